@@ -1,0 +1,1 @@
+"""Instrument control and acquisition for RF and electro-optic labs."""

@@ -1,0 +1,1 @@
+"""Pure array maths. Every function maps over leading axes."""

@@ -1,0 +1,1 @@
+"""The leaf that every layer may import: units, time, errors and the shapes that cross layers."""

@@ -1,0 +1,45 @@
+"""The errors that labctl reports to people, without a traceback."""
+
+import difflib
+from collections.abc import Iterable
+from typing import NamedTuple
+
+
+class Where(NamedTuple):
+    """A place in a file. Line 0 means the file as a whole."""
+
+    file: str
+    line: int = 0
+
+    def __str__(self) -> str:
+        return f"{self.file}:{self.line}" if self.line else self.file
+
+
+class LabctlError(Exception):
+    """Something failed, and the message says what."""
+
+
+class InputError(LabctlError, ValueError):
+    """Bad input. Code that does not know the place leaves it out, and a caller that does fills it in."""
+
+    def __init__(self, cause: str, where: Where | None = None) -> None:
+        super().__init__(cause)
+        self.cause = cause
+        self.where = where
+
+    def __str__(self) -> str:
+        return f"{self.where}: {self.cause}" if self.where else self.cause
+
+    def at(self, where: Where | None) -> "InputError":
+        """Give the error a place, unless it has one."""
+        self.where = self.where or where
+        return self
+
+
+def suggest(wrong: object, known: Iterable[object]) -> str:
+    """The end of a message about an unknown name: the nearest known one, or else all of them."""
+    names = {str(name).lower(): str(name) for name in known}
+    near = difflib.get_close_matches(str(wrong).lower(), names, n=1)
+    if near:
+        return f"; did you mean '{names[near[0]]}'?"
+    return f"; choose from {', '.join(names.values())}" if names else ""

@@ -1,0 +1,95 @@
+"""Field types for everything that is written in YAML: steps, operations, bench entries and scenes."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, GetCoreSchemaHandler, GetJsonSchemaHandler
+from pydantic_core import CoreSchema, core_schema
+
+from labctl.common import units
+from labctl.common.errors import InputError
+
+
+class Model(BaseModel):
+    """A YAML mapping. The docstrings of the class and its fields become the reference and the JSON Schema."""
+
+    model_config = ConfigDict(
+        extra="forbid",
+        frozen=True,
+        defer_build=True,
+        use_attribute_docstrings=True,
+        arbitrary_types_allowed=True,
+        allow_inf_nan=False,
+    )
+
+
+class Unit:
+    """Marks a float as a quantity: `Annotated[float, Unit("A/s")]` takes `5 mA/s` and holds 0.005."""
+
+    def __init__(self, unit: str) -> None:
+        self.unit = unit
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: GetCoreSchemaHandler) -> CoreSchema:
+        return core_schema.no_info_before_validator_function(lambda v: units.parse(v, self.unit), handler(source))
+
+    def __get_pydantic_json_schema__(self, schema: CoreSchema, handler: GetJsonSchemaHandler) -> dict[str, Any]:
+        return {"type": "string" if self.unit else ["number", "string"], "unit": self.unit}
+
+
+class PathText(str):
+    """Text that remembers the folder against which it resolves, should it be a path."""
+
+    folder: Path
+
+    def __new__(cls, text: str, folder: Path = Path()) -> "PathText":
+        self = super().__new__(cls, text)
+        self.folder = folder
+        return self
+
+
+def resolve_path(given: object) -> Path:
+    """Relative to the file that names it, or else to the working directory."""
+    if not isinstance(given, str | Path) or not str(given):
+        raise InputError(f"expected a file name, not '{given}'")
+    folder = given.folder if isinstance(given, PathText) else Path()
+    return folder / Path(str(given).replace("\\", "/")).expanduser()
+
+
+def existing_file(given: object) -> Path:
+    path = resolve_path(given)
+    if not path.is_file():
+        raise InputError(f"'{path}' is a folder, not a file" if path.is_dir() else f"file not found: {path}")
+    return path
+
+
+def parse_switch(given: object) -> bool:
+    word = str(given).lower()
+    if word not in ("on", "off", "true", "false"):
+        raise InputError(f"expected on or off, not '{given}'")
+    return word in ("on", "true")
+
+
+def parse_whole(given: object) -> int:
+    value = units.parse(given, "")
+    if not value.is_integer():
+        raise InputError(f"expected a whole number, not '{given}'")
+    return int(value)
+
+
+Switch = Annotated[bool, BeforeValidator(parse_switch, json_schema_input_type=bool | str)]
+Whole = Annotated[int, BeforeValidator(parse_whole)]
+Count = Annotated[int, Field(ge=1), BeforeValidator(parse_whole)]
+File = Annotated[Path, BeforeValidator(existing_file)]
+Number = Annotated[float, Unit("")]
+Frequency = Annotated[float, Unit("Hz")]
+Time = Annotated[float, Unit("s")]
+Duration = Annotated[float, Field(ge=0), Unit("s")]
+Length = Annotated[float, Unit("m")]
+Voltage = Annotated[float, Unit("V")]
+Current = Annotated[float, Unit("A")]
+Power = Annotated[float, Unit("W")]
+Impedance = Annotated[float, Unit("ohm")]
+Capacitance = Annotated[float, Unit("F")]
+Inductance = Annotated[float, Unit("H")]
+Decibels = Annotated[float, Unit("dB")]
+Angle = Annotated[float, Unit("deg")]

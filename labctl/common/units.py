@@ -1,0 +1,160 @@
+"""Quantities as people type them. Inside labctl every number is in its base unit: SI, dB, dBm or degrees.
+
+Written here because importing pint alone takes longer than `labctl check` may.
+"""
+
+import math
+import re
+import unicodedata
+from decimal import Decimal
+
+from labctl.common.errors import InputError
+
+_PREFIXES = {"f": -15, "p": -12, "n": -9, "u": -6, "m": -3, "c": -2, "": 0, "k": 3, "M": 6, "G": 9, "T": 12}
+_PREFIXED = ("Hz", "s", "A", "V", "W", "ohm", "F", "H", "m", "S", "J", "K", "Vpp")
+_PLAIN: dict[str, tuple[Decimal, str]] = {
+    **{name: (Decimal(1), name) for name in ("dB", "dBm", "deg", "oct", "degC")},
+    "°": (Decimal(1), "deg"),
+    "°C": (Decimal(1), "degC"),
+    "rad": (Decimal(180 / math.pi), "deg"),
+    "%": (Decimal("0.01"), ""),
+    "1": (Decimal(1), ""),
+    "": (Decimal(1), ""),
+    "sec": (Decimal(1), "s"),
+    "min": (Decimal(60), "s"),
+    "h": (Decimal(3600), "s"),
+    "d": (Decimal(86400), "s"),
+}
+_MEANINGS = {
+    "Hz": "a frequency",
+    "s": "a time",
+    "A": "a current",
+    "V": "a voltage",
+    "W": "a power",
+    "dBm": "a power level",
+    "dB": "a ratio",
+    "ohm": "an impedance",
+    "F": "a capacitance",
+    "H": "an inductance",
+    "m": "a length",
+    "deg": "an angle",
+}
+_QUANTITY = re.compile(r"([+-]?(?:\d[\d.,]*|[.,]\d+)(?:[eE][+-]?\d{1,3})?)\s*(.*)", re.ASCII)
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+")
+
+
+def tidy(text: str) -> str:
+    """One spelling for micro, ohm, minus and blanks. Superscripts stay, so that 10³ never reads as 103."""
+    text = "".join(" " if unicodedata.category(c) == "Zs" else c for c in text)
+    for spellings, plain in (("µμ", "u"), ("\u2126\u03a9", "ohm"), ("−–", "-"), ("\u200b\ufeff", "")):
+        for spelling in spellings:
+            text = text.replace(spelling, plain)
+    return text.strip()
+
+
+def _any_case(symbol: str) -> tuple[Decimal, str] | None:
+    lower = symbol.lower().replace("ohms", "ohm")
+    for name, meaning in _PLAIN.items():
+        if lower == name.lower():
+            return meaning
+    for base in _PREFIXED:
+        prefix = symbol[: len(lower) - len(base)]
+        if not lower.endswith(base.lower()) or len(prefix) > 1:
+            continue
+        if (prefix == "m" and base == "Hz") or (prefix == "M" and base not in ("Hz", "ohm")):
+            raise InputError(f"'{symbol}' is ambiguous: write m{base} for milli or M{base} for mega")
+        for spelling in (prefix, prefix.swapcase()):
+            if spelling in _PREFIXES:
+                return Decimal(10) ** _PREFIXES[spelling], base
+    return None
+
+
+def _symbol(symbol: str) -> tuple[Decimal, str]:
+    if symbol in _PLAIN:
+        return _PLAIN[symbol]
+    for base in _PREFIXED:
+        if symbol.endswith(base) and (prefix := symbol.removesuffix(base)) in _PREFIXES:
+            return Decimal(10) ** _PREFIXES[prefix], base
+    if found := _any_case(symbol):
+        return found
+    raise InputError(f"unknown unit '{symbol}'")
+
+
+def _unit(text: str) -> tuple[Decimal, str]:
+    above, slash, below = text.partition("/")
+    scale, base = _symbol(above.strip())
+    if not slash:
+        return scale, base
+    per_scale, per_base = _symbol(below.strip())
+    return scale / per_scale, f"{base or '1'}/{per_base}"
+
+
+def parse_unit(text: str) -> tuple[float, str]:
+    """The factor to a unit's base unit, and that base unit: 'ps' gives (1e-12, 's')."""
+    scale, base = _unit(tidy(text))
+    return float(scale), base
+
+
+def _number(text: str) -> Decimal:
+    if _THOUSANDS.fullmatch(text):
+        plain, decimal = text.replace(",", ""), text.replace(",", ".", 1)
+        raise InputError(f"'{text}' is ambiguous: write {plain} or, for a decimal comma, {decimal}")
+    if text.count(",") + text.count(".") > 1:
+        raise InputError(f"'{text}' is not a number; leave out thousands separators")
+    return Decimal(text.replace(",", "."))
+
+
+def parse_quantity(given: object) -> tuple[float, str]:
+    """The value in its base unit, and that unit; a bare number has the unit ''."""
+    match = None if isinstance(given, bool) else _QUANTITY.fullmatch(tidy(str(given)))
+    if not match:
+        raise InputError(f"'{given}' is not a number with a unit" if given is not None else "a value is missing")
+    if match[2][:1].isdigit() and not match[2].startswith("1/"):
+        raise InputError(f"'{given}' is not a number; leave out blanks between digits")
+    scale, base = _unit(match[2])
+    value = float(_number(match[1]) * scale)  # in decimal, so that 7 mA is exactly the float 0.007
+    if not math.isfinite(value):
+        raise InputError(f"'{given}' is too large")
+    return value, base
+
+
+def describe_unit(unit: str) -> str:
+    """A unit as a message names it: 'a current (A)'."""
+    return f"{_MEANINGS.get(unit, 'a quantity')} ({unit})" if unit else "a plain number"
+
+
+def parse(given: object, unit: str) -> float:
+    """The value of a quantity that must have the dimension of the base unit `unit`."""
+    value, found = parse_quantity(given)
+    if found == unit or (found, unit) == ("Vpp", "V"):
+        return value
+    if not found:
+        raise InputError(f"'{given}' has no unit; expected {describe_unit(unit)}")
+    raise InputError(f"'{given}' is {describe_unit(found)}; expected {describe_unit(unit)}")
+
+
+def prefix_for(size: float, unit: str) -> tuple[float, str]:
+    """The factor and the prefixed unit in which a value of this size reads best: (1e-3, 'mA')."""
+    if unit.partition("/")[0] not in _PREFIXED or size == 0 or not math.isfinite(size):
+        return 1.0, unit
+    power = min(max(3 * math.floor(math.log10(abs(size)) / 3 + 1e-9), -15), 0 if unit in ("s", "m") else 12)
+    prefix = next(name for name, exponent in _PREFIXES.items() if exponent == power)
+    return 10.0**power, prefix + unit
+
+
+def show(value: object, unit: str = "", digits: int = 6) -> str:
+    """A value for people, which `parse` reads back: '4 mA', 'on'."""
+    if isinstance(value, bool):
+        return "on" if value else "off"
+    if not isinstance(value, int | float):
+        return str(value)
+    factor, prefixed = prefix_for(value, unit)
+    return f"{value / factor:.{digits}g} {prefixed}".strip()
+
+
+def show_duration(seconds: float) -> str:
+    """A duration for people: '2 h 05 min'."""
+    if seconds < 59.5:
+        return f"{seconds:.2g} s" if seconds < 10 else f"{seconds:.0f} s"
+    minutes, rest = divmod(round(seconds), 60)
+    return f"{minutes} min {rest:02d} s" if minutes < 60 else f"{minutes // 60} h {minutes % 60:02d} min"

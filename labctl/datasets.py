@@ -1,0 +1,154 @@
+"""The conventions that every dataset follows, and the helpers that rely on them.
+
+A dataset is an `xarray.Dataset` in base units, with `attrs["units"]` on each variable and coordinate.
+
+- Measured variables and swept axes carry their instrument's name: `vna.s`, `bias.current`. The last part alone
+  finds them, where that is unique.
+- A network is a complex variable `s` with the last axes `NETWORK_AXES`. Ports have text labels (`1`, or `d1`, `c1`,
+  `s3` in mixed mode), and the coordinate `z0` along `port_out` holds their reference impedances.
+- Two-port combinations have an axis `pair`; the label `1-3` has device port 1 on analyser port 1 and 3 on 2.
+- A delay scan has an axis `delay` and the variables `x` and, when measured, `y`.
+- `flags`, when present, holds `Flag` bits over some of the axes and speaks for all variables.
+- `<name>_uncertainty` is the standard uncertainty of `<name>`; for a complex variable, sqrt(var re + var im).
+- `attrs["simulated"]` is 1 when any simulated data went in. Attributes are numbers, text or lists of them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from labctl.common import units
+from labctl.common.errors import InputError, suggest
+from labctl.common.lazy import xr
+
+FLAGS = "flags"
+UNCERTAINTY = "_uncertainty"
+NETWORK_AXES = ("frequency", "port_out", "port_in")
+
+
+def full_name(wanted: str, names: Iterable[Any], what: str = "variable") -> str:
+    """`voltage` finds `bias.voltage`."""
+    known = [str(name) for name in names]
+    found = [wanted] if wanted in known else [name for name in known if name.endswith(f".{wanted}")]
+    if len(found) > 1:
+        raise InputError(f"'{wanted}' could be {' or '.join(found)}; give the full name")
+    if not found:
+        raise InputError(f"the dataset has no {what} '{wanted}'{suggest(wanted, known)}")
+    return found[0]
+
+
+def variable(dataset: xr.Dataset, name: str) -> xr.DataArray:
+    """A variable or coordinate by its full or short name."""
+    return dataset[full_name(name, dataset.variables)]
+
+
+def unit_of(array: xr.DataArray) -> str:
+    return str(array.attrs.get("units", ""))
+
+
+def with_unit(array: xr.DataArray, unit: str) -> xr.DataArray:
+    labelled = array.copy(deep=False)
+    labelled.attrs = {"units": unit}
+    return labelled
+
+
+def s_parameters(dataset: xr.Dataset, ports: int | None = None) -> xr.DataArray:
+    """The dataset's network, with `NETWORK_AXES` last and a `z0`."""
+    s = variable(dataset, "s").transpose(..., *NETWORK_AXES)
+    if ports is not None and s.sizes["port_out"] != ports:
+        raise InputError(f"expected a {ports}-port, but the data have {s.sizes['port_out']} ports")
+    if "z0" not in s.coords:
+        s = s.assign_coords(z0=("port_out", np.full(s.sizes["port_out"], 50.0), {"units": "ohm"}))
+    return s
+
+
+def network(
+    s: ArrayLike,
+    frequency: ArrayLike,
+    *,
+    ports: Sequence[str] | None = None,
+    z0: ArrayLike = 50.0,
+    like: xr.DataArray | None = None,
+) -> xr.Dataset:
+    """A dataset from S-parameters of shape (..., frequency, out, in). The network `like` lends its leading axes."""
+    s = np.asarray(s, dtype=complex)
+    labels = list(ports or (str(port + 1) for port in range(s.shape[-1])))
+    leading = () if like is None else tuple(axis for axis in like.dims if axis not in NETWORK_AXES)
+    coords: dict[Any, Any] = {
+        "frequency": ("frequency", np.asarray(frequency, dtype=float), {"units": "Hz"}),
+        "port_out": labels,
+        "port_in": labels,
+        "z0": ("port_out", np.broadcast_to(z0, len(labels)).copy(), {"units": "ohm"}),
+    }
+    if like is not None:
+        coords |= {name: c.variable for name, c in like.coords.items() if set(c.dims) <= set(leading)}
+    return xr.Dataset({"s": ((*leading, *NETWORK_AXES), s, {"units": ""})}, coords)
+
+
+def flags_of(dataset: xr.Dataset) -> xr.DataArray:
+    return dataset[FLAGS] if FLAGS in dataset else xr.DataArray(np.uint16(0))
+
+
+def merge_flags(flags: xr.DataArray, axes: Iterable[Any]) -> xr.DataArray:
+    """Collapse axes: a point is flagged when any point behind it is."""
+    gone = [axis for axis in axes if axis in flags.dims]
+    return flags.reduce(np.bitwise_or.reduce, dim=gone) if gone else flags
+
+
+def add_flags(dataset: xr.Dataset, flags: xr.DataArray) -> xr.Dataset:
+    """Add flags, which may lie on another grid: those on an axis that does not match spread along it."""
+    for axis in flags.dims:
+        if axis not in dataset.dims:
+            flags = merge_flags(flags, [axis])
+        elif not np.array_equal(flags[axis], dataset[axis]):
+            subset = flags[axis].to_index().is_unique and np.isin(dataset[axis], flags[axis]).all()
+            flags = flags.sel({axis: dataset[axis].values}) if subset else merge_flags(flags, [axis])
+    if not flags.any():
+        return dataset
+    return dataset.assign({FLAGS: flags_of(dataset).variable | flags.variable.astype(np.uint16)})
+
+
+def _matching(axis: xr.DataArray, wanted: object) -> np.ndarray[Any, Any]:
+    values, unit = axis.values, unit_of(axis)
+    if values.dtype.kind not in "iuf":
+        labels = wanted if isinstance(wanted, list | tuple) else [wanted]
+        return np.isin(values.astype(str), [units.show(label) for label in labels])
+    bounds = wanted if isinstance(wanted, list | tuple) else [wanted, wanted]
+    if len(bounds) != 2:
+        raise InputError(f"give {axis.name} one value or a range [from, to]")
+    low, high = sorted(units.parse(bound, unit) for bound in bounds)
+    rounding = 1e-12 * np.nanmax(np.abs(values), initial=0.0)
+    return np.asarray((values >= low - 1e-9 * abs(low) - rounding) & (values <= high + 1e-9 * abs(high) + rounding))
+
+
+def select(dataset: xr.Dataset, where: Mapping[str, object]) -> xr.Dataset:
+    """Narrow axes to a value (`4 mA`), which drops the axis, or to a range `[from, to]` or list of labels."""
+    for name, wanted in where.items():
+        axis = dataset[full_name(name, (c for c in dataset.coords if dataset[c].ndim == 1), "axis")]
+        found = np.flatnonzero(_matching(axis, wanted))
+        single = not isinstance(wanted, list | tuple)
+        if single and not found.size:
+            values = [units.show(value, unit_of(axis)) for value in axis.values.tolist()]
+            listed = ", ".join(values) if len(values) <= 12 else f"{len(values)} values, {values[0]} to {values[-1]}"
+            raise InputError(f"{axis.name} has no point at {wanted}; it has {listed}")
+        dataset = dataset.isel({axis.dims[0]: found[0] if single and found.size == 1 else found})
+    return dataset
+
+
+def describe_bands(frequency: ArrayLike, failed: ArrayLike, unit: str = "Hz", most: int = 4) -> str:
+    """Name the stretches of an axis where `failed` holds: '62 GHz to 70 GHz'."""
+    axis = np.asarray(frequency, dtype=float)
+    edges = np.flatnonzero(np.diff(np.concatenate(([0], np.asarray(failed, dtype=int), [0]))))
+    starts, ends = edges[::2], edges[1::2] - 1
+    bridged = starts.size > most
+    if bridged:  # join across all but the widest good stretches
+        kept = np.sort(np.argsort(starts[1:] - ends[:-1])[starts.size - most :])
+        starts, ends = np.append(starts[0], starts[1:][kept]), np.append(ends[:-1][kept], ends[-1])
+    bands = (
+        dict.fromkeys(units.show(float(axis[i]), unit, 4) for i in band) for band in zip(starts, ends, strict=True)
+    )
+    return ("parts of " if bridged else "") + ", ".join(" to ".join(band) for band in bands)

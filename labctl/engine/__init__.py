@@ -1,0 +1,1 @@
+"""Runs a plan against instruments and into the store."""
