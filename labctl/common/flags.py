@@ -2,6 +2,8 @@
 
 import enum
 
+from labctl.common.errors import InputError, suggest
+
 
 class Flag(enum.IntFlag):
     NONE = 0
@@ -19,3 +21,14 @@ class Flag(enum.IntFlag):
 def describe_flags(bits: int) -> str:
     """'overload unlocked', or '' for a good point."""
     return " ".join(str(flag.name).lower() for flag in Flag if flag & int(bits))
+
+
+def parse_flags(words: str) -> Flag:
+    """The inverse of `describe_flags`."""
+    known = {str(flag.name).lower(): flag for flag in Flag}
+    flags = Flag.NONE
+    for word in words.lower().split():
+        if word not in known:
+            raise InputError(f"unknown flag '{word}'{suggest(word, known)}")
+        flags |= known[word]
+    return flags

@@ -1,0 +1,302 @@
+"""Reading Touchstone 1 and 2, as the IBIS Open Forum specifies them.
+
+The text is parsed here and not by scikit-rf, whose parser knows no line numbers and regroups the numbers of a
+damaged file. scikit-rf converts Z, Y, G and H to S.
+"""
+
+from __future__ import annotations
+
+import math
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from labctl.common import units
+from labctl.common.errors import InputError, Where, suggest
+from labctl.common.flags import parse_flags
+from labctl.common.lazy import skrf, xr
+from labctl.common.text import read_text
+from labctl.datasets import FLAGS, network
+
+EXTENSION = re.compile(r"\.(?:[sghyz]([1-9]\d{0,3})p|ts)", re.IGNORECASE)
+SIMULATED = "SIMULATED DATA, not a measurement"
+MODE_SCALE = {"D": 2.0, "C": 0.5, "S": 1.0}  # a mode's reference impedance over that of its single-ended ports
+
+_OPTIONS = {
+    "unit": ("ghz", "hz", "khz", "mhz", "thz"),  # the first of each is the default
+    "parameter": ("s", "y", "z", "g", "h"),
+    "format": ("ma", "db", "ri"),
+}
+_KEYWORDS = (
+    *("version", "number of ports", "two-port data order", "number of frequencies", "number of noise frequencies"),
+    *("reference", "matrix format", "mixed-mode order", "network data", "noise data", "end"),
+)
+_NOISE = ("frequency", "figure_min", "gamma_magnitude", "gamma_angle", "resistance")
+
+
+class _Line(NamedTuple):
+    number: int
+    words: list[str]
+
+
+@dataclass
+class _File:
+    """A file's lines, sorted by kind."""
+
+    name: str
+    options: _Line | None = None
+    keywords: dict[str, _Line] = field(default_factory=dict)
+    data: list[_Line] = field(default_factory=list)
+    noise: list[_Line] = field(default_factory=list)
+    comments: dict[int, str] = field(default_factory=dict)
+
+    def error(self, cause: str, line: int = 0) -> InputError:
+        return InputError(cause, Where(self.name, line))
+
+    def numbers(self, line: _Line) -> list[float]:
+        try:
+            values = list(map(float, line.words))
+            if math.isfinite(sum(values)) and "_" not in "".join(line.words):
+                return values
+        except ValueError:
+            pass
+        for word in line.words:
+            if re.fullmatch(r"[-+\d.eE]*,[-+\d.eE,]*", word):
+                raise self.error(f"'{word}' has a comma; Touchstone takes decimal points and blanks", line.number)
+            if not re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|-inf", word.lower()):  # -inf dB is zero
+                raise self.error(f"'{word[:40]}' is not a number", line.number)
+        return list(map(float, line.words))
+
+    def choice(self, keyword: str, *choices: str) -> str:
+        number, words = self.keywords.get(keyword, (0, choices[:1]))
+        if (word := " ".join(words).lower()) not in choices:
+            raise self.error(f"[{keyword.title()}] cannot be '{word}'{suggest(word, choices)}", number)
+        return word
+
+    def count(self, keyword: str) -> int | None:
+        if (line := self.keywords.get(keyword)) is None:
+            return None
+        if not re.fullmatch(r"\d{1,9}", " ".join(line.words)):
+            raise self.error(f"[{keyword.title()}] needs a whole number", line.number)
+        return int(line.words[0])
+
+    def notes(self, start: str) -> list[_Line]:
+        """The comments that begin so, without that beginning."""
+        found = ((number, text) for number, text in self.comments.items() if text.lower().startswith(start))
+        return [_Line(number, text[len(start) :].split()) for number, text in found]
+
+
+def _sort_lines(path: Path) -> _File:
+    file, section = _File(str(path)), ""
+    text = re.sub(r"(?ims)^\s*\[begin information].*?\[end information]", _blank_lines, read_text(path))
+    for number, whole in enumerate(text.replace("−", "-").split("\n"), 1):
+        line, _, comment = whole.strip().partition("!")
+        if comment:
+            file.comments[number] = comment.strip()
+        if not line:
+            continue
+        if section == "end":
+            raise file.error("there is more after [End]", number)
+        if line.startswith("#"):
+            file.options = file.options or _Line(number, line[1:].lower().split())  # only the first one counts
+        elif line.startswith("["):
+            keyword, _, rest = line[1:].partition("]")
+            section = " ".join(keyword.lower().split())
+            if section not in _KEYWORDS:
+                raise file.error(f"unknown keyword [{keyword[:40]}]{suggest(section, _KEYWORDS)}", number)
+            if section in file.keywords:
+                raise file.error(f"[{keyword}] comes twice", number)
+            file.keywords[section] = _Line(number, rest.split())
+        elif section in ("reference", "mixed-mode order") and (
+            len(file.keywords[section].words) < (file.count("number of ports") or 0)
+        ):
+            file.keywords[section].words.extend(line.split())
+        else:
+            (file.noise if section == "noise data" else file.data).append(_Line(number, line.split()))
+    return file
+
+
+def _blank_lines(match: re.Match[str]) -> str:
+    return "\n" * match[0].count("\n")
+
+
+def _options(file: _File) -> tuple[dict[str, str], list[complex]]:
+    if file.options is None or file.options.number > file.data[0].number:
+        raise file.error("expected an option line such as '# GHz S MA R 50' before this", file.data[0].number)
+    chosen: dict[str, str] = {}
+    references = []
+    for word in file.options.words:
+        kind = next((kind for kind, words in _OPTIONS.items() if word in words), None)
+        if kind and chosen.setdefault(kind, word) != word:
+            raise file.error(f"the option line has both '{chosen[kind]}' and '{word}'", file.options.number)
+        if not kind and word not in ("r", "ohm", "ohms"):
+            try:
+                references.append(complex(word.removeprefix("r")))
+            except ValueError:
+                cause = f"unknown option '{word[:40]}'; expected a line such as '# GHz S MA R 50'"
+                raise file.error(cause, file.options.number) from None
+    if file.options.words[-1:] == ["r"]:
+        raise file.error("the option line ends without its reference impedance", file.options.number)
+    return {kind: words[0] for kind, words in _OPTIONS.items()} | chosen, references or [50]
+
+
+def _port_count(file: _File) -> int:
+    match = EXTENSION.fullmatch(Path(file.name).suffix)
+    named, stated = int(match[1]) if match and match[1] else None, file.count("number of ports")
+    if named and stated and named != stated:
+        cause = f"the file has {stated} ports, but its extension says {named}"
+        raise file.error(cause, file.keywords["number of ports"].number)
+    if not (ports := stated or named):
+        raise file.error("[Number of Ports] is missing; a version 1 file needs an extension such as .s2p")
+    return ports
+
+
+def _rows(file: _File, width: int) -> list[tuple[int, list[float]]]:
+    """A frequency and pairs make an odd count, so a line with an odd count begins a row."""
+    rows: list[tuple[int, list[float]]] = []
+    for line in file.data:
+        values = file.numbers(line)
+        if not rows or len(values) % 2 or len(rows[-1][1]) == width:
+            rows.append((line.number, values))
+        else:
+            rows[-1][1].extend(values)
+    return rows
+
+
+def _table(file: _File, rows: list[tuple[int, list[float]]], width: int, what: str) -> NDArray[Any]:
+    previous = -math.inf
+    for number, values in rows:
+        if len(values) != width:
+            state = "is cut short: it has" if len(values) < width else "is too long: it has"
+            raise file.error(f"this row {state} {len(values)} numbers, and {what} needs {width}", number)
+        if not 0 <= values[0] < math.inf:
+            raise file.error(f"{values[0]:g} is not a frequency", number)
+        if values[0] <= previous:
+            change = "repeats" if values[0] == previous else f"falls from {previous:.12g} to"
+            raise file.error(f"the frequency {change} {values[0]:.12g}; it must rise", number)
+        previous = values[0]
+    return np.array([values for _, values in rows]).reshape(-1, width)
+
+
+def _tables(file: _File, ports: int, width: int) -> tuple[list[int], NDArray[Any], NDArray[Any]]:
+    """The line on which each row begins, the network's rows and the noise rows."""
+    rows, noise = _rows(file, width), [(line.number, file.numbers(line)) for line in file.noise]
+    if ports == 2 and not noise and width != len(_NOISE):
+        starts = (i for i in range(1, len(rows)) if len(rows[i][1]) == 5 and rows[i][1][0] <= rows[i - 1][1][0])
+        start = next(starts, len(rows))
+        rows, noise = rows[:start], rows[start:]
+    widths = {1 + 2 * other**2: other for other in range(1, 100) if other != ports}
+    first = len(rows[0][1])
+    if first != width and first in widths and all(len(values) == first for _, values in rows[:3]):
+        cause = f"the rows are those of a {widths[first]}-port, not a {ports}-port; is the extension wrong?"
+        raise file.error(cause, rows[0][0])
+    tables = _table(file, rows, width, f"a {ports}-port"), _table(file, noise, len(_NOISE), "noise data")
+    for keyword, found in (("number of frequencies", len(rows)), ("number of noise frequencies", len(noise))):
+        if found and (stated := file.count(keyword)) not in (None, found):
+            raise file.error(f"{stated} frequencies are announced, but {found} follow", file.keywords[keyword].number)
+    return [number for number, _ in rows], *tables
+
+
+def _matrices(file: _File, table: NDArray[Any], ports: int, form: str, shape: str) -> NDArray[Any]:
+    first, second = table[:, 1::2], table[:, 2::2]
+    with np.errstate(all="ignore"):
+        size = 10 ** (first / 20) if form == "db" else first
+        values = first + 1j * second if form == "ri" else size * np.exp(1j * second * np.pi / 180)
+    if shape == "full":
+        matrices = values.reshape(-1, ports, ports)
+        by_column = ports == 2 and file.choice("two-port data order", "21_12", "12_21") == "21_12"
+        return np.asarray(matrices.transpose(0, 2, 1) if by_column else matrices)
+    row, column = np.tril_indices(ports) if shape == "lower" else np.triu_indices(ports)
+    matrices = np.empty((len(table), ports, ports), complex)
+    matrices[:, row, column] = matrices[:, column, row] = values
+    return matrices
+
+
+def _solver_references(file: _File, ports: int) -> list[complex]:
+    """Field solvers put the true references into comments, one for each frequency."""
+    found: list[complex] = []
+    for number, words in file.notes("port impedance"):
+        if not re.fullmatch(r"[-+\d.eE ]+", " ".join(words)):
+            continue
+        while re.fullmatch(r"[-+\d.eE\s]+", file.comments.get(number := number + 1, "")):
+            words += file.comments[number].split()
+        values = file.numbers(_Line(number - 1, words))
+        here = list(map(complex, values[::2], values[1::2]))
+        here = here[:: ports + 1] if len(here) == ports**2 else here
+        if found and here != found:
+            raise file.error("the port impedances vary with frequency; export the file renormalised", number - 1)
+        found = here
+    return found
+
+
+def _references(file: _File, ports: int, given: list[complex]) -> NDArray[Any]:
+    line = file.keywords.get("reference")
+    z0 = np.array(_solver_references(file, ports) or (file.numbers(line) if line else given), complex)
+    if len(z0) not in (ports, ports if line else 1) or not (np.isfinite(z0) & (z0.real > 0)).all():
+        place = line or file.options
+        raise file.error(f"expected a positive reference impedance for {ports} ports", place.number if place else 0)
+    return np.broadcast_to(z0 if z0.imag.any() else z0.real, ports)
+
+
+def _modes(file: _File, line: _Line, z0: NDArray[Any]) -> tuple[list[str], NDArray[Any], list[str]]:
+    """Port labels, reference impedances and port map from a mixed-mode order, which the ports keep."""
+    order = re.sub(r"\s*,\s*", ",", " ".join(line.words)).upper().split()
+    valid = all(re.fullmatch(r"S\d{1,4}|[DC]\d{1,4},\d{1,4}", entry) for entry in order)
+    modes = [(entry[0], tuple(sorted(map(int, entry[1:].split(","))))) for entry in order if valid]
+    pairs = [group for mode, group in modes if mode == "D"]
+    used = sorted(port for mode, group in modes if mode != "C" for port in group)
+    if used != list(range(1, len(z0) + 1)) or sorted(pairs) != sorted(group for mode, group in modes if mode == "C"):
+        raise file.error("the mixed-mode order must name each port once, as in D1,3 C1,3 S2", line.number)
+    if any(z0[first - 1] != z0[second - 1] for first, second in pairs):
+        raise file.error("the two ports of a pair need the same reference impedance", line.number)
+    labels = [f"{mode.lower()}{group[0] if mode == 'S' else pairs.index(group) + 1}" for mode, group in modes]
+    return labels, np.array([z0[group[0] - 1] * MODE_SCALE[mode] for mode, group in modes]), order
+
+
+def _add_flags(file: _File, dataset: xr.Dataset, lines: list[int]) -> None:
+    flags = np.zeros(len(lines), np.uint16)
+    for number, words in file.notes("labctl flags:"):
+        try:
+            flags[np.searchsorted(lines, number, "right") - 1] = parse_flags(" ".join(words))
+        except InputError as error:
+            raise error.at(Where(file.name, number)) from None
+    if flags.any():
+        dataset[FLAGS] = ("frequency", flags)
+
+
+def read_touchstone(path: Path) -> xr.Dataset:
+    """The S-parameters. A noise block goes into the attributes `noise_frequency`, `noise_figure_min` and so on."""
+    file = _sort_lines(path)
+    if not file.data:
+        raise file.error("the file has no data" if file.options or file.comments else "the file is empty")
+    options, references = _options(file)
+    normalised = file.choice("version", "1.0", "1.1", "2.0", "2.1") < "2"
+    ports, shape = _port_count(file), file.choice("matrix format", "full", "lower", "upper")
+    lines, table, noise = _tables(file, ports, 1 + (2 * ports**2 if shape == "full" else ports * (ports + 1)))
+    s, z0 = _matrices(file, table, ports, options["format"], shape), _references(file, ports, references)
+    if (bad := ~np.isfinite(s).all(axis=(1, 2))).any():
+        raise file.error("a number in this row is too large", lines[bad.argmax()])
+    labels, attrs = None, dict[str, Any]()
+    if order := file.keywords.get("mixed-mode order") or next(iter(file.notes("[mixed-mode order]")), None):
+        labels, z0, attrs["port_map"] = _modes(file, order, z0)
+    labels = next((words for _, words in file.notes("labctl ports:") if len(set(words)) == len(words) == ports), labels)
+    if (kind := options["parameter"]) != "s":
+        if kind in "gh" and ports != 2:
+            raise file.error(f"{kind.upper()}-parameters exist for two-ports only")
+        try:
+            s = getattr(skrf.network, f"{kind}2s")(s, 1.0 if normalised else np.tile(z0, (len(s), 1)))
+        except np.linalg.LinAlgError:
+            raise file.error(f"these {kind.upper()}-parameters have no S-parameters") from None
+    hertz = units.parse_unit(options["unit"].upper())[0]
+    if noise.size:
+        noise *= [hertz, 1, 1, 1, z0[0].real if normalised else 1]
+        attrs |= {f"noise_{name}": column.tolist() for name, column in zip(_NOISE, noise.T, strict=True)}
+    if SIMULATED in file.comments.values():
+        attrs["simulated"] = 1
+    dataset = network(s, table[:, 0] * hertz, ports=labels, z0=z0).assign_attrs(attrs)
+    _add_flags(file, dataset, lines)
+    return dataset
