@@ -14,6 +14,8 @@ from labctl.common.lazy import xr
 from labctl.common.registry import Registry
 from labctl.common.schema import Count, File, Model
 from labctl.datasets import FLAGS, UNCERTAINTY, add_flags, full_name
+from labctl.operations import uncertainty
+from labctl.operations.uncertainty import DRAW, Draws
 
 
 class Input(Model):
@@ -60,18 +62,28 @@ class Input(Model):
 class Context:
     """An operation's view of the world. This one holds datasets in memory; a run's own also reads the store."""
 
+    drawing = False
+    """True while `compute` runs on Monte Carlo draws. Warnings and flags are then ignored, so checks may be skipped."""
+
     def __init__(self, datasets: Mapping[str, xr.Dataset] | None = None, *, simulated: bool = False) -> None:
         self.datasets = dict(datasets or {})
         self.simulated = simulated
         self.warnings: list[str] = []
+        self._begin()
+
+    def _begin(self) -> None:
         self.inputs: list[xr.Dataset] = []
+        self.interpolated: list[str] = []
+        self.repeats: tuple[xr.Dataset, str] | None = None
+        """Set by an operation that averages: the repeats and their axis, whose correlations the draws then keep."""
+        self._fetched: dict[Input, xr.Dataset] = {}
 
     def warn(self, message: str) -> None:
         """Tell the user; the run records it."""
         self.warnings.append(message)
 
     def get(self, source: Input) -> xr.Dataset:
-        dataset = self._fetch(source)
+        dataset = self._fetched[source] = self._fetch(source)
         if source.variable:
             name = full_name(source.variable, dataset.data_vars)
             dataset = dataset[[kept for kept in (name, name + UNCERTAINTY, FLAGS) if kept in dataset]]
@@ -87,6 +99,34 @@ class Context:
             raise InputError(f"there is no dataset {source}")
         return self.datasets[source.dataset]
 
+    def recompute(self, source: Input) -> xr.Dataset | None:
+        """Apply again, in a context of its own and storing nothing, the operation that made a stored dataset.
+
+        That brings its Monte Carlo draws back. None where the lineage is not known.
+        """
+        return None
+
+    def _draws(self, source: Input) -> Draws:
+        dataset = self._fetched[source]
+        draws = uncertainty.recall(dataset)
+        if draws is None and "degrees_of_freedom" in dataset.attrs:
+            again = self.recompute(source)
+            draws = None if again is None else uncertainty.recall(again)
+            if draws is None:
+                self.warn(f"the correlations within {source} are not known, so its errors are taken as independent")
+        return draws or uncertainty.independent_draws(dataset)
+
+
+class _Drawing(Context):
+    drawing = True
+
+    def __init__(self, given: Mapping[Input, xr.Dataset], simulated: bool) -> None:
+        super().__init__(simulated=simulated)
+        self._given = given
+
+    def _fetch(self, source: Input) -> xr.Dataset:
+        return self._given[source]
+
 
 class Operation(Model):
     """The fields are the YAML keys. Bad data raise `InputError`; the caller adds the operation's file and line."""
@@ -94,21 +134,64 @@ class Operation(Model):
     carries_flags: ClassVar[bool] = True
     """Whether `apply` passes the inputs' flags on. Off in an operation that places them itself."""
     makes_raw_data: ClassVar[bool] = False
+    monte_carlo: ClassVar[Literal["off", "mapped", "looped"]] = "off"
+    """How `apply` carries the inputs' uncertainty: by calling `compute` again with a leading axis `draw` on those
+    inputs that have any (mapped), or once for each draw (looped, which asks nothing of `compute`)."""
 
     @abstractmethod
     def compute(self, context: Context) -> xr.Dataset:
         """Map over every axis that the operation does not use, and leave the inputs unchanged."""
 
+    def summarise(self, result: xr.Dataset, draws: Draws, context: Context) -> xr.Dataset:
+        """Add to the result what its draws show."""
+        return uncertainty.with_uncertainties(result, draws)
+
     def apply(self, context: Context) -> xr.Dataset:
-        """Compute, and pass on the inputs' flags and the mark of simulated data."""
-        context.inputs = []
-        result = self.compute(context)
+        """Compute, and pass on the inputs' uncertainty, their flags and the mark of simulated data."""
+        context._begin()
+        result = self._with_uncertainty(self.compute(context), context)
         for source in context.inputs:
             if self.carries_flags and FLAGS in source:
                 result = add_flags(result, source[FLAGS])
             if source.attrs.get("simulated"):
                 result = result.assign_attrs(simulated=1)
+        if context.interpolated:
+            result = result.assign_attrs(interpolated=list(dict.fromkeys(context.interpolated)))
         return result
+
+    def _with_uncertainty(self, result: xr.Dataset, context: Context) -> xr.Dataset:
+        uncertain = [source for source, dataset in context._fetched.items() if uncertainty.uncertain_names(dataset)]
+        draws = None
+        if uncertain and self.monte_carlo != "off":
+            draws = self._redraw({source: context._draws(source) for source in uncertain}, result, context)
+        elif uncertain and not uncertainty.uncertain_names(result):
+            return result.assign_attrs(uncertainty_not_carried=[str(source) for source in uncertain])
+        inherited = draws
+        if context.repeats and uncertainty.uncertain_names(result):
+            draws = uncertainty.scattered_draws(result, *context.repeats, inherited)
+        if draws is None:
+            return result
+        if inherited:
+            result = self.summarise(result, draws, context)
+        uncertainty.remember(result, draws)
+        return result.assign_attrs(degrees_of_freedom=min(draws.freedom, uncertainty.MOST_FREEDOM))
+
+    def _redraw(self, inputs: Mapping[Input, Draws], result: xr.Dataset, context: Context) -> Draws:
+        fixed = {source: uncertainty.values_of(dataset) for source, dataset in context._fetched.items()}
+        simulated = context.simulated
+
+        def compute(drawn: Mapping[Input, xr.Dataset]) -> xr.Dataset:
+            return uncertainty.values_of(self.compute(_Drawing({**fixed, **drawn}, simulated)))
+
+        def make(numbers: range) -> xr.Dataset:
+            drawn = {source: draws.take(numbers) for source, draws in inputs.items()}
+            if self.monte_carlo == "mapped":
+                return compute(drawn)
+            singly = ({source: batch.isel({DRAW: n}) for source, batch in drawn.items()} for n in range(len(numbers)))
+            return uncertainty.stack([compute(one) for one in singly])
+
+        size = max(result.nbytes, *(draws.size for draws in inputs.values()))
+        return Draws(make, min(draws.freedom for draws in inputs.values()), size)
 
 
 OPERATIONS: Registry[type[Operation]] = Registry("operation", "labctl.operations", "labctl.operations")

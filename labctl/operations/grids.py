@@ -1,0 +1,59 @@
+"""Brings data on different frequency grids together. Nothing is extrapolated, and interpolation is recorded."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from labctl.analysis.interpolation import interpolate
+from labctl.analysis.networks import Array
+from labctl.common import units
+from labctl.common.errors import InputError
+from labctl.common.lazy import xr
+from labctl.operations.base import Context
+
+_ROUNDING = 1e-9  # files and instruments round the same frequency differently
+
+
+def _span(frequency: Array) -> str:
+    return f"{units.show(float(frequency.min()), 'Hz', 9)} to {units.show(float(frequency.max()), 'Hz', 9)}"
+
+
+def _inside(wanted: Array, known: Array) -> Array:
+    return np.asarray((wanted >= known.min() * (1 - _ROUNDING)) & (wanted <= known.max() * (1 + _ROUNDING)))
+
+
+def onto(array: xr.DataArray, frequency: ArrayLike, context: Context, what: str) -> xr.DataArray:
+    """The array at these frequencies: exact at shared points, interpolated between. `what` names it for people."""
+    wanted = np.asarray(frequency, dtype=float)
+    if "frequency" not in array.dims or np.array_equal(array["frequency"], wanted):
+        return array
+    known, order = np.unique(array["frequency"].values, return_index=True)
+    if not _inside(wanted, known).all():
+        raise InputError(f"{what} covers {_span(known)}, but is needed from {_span(wanted)}; nothing is extrapolated")
+    nearest = np.rint(np.interp(wanted, known, np.arange(known.size))).astype(int)
+    between = np.abs(known[nearest] - wanted) > _ROUNDING * wanted
+    result = array.isel(frequency=order[nearest]).transpose(..., "frequency")
+    if between.any():
+        values = result.values.copy()
+        source = array.transpose(*result.dims).values[..., order]
+        values[..., between] = interpolate(known, source, wanted[between])
+        result = result.copy(data=values)
+        context.interpolated.append(what)
+    return result.assign_coords(frequency=("frequency", wanted, {"units": "Hz"})).transpose(*array.dims)
+
+
+def common_band(frequency: ArrayLike, others: Mapping[str, ArrayLike], context: Context) -> Array:
+    """Those of the frequencies that all the other grids, by name, cover. Warns of what is left out."""
+    kept = np.asarray(frequency, dtype=float)
+    for what, grid in others.items():
+        known = np.asarray(grid, dtype=float)
+        inside = _inside(kept, known)
+        if not inside.any():
+            raise InputError(f"{what} covers {_span(known)}, which has no point in common with {_span(kept)}")
+        if not inside.all():
+            context.warn(f"{what} covers only {_span(known)}, so {_span(kept)} is cut to {_span(kept[inside])}")
+        kept = kept[inside]
+    return kept
