@@ -1,0 +1,86 @@
+"""Timing drift between repeated scans. A positive shift means that a scan came late."""
+
+import numpy as np
+import scipy
+
+from labctl.analysis.sampling import Array
+from labctl.analysis.sampling.fourier import even_axis
+
+FEWEST_POINTS = 8
+
+
+def neighbours(time: Array, shift: float) -> tuple[Array, Array]:
+    """The samples on either side of each `time + shift`."""
+    place = np.interp(time + shift, time, np.arange(time.size))
+    return np.floor(place).astype(int), np.ceil(place).astype(int)
+
+
+def advance(time: Array, scan: Array, shift: float) -> Array:
+    """The scan at `time + shift`: NaN at its gaps and from half a step beyond its ends."""
+    known = np.isfinite(scan)
+    if known.sum() < FEWEST_POINTS or not shift:
+        return scan
+    wanted, kept = time + shift, time[known]
+    moved = scipy.interpolate.make_interp_spline(kept, scan[known], k=5)(np.clip(wanted, kept[0], kept[-1]))
+    inside = (wanted > 1.5 * time[0] - time[1] / 2) & (wanted < 1.5 * time[-1] - time[-2] / 2)
+    return np.where(inside & (np.interp(wanted, time, known) > 0.5), moved, np.nan)
+
+
+def _whole_steps(scan: Array, template: Array) -> int:
+    """The lag, up to a quarter of the window, with the best correlation coefficient over the overlap."""
+    size = scan.size
+    lags = np.arange(-(size // 4), size // 4 + 1)
+    a, b = (np.nan_to_num(values - np.nanmean(values)) for values in (scan, template))
+    has_a, has_b = np.isfinite(scan), np.isfinite(template)
+    first = np.fft.rfft([has_a, a, has_a, a * a, has_a, a], 2 * size)
+    second = np.fft.rfft([has_b, has_b, b, has_b, b * b, b], 2 * size)
+    n, sum_a, sum_b, sum_aa, sum_bb, sum_ab = np.fft.irfft(first * second.conj())[:, lags]
+    n = np.maximum(n, 1)
+    spread = (sum_aa - sum_a**2 / n) * (sum_bb - sum_b**2 / n)
+    score = (sum_ab - sum_a * sum_b / n) / np.sqrt(np.maximum(spread, 1e-6 * spread.max() + 1e-300))
+    return int(lags[np.argmax(score * (1 - 0.2 * np.abs(lags) / size))])  # of equal periods, the nearest
+
+
+def lag(time: Array, scan: Array, template: Array) -> float:
+    """How much later the scan is than the template, whatever its gain and offset."""
+    even = even_axis(time)
+    step = even[1] - even[0]
+    start = step * _whole_steps(np.interp(even, time, scan), np.interp(even, time, template))
+    known = np.isfinite(template)
+    if known.sum() < FEWEST_POINTS:
+        return 0.0
+    curve = scipy.interpolate.make_interp_spline(time[known], template[known], k=5)
+    used = np.isfinite(scan)
+    for reach in (-step, step):
+        used &= np.interp(time - start + reach, time, known, left=0, right=0) == 1
+    if used.sum() < FEWEST_POINTS or not np.ptp(scan[used]) or not np.ptp(template[known]):
+        return 0.0
+    centred = scan[used] - scan[used].mean()
+
+    def mismatch(steps: float) -> float:
+        moved = curve(time[used] - start - steps * step)
+        return float(-(centred @ moved) / (moved.std() or np.inf))
+
+    return float(start + step * scipy.optimize.minimize_scalar(mismatch, bounds=(-1, 1), method="bounded").x)
+
+
+def shifts(time: Array, scans: Array) -> Array:
+    """The shift of each scan (repeat, time). Their mean is zero, so aligning keeps the time origin."""
+    found = np.zeros(len(scans))
+    usable = np.isfinite(scans).sum(axis=-1) >= FEWEST_POINTS
+    rows = np.ma.masked_invalid(scans[usable])
+    count = len(rows)
+    if count < 2:
+        return found
+    distance = np.abs(rows - np.ma.median(rows, axis=0)).filled(np.ma.ptp(rows)).sum(axis=-1)
+    typical = scans[usable][distance.argmin()]
+    rough = np.array([lag(time, scan, typical) for scan in scans[usable]])
+    rough -= np.median(rough)
+    aligned = np.ma.masked_invalid([advance(time, *pair) for pair in zip(scans[usable], rough, strict=True)])
+    total, number = aligned.sum(axis=0), aligned.count(axis=0)
+    for row, index in enumerate(np.flatnonzero(usable)):
+        # A template that held the scan itself would match its noise.
+        others = (total - aligned[row].filled(0)) / (number - ~np.ma.getmaskarray(aligned[row]))
+        found[index] = rough[row] + (lag(time, scans[index], others.filled(np.nan)) - rough[row]) * (count - 1) / count
+    found[usable] -= found[usable].mean()
+    return found

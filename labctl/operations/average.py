@@ -1,0 +1,202 @@
+"""The mean of repeated measurements, and how far to trust it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Annotated, Any, ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from labctl.analysis.sampling import drift
+from labctl.common.errors import InputError
+from labctl.common.flags import Flag
+from labctl.common.lazy import xr
+from labctl.common.schema import Number, Switch
+from labctl.common.units import show
+from labctl.datasets import FLAGS, NETWORK_AXES, UNCERTAINTY, add_flags, flags_of, full_name, merge_flags, unit_of
+from labctl.operations.base import OPERATIONS, Context, Input, Operation
+from labctl.operations.sampling._scans import Scan, signals, time_coordinate
+
+ABSENT = np.uint16(Flag.GAP | Flag.NOT_MEASURED)
+
+
+@OPERATIONS.register("average")
+class Average(Operation):
+    """The mean of every variable over some axes, with its standard error as `<name>_uncertainty`.
+    Gaps are left out; any other flag passes to the mean."""
+
+    carries_flags: ClassVar[bool] = False
+
+    input: Input
+    """The repeated measurements."""
+    over: str | Annotated[list[str], Field(min_length=1)] = "repeat"
+    """The axis or axes to average over."""
+    align: Switch = False
+    """Shift drifting scans onto their mean time first, to a fraction of a step."""
+    reject: Annotated[Number, Field(gt=1)] | None = None
+    """Leave out a repeat that lies this many times as far from the median as the typical one does; 5 suits most."""
+
+    def compute(self, context: Context) -> xr.Dataset:
+        data = context.get(self.input)
+        over = list(dict.fromkeys(_axis(data, n) for n in ([self.over] if isinstance(self.over, str) else self.over)))
+        return average(data, over, context, align=self.align, reject=self.reject)
+
+
+def average(
+    data: xr.Dataset, over: Sequence[str], context: Context, *, align: bool = False, reject: float | None = None
+) -> xr.Dataset:
+    """The operation, for others that end in a mean."""
+    if not all(data.sizes[axis] for axis in over):
+        raise InputError(f"there is nothing to average: {' or '.join(over)} has no points")
+    if align:
+        data = Scan.of(data).data
+    repeats = _without_gaps(data, over, context)
+    report: dict[str, Any] = {}
+    kept = _aligned(repeats, over, report) if align else repeats
+    if reject:
+        outlying = _outliers(kept, over, reject, context)
+        report["rejected"] = _name_places(outlying)
+        if outlying.any():
+            context.warn(f"rejected as outliers: {'; '.join(report['rejected'])}")
+            kept = _leave_out(repeats, outlying, over)
+            kept = _aligned(kept, over, report) if align else kept
+    if align:
+        largest = show(max(map(abs, report["shifts"])), "s", 3)
+        context.warn(f"aligned the repeats: they drift by {show(report['drift'], 's', 3)} rms, at most {largest}")
+
+    result = data.drop_dims(over).drop_vars(FLAGS, errors="ignore")
+    most = 0
+    for name in _readings(kept, over):
+        mean, error, count = _statistics(kept, name, over)
+        result[name] = mean
+        if error.notnull().any():
+            result[name + UNCERTAINTY] = error
+        most = max(most, count)
+    if most < 2:
+        context.warn(f"{' and '.join(over)} holds {most or 'no'} measurement, so its scatter is unknown")
+    return add_flags(result, _flags(kept, result, over)).assign_attrs(report, repeats=most)
+
+
+def _axis(data: xr.Dataset, name: str) -> str:
+    """An axis by its own name or that of a coordinate along it."""
+    found = full_name(name, dict.fromkeys([*data.dims, *(c for c in data.coords if data[c].ndim == 1)]), "axis")
+    return str(data[found].dims[0])
+
+
+def _readings(data: xr.Dataset, over: Sequence[str]) -> list[str]:
+    return [
+        str(name)
+        for name, array in data.data_vars.items()
+        if set(over) & set(array.dims) and array.dtype.kind in "biufc"
+        if name != FLAGS and not str(name).endswith(UNCERTAINTY)
+    ]
+
+
+def _leave_out(data: xr.Dataset, unwanted: xr.DataArray, over: Sequence[str]) -> xr.Dataset:
+    """Blank the readings, and with them their flags. A variable that lacks one of the axes keeps its shape."""
+    blanked = {FLAGS: flags_of(data).where(~unwanted, 0)}
+    for name in _readings(data, over):
+        blanked[name] = data[name].where(~unwanted.all([axis for axis in unwanted.dims if axis not in data[name].dims]))
+    return data.assign(blanked)
+
+
+def _without_gaps(data: xr.Dataset, over: Sequence[str], context: Context) -> xr.Dataset:
+    names = _readings(data, over)
+    if not names:
+        raise InputError(f"no variable has numbers along {' or '.join(over)}")
+    data = data.assign({name: data[name].where(np.isfinite(data[name])) for name in names})
+    absent = (flags_of(data) & ABSENT) != 0
+    # Where no repeat is whole, the flags stay and say why.
+    absent = absent & ~absent.all([axis for axis in over if axis in absent.dims])
+    data = _leave_out(data, absent, over)
+    worst = max((data[name].isnull() for name in names), key=lambda missing: float(missing.mean()))
+    if worst.any():
+        context.warn(f"left out {int(worst.sum())} of {worst.size} values, which are gaps or were not measured")
+    return data
+
+
+def _statistics(data: xr.Dataset, name: str, over: Sequence[str]) -> tuple[xr.DataArray, xr.DataArray, int]:
+    """The mean, its standard error, and the most repeats behind any point."""
+    values = data[name]
+    axes = [axis for axis in over if axis in values.dims]
+    if unit_of(values) == "deg":  # 179° and -179° are 2° apart
+        turns = (values - values.max(axes)) / 360
+        values = values - 360 * turns.round()
+    count = values.count(axes)
+    mean = values.sum(axes) / count.where(count > 0)
+    error = ((abs(values - mean) ** 2).sum(axes) / (count * (count - 1)).where(count > 1)) ** 0.5
+    if name + UNCERTAINTY in data:  # a lone reading keeps its own
+        error = error.fillna(data[name + UNCERTAINTY].where(values.notnull()).max(axes))
+    mean.attrs, error.attrs = dict(data[name].attrs), {"units": unit_of(data[name])}
+    return mean, error, int(count.values.max(initial=0))
+
+
+def _flags(repeats: xr.Dataset, means: xr.Dataset, over: Sequence[str]) -> xr.DataArray:
+    flags = merge_flags(flags_of(repeats), over)
+    empty = means[_readings(repeats, over)].isnull().to_dataarray().all("variable")
+    if empty.any():
+        flags = flags | (empty & ((flags & ABSENT) == 0)) * np.uint16(Flag.GAP)
+    return flags
+
+
+def _aligned(data: xr.Dataset, over: Sequence[str], report: dict[str, Any]) -> xr.Dataset:
+    """Align on the strongest signal, and move the other signals and the flags with it."""
+    scan = Scan.of(data)
+    axis, time = scan.axis, scan.time
+    if axis in over or time.size < drift.FEWEST_POINTS:
+        raise InputError(f"align needs scans of at least {drift.FEWEST_POINTS} points along an axis that is kept")
+    names = [name for name in scan.signals if set(over) <= set(data[name].dims)]
+    if not names:
+        raise InputError(f"align needs a signal along both {axis} and {' and '.join(over)}")
+    parts = [part for name in names for part in (data[name].real, data[name].imag)]
+    guide = max(parts, key=lambda part: float(np.nan_to_num(part.var())))
+    shifts = xr.apply_ufunc(
+        lambda scans: drift.shifts(time, scans.reshape(-1, time.size)).reshape(scans.shape[:-1]),
+        guide,
+        input_core_dims=[[*over, axis]],
+        output_core_dims=[over],
+        vectorize=True,
+    )
+    used = guide.notnull().any(axis)
+    report.update(shifts=shifts.values.ravel().tolist(), drift=float((shifts**2).where(used).mean() ** 0.5))
+
+    def move(function: Any, array: xr.DataArray) -> xr.DataArray:
+        moved: xr.DataArray = xr.apply_ufunc(
+            function, array, shifts, input_core_dims=[[axis], []], output_core_dims=[[axis]], vectorize=True
+        )
+        return moved.transpose(..., *array.dims).assign_attrs(array.attrs)
+
+    moved = {name: move(lambda values, shift: drift.advance(time, values, shift), data[name]) for name in names}
+    if axis in data[FLAGS].dims:
+        moved[FLAGS] = move(lambda bits, shift: np.bitwise_or(*bits[[*drift.neighbours(time, shift)],]), data[FLAGS])
+    return data.assign(moved)
+
+
+def _outliers(data: xr.Dataset, over: Sequence[str], limit: float, context: Context) -> xr.DataArray:
+    """A whole trace is judged at once, by its rms distance and by its worst point."""
+    time = time_coordinate(data)
+    trace = [axis for axis in (*NETWORK_AXES, *(() if time is None else time.dims)) if axis not in over]
+    names = _readings(data, over) if time is None or time.dims[0] in over else signals(data, time.dims[0])
+    outlying = xr.DataArray(False)
+    for values in (data[name] for name in names if set(over) <= set(data[name].dims)):
+        if values.count(over).max() < 3:
+            context.warn("fewer than three repeats cannot show which is the outlier; none was rejected")
+            break
+        distance = abs(values - values.real.median(over) - 1j * values.imag.median(over))
+        axes = [axis for axis in trace if axis in values.dims]
+        rounding = 1e-9 * abs(values).median()
+        for size in ((distance**2).mean(axes) ** 0.5, distance.max(axes)):
+            outlying = outlying | (size > limit * size.median(over) + rounding)
+    return outlying
+
+
+def _name_places(chosen: xr.DataArray) -> list[str]:
+    """Such as 'repeat 3, bias.current 4 mA'."""
+    axes = [chosen[axis] for axis in chosen.dims]
+    return [
+        ", ".join(
+            f"{axis.name} {show(axis.values.tolist()[i], unit_of(axis))}" for axis, i in zip(axes, at, strict=True)
+        )
+        for at in np.argwhere(chosen.values)
+    ]

@@ -1,0 +1,1 @@
+"""Operations on sampled waveforms: delay scans, their spectra and their corrections."""

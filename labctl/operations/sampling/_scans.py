@@ -1,0 +1,161 @@
+"""What the operations on waveforms share: finding the time axis and the signals, and going to frequency."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import AfterValidator
+
+from labctl.analysis.sampling import Array, fourier
+from labctl.common.errors import InputError
+from labctl.common.flags import Flag
+from labctl.common.lazy import xr
+from labctl.common.schema import Frequency, Time
+from labctl.common.units import show
+from labctl.datasets import FLAGS, UNCERTAINTY, add_flags, unit_of
+from labctl.operations.base import Context
+
+
+def _rising(pair: tuple[float, float]) -> tuple[float, float]:
+    if pair[0] >= pair[1]:
+        raise InputError("give a range as [from, to], the lower end first")
+    return pair
+
+
+Span = Annotated[tuple[Time, Time], AfterValidator(_rising)]
+Band = Annotated[tuple[Frequency, Frequency], AfterValidator(_rising)]
+
+
+def short(name: object) -> str:
+    """`x` for `lockin.x`."""
+    return str(name).rpartition(".")[2]
+
+
+def show_range(ends: Array | tuple[float, float], unit: str) -> str:
+    return f"{show(float(ends[0]), unit, 4)} to {show(float(ends[-1]), unit, 4)}"
+
+
+def time_coordinate(dataset: xr.Dataset) -> xr.DataArray | None:
+    for wanted in ("delay", "time"):
+        found = [c for name, c in dataset.coords.items() if short(name) == wanted and c.ndim == 1]
+        if found:
+            return min(found, key=lambda c: (c.name != wanted, c.name not in dataset.dims))
+    return None
+
+
+def signals(dataset: xr.Dataset, axis: object) -> list[str]:
+    """The variables along an axis, without flags, uncertainties and the stage's readings."""
+    found = [
+        str(name)
+        for name, array in dataset.data_vars.items()
+        if axis in array.dims and array.dtype.kind in "iufc" and unit_of(array) not in ("m", "s", "deg")
+        if name != FLAGS and not str(name).endswith(UNCERTAINTY)
+    ]
+    if not found:
+        raise InputError(f"the dataset has no signal along {axis}")
+    return found
+
+
+def along(function: Callable[..., Any], *arrays: xr.DataArray, axis: str, new: str | None = None) -> xr.DataArray:
+    """Apply array code that works on the last axis and replaces it with `new`, or else drops it."""
+    result: xr.DataArray = xr.apply_ufunc(
+        function,
+        *arrays,
+        input_core_dims=[[axis]] * len(arrays),
+        output_core_dims=[[new] if new else []],
+        exclude_dims={axis},
+        keep_attrs="drop_conflicts",
+    )
+    return result
+
+
+def per_hertz(unit: str) -> str:
+    return f"{unit or 1}/Hz"
+
+
+@dataclass(frozen=True)
+class Scan:
+    """A dataset whose time axis rises."""
+
+    data: xr.Dataset
+    axis: str
+
+    @classmethod
+    def of(cls, dataset: xr.Dataset) -> Scan:
+        time = time_coordinate(dataset)
+        if time is None:
+            axes = ", ".join(map(str, dataset.dims)) or "none"
+            raise InputError(f"expected a waveform with an axis delay or time; the dataset's axes are: {axes}")
+        axis = str(time.name)
+        if unit_of(time) not in ("s", "") or time.dtype.kind not in "iuf":
+            raise InputError(f"the axis {axis} must be a time, but is in '{unit_of(time)}'")
+        data = dataset.swap_dims({time.dims[0]: axis}).isel({axis: np.isfinite(time.values)}).sortby(axis)
+        steps = np.diff(data[axis].values)
+        if not steps.size:
+            raise InputError(f"a waveform needs at least two points along {axis}")
+        if not steps.all():
+            twice = show(float(data[axis].values[steps.argmin()]), "s")
+            raise InputError(f"{axis} passes {twice} twice; put each pass on an axis of its own, such as repeat")
+        return cls(data, axis)
+
+    @property
+    def time(self) -> Array:
+        return self.data[self.axis].values.astype(float)
+
+    @property
+    def signals(self) -> list[str]:
+        return signals(self.data, self.axis)
+
+    @property
+    def main(self) -> str:
+        """The signal of an operation that takes one: `x`, or else the only one."""
+        found = [name for name in self.signals if short(name) == "x"] or self.signals
+        if len(found) > 1:
+            raise InputError(f"the waveform could be {' or '.join(found)}; choose with {{dataset: ..., variable: ...}}")
+        return found[0]
+
+    @property
+    def highest_frequency(self) -> float:
+        """Half the sampling rate."""
+        even = fourier.even_axis(self.time)
+        return float((even.size - 1) / (even[-1] - even[0]) / 2)
+
+    def within(self, span: tuple[float, float], what: str) -> xr.DataArray:
+        """Which points lie in a span that must hold some."""
+        slack = 1e-6 * np.diff(self.time).min()
+        inside = (self.data[self.axis] >= span[0] - slack) & (self.data[self.axis] <= span[1] + slack)
+        if inside.sum() < 2:
+            scanned = show_range(self.time, "s")
+            raise InputError(f"{what}, {show_range(span, 's')}, holds fewer than two points of the scan, {scanned}")
+        return inside
+
+    def spectra(self, context: Context, frequency: Array, names: Iterable[str] | None = None) -> xr.Dataset:
+        """The signals' spectra with their uncertainties; a scan with gaps is bridged and flagged."""
+        time, data = self.time, self.data
+        result = data.drop_dims(self.axis).assign_coords(frequency=("frequency", frequency, {"units": "Hz"}))
+        for name in names or self.signals:
+            unit = {"units": per_hertz(unit_of(data[name]))}
+            result[name] = along(
+                lambda v: fourier.transform(time, fourier.bridge(time, v), frequency),
+                data[name],
+                axis=self.axis,
+                new="frequency",
+            ).assign_attrs(unit)
+            if name + UNCERTAINTY in data:
+                spread = along(
+                    lambda u: fourier.transform_uncertainty(time, fourier.bridge(time, u)),
+                    data[name + UNCERTAINTY],
+                    axis=self.axis,
+                )
+                result[name + UNCERTAINTY] = spread.broadcast_like(result[name]).copy().assign_attrs(unit)
+            missing = ~np.isfinite(data[name])
+            if missing.any():
+                context.warn(
+                    f"{name} lacks {int(missing.sum())} of {missing.size} points: a scan with gaps is bridged and "
+                    "flagged, and one that lacks over a tenth has no spectrum"
+                )
+                result = add_flags(result, missing.any(self.axis) * np.uint16(Flag.GAP))
+        return result
