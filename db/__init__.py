@@ -1,1 +1,20 @@
-"""The store."""
+"""The store: runs, their journals and their datasets, in SQLite or on a shared PostgreSQL server."""
+
+from labctl.db.database import Database
+from labctl.db.errors import StoreError
+from labctl.db.records import DatasetRecord, Event, JournalEntry, Note, Pushed, QueueEntry, RunRecord, RunSummary
+from labctl.db.writer import RunWriter
+
+__all__ = [
+    "Database",
+    "DatasetRecord",
+    "Event",
+    "JournalEntry",
+    "Note",
+    "Pushed",
+    "QueueEntry",
+    "RunRecord",
+    "RunSummary",
+    "RunWriter",
+    "StoreError",
+]

@@ -1,0 +1,182 @@
+"""Connections to a SQLite file or a PostgreSQL server. Every statement passes here, and so does every error."""
+
+import json
+import os
+import re
+import sqlite3
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import sqlalchemy as sa
+
+from labctl.common.errors import InputError
+from labctl.db.errors import StoreError, explain, sqlite_code
+from labctl.db.schema import REVISIONS, VERSION_TABLE
+
+LOCK_PATIENCE = 30.0  # seconds
+LOG_BYTES = 16 << 20  # the write-ahead log is folded into the file at this size
+_SERVER_WRITE_LOCK = int.from_bytes(b"labctl")
+_URL = re.compile(r"([A-Za-z][\w+]+)://")
+
+
+class Backend:
+    """An open database with today's schema. `path` is None for a server; `name` never holds a password."""
+
+    def __init__(self, location: str | Path, *, create: bool, read_only: bool) -> None:
+        self.read_only = read_only
+        self.path: Path | None = None
+        self.name = str(location)
+        self._trusted = False
+        self._engine = self._server(self.name) if _URL.match(self.name) else self._file(create and not read_only)
+        try:
+            self._prepare(create and not read_only)
+        except BaseException:
+            self.close()
+            raise
+
+    def _server(self, location: str) -> sa.Engine:
+        if location.partition("://")[0] not in ("postgresql", "postgres", "postgresql+psycopg"):
+            raise InputError("a database is the path of a file, or a URL that begins with postgresql://")
+        try:
+            url = sa.make_url(location).set(drivername="postgresql+psycopg")
+        except (ValueError, sa.exc.ArgumentError):
+            url = None
+        # A stray @ would put a piece of the password into the host's name, and from there into messages.
+        if url is None or location.count("@") > 1:
+            raise InputError("write the URL as postgresql://user:password@host:port/name, with %40 for any other @")
+        self.name = str(sa.URL.create("postgresql", url.username, None, url.host, url.port, url.database))
+        options = {} if "connect_timeout" in url.query else {"connect_timeout": 10}
+        try:
+            with self.plain_errors():
+                return sa.create_engine(url, connect_args=options, pool_pre_ping=True)
+        except ImportError:
+            raise InputError("PostgreSQL needs psycopg: install labctl with its extra 'postgres'") from None
+
+    def _file(self, create: bool) -> sa.Engine:
+        with self.plain_errors():
+            self.path = Path(self.name).expanduser().resolve()
+            if self.path.is_dir():
+                raise InputError(f"{self.name} is a folder, not a database")
+            if not self.path.exists():
+                if not create:
+                    raise InputError(f"there is no database at {self.name}")
+                self.path.parent.mkdir(parents=True, exist_ok=True)
+        return sa.create_engine("sqlite://", creator=self.connect_file, poolclass=sa.QueuePool, max_overflow=-1)
+
+    def connect_file(self) -> sqlite3.Connection:
+        """A new SQLite connection on which each statement commits by itself."""
+        assert self.path
+        may_write = self._trusted and not self.read_only
+        if may_write:
+            mode = "mode=rw"
+        elif Path(f"{self.path}-wal").exists():
+            mode = "mode=ro"  # any other connection would fold that log into the file as it closes
+        elif not os.access(self.path.parent, os.W_OK):
+            mode = "mode=ro&immutable=1"  # an archive, beside which SQLite cannot put its index
+        else:
+            mode = "mode=rw" if self._trusted else "mode=rwc"  # unlike mode=ro, this leaves no files behind
+        uri = f"file:///{quote(os.fsencode(self.path.as_posix().removeprefix('/')), '/:')}?{mode}"
+        connection = sqlite3.connect(uri, LOCK_PATIENCE, isolation_level=None, check_same_thread=False, uri=True)
+        settings = ["query_only = ON"]
+        if may_write:
+            settings = ["foreign_keys = ON", "synchronous = FULL", "fullfsync = ON"]
+            settings += [f"journal_size_limit = {2 * LOG_BYTES}", f"wal_autocheckpoint = {LOG_BYTES // 4096}"]
+        for setting in settings:
+            connection.execute(f"PRAGMA {setting}")
+        return connection
+
+    def _revision(self, connection: sa.Connection) -> str | None:
+        """None for an empty database. Refuses one that is not ours to touch."""
+        tables = sa.inspect(connection).get_table_names()
+        if VERSION_TABLE not in tables:
+            if tables:
+                raise InputError(f"{self.name}: this is not a labctl database; it was left untouched")
+            return None
+        revision = connection.exec_driver_sql(f"SELECT version_num FROM {VERSION_TABLE}").scalar()
+        if revision not in REVISIONS:
+            raise InputError(
+                f"{self.name}: written by a newer labctl (format {revision}; this one reads up to {REVISIONS[-1]}). "
+                "It was left untouched; upgrade labctl to open it"
+            )
+        return str(revision)
+
+    def _prepare(self, create: bool) -> None:
+        with self.reading() as connection:
+            revision = self._revision(connection)
+        # SQLite takes a file of one byte for an empty database.
+        if revision is None and self.path and self.path.stat().st_size == 1:
+            raise InputError(f"{self.name}: this is not a labctl database; it was left untouched")
+        if revision is None and not create:
+            raise InputError(f"{self.name} is empty: it holds no runs yet")
+        self._trusted = True
+        if self.path:
+            self._engine.dispose()
+            if not self.read_only:
+                self._use_write_ahead_log()
+        if revision != REVISIONS[-1]:
+            from labctl.db.migrations import upgrade
+
+            with self.writing() as connection:
+                if self._revision(connection) != REVISIONS[-1]:  # another process may have come first
+                    upgrade(connection)
+
+    def _use_write_ahead_log(self) -> None:
+        deadline = time.monotonic() + LOCK_PATIENCE
+        with self.reading() as connection:
+            while True:
+                try:
+                    mode = connection.exec_driver_sql("PRAGMA journal_mode = WAL").scalar()
+                    break
+                except sa.exc.OperationalError as error:  # SQLite does not wait for this lock by itself
+                    if sqlite_code(error.orig or error) != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
+                        raise
+                    time.sleep(0.01)
+        if mode != "wal":
+            raise StoreError(f"{self.name}: this drive cannot hold a write-ahead log; use a local disk")
+
+    def failure(self, error: BaseException) -> StoreError | InputError:
+        if isinstance(cause := getattr(error, "orig", None), StoreError):
+            return cause
+        foreign = sqlite_code(cause or error) in (sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_CORRUPT) and not self._trusted
+        return (InputError if foreign else StoreError)(f"{self.name}: {explain(error)}")
+
+    @contextmanager
+    def plain_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except (sa.exc.SQLAlchemyError, sqlite3.Error, OSError, OverflowError, json.JSONDecodeError) as error:
+            raise self.failure(error) from None
+
+    @contextmanager
+    def reading(self) -> Iterator[sa.Connection]:
+        """Each statement sees the newest data. No snapshot is held, as that would make the log grow."""
+        with self.plain_errors(), self._engine.connect() as connection:
+            yield connection
+
+    @contextmanager
+    def writing(self) -> Iterator[sa.Connection]:
+        """One transaction, during which nobody else writes; on the disk when it ends."""
+        if self.read_only:
+            raise StoreError(f"{self.name} was opened read-only")
+        with self.plain_errors(), self._engine.begin() as connection:
+            lock = "BEGIN IMMEDIATE" if self.path else f"SELECT pg_advisory_xact_lock({_SERVER_WRITE_LOCK})"
+            connection.exec_driver_sql(lock)
+            yield connection
+
+    def rows(self, query: sa.Executable) -> Sequence[sa.Row[Any]]:
+        with self.reading() as connection:
+            return connection.execute(query).all()
+
+    def close(self) -> None:
+        self._engine.dispose()
+
+
+def insert(connection: sa.Connection, table: sa.Table, /, **values: Any) -> int:
+    """Add a row and return its id."""
+    key = connection.execute(table.insert(), values).inserted_primary_key
+    assert key
+    return int(key[0])

@@ -1,0 +1,84 @@
+"""Finds runs and datasets."""
+
+import functools
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
+
+import sqlalchemy as sa
+
+from labctl.common import units
+from labctl.common.errors import InputError
+from labctl.db import schema
+from labctl.db.backend import Backend
+from labctl.db.journal import length
+from labctl.db.records import DatasetRecord, Note, RunSummary
+
+_SWITCHES = {"on": "true", "off": "false"}
+
+
+def run_fields(
+    backend: Backend, record: type[RunSummary], *where: sa.ColumnElement[bool], limit: int | None = None
+) -> list[dict[str, Any]]:
+    """The runs' fields for a kind of record, except `files`; newest first."""
+    runs, annotations = schema.runs, schema.annotations
+    columns = [runs.c[field.name] for field in fields(record) if field.name in runs.c]
+    chosen = sa.select(runs.c.id).where(*where).order_by(runs.c.id.desc()).limit(limit)
+    rows = backend.rows(chosen.with_only_columns(*columns, length(schema.points, runs.c.id).label("points")))
+    if not rows:
+        return []
+    tags: dict[int, set[str]] = defaultdict(set)
+    notes: dict[int, list[Note]] = defaultdict(list)
+    query = sa.select(annotations).where(annotations.c.run.between(rows[-1].id, rows[0].id))
+    for _, run, time, kind, text in backend.rows(query.order_by(annotations.c.time, annotations.c.id)):
+        if kind == "note":
+            notes[run].append(Note(time, text))
+        elif kind == "tag":
+            tags[run].add(text)
+        else:
+            tags[run].discard(text)
+    names = rows[0]._fields
+    return [
+        dict(zip(names, row, strict=True), tags=tuple(sorted(tags[row[0]])), notes=tuple(notes[row[0]])) for row in rows
+    ]
+
+
+@functools.lru_cache(maxsize=4096)
+def _meaning(text: str) -> object:
+    """Equal for all spellings of a value: 4mA and 0.004 A, on and true."""
+    try:
+        return units.parse_quantity(text)
+    except InputError:
+        word = text.strip().casefold()
+        return _SWITCHES.get(word, word)
+
+
+def _same_value(stored: object, wanted: object) -> bool:
+    if isinstance(stored, list):
+        if isinstance(wanted, list | tuple):
+            return len(stored) == len(wanted) and all(map(_same_value, stored, wanted))
+        return any(_same_value(item, wanted) for item in stored)
+    return _meaning(str(stored)) == _meaning(str(wanted))
+
+
+def has_parameters(run: RunSummary, wanted: Mapping[str, object]) -> bool:
+    return all(name in run.parameters and _same_value(run.parameters[name], value) for name, value in wanted.items())
+
+
+def mentions(run: RunSummary, text: str) -> bool:
+    words = (run.name, run.sequence_file, run.message, *run.tags, *(note.text for note in run.notes))
+    everything = "\n".join((*words, *map(str, run.parameters.values()))).casefold()
+    return all(word in everything for word in text.casefold().split())
+
+
+def dataset_records(backend: Backend, *where: sa.ColumnElement[bool]) -> list[DatasetRecord]:
+    """Oldest first."""
+    datasets = schema.datasets
+    columns = [datasets.c[field.name] for field in fields(DatasetRecord) if field.name in datasets.c]
+    query = sa.select(*columns, datasets.c.checksum.is_(None).label("measured")).where(*where).order_by(datasets.c.id)
+    rows = backend.rows(query)
+    inputs = sa.select(datasets.c.uuid, datasets.c.id).where(datasets.c.uuid.in_({u for r in rows for u in r.inputs}))
+    ids = {row.uuid: row.id for row in backend.rows(inputs)}
+    # An input is absent only while a push has yet to bring its run.
+    return [DatasetRecord(**row._asdict() | {"inputs": tuple(ids[u] for u in row.inputs if u in ids)}) for row in rows]

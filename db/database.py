@@ -1,0 +1,289 @@
+"""The store's front door."""
+
+from __future__ import annotations
+
+import platform
+import time
+import uuid
+import weakref
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, Self
+
+import sqlalchemy as sa
+
+from labctl.common.errors import InputError, suggest
+from labctl.common.lazy import xr
+from labctl.common.version import VERSION
+from labctl.db import catalogue, schema, upkeep
+from labctl.db.arrays import unpack_dataset
+from labctl.db.backend import Backend, insert
+from labctl.db.disk import on_network_drive
+from labctl.db.grid import Grid
+from labctl.db.journal import Journal, read_chunks
+from labctl.db.push import push
+from labctl.db.queue import Queue
+from labctl.db.records import STATUSES, DatasetRecord, Event, Pushed, RunRecord, RunSummary
+from labctl.db.selection import read_blocks
+from labctl.db.writer import RunWriter
+
+
+class Database:
+    """A SQLite file, or a PostgreSQL server given as postgresql://... Threads may share one.
+
+    Wherever a run is asked for, it is a number or 'last'.
+    """
+
+    def __init__(self, location: str | Path, *, create: bool = False, read_only: bool = False) -> None:
+        self._backend = Backend(location, create=create, read_only=read_only)
+        self._writers: weakref.WeakSet[RunWriter] = weakref.WeakSet()
+        self.name = self._backend.name  # safe to show: it holds no password
+        self.path = self._backend.path  # None for a server
+        self.queue = Queue(self._backend)
+        self.warnings: list[str] = []
+        if self.path and on_network_drive(self.path):
+            self.warnings.append(
+                f"{self.name} is on a network drive, where a dropped link or a second computer can corrupt it. "
+                "Measure to a local disk, and share runs with 'labctl db push'"
+            )
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        for writer in list(self._writers):
+            writer.close()
+        self._backend.close()
+
+    # Writing runs
+
+    def _require_local(self) -> None:
+        if not self.path:
+            raise InputError(f"{self.name} is a server. Runs are written to a local file, then pushed there")
+        if self._backend.read_only:
+            raise InputError(f"{self.name} was opened read-only")
+
+    def start_run(
+        self,
+        *,
+        name: str,
+        sequence_file: str,
+        bench_file: str | None,
+        files: Mapping[str, str],
+        parameters: Mapping[str, Any],
+        simulated: bool,
+        started: float,
+        planned_points: int,
+        planned_seconds: float,
+        details: Mapping[str, Any],
+    ) -> RunWriter:
+        self._require_local()
+        with self._backend.writing() as connection:
+            run = insert(
+                connection,
+                schema.runs,
+                uuid=str(uuid.uuid4()),
+                host=platform.node(),
+                version=VERSION,
+                status="running",
+                edition=0,
+                known_points=0,
+                message="",
+                progress={},
+                instruments={},
+                expectations=[],
+                name=name,
+                sequence_file=sequence_file,
+                bench_file=bench_file,
+                parameters=parameters,
+                simulated=simulated,
+                started=started,
+                planned_points=planned_points,
+                planned_seconds=planned_seconds,
+                details=details,
+            )
+            for path, text in files.items():
+                insert(connection, schema.files, run=run, path=path, text=text)
+        return self.reopen_run(run)
+
+    def reopen_run(self, run: int | str) -> RunWriter:
+        """A writer that continues a run. Opening it changes nothing, neither status nor request."""
+        self._require_local()
+        writer = RunWriter(self._backend, self._run_id(run))
+        self._writers.add(writer)
+        return writer
+
+    def request(self, run: int | str, request: str | None) -> None:
+        """Ask a run to 'stop' or 'pause'; None withdraws that."""
+        if request not in ("stop", "pause", None):
+            raise InputError(f"a run can be asked to stop or pause, not to '{request}'")
+        change = schema.runs.update().filter_by(id=self._run_id(run)).values(request=request)
+        with self._backend.writing() as connection:
+            connection.execute(change)
+
+    def requested(self, run: int | str) -> str | None:
+        request: str | None = self._backend.rows(sa.select(schema.runs.c.request).filter_by(id=self._run_id(run)))[0][0]
+        return request
+
+    # Reading runs
+
+    def _run_id(self, run: int | str) -> int:
+        text = str(run).strip().lower()
+        if text != "last" and not text.isdecimal():
+            raise InputError(f"'{run}' is not a run: give its number or 'last'")
+        last: int | None = self._backend.rows(sa.select(sa.func.max(schema.runs.c.id)))[0][0]
+        if last is None:
+            raise InputError(f"{self.name} holds no runs yet")
+        number = last if text == "last" else int(text)
+        if number > last or not self._backend.rows(sa.select(schema.runs.c.id).filter_by(id=number)):
+            raise InputError(f"{self.name} has no run {run}; its last run is {last}")
+        return number
+
+    def run(self, run: int | str) -> RunRecord:
+        number = self._run_id(run)
+        files = self._backend.rows(sa.select(schema.files).filter_by(run=number).order_by(schema.files.c.id))
+        (fields,) = catalogue.run_fields(self._backend, RunRecord, schema.runs.c.id == number)
+        return RunRecord(**fields, files={file.path: file.text for file in files})
+
+    def runs(
+        self,
+        *,
+        limit: int | None = None,
+        status: str | Sequence[str] | None = None,
+        tag: str | Sequence[str] | None = None,
+        sample: str | None = None,
+        text: str | None = None,
+        since: float | None = None,
+        until: float | None = None,
+        parameters: Mapping[str, object] | None = None,
+    ) -> list[RunSummary]:
+        """Newest first: those with any given status, all given tags, words and values, and since <= start < until."""
+        if limit is not None and limit < 0:
+            raise InputError("the limit cannot be negative")
+        statuses, tags = ([given] if isinstance(given, str) else list(given or ()) for given in (status, tag))
+        if unknown := set(statuses) - set(STATUSES):
+            raise InputError(f"unknown status '{min(unknown)}'{suggest(min(unknown), STATUSES)}")
+        columns = schema.runs.c
+        where: list[sa.ColumnElement[bool]] = [columns.status.in_(statuses)] if statuses else []
+        where += [columns.started >= since] if since is not None else []
+        where += [columns.started < until] if until is not None else []
+        values = {**(parameters or {}), **({} if sample is None else {"sample": sample})}
+        wanted_tags = {tag.strip().casefold() for tag in tags}
+        rows = catalogue.run_fields(self._backend, RunSummary, *where, limit=None if tags or values or text else limit)
+        return [
+            run
+            for run in (RunSummary(**fields) for fields in rows)
+            if wanted_tags <= {tag.casefold() for tag in run.tags}
+            and catalogue.has_parameters(run, values)
+            and (not text or catalogue.mentions(run, text))
+        ][:limit]
+
+    def events(self, run: int | str, *, after: int = 0) -> list[Event]:
+        """Oldest first; `after` is the id of the last one that the caller has."""
+        events = schema.events
+        query = sa.select(*(events.c[name] for name in Event._fields)).filter_by(run=self._run_id(run))
+        return [Event(*row) for row in self._backend.rows(query.where(events.c.id > after).order_by(events.c.id))]
+
+    # Tags and notes
+
+    def _annotate(self, run: int | str, kind: str, texts: Sequence[str]) -> None:
+        if not all(text.strip() for text in texts):
+            raise InputError("a tag or note cannot be empty")
+        number, table = self._run_id(run), schema.annotations
+        with self._backend.writing() as connection:
+            latest = connection.scalar(sa.select(sa.func.max(table.c.time)).filter_by(run=number)) or 0.0
+            now = max(time.time(), latest + 1e-6)  # their order must hold even if the clock is set back
+            for text in dict.fromkeys(text.strip() for text in texts):
+                insert(connection, table, run=number, time=now, kind=kind, text=text)
+
+    def tag(self, run: int | str, *tags: str) -> None:
+        self._annotate(run, "tag", tags)
+
+    def untag(self, run: int | str, *tags: str) -> None:
+        record = self.run(run)
+        for tag in tags:
+            if tag.strip() not in record.tags:
+                raise InputError(f"run {record.id} has no tag '{tag}'{suggest(tag, record.tags)}")
+        self._annotate(record.id, "untag", tags)
+
+    def add_note(self, run: int | str, text: str) -> None:
+        self._annotate(run, "note", [text])
+
+    # Datasets
+
+    def datasets(self, run: int | str) -> list[DatasetRecord]:
+        """Every revision of each, oldest first."""
+        return catalogue.dataset_records(self._backend, schema.datasets.c.run == self._run_id(run))
+
+    def _dataset_row(self, dataset_id: int) -> sa.Row[Any]:
+        query = sa.select(schema.datasets, schema.runs.c.simulated).join(schema.runs)
+        if 0 < dataset_id < 2**31 and (rows := self._backend.rows(query.where(schema.datasets.c.id == dataset_id))):
+            return rows[0]
+        raise InputError(f"{self.name} has no dataset {dataset_id}")
+
+    def dataset(self, dataset_id: int) -> DatasetRecord:
+        return catalogue.dataset_records(self._backend, schema.datasets.c.id == self._dataset_row(dataset_id).id)[0]
+
+    def find_dataset(self, run: int | str, name: str) -> DatasetRecord:
+        """The newest revision, or an earlier one as 'name@1'."""
+        records = self.datasets(run)
+        newest = {record.name: record for record in records}
+        revisions = {f"{record.name}@{record.revision}": record for record in records}
+        if found := newest.get(name) or revisions.get(name):
+            return found
+        hint = suggest(name, revisions if "@" in name else newest)
+        raise InputError(f"run {self._run_id(run)} has no dataset '{name}'{hint}")
+
+    def stored_datasets(self) -> list[DatasetRecord]:
+        """The newest dataset under each name given as `stored_as`."""
+        datasets = schema.datasets.c
+        newest = sa.select(sa.func.max(datasets.id)).where(datasets.stored_as.is_not(None)).group_by(datasets.stored_as)
+        return catalogue.dataset_records(self._backend, datasets.id.in_(newest))
+
+    def find_stored(self, name: str) -> DatasetRecord:
+        stored = {record.stored_as: record for record in self.stored_datasets()}
+        if name not in stored:
+            raise InputError(f"nothing is stored as '{name}' in {self.name}{suggest(name, stored)}")
+        return stored[name]
+
+    def load(self, dataset_id: int, *, most_points: int | None = None, most_bytes: int | None = None) -> xr.Dataset:
+        """A dataset, as far as its run has come.
+
+        The limits are for previews. They thin a measured dataset along its loops, and then `attrs["thinned_from"]`
+        is the full number of points.
+        """
+        row = self._dataset_row(dataset_id)
+        if row.header is not None:
+            return unpack_dataset(row.header, read_chunks(self._backend, row))
+        blocks, left_out = read_blocks(Journal(self._backend, row.run), row.id, most_points, most_bytes)
+        dataset = Grid(blocks).dataset()
+        dataset.attrs |= row.attrs | {"simulated": int(row.simulated or bool(row.attrs.get("simulated")))}
+        if left_out:
+            dataset.attrs["thinned_from"] = left_out + sum(len(block.order) for block in blocks)
+        return dataset
+
+    def point_times(self, dataset_id: int) -> xr.DataArray:
+        """When each point of a measured dataset was taken, on the axes of its loops."""
+        row = self._dataset_row(dataset_id)
+        if row.header is not None:
+            raise InputError(f"'{row.name}' was not measured point by point, so it has no times")
+        return Grid(read_blocks(Journal(self._backend, row.run), row.id)[0]).times()
+
+    # Upkeep
+
+    def verify(self) -> list[str]:
+        """Check the file's structure, every checksum and each journal's continuity. Returns the faults found."""
+        return upkeep.verify(self._backend)
+
+    def backup(self, path: str | Path, *, overwrite: bool = False) -> None:
+        """Copy the database as it is at this moment. The copy appears whole or not at all."""
+        upkeep.backup(self._backend, Path(path), overwrite)
+
+    def push(self, target: str | Path) -> list[Pushed]:
+        """Copy finished runs into another database, or bring them up to date there."""
+        with Database(target, create=True) as other:
+            self.warnings += other.warnings
+            return push(self._backend, other._backend)

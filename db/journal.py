@@ -1,0 +1,119 @@
+"""Reads what a run has stored, in short batches, and checks every checksum on the way."""
+
+import functools
+import heapq
+import json
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import sqlalchemy as sa
+
+from labctl.common.samples import Sample
+from labctl.db import schema
+from labctl.db.arrays import checksum
+from labctl.db.backend import Backend
+from labctl.db.errors import Damaged
+from labctl.db.points import Layout, decision_checksum, point_checksum
+from labctl.db.records import JournalEntry
+from labctl.db.schema import RUN_SPAN
+
+_BATCH_ROWS = 5000
+_BATCH_BYTES = 4 << 20
+
+
+def length(table: sa.Table, run: Any) -> sa.ColumnElement[int]:
+    """How many points or decisions a run has, at the cost of one look-up. `run` is a number or a column."""
+    base = sa.cast(run, sa.BigInteger) * RUN_SPAN
+    last = sa.select(table.c.id - base).where(table.c.id > base, table.c.id < base + RUN_SPAN)
+    return sa.func.coalesce(last.order_by(table.c.id.desc()).limit(1).scalar_subquery(), 0)
+
+
+class Journal:
+    """A run's points and decisions, as far as they went when this was made."""
+
+    def __init__(self, backend: Backend, run: int) -> None:
+        self.backend = backend
+        self.run = run
+        self.base = run * RUN_SPAN
+        lengths = sa.select(length(schema.points, run), length(schema.decisions, run))
+        self.points, self.decisions = map(int, backend.rows(lengths)[0])
+        self.layout = functools.lru_cache(maxsize=256)(self._read_layout)
+
+    def damage(self, what: str) -> Damaged:
+        return Damaged(f"{self.backend.name}: run {self.run}: {what}")
+
+    def _read_layout(self, layout: int) -> Layout:
+        query = sa.select(schema.layouts, schema.datasets.c.name).join(schema.datasets)
+        rows = self.backend.rows(query.where(schema.layouts.c.id == layout, schema.datasets.c.run == self.run))
+        if not rows or checksum(rows[0].header, rows[0].data) != rows[0].checksum:
+            raise self.damage("the names and axes of some points are damaged")
+        return Layout(rows[0].name, rows[0].header, rows[0].data)
+
+    def within(self, table: sa.Table, after: int = 0) -> sa.ColumnElement[bool]:
+        count = self.points if table is schema.points else self.decisions
+        return table.c.id.between(self.base + after + 1, self.base + count)
+
+    def batches(self, table: sa.Table, *where: sa.ColumnElement[bool], after: int = 0) -> Iterator[list[Any]]:
+        """Rows of `points` or `decisions`, in order. No snapshot is held from one batch to the next."""
+        while True:
+            query = sa.select(table).where(self.within(table, after), *where).order_by(table.c.id).limit(_BATCH_ROWS)
+            batch, size = [], 0
+            with self.backend.reading() as connection:
+                streaming = connection.execution_options(stream_results=True, max_row_buffer=100)
+                with streaming.execute(query) as rows:
+                    for row in rows:
+                        batch.append(row)
+                        size += len(row[-1]) if type(row[-1]) is bytes else 0
+                        if size > _BATCH_BYTES:
+                            break
+            if not batch:
+                return
+            yield batch
+            after = batch[-1].id - self.base
+
+    def damaged_points(self, batch: Sequence[Any]) -> list[int]:
+        return [
+            key - self.base
+            for key, layout, cell, labels, expected, data in batch
+            if type(data) is not bytes
+            or point_checksum(self.layout(layout).checksum, key - self.base, cell, labels, data) != expected
+        ]
+
+    def sound_points(self, *where: sa.ColumnElement[bool], after: int = 0) -> Iterator[list[Any]]:
+        for batch in self.batches(schema.points, *where, after=after):
+            if damaged := self.damaged_points(batch):
+                raise self.damage(f"point {damaged[0]} is damaged (wrong checksum)")
+            yield batch
+
+    def numbered_points(self) -> Iterator[tuple[int, JournalEntry]]:
+        rows = (row for batch in self.sound_points() for row in batch)
+        for number, (key, layout_id, cell, labels, _, data) in enumerate(rows, 1):
+            if key != self.base + number:
+                raise self.damage(f"point {number} is missing")
+            layout = self.layout(layout_id)
+            places, sample, time = layout.unpack(cell, labels, data)
+            yield number, JournalEntry(layout.dataset, places, sample, None, time)
+
+    def numbered_decisions(self) -> Iterator[tuple[int, JournalEntry]]:
+        """Each with the number of the point that it follows."""
+        rows = (row for batch in self.batches(schema.decisions) for row in batch)
+        for number, (_, points_before, time, value, expected) in enumerate(rows, 1):
+            if decision_checksum(number, points_before, time, value) != expected:
+                raise self.damage(f"decision {number} is missing or damaged")
+            yield points_before, JournalEntry(None, (), Sample({}), json.loads(value), time)
+
+    def __iter__(self) -> Iterator[JournalEntry]:
+        merged = heapq.merge(self.numbered_points(), self.numbered_decisions(), key=lambda numbered: numbered[0])
+        return (entry for _, entry in merged)
+
+
+def read_chunks(backend: Backend, dataset: sa.Row[Any]) -> bytearray:
+    """The bytes of a dataset that was stored whole."""
+    chunks = schema.chunks
+    data = bytearray()
+    for (chunk,) in backend.rows(sa.select(chunks.c.id).where(chunks.c.dataset == dataset.id).order_by(chunks.c.id)):
+        data += backend.rows(sa.select(chunks.c.data).where(chunks.c.id == chunk))[0].data
+    if checksum(dataset.header, data) != dataset.checksum:
+        name = f"{dataset.name}@{dataset.revision}"
+        raise Damaged(f"{backend.name}: run {dataset.run}: dataset '{name}' is damaged (wrong checksum)")
+    return data

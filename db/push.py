@@ -1,0 +1,130 @@
+"""Copies runs between databases. Runs and datasets are matched by UUID, and get new numbers in the target."""
+
+from collections import Counter
+from typing import Any
+
+import sqlalchemy as sa
+
+from labctl.common.errors import InputError
+from labctl.db import schema
+from labctl.db.backend import Backend, insert
+from labctl.db.errors import Damaged, StoreError
+from labctl.db.journal import Journal, length, read_chunks
+from labctl.db.records import UNFINISHED, Pushed
+from labctl.db.schema import RUN_SPAN, datasets, layouts, runs
+from labctl.db.writer import add_chunks
+
+
+class _Diverged(StoreError):
+    def __init__(self) -> None:
+        super().__init__("the target holds a copy of this run that was continued or reprocessed differently")
+
+
+def _values(row: sa.Row[Any], **changes: Any) -> dict[str, Any]:
+    return {name: value for name, value in row._asdict().items() if name != "id"} | changes
+
+
+class _RunCopy:
+    """Brings one run up to date, inside one transaction of the target."""
+
+    def __init__(self, source: Backend, run: int, target: sa.Connection) -> None:
+        self._source, self._target = source, target
+        # In this order: whatever one read refers to is then there for the next, even if the run goes on.
+        self._run = source.rows(sa.select(runs).filter_by(id=run))[0]
+        self._journal = Journal(source, run)
+        self._datasets = source.rows(sa.select(datasets).filter_by(run=run).order_by(datasets.c.id))
+        self._layouts: dict[int, int] = {}
+        self._changed = False
+
+    def make(self) -> Pushed:
+        run = self._run
+        there = self._target.execute(sa.select(runs.c.id, runs.c.edition).filter_by(uuid=run.uuid)).first()
+        values = _values(run, origin=run.origin or run.id, request=None)
+        self._id = there.id if there else insert(self._target, runs, **values)
+        if there and there.edition < run.edition:
+            self._write(runs.update().filter_by(id=self._id).values(values))
+        for table in (schema.files, schema.events, schema.annotations):
+            self._merge(table)
+        for dataset in self._datasets:
+            self._copy_dataset(dataset, newer=not there or there.edition <= run.edition)
+        self._copy_journal(schema.points, self._journal.points)
+        self._copy_journal(schema.decisions, self._journal.decisions)
+        return Pushed(run.id, "copied" if not there else "updated" if self._changed else "unchanged", self._id)
+
+    def _write(self, statement: sa.Executable, rows: list[dict[str, Any]] | None = None) -> None:
+        self._target.execute(statement, rows)
+        self._changed = True
+
+    def _merge(self, table: sa.Table) -> None:
+        """Add the rows that the target lacks, and keep those that only it has."""
+        query = sa.select(table).order_by(table.c.id)
+        there = Counter(schema.to_json(row[2:]) for row in self._target.execute(query.filter_by(run=self._id)))
+        new = []
+        for row in self._source.rows(query.filter_by(run=self._run.id)):
+            there[key := schema.to_json(row[2:])] -= 1
+            if there[key] < 0:
+                new.append(_values(row, run=self._id))
+        if new:
+            self._write(table.insert(), new)
+
+    def _copy_dataset(self, dataset: sa.Row[Any], newer: bool) -> None:
+        query = sa.select(datasets).filter_by(run=self._id, name=dataset.name, revision=dataset.revision)
+        there = self._target.execute(query).first()
+        if there and there.uuid != dataset.uuid:
+            raise _Diverged
+        copy = there.id if there else insert(self._target, datasets, **_values(dataset, run=self._id))
+        self._changed |= not there
+        if there and newer and schema.to_json(there.attrs) != schema.to_json(dataset.attrs):
+            self._write(datasets.update().filter_by(id=copy).values(attrs=dataset.attrs))
+        if dataset.header is None:
+            for layout in self._source.rows(sa.select(layouts).filter_by(dataset=dataset.id)):
+                values = _values(layout, dataset=copy)
+                known = self._target.scalar(sa.select(layouts.c.id).filter_by(**values))
+                self._layouts[layout.id] = known or insert(self._target, layouts, **values)
+        elif not there:
+            add_chunks(self._target, copy, read_chunks(self._source, dataset))
+
+    def _copy_journal(self, table: sa.Table, here: int) -> None:
+        there = self._target.execute(sa.select(length(table, self._id))).scalar_one()
+        base, journal = self._id * RUN_SPAN, self._journal
+        if shared := min(here, there):  # a checksum covers the time, so copies that have parted never agree again
+            ours = self._source.rows(sa.select(table.c.checksum).filter_by(id=journal.base + shared))
+            if ours != self._target.execute(sa.select(table.c.checksum).filter_by(id=base + shared)).all():
+                raise _Diverged
+        if here <= there:
+            return
+        is_points = table is schema.points
+        for batch in journal.sound_points(after=there) if is_points else journal.batches(table, after=there):
+            rows = [row._asdict() for row in batch]
+            for row in rows:
+                row["id"] += base - journal.base
+                if is_points:
+                    row["layout"] = self._layouts[row["layout"]]
+            self._write(table.insert(), rows)
+
+
+def _with_their_inputs(source: Backend, chosen: set[int]) -> set[int]:
+    """Lineage must hold in the target, so a run that others took data from goes too, finished or not."""
+    rows = source.rows(sa.select(datasets.c.uuid, datasets.c.run, datasets.c.inputs))
+    run_of = {row.uuid: row.run for row in rows}
+    while needed := {run_of[u] for row in rows if row.run in chosen for u in row.inputs if u in run_of} - chosen:
+        chosen = chosen | needed
+    return chosen
+
+
+def push(source: Backend, target: Backend) -> list[Pushed]:
+    if (source.path or source.name) == (target.path or target.name):
+        raise InputError(f"{target.name} is the database itself")
+    statuses = {row.id: row.status for row in source.rows(sa.select(runs.c.id, runs.c.status).order_by(runs.c.id))}
+    chosen = _with_their_inputs(source, {run for run, status in statuses.items() if status not in UNFINISHED})
+    results = []
+    for run in statuses:
+        if run not in chosen:
+            results.append(Pushed(run, "unfinished"))
+            continue
+        try:
+            with target.writing() as connection:
+                results.append(_RunCopy(source, run, connection).make())
+        except (_Diverged, Damaged) as error:
+            results.append(Pushed(run, "refused", message=str(error)))
+    return results

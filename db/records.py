@@ -1,0 +1,104 @@
+"""What the store returns. Times are seconds since 1970."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from labctl.common.samples import Place, Sample
+
+UNFINISHED = ("running", "paused")
+STATUSES = (*UNFINISHED, "done", "missed", "failed", "stopped", "crashed")
+
+
+class Note(NamedTuple):
+    time: float
+    text: str
+
+
+@dataclass(frozen=True)
+class RunSummary:
+    """A run as a list shows it."""
+
+    id: int
+    uuid: str
+    name: str
+    host: str
+    sequence_file: str
+    parameters: dict[str, Any]
+    simulated: bool
+    started: float
+    ended: float | None
+    status: str
+    message: str
+    points: int
+    planned_points: int
+    planned_seconds: float
+    progress: Any
+    tags: tuple[str, ...]
+    notes: tuple[Note, ...]
+
+
+@dataclass(frozen=True)
+class RunRecord(RunSummary):
+    """All that is known of a run. `origin` is its number where it was measured, if it was pushed here."""
+
+    origin: int | None
+    version: str
+    bench_file: str | None
+    files: dict[str, str]
+    details: dict[str, Any]
+    instruments: Any
+    expectations: Any
+
+
+class Event(NamedTuple):
+    id: int
+    time: float
+    kind: str
+    message: str
+    data: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class DatasetRecord:
+    """Where a dataset came from. `measured` tells points taken in its run from a dataset stored whole."""
+
+    id: int
+    run: int
+    name: str
+    revision: int
+    kind: str
+    operation: str
+    options: dict[str, Any]
+    inputs: tuple[int, ...]
+    version: str
+    stored_as: str | None
+    created: float
+    measured: bool
+
+
+class JournalEntry(NamedTuple):
+    """A point, or a decision when `dataset` is None."""
+
+    dataset: str | None
+    places: tuple[Place, ...]
+    sample: Sample
+    decision: Any
+    time: float
+
+
+class QueueEntry(NamedTuple):
+    id: int
+    added: float
+    payload: Any
+    status: str
+    run: int | None
+    message: str
+
+
+class Pushed(NamedTuple):
+    """What a push did with one run: 'copied', 'updated', 'unchanged', 'unfinished' or 'refused' (see `message`)."""
+
+    run: int
+    outcome: str
+    target_run: int | None = None
+    message: str = ""

@@ -1,0 +1,82 @@
+"""Verifying and backing up. Both only read, so they work during a run."""
+
+import sqlite3
+import uuid
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+import sqlalchemy as sa
+
+from labctl.common.errors import InputError
+from labctl.db import schema
+from labctl.db.backend import Backend
+from labctl.db.disk import sync_file
+from labctl.db.errors import StoreError, explain
+from labctl.db.journal import Journal, read_chunks
+
+
+def _structure_faults(backend: Backend) -> Iterator[str]:
+    if backend.path:
+        yield from (line for (line,) in backend.rows(sa.text("PRAGMA integrity_check(10)")) if line != "ok")
+        for table in dict.fromkeys(row[0] for row in backend.rows(sa.text("PRAGMA foreign_key_check"))):
+            yield f"some {table} belong to something that is missing"
+
+
+def _journal_faults(backend: Backend, run: int, known_points: int) -> Iterator[str]:
+    journal = Journal(backend, run)
+    found, damaged = 0, []
+    for batch in journal.batches(schema.points):
+        found += len(batch)
+        damaged += journal.damaged_points(batch)
+    if damaged:
+        yield f"run {run}: wrong checksum on {len(damaged)} of {found} points, first on point {damaged[0]}"
+    expected = max(journal.points, known_points, max((before for before, _ in journal.numbered_decisions()), default=0))
+    if found < expected:
+        yield f"run {run}: {expected - found} of {expected} points missing"
+
+
+@contextmanager
+def _noting(faults: list[str], backend: Backend) -> Iterator[None]:
+    """One unreadable part must not hide the state of the others."""
+    try:
+        yield
+    except StoreError as error:
+        faults.append(str(error).removeprefix(f"{backend.name}: "))
+
+
+def verify(backend: Backend) -> list[str]:
+    faults: list[str] = []
+    with _noting(faults, backend):
+        faults.extend(_structure_faults(backend))
+    with _noting(faults, backend):
+        for run, known_points in backend.rows(sa.select(schema.runs.c.id, schema.runs.c.known_points)):
+            with _noting(faults, backend):
+                faults.extend(_journal_faults(backend, run, known_points))
+        for dataset in backend.rows(sa.select(schema.datasets).where(schema.datasets.c.header.is_not(None))):
+            with _noting(faults, backend):
+                read_chunks(backend, dataset)
+    return faults
+
+
+def backup(backend: Backend, path: Path, overwrite: bool) -> None:
+    if not backend.path:
+        raise InputError(f"{backend.name} is a server: back it up with pg_dump, or push its runs to a file")
+    if path.is_dir() or not path.parent.is_dir():
+        raise InputError(f"cannot write {path}: give a file in a folder that exists")
+    if str(path.resolve()) in (f"{backend.path}{suffix}" for suffix in ("", "-wal", "-shm")):
+        raise InputError(f"{path} is the database itself")
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} already exists")
+    if Path(f"{path}-wal").exists():  # SQLite would apply that log to the copy
+        raise InputError(f"{path} is in use, or was not closed; choose another name")
+    partial = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        with closing(backend.connect_file()) as source, closing(sqlite3.connect(partial)) as copy:
+            source.backup(copy)  # in one step, as a copy made in several starts again after every point
+        sync_file(partial)
+        partial.replace(path)
+    except (sqlite3.Error, OSError) as error:
+        raise StoreError(f"cannot back up to {path}: {explain(error)}") from None
+    finally:
+        partial.unlink(missing_ok=True)
