@@ -1,0 +1,65 @@
+"""Errors and restarts as IEEE 488.2 instruments report them, in the event status register."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar
+
+from labctl.drivers import replies
+from labctl.drivers.errors import InstrumentError
+from labctl.drivers.instrument import Instrument
+
+OPERATION_COMPLETE = 1
+_POWER_ON = 128
+_LONGEST_QUEUE = 100
+
+
+def _error_entry(reply: str) -> str:
+    """An entry of a SCPI error queue, or '' when that is empty."""
+    if not (entry := re.fullmatch(r'([+-]?\d+)\s*,\s*"(.*)"', reply)):
+        raise ValueError("not an error entry")
+    return f"{entry[2]} ({int(entry[1])})" if int(entry[1]) else ""
+
+
+class Ieee488(Instrument):
+    """Mix in after the kind: `class Model(Source, Ieee488)`."""
+
+    error_query: ClassVar[str] = "SYST:ERR?"  # empty for a model without an error queue
+    error_bits: ClassVar[Mapping[int, str]] = {
+        4: "query error",
+        8: "device error",
+        16: "value out of range or not allowed now",
+        32: "unknown command",
+    }
+
+    def _forget_past(self) -> bool:
+        events = self.link.ask("*ESR?", replies.register)
+        restarted = self.link.restarted(bool(events & _POWER_ON))
+        self._queued_errors()
+        return restarted
+
+    def _confirm(self) -> None:
+        self._events()
+
+    def _events(self, query: str = "*ESR?") -> int:
+        return self._judge(self.link.ask(query, replies.register))
+
+    def _ask_confirmed(self, line: str, parsers: Sequence[Callable[[str], Any]], extra_time: float = 0.0) -> list[Any]:
+        """The replies to a line of commands, and the check for errors, in one round trip."""
+        *values, events = self.link.ask(f"{line};*ESR?", replies.fields([*parsers, replies.register], ";"), extra_time)
+        self._judge(events)
+        return values
+
+    def _judge(self, events: int) -> int:
+        if self.link.restarted(bool(events & _POWER_ON)):
+            raise self._restarted()
+        if causes := [cause for bit, cause in self.error_bits.items() if events & bit]:
+            raise InstrumentError(f"{self.name}: {'; '.join(self._queued_errors() or causes)}")
+        return events
+
+    def _queued_errors(self) -> list[str]:
+        errors: list[str] = []
+        while self.error_query and len(errors) < _LONGEST_QUEUE:
+            if not (error := self.link.ask(self.error_query, _error_entry)):
+                break
+            errors.append(error)
+        return errors

@@ -1,0 +1,327 @@
+"""What every driver has: declarations, checks that need no connection, and the life of a connection."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Annotated, Any, ClassVar, Self
+
+from pydantic import Field, ValidationError
+
+from labctl.common.clock import Clock, RealClock
+from labctl.common.errors import InputError, suggest
+from labctl.common.registry import Registry
+from labctl.common.samples import Sample
+from labctl.common.schema import Count, Model, Time
+from labctl.drivers.errors import InstrumentError, LinkError, PowerCycled
+from labctl.drivers.link import Link, Trace
+from labctl.drivers.settings import Command, Reading, Setting, State, Value
+from labctl.drivers.transports import Framing, Transport, medium_of, open_transport
+
+_SAFE_ATTEMPTS = 3
+
+
+class InstrumentOptions(Model):
+    """Bench keys that every instrument takes."""
+
+    timeout: Annotated[Time, Field(gt=0)] = 5.0
+    """How long a reply may take, beyond the time that the measurement itself needs."""
+    baud_rate: Count | None = None
+    """The speed of a serial port, if it is not the model's factory setting."""
+
+
+class Instrument:
+    """A kind declares `meanings` and `readings` and holds the logic; a model declares `commands`."""
+
+    kind: ClassVar[str]
+    Options: ClassVar[type[InstrumentOptions]] = InstrumentOptions
+    meanings: ClassVar[Mapping[str, Setting]] = {}
+    derived: ClassVar[tuple[str, ...]] = ()  # settings that need no command of their own
+    rampable: ClassVar[tuple[str, ...]] = ()
+    readings: ClassVar[Mapping[str, Reading]] = {}
+
+    identity_query: ClassVar[str] = "*IDN?"
+    identity_pattern: ClassVar[str]
+    framings: ClassVar[Mapping[str, Framing]] = {}  # by medium, where it is not plain LF
+    commands: ClassVar[Mapping[str, Command]] = {}
+    setup: ClassVar[tuple[str, ...]] = ()  # sent once per connection, before the first change or reading
+    settings: ClassVar[Mapping[str, Setting]] = {}  # made from `meanings` and `commands`
+
+    def __init_subclass__(cls) -> None:
+        own = {name: command.setting for name, command in cls.commands.items() if command.setting}
+        cls.settings = {
+            name: cls.commands[name].narrow(setting) if name in cls.commands else setting
+            for name, setting in {**cls.meanings, **own}.items()
+            if name in cls.commands or name in cls.derived or not cls.commands
+        }
+
+    def __init__(
+        self,
+        address: str,
+        *,
+        name: str = "",
+        limits: Mapping[str, Sequence[Any]] | None = None,
+        ramp: Mapping[str, float] | None = None,
+        clock: Clock | None = None,
+        visa_library: str | None = None,
+        trace: Trace | None = None,
+        transport: Callable[[], Transport] | None = None,
+        options: Model | None = None,
+        **option_keys: Any,
+    ) -> None:
+        """Touches nothing. `transport` opens a stand-in for the VISA resource."""
+        self.address = address
+        self.name = name or type(self).__name__
+        self.clock = clock or RealClock()
+        self.options: Any = self._options_from(options, option_keys)
+        self.limits = {key: self._limit_from(key, pair) for key, pair in (limits or {}).items()}
+        self.ramp = {key: self._rate_from(key, rate) for key, rate in (ramp or {}).items()}
+        self.identity = ""
+        self.warnings: list[str] = []
+        self._wanted: dict[str, Any] = {}
+        self._prepared = False
+        self._fields = dict(self.options)
+        framing = self.framings.get(medium_of(address), Framing())
+        if self.options.baud_rate:
+            framing = replace(framing, serial={**framing.serial, "baud_rate": self.options.baud_rate})
+        opener = transport or partial(open_transport, address, framing, visa_library, self.options.timeout)
+        self.link = Link(self.name, transport or address.upper(), opener, framing, self.options.timeout)
+        self.link.trace = trace
+
+    # Planning: no connection is needed.
+
+    @property
+    def safe_state(self) -> State:
+        """The settings that `make_safe` leaves."""
+        return {}
+
+    def check(self, setting: str, value: Any) -> None:
+        """Refuse a value that the bench or the model does not allow."""
+        declared = self._setting(setting)
+        value = declared.accept(value)
+        if declared.numeric and not isinstance(value, str):
+            self._check_within(setting, value, self.limits.get(setting), "the bench's limits")
+            self._check_within(setting, value, declared.bounds, "the instrument's range")
+
+    def check_state(self, state: State) -> None:
+        """Refuse settings that do not go together."""
+
+    def check_readable(self, state: State, readings: Sequence[str]) -> None:
+        """Refuse readings that cannot be taken in this state."""
+        for reading in readings:
+            if reading not in self.readings:
+                raise InputError(f"{self.name} has no reading '{reading}'{suggest(reading, self.readings)}")
+
+    def merge(self, state: State, changes: State) -> dict[str, Any]:
+        """The state after some changes, without the settings that they make void."""
+        return {**state, **changes}
+
+    def time_to_apply(self, state: State, changes: State) -> float:
+        return 0.0
+
+    def time_to_read(self, state: State, readings: Sequence[str]) -> float:
+        return 0.0
+
+    # Live.
+
+    def connect(self) -> None:
+        """Open the link and check the model. Changes no setting."""
+        self.close()
+        self.link.open()
+        try:
+            identity = self._identify()
+            if self._forget_past() and self.identity:
+                self._warn("it was restarted")
+        except BaseException:
+            self.close()
+            raise
+        self.identity = identity
+
+    def close(self) -> None:
+        self._prepared = False
+        self.link.close()
+
+    def __enter__(self) -> Self:
+        self.connect()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        try:
+            self.make_safe()
+        finally:
+            self.close()
+
+    def apply(self, changes: State) -> None:
+        """Check every change, then make them in a safe order and read them back."""
+        changes = {name: self._setting(name).accept(value) for name, value in changes.items()}
+        wanted = self.merge(self._wanted, changes)
+        for name, value in changes.items():
+            if value != 0 or self.safe_state.get(name) != 0:  # a safe zero may lie outside the limits
+                self.check(name, wanted.get(name, value))
+        self.check_state(wanted)
+        if changes:
+            self._prepare_once()
+            self._apply(changes, wanted)
+            self._wanted = wanted
+
+    def set(self, **changes: Any) -> None:
+        self.apply(changes)
+
+    def get(self, setting: str) -> Value:
+        """A setting as the instrument reports it."""
+        self._setting(setting)
+        return self._get(setting)
+
+    def snapshot(self) -> dict[str, Value]:
+        return {name: self._get(name) for name in self.settings}
+
+    def read(self, readings: Sequence[str]) -> Sample:
+        readings = [readings] if isinstance(readings, str) else readings
+        Instrument.check_readable(self, self._wanted, readings)
+        self._prepare_once()
+        return self._read(readings)
+
+    def make_safe(self) -> None:
+        """Reach the safe state from any state, reconnecting if need be, and read that back."""
+        for attempts_left in reversed(range(_SAFE_ATTEMPTS)):
+            try:
+                if not self.link.is_open:
+                    self.connect()
+                self._make_safe()
+                return
+            except LinkError:
+                if not attempts_left:
+                    raise
+
+    # For kinds and models to fill in.
+
+    def _identify(self) -> str:
+        return self.link.identify(self.identity_query, self.identity_pattern)
+
+    def _forget_past(self) -> bool:
+        """Read away errors from before we connected; say whether the instrument has restarted."""
+        return False
+
+    def _confirm(self) -> None:
+        """Raise if the instrument has restarted or refused something."""
+
+    def _prepare(self) -> None:
+        self._send(*self.setup)
+
+    def _apply(self, changes: State, wanted: State) -> None:
+        for name in self.settings:
+            if name in changes:
+                self._set(name, changes[name])
+
+    def _read(self, readings: Sequence[str]) -> Sample:
+        raise NotImplementedError
+
+    def _make_safe(self) -> None:
+        for name, value in self.safe_state.items():
+            self._set(name, value)
+
+    # For kinds and models to use.
+
+    def _send(self, *templates: str) -> None:
+        for template in templates:
+            self.link.write(template.format(**self._fields))
+        self._confirm()
+
+    def _put(self, name: str, value: Value) -> None:
+        self.link.write(self.commands[name].order(value, self._fields))
+
+    def _get(self, name: str) -> Any:
+        return self.link.ask(self.commands[name].question(self._fields), self._decoder(name))
+
+    def _decoder(self, name: str) -> Callable[[str], Value]:
+        return partial(self.commands[name].decode, holds=self.settings[name].holds if name in self.settings else float)
+
+    def _set(self, name: str, value: Value) -> None:
+        self._put(name, value)
+        found = self._get(name)
+        self._confirm()
+        self._compare(name, value, found)
+
+    def _compare(self, name: str, asked: Any, found: Any) -> None:
+        """A rounded number is worth a warning, unless it has left the bench's limits; any other mismatch is fatal."""
+        if asked == found:
+            return
+        setting = self.settings.get(name) or Setting("")
+        if setting.numeric and math.isclose(asked, found, rel_tol=1e-6, abs_tol=1e-15):
+            return
+        message = f"{name} is {setting.show(found)}, not the {setting.show(asked)} asked for"
+        if not setting.numeric or not self._allows(name, found):
+            raise InstrumentError(f"{self.name}: {message}")
+        self._warn(message)
+
+    def _allows(self, name: str, found: float) -> bool:
+        """Whether a value read back is within the bench's limits, give or take the digits of a reply."""
+        low, high = self.limits.get(name, (-math.inf, math.inf))
+        return low - 1e-6 * abs(low) <= found <= high + 1e-6 * abs(high)
+
+    def _wait(self, done: Callable[[], bool], expected: float, what: str, patience: float = 5.0) -> None:
+        """Sleep for the time that something should take, then poll at a hundredth of the time gone."""
+        start, allowed = self.clock.now(), 2 * expected + patience
+        self.clock.sleep(expected)
+        while not done():
+            elapsed = self.clock.now() - start
+            if elapsed > allowed:
+                raise InstrumentError(f"{self.name}: {what} did not end within {allowed:.3g} s")
+            self.clock.sleep(max(elapsed / 100, 2e-4))
+
+    def _warn(self, message: str) -> None:
+        if (warning := f"{self.name}: {message}") not in self.warnings:
+            self.warnings.append(warning)
+
+    def _restarted(self) -> PowerCycled:
+        """Close the link, so that nothing is read until somebody reconnects and restores the settings."""
+        self.close()
+        return PowerCycled(f"{self.name}: it was restarted and has lost its settings")
+
+    def _check_within(self, name: str, value: float, span: tuple[float, float] | None, whose: str) -> None:
+        if span and not span[0] <= value <= span[1]:
+            given, low, high = map(self.settings[name].show, (value, *span))
+            raise InputError(f"{self.name}.{name}: {given} is outside {whose}, {low} to {high}")
+
+    def _prepare_once(self) -> None:
+        if not self._prepared:
+            self._prepare()
+            self._prepared = True
+
+    def _setting(self, name: str) -> Setting:
+        if name not in self.settings:
+            raise InputError(f"{self.name} has no setting '{name}'{suggest(name, self.settings)}")
+        return self.settings[name]
+
+    def _limit_from(self, name: str, pair: Sequence[Any]) -> tuple[float, float]:
+        setting = replace(self._setting(name), choices=None, words=())
+        ends: list[Any] = [setting.accept(end) for end in pair] if setting.numeric else []
+        if len(ends) != 2 or ends[0] > ends[1] or len({getattr(end, "unit", "") for end in ends}) > 1:
+            raise InputError(f"the limits of {self.name}.{name} must be two numbers in one unit, the lower first")
+        return ends[0], ends[1]
+
+    def _rate_from(self, name: str, given: Any) -> float:
+        if name not in self.rampable:
+            raise InputError(f"{self.name} cannot ramp '{name}'{suggest(name, self.rampable)}")
+        rate = float(Setting("", f"{self._setting(name).unit}/s").accept(given))
+        if rate <= 0:
+            raise InputError(f"the ramp of {self.name}.{name} must be above zero")
+        return rate
+
+    def _options_from(self, options: Model | None, keys: Mapping[str, Any]) -> Model:
+        """Keys from Python may be bare numbers in base units, which the model would refuse from YAML."""
+        given = {}
+        for key, value in keys.items():
+            if key not in self.Options.model_fields:
+                raise InputError(f"{self.name} has no option '{key}'{suggest(key, self.Options.model_fields)}")
+            unit = next((mark.unit for mark in self.Options.model_fields[key].metadata if hasattr(mark, "unit")), "")
+            given[key] = f"{value} {unit}" if unit and isinstance(value, int | float) else value
+        try:
+            checked = self.Options.model_validate(given)
+        except ValidationError as error:
+            first = error.errors()[0]
+            raise InputError(f"{self.name}.{first['loc'][0]}: {first['msg'].removeprefix('Value error, ')}") from None
+        return options.model_copy(update={key: getattr(checked, key) for key in given}) if options else checked
+
+
+DRIVERS: Registry[type[Instrument]] = Registry("driver", "labctl.drivers", "labctl.drivers")

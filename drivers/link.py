@@ -1,0 +1,179 @@
+"""Questions and answers on one transport. An exchange that fails or is interrupted closes the transport, so that a
+late reply can never answer a later query."""
+
+import contextlib
+import re
+import threading
+import time
+import weakref
+from collections.abc import Callable
+from typing import TypeVar
+
+from labctl.drivers.errors import InstrumentError, LinkError
+from labctl.drivers.transports import Framing, Transport
+
+T = TypeVar("T")
+Trace = Callable[[str, bytes], None]  # called with ">" and the bytes sent, or "<" and the bytes received
+_LARGEST_BLOCK = 2**29  # anything longer is a garbled header
+
+
+class _Port:
+    """What the instruments at one address share."""
+
+    def __init__(self) -> None:
+        self.transport: Transport | None = None
+        self.users: weakref.WeakSet[Link] = weakref.WeakSet()
+        self.lock = threading.RLock()
+        self.restarts = 0
+
+    def shut(self) -> None:
+        transport, self.transport = self.transport, None
+        if transport:
+            with contextlib.suppress(Exception):
+                transport.close()
+
+
+_PORTS: weakref.WeakValueDictionary[object, _Port] = weakref.WeakValueDictionary()
+
+
+class Link:
+    """One instrument's line to its address. Links with the same `key` share a transport."""
+
+    def __init__(
+        self, name: str, key: object, opener: Callable[[], Transport], framing: Framing, timeout: float
+    ) -> None:
+        self.name = name
+        self.timeout = timeout
+        self.trace: Trace | None = None
+        self._opener = opener
+        self._framing = framing
+        self._port = _PORTS.setdefault(key, _Port())
+        self._restarts_seen = 0
+
+    @property
+    def is_open(self) -> bool:
+        return self._port.transport is not None and self in self._port.users
+
+    def open(self) -> None:
+        with self._port.lock:
+            if self._port.transport is None:
+                try:
+                    self._port.transport = self._opener()
+                except Exception as error:
+                    raise LinkError(f"{self.name}: cannot open the link: {error}") from error
+            self._port.users.add(self)
+
+    def close(self) -> None:
+        with self._port.lock:
+            self._port.users.discard(self)
+            if not self._port.users:
+                self._port.shut()
+
+    def restarted(self, seen_now: bool) -> bool:
+        """Whether any user of this address has seen a restart since we last asked: only one gets the power-on bit."""
+        self._port.restarts += seen_now
+        before, self._restarts_seen = self._restarts_seen, self._port.restarts
+        return before != self._restarts_seen
+
+    def identify(self, query: str, pattern: str) -> str:
+        """Ask who is there, reading past anything that was owed to an earlier session."""
+
+        def receive() -> str:
+            first = reply = self._line(self.timeout)
+            if re.search(pattern, first, re.IGNORECASE):
+                return first
+            self._send(self._frame(query))
+            deadline = time.monotonic() + self.timeout
+            while not re.search(pattern, reply, re.IGNORECASE):
+                reply = self._line(self.timeout)
+                if reply == first and first.isascii() and first.isprintable():
+                    raise InstrumentError(f"{self.name}: wrong driver or address: the instrument there is '{first}'")
+                if time.monotonic() > deadline:
+                    raise TimeoutError("no identity among its replies")
+            self._transport.discard()
+            return reply
+
+        if self._framing.greeting:
+            self.write(self._framing.greeting)
+        return self._exchange(query, receive)
+
+    def write(self, command: str | bytes) -> None:
+        """Text gets its terminator; bytes go as they are."""
+        self._exchange(command, lambda: None)
+
+    def ask(self, query: str, parse: Callable[[str], T], extra_time: float = 0.0) -> T:
+        """One line, through a parser that raises ValueError on anything unexpected."""
+
+        def receive() -> T:
+            reply = self._line(self.timeout + extra_time)
+            while reply.count('"') % 2:  # a quoted string may hold a line feed
+                reply += " " + self._line(self.timeout)
+            try:
+                return parse(reply)
+            except ValueError as error:
+                raise ValueError(f"garbled reply {reply[:60]!r}: {error}") from None
+
+        return self._exchange(query, receive)
+
+    def ask_bytes(self, query: str | bytes, count: int, parse: Callable[[bytes | bytearray], T]) -> T:
+        """A reply of known length, without header or terminator. An empty query only reads."""
+        return self._exchange(query, lambda: parse(self._exactly(count)))
+
+    def ask_block(self, query: str, size: int | None = None, terminated: bool = True) -> bytes | bytearray:
+        """The payload of an IEEE 488.2 definite-length block, which must be `size` bytes if that is given."""
+
+        def receive() -> bytes | bytearray:
+            head = self._exactly(2)
+            digits = self._exactly(int(head[1:])) if re.fullmatch(rb"#[1-9]", head) else b""
+            if not digits.isdigit() or int(digits) > _LARGEST_BLOCK:
+                raise ValueError(f"garbled block header {bytes(head) + digits!r}")
+            if size not in (None, int(digits)):
+                raise ValueError(f"a block of {int(digits)} bytes, where {size} were due")
+            payload = self._exactly(int(digits))
+            if terminated and self._seen(self._transport.read_line(self.timeout)).strip(b"\r\n"):
+                raise ValueError("the block is longer than it declares")
+            return payload
+
+        return self._exchange(query, receive)
+
+    def _exchange(self, message: str | bytes, receive: Callable[[], T]) -> T:
+        with self._port.lock:
+            if not self.is_open:
+                raise LinkError(f"{self.name}: not connected")
+            try:
+                if message:
+                    self._send(self._frame(message))
+                return receive()
+            except BaseException as error:
+                self._port.shut()
+                # The backends raise anything from OSError to RuntimeError and a bare Exception.
+                if isinstance(error, Exception) and not isinstance(error, InstrumentError):
+                    raise LinkError(f"{self.name}: {message!r} failed: {error or type(error).__name__}") from error
+                raise
+
+    @property
+    def _transport(self) -> Transport:
+        assert self._port.transport
+        return self._port.transport
+
+    def _frame(self, message: str | bytes) -> bytes:
+        return message if isinstance(message, bytes) else message.encode("ascii") + self._framing.write_end
+
+    def _send(self, data: bytes) -> None:
+        if self.trace:
+            self.trace(">", data)
+        self._transport.write(data)
+
+    def _seen(self, data: bytes | bytearray) -> bytes | bytearray:
+        if self.trace:
+            self.trace("<", bytes(data))
+        return data
+
+    def _exactly(self, count: int) -> bytes | bytearray:
+        return self._seen(self._transport.read_exactly(count, self.timeout))
+
+    def _line(self, timeout: float) -> str:
+        for _ in range(2):  # the first may be the second half of a two-byte terminator
+            if line := self._seen(self._transport.read_line(timeout)).strip(b"\r\n "):
+                return line.decode("latin-1")
+        raise ValueError("an empty reply")

@@ -1,0 +1,153 @@
+"""Lock-in amplifiers: a reading waits out the filter, finds its range and reports what spoilt it."""
+
+import math
+from collections import deque
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+from labctl.common.flags import Flag
+from labctl.common.samples import Measured, Sample
+from labctl.drivers import replies
+from labctl.drivers.instrument import Instrument
+from labctl.drivers.settings import Reading, Setting, State
+
+# Time constants until n equal poles are within 0.1 % of a step: exp(-k) * sum(k^j / j!, j < n) = 0.001, rounded up.
+SETTLING = {0: 0.0, 6: 6.91, 12: 9.24, 18: 11.23, 24: 13.07}
+
+# Shares of full scale. Between _LOW and _HIGH the range stays; outside, it changes for the next reading, whose wait
+# covers the transient at no cost. Only a reading that is overloaded or below _COARSE is taken again.
+_COARSE, _LOW, _AIM, _HIGH = 1e-3, 0.03, 0.3, 0.7
+_LEAP = 100  # an overloaded reading does not say how far to go
+_MOST_TRIES = 12
+
+
+class LockIn(Instrument):
+    """A model needs its commands, the queries below and the meaning of its status bits."""
+
+    kind = "lockin"
+    meanings: ClassVar[Mapping[str, Setting]] = {  # in the order in which they are sent
+        "reference": Setting("Where the reference comes from.", holds=str),
+        "edge": Setting("What marks zero phase in an external reference.", holds=str),
+        "frequency": Setting("The frequency of the internal reference.", "Hz"),
+        "harmonic": Setting("The multiple of the reference that is detected.", holds=int),
+        "phase": Setting("The phase shift of the reference.", "deg"),
+        "input": Setting("Which input is measured.", holds=str),
+        "coupling": Setting("The coupling of the input.", holds=str),
+        "shield": Setting("Whether the shield of the input floats or is grounded.", holds=str),
+        "reserve": Setting("The dynamic reserve.", holds=str),
+        "sensitivity": Setting("Full scale, or auto to follow the signal.", "V", words=("auto",)),
+        "slope": Setting("The roll-off of the output filter.", "dB/oct"),
+        "time_constant": Setting("The time constant of the output filter.", "s"),
+        "amplitude": Setting("The sine output, rms. If set or limited, it is turned down when making safe.", "V"),
+    }
+    readings: ClassVar[Mapping[str, Reading]] = {
+        "x": Reading("The part in phase with the reference, rms.", "V"),
+        "y": Reading("The part in quadrature, rms.", "V"),
+        "r": Reading("The magnitude, rms.", "V"),
+        "theta": Reading("The phase.", "deg"),
+    }
+
+    xy_query: ClassVar[str]
+    status_query: ClassVar[str] = "LIAS?"  # latched, and cleared by reading
+    overload_bits: ClassVar[int]  # ahead of or in the filter, which remembers them
+    output_overload_bits: ClassVar[int]
+    unlock_bits: ClassVar[int]
+
+    @property
+    def safe_state(self) -> State:
+        """A sine output of which neither bench nor sequence speaks may be running a chopper, and is left alone."""
+        if "amplitude" in self.limits or "amplitude" in self._wanted:
+            return {"amplitude": (self.settings["amplitude"].bounds or (0.0, 0.0))[0]}
+        return {}
+
+    def time_to_read(self, state: State, readings: Sequence[str]) -> float:
+        return float(SETTLING[state.get("slope", 12)] * state.get("time_constant", 0.1))
+
+    def _prepare(self) -> None:
+        self._recent: deque[float] = deque(maxlen=8)
+        self._floor = 0.0  # a range on which something other than the signal overloads the input
+        super()._prepare()
+
+    def _apply(self, changes: State, wanted: State) -> None:
+        self._floor = 0.0
+        if "frequency" in changes and "harmonic" in changes:
+            self._set("harmonic", 1)  # their product is limited, also on the way
+        super()._apply({name: value for name, value in changes.items() if value != "auto"}, wanted)
+
+    def _compare(self, name: str, asked: Any, found: Any) -> None:
+        if name == "phase":
+            found += 360 * round((asked - found) / 360)
+        super()._compare(name, asked, found)
+
+    def _make_safe(self) -> None:
+        for name, value in self.safe_state.items():
+            self._put(name, value)
+            super()._compare(name, value, self._get(name))
+
+    def _read(self, readings: Sequence[str]) -> Sample:
+        if self._wanted.get("sensitivity") == "auto":
+            x, y, flags = self._ranged_reading()
+        else:
+            x, y, flags, _ = self._settled_reading()
+        values = {"x": x, "y": y, "r": math.hypot(x, y), "theta": math.degrees(math.atan2(y, x))}
+        return Sample({name: Measured(values[name], self.readings[name].unit) for name in readings}, flags)
+
+    def _settled_reading(self, again: bool = True) -> tuple[float, float, Flag, float]:
+        """X, Y, their flags and the full scale."""
+        began = self.clock.now()
+        self._status()  # whatever is latched is from before this reading
+        found = {name: self._get(name) for name in ("time_constant", "slope", "sensitivity")}
+        self.clock.sleep(self.time_to_read(found, ()) - (self.clock.now() - began))
+        meanwhile = self._flags(self._status() & ~self.output_overload_bits)
+        x, y = self.link.ask(self.xy_query, replies.fields([replies.finite] * 2))
+        flags = self._flags(self._status())
+        self._confirm()
+        self._compare(
+            "time_constant", self._wanted.get("time_constant", found["time_constant"]), found["time_constant"]
+        )
+        if max(abs(x), abs(y)) > found["sensitivity"]:
+            flags |= Flag.OVERLOAD
+        if meanwhile and not flags and again:  # it has passed, but is still in the filter
+            return self._settled_reading(again=False)
+        return x, y, flags | meanwhile, found["sensitivity"]
+
+    def _ranged_reading(self) -> tuple[float, float, Flag]:
+        overloaded, leap = 0.0, _LEAP
+        for _ in range(_MOST_TRIES):
+            x, y, flags, scale = self._settled_reading()
+            size = math.hypot(x, y)
+            if flags & Flag.OVERLOAD:
+                overloaded, better, leap = scale, self._range_for(scale * leap), leap**2
+            elif flags:
+                break
+            else:
+                if size < _HIGH * overloaded:
+                    self._floor = overloaded
+                better = self._range_for(size / _AIM)
+                if size >= _COARSE * scale or better >= scale:
+                    self._range_ahead(size, scale)
+                    break
+                self._recent.clear()
+            if better == scale:
+                break
+            self._set("sensitivity", better)
+        return x, y, flags
+
+    def _range_ahead(self, size: float, scale: float) -> None:
+        self._recent.append(size)
+        peak = max(self._recent)
+        if not _LOW * scale <= peak <= _HIGH * scale and (better := self._range_for(peak / _AIM)) != scale:
+            self._set("sensitivity", better)
+
+    def _range_for(self, size: float) -> float:
+        """The finest range that holds `size`, or else the coarsest."""
+        ranges = sorted(float(scale) for scale in self.commands["sensitivity"].codes or ())
+        ranges = [scale for scale in ranges if self._allows("sensitivity", scale)] or ranges
+        return next((scale for scale in ranges if scale >= size and scale > self._floor), ranges[-1])
+
+    def _status(self) -> int:
+        return self.link.ask(self.status_query, lambda reply: replies.register(reply, bits=16))
+
+    def _flags(self, status: int) -> Flag:
+        overload = Flag.OVERLOAD if status & (self.overload_bits | self.output_overload_bits) else Flag.NONE
+        return overload | (Flag.UNLOCKED if status & self.unlock_bits else Flag.NONE)

@@ -1,0 +1,51 @@
+"""Stanford Research Systems SR830, after its manual."""
+
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
+
+from labctl.common.samples import Sample
+from labctl.drivers.errors import InstrumentError
+from labctl.drivers.ieee488 import Ieee488
+from labctl.drivers.instrument import DRIVERS
+from labctl.drivers.lockins.base import LockIn
+from labctl.drivers.settings import Command, indexed, ladder
+from labctl.drivers.transports import Framing
+
+
+@DRIVERS.register("srs-sr830")
+class SrsSr830(LockIn, Ieee488):
+    """Stanford Research Systems SR830 lock-in amplifier."""
+
+    identity_pattern = r"^Stanford_Research_Systems,SR830"
+    framings: ClassVar[Mapping[str, Framing]] = {
+        "serial": Framing(b"\r", b"\r\n", {"baud_rate": 9600}, greeting="OUTX 0"),
+        "gpib": Framing(greeting="OUTX 1"),
+        "socket": Framing(read_ends=b"\r\n"),  # an adapter, on either port
+    }
+    commands: ClassVar[Mapping[str, Command]] = {
+        "reference": Command("FMOD", codes=indexed("external", "internal")),
+        "edge": Command("RSLP", codes=indexed("sine", "rising", "falling")),
+        "frequency": Command("FREQ", bounds=(1e-3, 102e3)),
+        "harmonic": Command("HARM", bounds=(1, 19999)),
+        "phase": Command("PHAS", bounds=(-360, 729.99)),
+        "input": Command("ISRC", codes=indexed("a", "a-b", "current", "low-current")),
+        "coupling": Command("ICPL", codes=indexed("ac", "dc")),
+        "shield": Command("IGND", codes=indexed("float", "ground")),
+        "reserve": Command("RMOD", codes=indexed("high", "normal", "low-noise")),
+        "sensitivity": Command("SENS", codes=indexed(*ladder((1, 2, 5), 2e-9, 1))),
+        "slope": Command("OFSL", codes=indexed(6.0, 12.0, 18.0, 24.0)),
+        "time_constant": Command("OFLT", codes=indexed(*ladder((1, 3), 10e-6, 30e3))),
+        "amplitude": Command("SLVL", bounds=(0.004, 5)),
+    }
+    setup = ("OEXP 1,0,0", "OEXP 2,0,0")  # an offset left in it would shift X and Y
+    error_query = ""
+    error_bits: ClassVar[Mapping[int, str]] = {1: "input overflow", **Ieee488.error_bits}
+    xy_query = "SNAP? 1,2"
+    overload_bits = 0b0011
+    output_overload_bits = 0b0100
+    unlock_bits = 0b1000
+
+    def _read(self, readings: Sequence[str]) -> Sample:
+        if "current" in self._get("input"):
+            raise InstrumentError(f"{self.name}: its current input would give amperes for volts; set `input: a`")
+        return super()._read(readings)

@@ -1,0 +1,152 @@
+"""Declarations: what a setting or reading means (by kind), and how it is spelt on the wire (by model)."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any, Self
+
+from labctl.common import units
+from labctl.common.errors import InputError, suggest
+from labctl.common.schema import parse_switch, parse_whole
+from labctl.drivers import replies
+
+Value = float | int | bool | str
+State = Mapping[str, Any]
+
+
+class Quantity(float):
+    """A number that keeps its unit, for a setting whose dimension depends on another setting."""
+
+    unit: str
+
+    def __new__(cls, value: float, unit: str = "") -> Self:
+        self = super().__new__(cls, value)
+        self.unit = unit
+        return self
+
+
+@dataclass(frozen=True)
+class Reading:
+    """Something that an instrument measures."""
+
+    doc: str
+    unit: str = ""
+    scalar: bool = True
+
+
+@dataclass(frozen=True)
+class Setting:
+    """Something that can be set. `holds` is float, int, bool, str or Quantity."""
+
+    doc: str
+    unit: str = ""
+    holds: type = float
+    choices: tuple[Value, ...] | None = None
+    bounds: tuple[float, float] | None = None
+    words: tuple[str, ...] = ()  # taken in place of a number, such as "auto"
+
+    @property
+    def numeric(self) -> bool:
+        return self.holds not in (bool, str)
+
+    def parse(self, given: object) -> Value:
+        """A value as YAML gives it, where a quantity needs its unit."""
+        if self.holds is bool:
+            return parse_switch(given)
+        word = str(given).strip().lower()
+        if word in self.words:
+            return word
+        if self.holds is str:
+            return self._choose(next((c for c in self.choices or () if str(c).lower() == word), str(given)))
+        if self.holds is Quantity:
+            value, unit = units.parse_quantity(given)
+            if not unit:
+                raise InputError(f"'{given}' has no unit")
+            return Quantity(value, unit)
+        return self._choose(parse_whole(given) if self.holds is int else units.parse(given, self.unit))
+
+    def accept(self, given: Any) -> Value:
+        """A value as Python gives it, where a bare number is in the base unit."""
+        if not self.numeric or isinstance(given, bool) or not isinstance(given, float | Real):
+            return self.parse(given)
+        if not math.isfinite(given):
+            raise InputError(f"'{given}' is not a finite number")
+        if self.holds is int:
+            return self.parse(given)
+        return given if isinstance(given, Quantity) else self._choose(float(given))
+
+    def show(self, value: object, digits: int = 10) -> str:
+        return units.show(value, getattr(value, "unit", self.unit), digits)
+
+    def _choose(self, value: Value) -> Value:
+        if self.choices is None:
+            return value
+        if isinstance(value, str):
+            if value not in self.choices:
+                raise InputError(f"'{value}' is not a choice{suggest(value, self.choices)}")
+            return value
+        numbers = [choice for choice in self.choices if not isinstance(choice, str)]
+        nearest = min(numbers, key=lambda choice: abs(choice - value))
+        if not math.isclose(nearest, value, rel_tol=1e-9):
+            raise InputError(f"{self.show(value)} is not a choice; did you mean {self.show(nearest)}?")
+        return nearest
+
+
+@dataclass(frozen=True)
+class Command:
+    """A setting on the wire.
+
+    `write` is a header ("FREQ", which is asked as "FREQ?") or a template in which {} is the value; both it and
+    `query` may name the instrument's options, as in "{axis}VA{}".
+    """
+
+    write: str
+    query: str = ""
+    codes: Mapping[Any, int | str] | None = None  # each value and what stands for it
+    scale: float = 1.0  # wire units in one base unit: 1e3 for millimetres
+    bounds: tuple[float, float] | None = None
+    setting: Setting | None = None  # the meaning, where the kind does not declare it
+
+    def narrow(self, setting: Setting) -> Setting:
+        """The kind's setting with this model's choices and bounds."""
+        choices = (*self.codes, *setting.words) if self.codes and setting.holds is not bool else setting.choices
+        return replace(setting, choices=choices, bounds=self.bounds or setting.bounds)
+
+    def order(self, value: Any, options: State) -> str:
+        if self.codes:
+            text = str(self.codes[value])
+        elif isinstance(value, str):
+            text = value
+        elif isinstance(value, int) and self.scale == 1:
+            text = str(int(value))
+        else:
+            text = repr(float(value) * self.scale)
+        return (self.write if "{}" in self.write else self.write + " {}").format(text, **options)
+
+    def question(self, options: State) -> str:
+        return (self.query or self.write.replace("{}", "").rstrip() + "?").format(**options)
+
+    def decode(self, reply: str, holds: type = float) -> Value:
+        if self.codes:
+            value: Value
+            for value, code in self.codes.items():
+                if code == (replies.whole(reply) if isinstance(code, int) else reply.strip(' "').upper()):
+                    return value
+            raise ValueError("not a known code")
+        if holds is bool:
+            return replies.switch(reply)
+        if holds is str:
+            return reply.strip(' "')
+        return replies.whole(reply) if holds is int else replies.finite(reply) / self.scale
+
+
+def indexed(*values: Value) -> dict[Value, int]:
+    """The codes of a setting that is sent as its place in a table."""
+    return {value: index for index, value in enumerate(values)}
+
+
+def ladder(steps: tuple[int, ...], low: float, high: float) -> tuple[float, ...]:
+    """A series such as 1, 2, 5, 10, 20, from `low` to `high`."""
+    values = (float(f"{step}e{power}") for power in range(-15, 13) for step in steps)
+    return tuple(value for value in values if low <= value <= high)

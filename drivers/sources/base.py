@@ -1,0 +1,261 @@
+"""DC sources: the order in which one comes on, its ramps, and its way back to safety."""
+
+import contextlib
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+from labctl.common.errors import InputError
+from labctl.common.units import describe_unit, show
+from labctl.drivers.errors import InstrumentError, LinkError
+from labctl.drivers.instrument import Instrument
+from labctl.drivers.settings import Quantity, Reading, Setting, State
+
+_MODES = ("current", "voltage")
+_COMPLIANCE_UNIT = {"current": "V", "voltage": "A"}
+_LIMITED_BY = {"V": "voltage", "A": "current"}
+_STEP_TIME = 0.02  # seconds between the steps of a ramp, at most
+_STEPS_ACROSS_LIMITS = 50  # however fast the ramp
+_UNPLANNED_RAMP_TIME = 1.0  # to leave a mode of which the bench says nothing
+
+
+class Output(NamedTuple):
+    """What the terminals are doing, as read back."""
+
+    mode: str
+    on: bool
+    level: float
+
+
+class Source(Instrument):
+    """A model needs the commands `mode`, `output`, and for each mode its level and `<mode>_compliance`."""
+
+    kind = "source"
+    meanings: ClassVar[Mapping[str, Setting]] = {
+        "mode": Setting("What the source holds constant. The bench must give limits for it.", "", str, _MODES),
+        "compliance": Setting("The most voltage in current mode, or the most current in voltage mode.", "", Quantity),
+        "current": Setting("The level in current mode. It reaches the terminals only while the output is on.", "A"),
+        "voltage": Setting("The level in voltage mode. It reaches the terminals only while the output is on.", "V"),
+        "output": Setting("Comes on at zero and ramps to the level; ramps to zero before it goes off.", holds=bool),
+        "nplc": Setting("The integration time of a reading, in cycles of the mains."),
+    }
+    derived = ("compliance",)
+    rampable = _MODES
+    readings: ClassVar[Mapping[str, Reading]] = {
+        "voltage": Reading("The voltage across the terminals.", "V"),
+        "current": Reading("The current through the terminals.", "A"),
+    }
+    _ranged_for = ""
+
+    @property
+    def safe_state(self) -> State:
+        return {"output": False, **{mode: 0.0 for mode in _MODES if mode in self.limits}}
+
+    def check(self, setting: str, value: Any) -> None:
+        if setting == "compliance":
+            self._check_compliance(self.settings[setting].accept(value))
+            return
+        super().check(setting, value)
+        mode = value if setting == "mode" else setting
+        if mode in _MODES and mode not in self.limits:
+            raise InputError(f"the bench gives {self.name} no {mode} limits; add `limits: {{{mode}: [low, high]}}`")
+
+    def check_state(self, state: State) -> None:
+        mode = state.get("mode")
+        if mode is None:
+            if state.get("output"):
+                raise InputError(f"{self.name}: set `mode` (current or voltage) to switch the output on")
+            return
+        self.check("mode", mode)
+        for other in _MODES:
+            if other != mode and state.get(other):
+                raise InputError(f"{self.name} is in {mode} mode, so its {other} cannot be set; use `compliance`")
+        due = _COMPLIANCE_UNIT[mode]
+        if getattr(state.get("compliance"), "unit", due) != due:
+            raise InputError(f"{self.name}: in {mode} mode the compliance must be {describe_unit(due)}")
+
+    def check_readable(self, state: State, readings: Sequence[str]) -> None:
+        super().check_readable(state, readings)
+        if not state.get("output"):
+            raise InputError(f"{self.name} cannot be read with its output off; set `output: on` first")
+        mode = state.get("mode", "")
+        if not state.get(mode) and not self._allows(mode, 0.0):
+            raise InputError(f"{self.name} would be read at zero, outside the bench's limits; set its {mode} first")
+
+    def merge(self, state: State, changes: State) -> dict[str, Any]:
+        if "mode" in state and changes.get("mode", state["mode"]) != state["mode"]:
+            state = {name: value for name, value in state.items() if name not in (*_MODES, "compliance")}
+        merged = {**state, **changes}
+        if "compliance" in merged and merged.get("mode") in _MODES and not isinstance(merged["compliance"], Quantity):
+            merged["compliance"] = Quantity(merged["compliance"], _COMPLIANCE_UNIT[merged["mode"]])
+        return merged
+
+    def time_to_apply(self, state: State, changes: State) -> float:
+        def delivered(state: State, mode: str) -> float:
+            return float(state.get(mode, 0.0)) if state.get("output") and state.get("mode") == mode else 0.0
+
+        after = self.merge(state, changes)
+        return sum(abs(delivered(after, mode) - delivered(state, mode)) / rate for mode, rate in self.ramp.items())
+
+    def _check_compliance(self, value: Any) -> None:
+        unit = getattr(value, "unit", "")
+        if unit not in _LIMITED_BY:
+            raise InputError(f"{self.name}.compliance must be a voltage in current mode, or a current in voltage mode")
+        if value <= 0:
+            raise InputError(f"{self.name}.compliance must be above zero")
+        span = self._compliance_limits(unit)
+        if span is None and "compliance" in self.limits:
+            raise InputError(f"{self.name}.compliance: {show(value, unit)} is not in the unit of the bench's limits")
+        self._check_within("compliance", value, span, "the bench's limits")
+        mode = next(mode for mode in _MODES if _COMPLIANCE_UNIT[mode] == unit)
+        if (command := self.commands.get(f"{mode}_compliance")) and command.bounds:
+            low, high = (Quantity(end, unit) for end in command.bounds)
+            self._check_within("compliance", value, (low, high), "the instrument's range")
+
+    def _compliance_limits(self, unit: str) -> tuple[float, float] | None:
+        """The bench's limits on compliance, or else its limits on the quantity that compliance holds down."""
+        span = self.limits.get("compliance")
+        if span and getattr(span[0], "unit", unit) == unit:
+            return Quantity(span[0], unit), Quantity(span[1], unit)
+        span = self.limits.get(_LIMITED_BY[unit])
+        return (Quantity(0, unit), Quantity(max(map(abs, span)), unit)) if span else None
+
+    def _prepare(self) -> None:
+        self._ranged_for = ""
+        super()._prepare()
+
+    def _apply(self, changes: State, wanted: State) -> None:
+        found = self._output()
+        mode = wanted.get("mode", found.mode)
+        on = changes.get("output", found.on)
+        if "output" not in changes and wanted.get("output") and not found.on:
+            raise InstrumentError(f"{self.name}: its output has gone off; set `output: on` to bring it back")
+        if on:
+            self.check_state({**wanted, "mode": mode})
+        if found.on and (not on or found.mode != mode):
+            self._switch_off(found)
+            found = Output(found.mode, False, 0.0)
+        if not found.on:
+            self._configure_while_off(mode, wanted, on)
+            if on:
+                self._set("output", True)
+                self._ramp(mode, 0.0, wanted.get(mode, 0.0))
+        else:
+            keep = "output" not in changes and self._allows(mode, found.level)
+            self._adjust_while_on(found, wanted.get(mode, found.level if keep else 0.0), changes, wanted)
+        for name in changes:
+            if name not in (*_MODES, "mode", "compliance", "output"):
+                self._set(name, changes[name])
+
+    def _configure_while_off(self, mode: str, wanted: State, coming_on: bool) -> None:
+        if "mode" in wanted:
+            self._set("mode", mode)
+        if coming_on or "compliance" in wanted:
+            self.check_state({**wanted, "mode": mode})
+            self._protect(mode, wanted)
+        self._step(mode, 0.0)
+        if coming_on:
+            self._fit_range(mode)
+
+    def _adjust_while_on(self, found: Output, target: float, changes: State, wanted: State) -> None:
+        mode, level = found.mode, found.level
+        if self._ranged_for == mode and "compliance" not in changes:
+            self._ramp(mode, level, target)
+            return
+        # Down first: a higher compliance must never let through a level that is about to be left.
+        lower = min(level, target, key=abs) if level * target > 0 else 0.0
+        self._ramp(mode, level, lower)
+        self._protect(mode, wanted)
+        self._fit_range(mode)
+        self._ramp(mode, lower, target)
+
+    def _protect(self, mode: str, wanted: State) -> None:
+        command, unit = f"{mode}_compliance", _COMPLIANCE_UNIT[mode]
+        low, high = self._compliance_limits(unit) or (0.0, math.inf)
+        if "compliance" in wanted:
+            self._set(command, wanted["compliance"])
+        elif not low <= (left := self._get(command)) <= high:
+            nearest = min(max(left, low), high)
+            self._set(command, nearest)
+            self._warn(f"no compliance is set and {show(left, unit)} was left in it; using {show(nearest, unit)}")
+        if (found := self._get(command)) > high * (1 + 1e-6):
+            raise InstrumentError(f"{self.name}: its compliance is {show(found, unit)}, beyond the bench's limits")
+
+    def _fit_range(self, mode: str) -> None:
+        """One range for all that the bench allows, since a change of range can glitch the output."""
+        if self._ranged_for != mode and f"{mode}_range" in self.commands:
+            most = (self.settings[mode].bounds or (0.0, math.inf))[1]
+            self._put(f"{mode}_range", min(max(map(abs, self.limits[mode])), most))
+            self._confirm()
+        self._ranged_for = mode
+
+    def _ramp(self, mode: str, start: float, target: float) -> None:
+        distance = abs(target - start)
+        if not distance:
+            return
+        if mode in self.ramp:
+            duration = distance / self.ramp[mode]
+        else:
+            duration = 0.0 if mode in self.limits else _UNPLANNED_RAMP_TIME
+        low, high = self.limits.get(mode, (0.0, 0.0))
+        share = min(distance / (high - low), 1.0) if duration and high > low else 0.0
+        steps = max(1, math.ceil(max(duration / _STEP_TIME, share * _STEPS_ACROSS_LIMITS) - 1e-6))
+        last = self.clock.now()
+        for step in range(1, steps + 1):
+            if duration:
+                self.clock.sleep(duration / steps - (self.clock.now() - last))
+                last = self.clock.now()
+            self._step(mode, target if step == steps else start + (target - start) * step / steps, step == steps)
+
+    def _step(self, mode: str, level: float, final: bool = True) -> None:
+        found = self._put_level(mode, level)
+        if final:
+            if level == 0 and found != 0:
+                raise InstrumentError(f"{self.name}: its {mode} stays at {self.settings[mode].show(found)}, not zero")
+            self._compare(mode, level, found)
+
+    def _switch_off(self, found: Output) -> None:
+        self._ramp(found.mode, found.level, 0.0)
+        self._set("output", False)
+
+    def make_safe(self) -> None:
+        self._wanted = {**self._wanted, **self.safe_state}
+        try:
+            super().make_safe()
+        except BaseException:
+            # A step to zero is a lesser harm than a device left on.
+            with contextlib.suppress(InstrumentError):
+                if not self.link.is_open:
+                    self.connect()
+                self._set("output", False)
+            raise
+
+    def _make_safe(self) -> None:
+        self._forget_past()
+        found = self._output()
+        if found.on:
+            self._switch_off(found)
+        elif found.level:
+            self._step(found.mode, 0.0)
+        if self._output().on:
+            raise LinkError(f"{self.name}: its output is still on")
+
+    def _get(self, name: str) -> Any:
+        if name != "compliance":
+            return super()._get(name)
+        mode = self._get("mode")
+        return Quantity(self._get(f"{mode}_compliance"), _COMPLIANCE_UNIT[mode])
+
+    def _output(self) -> Output:
+        """A model may do this, and `_put_level`, in fewer round trips."""
+        mode = self._get("mode")
+        found = Output(mode, self._get("output"), self._get(mode))
+        self._confirm()
+        return found
+
+    def _put_level(self, mode: str, level: float) -> float:
+        """Send a level, check for errors, and return what is read back."""
+        self._put(mode, level)
+        found: float = self._get(mode)
+        self._confirm()
+        return found

@@ -1,0 +1,75 @@
+"""Keithley 2400 SourceMeter, after the Series 2400 user's manual."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import ClassVar
+
+from labctl.common.flags import Flag
+from labctl.common.samples import Measured, Sample
+from labctl.drivers import replies
+from labctl.drivers.errors import InstrumentError
+from labctl.drivers.ieee488 import Ieee488
+from labctl.drivers.instrument import DRIVERS
+from labctl.drivers.settings import Command, State
+from labctl.drivers.sources.base import Output, Source
+from labctl.drivers.transports import Framing
+
+_OVER_RANGE = 1 << 0
+_HELD_DOWN = 1 << 3 | 1 << 4 | 1 << 16  # compliance, over-voltage limit, range compliance
+_READING = replies.fields([replies.number, replies.number, partial(replies.register, bits=24)])
+_OUTPUT = ("mode", "output", "current", "voltage")
+
+
+@DRIVERS.register("keithley-2400")
+class Keithley2400(Source, Ieee488):
+    """Keithley 2400 SourceMeter."""
+
+    identity_pattern = r"^KEITHLEY.*,\s*MODEL 2400\b"
+    framings: ClassVar[Mapping[str, Framing]] = {"serial": Framing(b"\r", b"\r\n", {"baud_rate": 9600})}
+    commands: ClassVar[Mapping[str, Command]] = {
+        "mode": Command(":SOUR:FUNC", codes={"current": "CURR", "voltage": "VOLT"}),
+        "current": Command(":SOUR:CURR", bounds=(-1.05, 1.05)),
+        "voltage": Command(":SOUR:VOLT", bounds=(-210, 210)),
+        "current_compliance": Command(":SENS:VOLT:PROT", bounds=(0, 210)),
+        "voltage_compliance": Command(":SENS:CURR:PROT", bounds=(0, 1.05)),
+        "current_range": Command(":SOUR:CURR:RANG {};:SENS:VOLT:RANG:AUTO 1"),
+        "voltage_range": Command(":SOUR:VOLT:RANG {};:SENS:CURR:RANG:AUTO 1"),
+        "output": Command(":OUTP"),
+        "nplc": Command(":SENS:CURR:NPLC", bounds=(0.01, 10)),  # one value serves every function
+    }
+    setup = (
+        ":SOUR:CURR:MODE FIX;:SOUR:VOLT:MODE FIX",  # or :READ? would run a sweep that was left in it
+        ":SOUR:CLE:AUTO 0;:TRIG:COUN 1;:ARM:COUN 1",
+        ':SENS:FUNC:CONC 1;:SENS:FUNC:OFF "RES"',  # measuring ohms can take over the source
+        ':SENS:FUNC "VOLT";:SENS:FUNC "CURR"',
+        ":FORM:DATA ASC;:FORM:ELEM VOLT,CURR,STAT",
+    )
+    _known_on = False
+
+    def time_to_read(self, state: State, readings: Sequence[str]) -> float:
+        return 3 * float(state.get("nplc", 1)) / 50 + 2e-3  # signal, reference and zero, at 50 Hz
+
+    def _output(self) -> Output:
+        line = ";".join(self.commands[name].question(self._fields) for name in _OUTPUT)
+        mode, on, current, voltage = self._ask_confirmed(line, [self._decoder(name) for name in _OUTPUT])
+        self._known_on = on
+        return Output(mode, on, current if mode == "current" else voltage)
+
+    def _put_level(self, mode: str, level: float) -> float:
+        command = self.commands[mode]
+        line = f"{command.order(level, self._fields)};{command.question(self._fields)}"
+        return float(self._ask_confirmed(line, [replies.finite])[0])
+
+    def _read(self, readings: Sequence[str]) -> Sample:
+        # With the output off :READ? is not answered, which would cost a timeout and hide the cause.
+        if not (self._known_on and self._wanted.get("output")) and not self._output().on:
+            raise InstrumentError(f"{self.name}: cannot be read with its output off")
+        self._known_on = False
+        [[voltage, current, status]] = self._ask_confirmed(":READ?", [_READING], self.time_to_read({"nplc": 10}, ()))
+        self._known_on = True
+        values = {"voltage": Measured(voltage, "V"), "current": Measured(current, "A")}
+        flags = Flag.COMPLIANCE if status & _HELD_DOWN else Flag.NONE
+        if status & _OVER_RANGE or any(math.isnan(values[name].value) for name in readings):
+            flags |= Flag.OVERLOAD
+        return Sample({name: values[name] for name in readings}, flags)

@@ -1,0 +1,1 @@
+"""Linear stages and delay lines."""

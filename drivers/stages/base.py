@@ -1,0 +1,173 @@
+"""Linear stages: delay as position, moves with a deadline, and a position that can be trusted."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, ClassVar, Literal
+
+from pydantic import BeforeValidator, Field
+
+from labctl.common.errors import InputError
+from labctl.common.flags import Flag
+from labctl.common.samples import Measured, Sample
+from labctl.common.schema import Count, Length, Switch, parse_whole
+from labctl.common.units import show
+from labctl.drivers.errors import InstrumentError
+from labctl.drivers.instrument import Instrument, InstrumentOptions
+from labctl.drivers.settings import Reading, Setting, State
+
+SPEED_OF_LIGHT = 299_792_458.0
+_PLACES = ("position", "delay")
+
+
+class StageOptions(InstrumentOptions):
+    """Bench keys of a stage. Its delay is sign * passes * (position - zero) / c."""
+
+    axis: Count = 1
+    """The axis of the controller."""
+    passes: Count = 2
+    """How often the light runs along the travel: 2 for one retroreflector."""
+    zero: Length = 0.0
+    """The position of zero delay."""
+    sign: Annotated[Literal[1, -1], BeforeValidator(parse_whole)] = 1
+    """-1 if the delay falls as the position grows."""
+    tolerance: Annotated[Length, Field(gt=0)] = 2e-6
+    """How far from its target a move may end."""
+    home: Switch = True
+    """Whether a controller that has lost its position may search for home, if the limits include position zero."""
+
+
+def travel_time(distance: float, speed: float, acceleration: float) -> float:
+    """A trapezoidal profile, or a triangular one where full speed is never reached."""
+    if distance < speed**2 / acceleration:
+        return 2 * math.sqrt(distance / acceleration)
+    return distance / speed + speed / acceleration
+
+
+class Stage(Instrument):
+    """A model needs the commands `position`, `speed` and `acceleration`, and the methods at the end."""
+
+    kind = "stage"
+    Options = StageOptions
+    meanings: ClassVar[Mapping[str, Setting]] = {
+        "position": Setting("Where the stage stands.", "m"),
+        "delay": Setting("The position as an optical delay, through the bench's passes, zero and sign.", "s"),
+        "speed": Setting("The top speed of a move.", "m/s", bounds=(1e-9, math.inf)),
+    }
+    derived = ("delay",)
+    readings: ClassVar[Mapping[str, Reading]] = {
+        "position": Reading("The position that the controller reports.", "m"),
+        "delay": Reading("That position as an optical delay.", "s"),
+    }
+    usual_speed: ClassVar[float] = 20e-3
+    usual_acceleration: ClassVar[float] = 80e-3
+    longest_travel: ClassVar[float] = 0.6
+    _lost = False  # it has restarted, so that its positions mean nothing until it is homed
+
+    def position_of(self, delay: float) -> float:
+        """Rounded to a femtometre, so that a delay exactly at a limit is not refused for its last bit."""
+        return float(round(self.options.zero + self.options.sign * delay * SPEED_OF_LIGHT / self.options.passes, 15))
+
+    def delay_of(self, position: float) -> float:
+        return float(self.options.sign * self.options.passes * (position - self.options.zero) / SPEED_OF_LIGHT)
+
+    def check(self, setting: str, value: Any) -> None:
+        super().check(setting, value)
+        if setting not in _PLACES:
+            return
+        place = float(self.settings[setting].accept(value))
+        try:
+            if setting == "delay":
+                super().check("position", self.position_of(place))
+            elif "delay" in self.limits:
+                super().check("delay", self.delay_of(place))
+        except InputError as error:
+            raise InputError(f"{error.cause} (at a {setting} of {self.settings[setting].show(place)})") from None
+
+    def merge(self, state: State, changes: State) -> dict[str, Any]:
+        if any(name in changes for name in _PLACES):
+            state = {name: value for name, value in state.items() if name not in _PLACES}
+        return {**state, **changes}
+
+    def time_to_apply(self, state: State, changes: State) -> float:
+        target = self._target(changes)
+        if target is None:
+            return 0.0
+        speed = changes.get("speed", state.get("speed", self.usual_speed))
+        return travel_time(abs(target - (self._target(state) or 0.0)), speed, self.usual_acceleration)
+
+    def _target(self, state: State) -> float | None:
+        return self.position_of(state["delay"]) if "delay" in state else state.get("position")
+
+    def _apply(self, changes: State, wanted: State) -> None:
+        target = self._target(changes)
+        if target is not None and abs(changes.get("position", target) - target) > self.options.tolerance:
+            raise InputError(f"{self.name}: set either position or delay, not both")
+        super()._apply({name: value for name, value in changes.items() if name not in _PLACES}, wanted)
+        if target is None:
+            return
+        if self._lost:
+            self._find_home()
+        start, speed, acceleration = (self._get(name) for name in ("position", "speed", "acceleration"))
+        self._confirm()
+        if not self._allows("speed", speed):
+            raise InstrumentError(f"{self.name}: {show(speed, 'm/s')} is outside the bench's limits; set `speed`")
+        began = self.clock.now()
+        self._put("position", target)
+        self._confirm()
+        self._await_rest(travel_time(abs(target - start), speed, acceleration) - (self.clock.now() - began), "the move")
+        found = self._get("position")
+        self._confirm()
+        if abs(found - target) > self.options.tolerance:
+            raise InstrumentError(f"{self.name}: it stopped at {show(found, 'm')}, not at {show(target, 'm')}")
+
+    @property
+    def _may_home(self) -> bool:
+        return bool(self.options.home) and self._allows("position", 0.0) and self._allows("delay", self.delay_of(0.0))
+
+    def _find_home(self) -> None:
+        if not self._may_home:
+            raise self._position_lost()
+        self._start_homing()
+        self._confirm()
+        self._await_rest(0.0, "homing", patience=self.longest_travel / 2e-3)
+        self._confirm()
+        self._lost = False
+        self._warn("its controller had lost its position, so it was homed")
+
+    def _position_lost(self) -> InstrumentError:
+        return InstrumentError(f"{self.name}: its controller was restarted and has lost its position; home it")
+
+    def _await_rest(self, expected: float, what: str, patience: float = 5.0) -> None:
+        try:
+            self._wait(self._at_rest, max(expected, 0.0), what, patience)
+        except InstrumentError:
+            if self.link.is_open:
+                self._stop()
+                self._confirm()  # the controller's own account says more than a missed deadline
+            raise
+
+    def _read(self, readings: Sequence[str]) -> Sample:
+        if self._lost:
+            raise self._position_lost()
+        position = self._get("position")
+        self._confirm()
+        target = self._target(self._wanted)
+        astray = target is not None and abs(position - target) > self.options.tolerance
+        values = {"position": Measured(position, "m"), "delay": Measured(self.delay_of(position), "s")}
+        return Sample({name: values[name] for name in readings}, Flag.NOT_SETTLED if astray else Flag.NONE)
+
+    def _get(self, name: str) -> Any:
+        return self.delay_of(self._get("position")) if name == "delay" else super()._get(name)
+
+    def _make_safe(self) -> None:
+        self._stop()
+        self._wait(self._at_rest, 0.0, "stopping")
+
+    def _at_rest(self) -> bool:
+        raise NotImplementedError
+
+    def _stop(self) -> None:
+        raise NotImplementedError
+
+    def _start_homing(self) -> None:
+        raise NotImplementedError

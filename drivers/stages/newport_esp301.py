@@ -1,0 +1,109 @@
+"""Newport ESP300 and ESP301 motion controllers, after the ESP300 user's manual."""
+
+import re
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+from labctl.drivers import replies
+from labctl.drivers.errors import InstrumentError
+from labctl.drivers.instrument import DRIVERS
+from labctl.drivers.settings import Command, Value
+from labctl.drivers.stages.base import Stage
+from labctl.drivers.transports import Framing
+
+_RTS_CTS = 2
+_MILLIMETRES = 2
+_IN_MILLIMETRES = {2: 1.0, 3: 1e-3, 4: 25.4, 5: 25.4e-3, 6: 25.4e-6}  # by the code of the axis's unit
+_QUEUE_DEPTH = 10
+
+
+def _error_entry(reply: str) -> str:
+    if not (entry := re.fullmatch(r"(\d+)\s*,\s*\d+\s*,\s*(.+)", reply)):
+        raise ValueError("not an error entry")
+    return f"{entry[2].lower()} ({entry[1]})" if int(entry[1]) else ""
+
+
+@DRIVERS.register("newport-esp301")
+class NewportEsp301(Stage):
+    """One axis of a Newport ESP300 or ESP301. Its USB port needs `baud_rate: 921600`."""
+
+    identity_query = "VE?"
+    identity_pattern = r"^ESP30[01]\b"
+    framings: ClassVar[Mapping[str, Framing]] = {
+        "serial": Framing(b"\r", serial={"baud_rate": 19200, "flow_control": _RTS_CTS}),
+        **dict.fromkeys(("socket", "gpib", "other"), Framing(b"\r")),
+    }
+    commands: ClassVar[Mapping[str, Command]] = {
+        "position": Command("{axis}PA{}", "{axis}TP?", scale=1e3),
+        "speed": Command("{axis}VA{}", scale=1e3),
+        "acceleration": Command("{axis}AC{}", scale=1e3),
+    }
+    _powered = False  # the motor was on when last seen; a restart leaves it off, with no error queued
+    _unit = _MILLIMETRES
+
+    def _ask(self, query: str) -> int:
+        return self.link.ask(f"{self.options.axis}{query}", replies.register)
+
+    def _forget_past(self) -> bool:
+        errors, powered = self._queued_errors(), bool(self._ask("MO?"))
+        restarted = self._powered and not powered and (not errors or self._at_origin())
+        self._lost |= restarted
+        self._powered = powered
+        self._unit = self._ask("SN?")
+        return restarted
+
+    def _confirm(self) -> None:
+        errors, powered = self._queued_errors(), bool(self._ask("MO?"))
+        dropped, self._powered = self._powered and not powered, powered
+        self._prepared &= powered
+        if dropped and (not errors or self._at_origin()):
+            self._lost = True
+            raise self._restarted()
+        if errors:
+            raise InstrumentError(f"{self.name}: {'; '.join(errors)}")
+
+    def _at_origin(self) -> bool:
+        """Where a restart leaves the count, wherever the stage is."""
+        return bool(super()._get("position") == 0)
+
+    def _queued_errors(self) -> list[str]:
+        errors: list[str] = []
+        while len(errors) <= _QUEUE_DEPTH and (error := self.link.ask("TB?", _error_entry)):
+            errors.append(error)
+        return errors
+
+    def _prepare(self) -> None:
+        self._confirm()
+        if self._unit != _MILLIMETRES:
+            self._send(f"{{axis}}SN{_MILLIMETRES}")
+            self._unit = _MILLIMETRES
+        if self._powered:
+            return
+        self._send("{axis}MO")
+        if not self._powered:
+            raise self._restarted()
+        if not self._lost and self._at_origin():
+            self._lost = self._may_home
+            if not self._lost:
+                self._warn("its motor was off at position zero, as after a restart; check that it has been homed")
+
+    def _get(self, name: str) -> Any:
+        if name == "delay":
+            return super()._get(name)
+        if self._unit not in _IN_MILLIMETRES:
+            raise InstrumentError(f"{self.name}: its axis does not count in a unit of length until it is first moved")
+        return super()._get(name) * _IN_MILLIMETRES[self._unit]
+
+    def _put(self, name: str, value: Value) -> None:
+        """Plain decimals, down to a femtometre: the manual shows no exponents."""
+        millimetres = f"{float(value) * 1e3:.12f}".rstrip("0").rstrip(".")
+        super()._put(name, millimetres)
+
+    def _at_rest(self) -> bool:
+        return self.link.ask(f"{self.options.axis}MD?", replies.switch)
+
+    def _stop(self) -> None:
+        self.link.write(f"{self.options.axis}ST")
+
+    def _start_homing(self) -> None:
+        self.link.write(f"{self.options.axis}OR")
