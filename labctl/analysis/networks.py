@@ -57,7 +57,8 @@ def _per_port(z0: ArrayLike, like: Array) -> Array:
     return np.asarray(np.asarray(z0) * np.ones(like.shape[-1]))
 
 
-def _wave_scale(z0: Array) -> Array:
+def wave_scale(z0: Array) -> Array:
+    """Volts times this are the sum of the two waves."""
     return np.asarray(np.sqrt(z0.real) / np.abs(z0))
 
 
@@ -73,22 +74,22 @@ def _cayley(m: Array) -> Array:
 
 def s_to_z(s: Array, z0: ArrayLike = 50.0) -> Array:
     z0 = _per_port(z0, s)
-    return np.asarray(_rescale(_cayley(-s), 1 / _wave_scale(z0)) * z0[..., None, :])
+    return np.asarray(_rescale(_cayley(-s), 1 / wave_scale(z0)) * z0[..., None, :])
 
 
 def z_to_s(z: Array, z0: ArrayLike = 50.0) -> Array:
     z0 = _per_port(z0, z)
-    return _rescale(-_cayley(z / z0[..., None, :]), _wave_scale(z0))
+    return _rescale(-_cayley(z / z0[..., None, :]), wave_scale(z0))
 
 
 def s_to_y(s: Array, z0: ArrayLike = 50.0) -> Array:
     z0 = _per_port(z0, s)
-    return np.asarray(_rescale(_cayley(s), 1 / _wave_scale(z0)) / z0[..., :, None])
+    return np.asarray(_rescale(_cayley(s), 1 / wave_scale(z0)) / z0[..., :, None])
 
 
 def y_to_s(y: Array, z0: ArrayLike = 50.0) -> Array:
     z0 = _per_port(z0, y)
-    return _rescale(_cayley(y * z0[..., :, None]), _wave_scale(z0))
+    return _rescale(_cayley(y * z0[..., :, None]), wave_scale(z0))
 
 
 def _elements(m: Array) -> tuple[Array, Array, Array, Array]:
@@ -125,4 +126,4 @@ def renormalize(s: Array, old: ArrayLike, new: ArrayLike) -> Array:
     old, new = _per_port(old, s), _per_port(new, s)
     reflection = (new - old) / (new + old)
     moved = product(s - diagonal(reflection), inverse(np.eye(s.shape[-1]) - reflection[..., None] * s))
-    return _rescale(moved, _wave_scale(new) / _wave_scale(old) * (old + new) / old)
+    return _rescale(moved, wave_scale(new) / wave_scale(old) * (old + new) / old)

@@ -74,8 +74,6 @@ class Context:
     def _begin(self) -> None:
         self.inputs: list[xr.Dataset] = []
         self.interpolated: list[str] = []
-        self.repeats: tuple[xr.Dataset, str] | None = None
-        """Set by an operation that averages: the repeats and their axis, whose correlations the draws then keep."""
         self._fetched: dict[Input, xr.Dataset] = {}
 
     def warn(self, message: str) -> None:
@@ -161,18 +159,18 @@ class Operation(Model):
 
     def _with_uncertainty(self, result: xr.Dataset, context: Context) -> xr.Dataset:
         uncertain = [source for source, dataset in context._fetched.items() if uncertainty.uncertain_names(dataset)]
-        draws = None
         if uncertain and self.monte_carlo != "off":
             draws = self._redraw({source: context._draws(source) for source in uncertain}, result, context)
+            result = self.summarise(result, draws, context)
+        elif len(context.inputs) == 1 and (axes := uncertainty.averaged_axes(result, context.inputs[0])):
+            # The scatter of means shows their own errors; it does not show those of a shared calibration.
+            shared = context._draws(uncertain[0]) if uncertain and "repeats" not in context.inputs[0].attrs else None
+            draws = uncertainty.scattered_draws(result, context.inputs[0], axes, shared)
+            result = self.summarise(result, draws, context) if shared else result
         elif uncertain and not uncertainty.uncertain_names(result):
             return result.assign_attrs(uncertainty_not_carried=[str(source) for source in uncertain])
-        inherited = draws
-        if context.repeats and uncertainty.uncertain_names(result):
-            draws = uncertainty.scattered_draws(result, *context.repeats, inherited)
-        if draws is None:
+        else:
             return result
-        if inherited:
-            result = self.summarise(result, draws, context)
         uncertainty.remember(result, draws)
         return result.assign_attrs(degrees_of_freedom=min(draws.freedom, uncertainty.MOST_FREEDOM))
 
@@ -181,7 +179,11 @@ class Operation(Model):
         simulated = context.simulated
 
         def compute(drawn: Mapping[Input, xr.Dataset]) -> xr.Dataset:
-            return uncertainty.values_of(self.compute(_Drawing({**fixed, **drawn}, simulated)))
+            given = {
+                source: dataset.assign({n: v.variable for n, v in drawn.get(source, {}).items() if n in dataset})
+                for source, dataset in fixed.items()
+            }
+            return uncertainty.values_of(self.compute(_Drawing(given, simulated)))
 
         def make(numbers: range) -> xr.Dataset:
             drawn = {source: draws.take(numbers) for source, draws in inputs.items()}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +12,7 @@ from labctl.analysis.networks import Array
 from labctl.common import units
 from labctl.common.errors import InputError
 from labctl.common.lazy import xr
+from labctl.datasets import NETWORK_AXES
 from labctl.operations.base import Context
 
 _ROUNDING = 1e-9  # files and instruments round the same frequency differently
@@ -57,3 +58,14 @@ def common_band(frequency: ArrayLike, others: Mapping[str, ArrayLike], context: 
             context.warn(f"{what} covers only {_span(known)}, so {_span(kept)} is cut to {_span(kept[inside])}")
         kept = kept[inside]
     return kept
+
+
+def side_by_side(networks: Sequence[xr.DataArray]) -> list[xr.DataArray]:
+    """Networks on one frequency grid, each spread over the sweeps of all, so that their arrays line up."""
+    ports = NETWORK_AXES[1:]
+    try:
+        aligned = xr.align(*networks, join="exact", exclude=ports, copy=False)
+    except ValueError:
+        sweeps = sorted({str(axis) for s in networks for axis in s.dims if axis not in NETWORK_AXES})
+        raise InputError(f"the inputs were swept over different values of {' or '.join(sweeps)}") from None
+    return [s.transpose(..., *NETWORK_AXES) for s in xr.broadcast(*aligned, exclude=ports)]

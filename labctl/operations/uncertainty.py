@@ -9,8 +9,9 @@ from __future__ import annotations
 
 import hashlib
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 
 import numpy as np
 import scipy
@@ -78,7 +79,9 @@ def _fingerprint(dataset: xr.Dataset) -> int:
 
 
 def remember(dataset: xr.Dataset, draws: Draws) -> None:
-    _remembered[_fingerprint(dataset)] = draws
+    key = _fingerprint(dataset)
+    _remembered.pop(key, None)
+    _remembered[key] = draws
     if len(_remembered) > _REMEMBERED:
         del _remembered[next(iter(_remembered))]
 
@@ -111,29 +114,43 @@ def independent_draws(dataset: xr.Dataset) -> Draws:
     return Draws(make, max(float(freedom), 1.0), values.nbytes)
 
 
-def scattered_draws(mean: xr.Dataset, repeats: xr.Dataset, axis: str, inherited: Draws | None) -> Draws:
+def averaged_axes(mean: xr.Dataset, repeats: xr.Dataset) -> list[Hashable]:
+    """The axes over which one dataset is the plain mean of another, if it is."""
+    axes, names = [axis for axis in repeats.dims if axis not in mean.dims], uncertain_names(mean)
+    if "repeats" not in mean.attrs or not all(
+        n in repeats and {*repeats[n].dims} == {*axes, *mean[n].dims} for n in names
+    ):
+        return []
+    for name in names:
+        plain = repeats[name].variable.mean(axes).transpose(*mean[name].dims)
+        if plain.shape != mean[name].shape or not np.allclose(plain, mean[name], 1e-9, 0, equal_nan=True):
+            return []
+    return axes if names else []
+
+
+def scattered_draws(mean: xr.Dataset, repeats: xr.Dataset, axes: list[Hashable], inherited: Draws | None) -> Draws:
     """From the repeats behind a mean: random blends of their deviations, which keep every correlation among them."""
-    count, values = repeats.sizes[axis], values_of(mean)
+    count, values = math.prod(repeats.sizes[axis] for axis in axes), values_of(mean)
     weights = np.random.default_rng(_fingerprint(mean)).normal(size=(DRAWS, count))
     if count <= DRAWS:  # orthogonal columns reproduce the repeats' covariance exactly
         weights = np.linalg.qr(weights)[0] * math.sqrt(DRAWS)
-    deviations = {}
-    for name in uncertain_names(mean):
-        if name in repeats and axis in repeats[name].dims:
-            deviation = (repeats[name].variable - values[name].variable).transpose(axis, *values[name].dims).values
-            present = np.isfinite(deviation).sum(0)
-            scale = np.sqrt(np.where(present > 1, present * (present - 1), np.nan))
-            deviations[name] = np.nan_to_num(deviation) * (1 / scale)
+
+    @cache
+    def deviations(name: str) -> Array:
+        centre = values[name].variable
+        each = (repeats[name].variable - centre).transpose(*axes, *centre.dims).values.reshape(count, *centre.shape)
+        present = np.isfinite(each).sum(0)
+        return np.asarray(np.nan_to_num(each) * np.where(present > 1, present * (present - 1), np.nan) ** -0.5)
 
     def make(numbers: range) -> xr.Dataset:
-        centre, drawn = inherited.take(numbers) if inherited else values, {}
-        for name, deviation in deviations.items():
-            blend = xr.Variable((DRAW, *values[name].dims), np.tensordot(weights[numbers], deviation, 1))
-            drawn[name] = blend + centre[name].variable
+        centres, drawn = inherited.take(numbers).mean(axes) if inherited else values, {}
+        for name in uncertain_names(mean):
+            blend = xr.Variable((DRAW, *values[name].dims), np.tensordot(weights[numbers], deviations(name), 1))
+            drawn[name] = blend + centres[name].variable
             drawn[name].attrs = values[name].attrs
-        return centre.assign(drawn)
+        return values.assign(drawn)
 
-    freedom = min(max(count - 1, 1), inherited.freedom if inherited else math.inf)
+    freedom = min(max(mean.attrs["repeats"] - 1, 1), inherited.freedom if inherited else math.inf)
     return Draws(make, freedom, max(values.nbytes, inherited.size if inherited else 0))
 
 
@@ -149,7 +166,10 @@ def with_uncertainties(result: xr.Dataset, draws: Draws) -> xr.Dataset:
         for name, drawn in batch.data_vars.items():
             if DRAW in drawn.dims and drawn.dtype.kind in "fc" and name in result:
                 with np.errstate(invalid="ignore"):
-                    square = (abs(drawn.variable - result[name].variable) ** 2).sum(DRAW, skipna=False)
+                    error = drawn.variable - result[name].variable
+                if unit_of(result[name]) == "deg":
+                    error = (error + 180) % 360 - 180
+                square = (abs(error) ** 2).sum(DRAW, skipna=False)
                 squares[str(name)] = square + squares.get(str(name), 0.0)
     for name, square in squares.items():
         spread = np.sqrt(square.transpose(*result[name].dims).values / DRAWS)

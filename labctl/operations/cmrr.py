@@ -1,0 +1,95 @@
+"""Common-mode rejection, with its interval and its noise floor."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+import numpy as np
+
+from labctl.analysis.balanced import noise_only, voltage_gains
+from labctl.analysis.networks import Array
+from labctl.common.errors import InputError
+from labctl.common.flags import Flag
+from labctl.common.lazy import xr
+from labctl.datasets import UNCERTAINTY, s_parameters
+from labctl.operations.base import OPERATIONS, Context, Input, Operation
+from labctl.operations.traces import Port, decibels, distrust, flag, mode_indices, port_index, port_labels, trace
+from labctl.operations.uncertainty import DRAW, DRAWS, Draws
+
+_DB_PER_NEPER = 20 / np.log(10)
+
+
+@OPERATIONS.register("cmrr")
+class Cmrr(Operation):
+    """`cmrr`, `differential_gain` and `common_gain` in dB; with uncertainty, the 95 % `cmrr_low` and `cmrr_high`."""
+
+    monte_carlo = "mapped"
+
+    input: Input
+    """A network in mixed mode."""
+    drive: Port = "d1"
+    """The balanced port that is driven."""
+    output: Port | None = None
+    """The port that responds, such as d2 or s3. Needed only where there is a choice."""
+    by: Literal["waves", "voltages"] = "waves"
+    """The ratio of S-parameters, or of the voltage gains with ideal voltage sources at the input."""
+
+    def compute(self, context: Context) -> xr.Dataset:
+        s = s_parameters(context.get(self.input))
+        differential, common = self._gains(s)
+        result = self._levels(s, differential, common)
+        if context.drawing:
+            return result.assign(differential=trace(s, differential), common=trace(s, common))
+        if f"{s.name}{UNCERTAINTY}" in context.inputs[0]:
+            return result
+        noise = noise_only(common, differential)
+        if noise.any():
+            result["cmrr"] = trace(s, result["differential_gain"].values - decibels(np.abs(common) + 2 * noise), "dB")
+        return flag(result, trace(s, noise > 0), Flag.LOWER_BOUND)
+
+    def _gains(self, s: xr.DataArray) -> tuple[Array, Array]:
+        modes, labels = mode_indices(s, self.drive), port_labels(s)
+        others = [label for n, label in enumerate(labels) if n not in modes and not label.startswith("c")]
+        if not others:
+            raise InputError(f"{self.input} has no port but the driven one, so no output")
+        if self.output is None and len(others) > 1:
+            raise InputError(f"give the output: {' or '.join(others)}")
+        output = port_index(s, self.output or others[0])
+        if output in modes:
+            raise InputError(f"{self.output} is the driven port; the output can be {' or '.join(others)}")
+        if self.by == "waves":
+            return s.values[..., output, modes[0]], s.values[..., output, modes[1]]
+        gains = voltage_gains(s.values, s["z0"].values, modes, output)
+        return gains[..., 0], gains[..., 1]
+
+    @staticmethod
+    @np.errstate(invalid="ignore")
+    def _levels(s: xr.DataArray, differential: Array, common: Array) -> xr.Dataset:
+        wanted, unwanted = decibels(differential), decibels(common)
+        levels = {"cmrr": wanted - unwanted, "differential_gain": wanted, "common_gain": unwanted}
+        return xr.Dataset({name: trace(s, level, "dB") for name, level in levels.items()})
+
+    def summarise(self, result: xr.Dataset, draws: Draws, context: Context) -> xr.Dataset:
+        """The interval is found for the leak, common over differential, whose error is normal even near zero."""
+        s = s_parameters(context.inputs[0])
+        with np.errstate(all="ignore"):
+            differential, common = self._gains(s)
+            nominal = np.array([common / differential, differential, common])
+            along, whole = np.zeros((2, *nominal.shape))
+            for batch in draws.batches():
+                d, c = (batch[name].transpose(DRAW, *s.dims[:-2]).values for name in ("differential", "common"))
+                errors = (np.stack([c / d, d, c], 1) - nominal) * np.exp(-1j * np.angle(nominal))
+                along += (errors.real**2).sum(0) / DRAWS
+                whole += (np.abs(errors) ** 2).sum(0) / DRAWS
+            size, k = np.abs(nominal), draws.coverage_factor()
+            relative = _DB_PER_NEPER * np.sqrt(along) / size
+            buried = size < k * np.sqrt(2 * whole)
+            dead, floor = buried[1], buried[0] & ~buried[1]
+            reach = k * np.sqrt(along[0])
+            low = -decibels(size[0] + np.where(floor, k * np.sqrt(whole[0]), reach))
+            high = -decibels(np.maximum(size[0] - reach, 0))
+        added = {"cmrr": np.where(floor, low, result["cmrr"].values), "cmrr_low": low, "cmrr_high": high}
+        added |= {f"{name}{UNCERTAINTY}": u for name, u in zip(result.data_vars, relative, strict=True)}
+        result = result.assign({name: trace(s, values, "dB") for name, values in added.items()})
+        result = flag(result, trace(s, floor), Flag.LOWER_BOUND)
+        return distrust(result, trace(s, dead), "the differential response is lost in noise", context)

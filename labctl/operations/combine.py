@@ -1,0 +1,168 @@
+"""An N-port from its two-port measurements."""
+
+from __future__ import annotations
+
+import re
+from itertools import combinations
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, model_validator
+
+from labctl.analysis import pairs as maths
+from labctl.analysis.networks import Array, renormalize
+from labctl.common.errors import InputError
+from labctl.common.flags import Flag
+from labctl.common.lazy import xr
+from labctl.common.schema import Count, Model, Number
+from labctl.datasets import network, s_parameters
+from labctl.operations.base import OPERATIONS, Context, Input, Operation
+from labctl.operations.grids import side_by_side
+from labctl.operations.terminations import UNKNOWN, Termination, reflection_of
+from labctl.operations.traces import distrust, flag, trace
+
+_MOST_RESONANCE = 100
+_MOST_MAGNIFICATION = 10
+
+
+def _listed(given: Any) -> Any:
+    return given if isinstance(given, list | tuple) else [given]
+
+
+class Reflection(Model):
+    """A one-port measurement of the device, with all its other ports terminated."""
+
+    port: Count
+    """The device port."""
+    measured: Input
+    """The measurement."""
+
+
+@OPERATIONS.register("combine")
+class Combine(Operation):
+    """An N-port from two-port measurements of all its pairs of ports, corrected for what closed the idle ports."""
+
+    monte_carlo = "mapped"
+
+    input: Input
+    """Two-ports along an axis `pair`."""
+    terminations: Annotated[
+        tuple[Termination, ...], BeforeValidator(_listed, json_schema_input_type=Input | list[Input])
+    ] = ("match",)
+    """One for all ports or one for each: match, open, short, a resistance, a measured one-port, or unknown."""
+    reflection: Reflection | None = None
+    """Fixes unknown terminations. A three-port needs it unless one termination is known; more ports do not."""
+    tolerance: Annotated[Number, Field(gt=0)] = 0.02
+    """Warn when repeated reflections differ by more than this, rms over a sweep."""
+
+    @model_validator(mode="after")
+    def _needs_its_reflection(self) -> Self:
+        if self.reflection and UNKNOWN not in self.terminations:
+            raise InputError("a reflection is of use only with unknown terminations")
+        return self
+
+    def compute(self, context: Context) -> xr.Dataset:
+        dataset = context.get(self.input)
+        s = s_parameters(dataset, 2)
+        pairs = self._pairs(s)
+        count, z0 = int(np.max(pairs)) + 1, s["z0"].values[0]
+        if s["z0"].values[1] != z0:
+            s = s.copy(data=renormalize(s.values, s["z0"].values, z0))
+        if len(self.terminations) not in (1, count):
+            raise InputError(f"a {count}-port takes one termination or {count}, not {len(self.terminations)}")
+        matched = set(self.terminations) == {"match"}
+        one_ports = {} if matched else self._one_ports(count, s["frequency"], z0, context)
+        networks = side_by_side([*(s.isel(pair=n, drop=True) for n in range(len(pairs))), *one_ports.values()])
+        measured = [each.values for each in networks[: len(pairs)]]
+        known = {key: each.values[..., 0, 0] for key, each in zip(one_ports, networks[len(pairs) :], strict=True)}
+        loads, magnification = (np.zeros(count), None) if matched else _loads(measured, pairs, count, known)
+        whole = maths.assemble(measured, pairs, loads)
+        missing = ~np.isfinite(sum(np.einsum("...ij->...", each) for each in measured))
+        whole[missing] = np.nan
+        result = network(whole, s["frequency"], z0=z0, like=networks[0])
+        if magnification is not None:
+            found = np.where(magnification < maths.UNDETERMINED, loads, np.nan)
+            result["termination"] = (result["s"].dims[:-1], found, {"units": ""})
+        if context.drawing:
+            return result
+        result = flag(result, trace(result["s"], missing), Flag.NOT_MEASURED, unless=dataset)
+        if loads.any():
+            ringing = (maths.resonance(measured, pairs, loads) > _MOST_RESONANCE) | np.isnan(whole).any((-2, -1))
+            cause = "the device resonates with its terminations, which magnifies errors; matched ones would not"
+            result = distrust(result, trace(result["s"], ringing & ~missing), cause, context)
+        if magnification is not None:
+            poor = (magnification * maths.termination_influence(whole)).max(-1) > _MOST_MAGNIFICATION
+            cause = "the device's ports are too weakly or too evenly coupled to give the unknown terminations"
+            result = distrust(result, trace(result["s"], poor), cause, context)
+        return self._with_spread(result, maths.compare_reflections(measured, pairs, loads), pairs, context)
+
+    def _pairs(self, s: xr.DataArray) -> list[tuple[int, int]]:
+        if "pair" not in s.dims or not s.sizes["pair"]:
+            raise InputError(f"{self.input} has no axis 'pair': measure it in port_pairs, or load its files with ports")
+        pairs = []
+        for label in s["pair"].values:
+            match = re.fullmatch(r"([1-9]\d*)-([1-9]\d*)", str(label))
+            if not match or match[1] == match[2]:
+                raise InputError(f"'{label}' does not name a pair of ports, as 1-3 does")
+            pairs.append((int(match[1]) - 1, int(match[2]) - 1))
+        count = int(np.max(pairs)) + 1
+        present = {frozenset(pair) for pair in pairs}
+        if lacking := [_label(pair) for pair in combinations(range(count), 2) if frozenset(pair) not in present]:
+            raise InputError(
+                f"{self.input} lacks the pair{'s' * (len(lacking) > 1)} {', '.join(lacking)} of a {count}-port"
+            )
+        return pairs
+
+    def _one_ports(
+        self, count: int, frequency: xr.DataArray, z0: complex, context: Context
+    ) -> dict[tuple[str, int], xr.DataArray]:
+        """What was given of each port's load and reflection."""
+        if set(self.terminations) == {UNKNOWN} and not self.reflection and count < 4:
+            raise InputError(
+                f"the pairs of a {count}-port cannot give every termination: name one, or add a reflection"
+            )
+        each = self.terminations * (count // len(self.terminations))
+        given = {("load", port): one for port, one in enumerate(each) if one != UNKNOWN}
+        if self.reflection:
+            if self.reflection.port > count:
+                raise InputError(f"the reflection is of port {self.reflection.port}, but the device has {count}")
+            given["reflection", self.reflection.port - 1] = self.reflection.measured
+        networks = {one: reflection_of(one, frequency, z0, context) for one in dict.fromkeys(given.values())}
+        return {key: networks[one] for key, one in given.items()}
+
+    def _with_spread(
+        self, result: xr.Dataset, comparisons: list[maths.Comparison], pairs: maths.Pairs, context: Context
+    ) -> xr.Dataset:
+        if not comparisons:
+            return result
+        spread = np.zeros((result.sizes["port_out"], *comparisons[0].difference.shape))
+        for port, _, difference in comparisons:
+            np.maximum(spread[port], np.abs(difference), out=spread[port])
+        result["reflection_spread"] = (result["s"].dims[:-1], np.moveaxis(spread, 0, -1), {"units": ""})
+        result.attrs["reflection_spread"] = float(np.fmax.reduce(spread, None, initial=0))
+        sizes = maths.disagreements(comparisons)
+        if sizes.max() > self.tolerance:
+            worst = comparisons[sizes.argmax()]
+            suspects = [_label(pairs[number]) for number in maths.suspects(comparisons, sizes)]
+            if suspects:
+                result.attrs["suspect_pairs"] = suspects
+                advice = f"suspect a loose, swapped or wrong cable in pair {' or '.join(suspects)}"
+            else:
+                between = " and ".join(_label(pairs[number]) for number in worst.numbers)
+                advice = f"{between} differ most, but no one pair explains it, so check the terminations"
+            context.warn(f"the repeated reflections of port {worst.port + 1} differ by {sizes.max():.2g} rms: {advice}")
+        return result
+
+
+def _label(pair: tuple[int, int]) -> str:
+    return f"{pair[0] + 1}-{pair[1] + 1}"
+
+
+def _loads(
+    measured: list[Array], pairs: maths.Pairs, count: int, known: dict[tuple[str, int], Array]
+) -> tuple[Array, Array | None]:
+    """The terminations and, if any had to be solved for, how much that magnifies errors."""
+    loads, reflections = ({port: v for (kind, port), v in known.items() if kind == k} for k in ("load", "reflection"))
+    if len(loads) == count:
+        return np.stack(list(loads.values()), -1), None
+    return maths.solve_terminations(measured, pairs, loads, reflections)
