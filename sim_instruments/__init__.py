@@ -1,1 +1,26 @@
-"""Simulated instruments."""
+"""Instruments at the wire, the scenes (physics) that they share, and their faults."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__all__ = ["SCENES", "SIMULATORS", "Fault", "RemoteBench", "Scene", "SimulatedBench", "SimulationSpec"]
+
+if TYPE_CHECKING:
+    from labctl.sim_instruments.bench import SimulatedBench
+    from labctl.sim_instruments.control import RemoteBench
+    from labctl.sim_instruments.faults import Fault
+    from labctl.sim_instruments.instruments.base import SIMULATORS
+    from labctl.sim_instruments.scenes.base import SCENES, Scene, SimulationSpec
+else:
+
+    def __getattr__(name: str) -> Any:
+        # On first use, so that a process which only needs RemoteBench loads neither numpy nor pydantic.
+        if name not in __all__:
+            raise AttributeError(name)
+        homes = {
+            "SimulatedBench": "bench",
+            "RemoteBench": "control",
+            "Fault": "faults",
+            "SIMULATORS": "instruments.base",
+        }
+        return getattr(importlib.import_module(f"{__name__}.{homes.get(name, 'scenes.base')}"), name)

@@ -1,0 +1,85 @@
+"""A whole bench on loopback."""
+
+import socket
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, Self
+
+from labctl.common.clock import Clock
+from labctl.common.errors import InputError, suggest
+from labctl.sim_instruments.control import answer_calls
+from labctl.sim_instruments.faults import Fault
+from labctl.sim_instruments.instruments.base import SIMULATORS, Simulator
+from labctl.sim_instruments.scenes.base import SCENES, SimulationSpec
+from labctl.sim_instruments.server import HOST, Server, receive
+from labctl.sim_instruments.session import Session
+
+
+class SimulatedBench:
+    """Serves one simulator for each driver and address, all in one scene, from creation until `close`."""
+
+    def __init__(
+        self, scene: str, options: SimulationSpec, instruments: Mapping[str, Mapping[str, Any]], clock: Clock
+    ) -> None:
+        for name in (*options.initial, *options.models):
+            if name not in instruments:
+                raise InputError(f"the simulation names the unknown instrument '{name}'{suggest(name, instruments)}")
+        self.clock = clock
+        self.scene = SCENES.find(scene)(options, clock)
+        self.simulators = self.scene.simulators
+        shared: dict[tuple[str, str], Simulator] = {}
+        for name, entry in instruments.items():
+            place = (entry["driver"], entry.get("address") or name)
+            if place not in shared:
+                shared[place] = SIMULATORS.find(entry["driver"])(name, self.scene)
+            self.simulators[name] = shared[place]
+            shared[place].attach(name, entry)
+        with self.scene.lock:
+            for name, messages in options.initial.items():
+                self.simulators[name].prepare(messages)
+            self.faults = self.scene.faults
+            for fault in options.faults:
+                self.faults.add(fault)
+        self._servers = {simulator: Server(partial(self._converse, simulator)) for simulator in shared.values()}
+        self._control: Server | None = None
+        self.addresses = {
+            name: f"TCPIP::{HOST}::{self._servers[simulator].port}::SOCKET"
+            for name, simulator in self.simulators.items()
+        }
+
+    def operate(self, request: Mapping[str, Any]) -> None:
+        """Do what a prompt asks of a person."""
+        with self.scene.lock:
+            self.faults.catch_up()
+            self.scene.operate(request)
+
+    def inject(self, kind: str, instrument: str | None = None, **keys: object) -> None:
+        """Add a fault, with the keys of the bench file: `inject("open_interlock", "bias", duration="5 s")`."""
+        fault = Fault.model_validate({"kind": kind, "instrument": instrument, **keys})
+        with self.scene.lock:
+            self.faults.add(fault)
+
+    def report(self) -> dict[str, Any]:
+        return self.scene.report()
+
+    def serve_control(self) -> int:
+        """The port for `RemoteBench`."""
+        self._control = self._control or Server(partial(answer_calls, self))
+        return self._control.port
+
+    def close(self) -> None:
+        self.scene.closed.set()
+        for server in filter(None, (*self._servers.values(), self._control)):
+            server.close()
+        self._servers, self._control = {}, None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _converse(self, simulator: Simulator, connection: socket.socket) -> None:
+        session = Session(simulator, self.faults, connection.sendall)
+        while data := receive(connection):
+            session.feed(data)

@@ -1,0 +1,97 @@
+"""The clock, the operator and the faults of a served bench, for other processes: one line of JSON each way."""
+
+from __future__ import annotations
+
+import json
+import socket
+import threading
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+from labctl.common.clock import Clock, RealClock
+from labctl.common.errors import InputError, LabctlError
+from labctl.sim_instruments.server import HOST
+
+if TYPE_CHECKING:
+    from labctl.sim_instruments.bench import SimulatedBench
+
+
+def answer_calls(bench: SimulatedBench, connection: socket.socket) -> None:
+    """The server's side."""
+    clock = bench.clock
+    calls: dict[str, Callable[..., object]] = {
+        "pace": lambda: [clock.speed, clock.origin] if isinstance(clock, RealClock) else None,
+        "now": clock.now,
+        "sleep": clock.sleep,
+        "operate": bench.operate,
+        "inject": bench.inject,
+        "report": bench.report,
+    }
+    with connection.makefile("rb") as lines:
+        for line in lines:
+            try:
+                name, arguments, keys = json.loads(line)
+                answer = {"result": calls[name](*arguments, **keys)}
+            except (ValueError, KeyError, TypeError) as error:
+                answer = {"error": str(error)}
+            connection.sendall(json.dumps(answer).encode() + b"\n")
+
+
+class RemoteBench:
+    """A `SimulatedBench` in another process, reached through the port that its `serve_control` gave."""
+
+    def __init__(self, port: int) -> None:
+        self._port = port
+        self._lock = threading.Lock()
+        self._socket: socket.socket | None = None
+        pace = self.call("pace")
+        self.clock: Clock = RealClock(*pace) if pace else _RemoteClock(self)
+
+    def operate(self, request: Mapping[str, Any]) -> None:
+        self.call("operate", dict(request))
+
+    def inject(self, kind: str, instrument: str | None = None, **keys: object) -> None:
+        self.call("inject", kind, instrument, **keys)
+
+    def report(self) -> dict[str, Any]:
+        return dict(self.call("report"))
+
+    def close(self) -> None:
+        if self._socket:
+            self._socket.close()
+            self._socket = None
+
+    def call(self, name: str, /, *arguments: object, **keys: object) -> Any:
+        with self._lock:
+            try:
+                answer = self._exchange(json.dumps([name, arguments, keys]).encode() + b"\n")
+            except BaseException as error:
+                self.close()  # so that this call's answer is never taken for the next one's
+                if isinstance(error, OSError | ValueError):
+                    raise LabctlError(
+                        f"no simulated bench answers on port {self._port}; is `labctl sim serve` still running?"
+                    ) from None
+                raise
+        if "error" in answer:
+            raise InputError(answer["error"])
+        return answer["result"]
+
+    def _exchange(self, line: bytes) -> Any:
+        if self._socket is None:
+            self._socket = socket.create_connection((HOST, self._port), timeout=30)
+            self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self._socket.sendall(line)
+        with self._socket.makefile("rb") as lines:
+            return json.loads(lines.readline())
+
+
+class _RemoteClock:
+    def __init__(self, bench: RemoteBench) -> None:
+        self._bench = bench
+
+    def now(self) -> float:
+        return float(self._bench.call("now"))
+
+    def sleep(self, seconds: float) -> None:
+        if seconds > 0:
+            self._bench.call("sleep", float(seconds))

@@ -1,0 +1,148 @@
+"""Things that go wrong in the night, on demand and repeatably."""
+
+from __future__ import annotations
+
+import random
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, Literal, Self, get_args
+
+from pydantic import Field, model_validator
+
+from labctl.common.clock import Clock
+from labctl.common.errors import InputError, suggest
+from labctl.common.schema import Count, Duration, Model, Unit
+
+if TYPE_CHECKING:
+    from labctl.sim_instruments.instruments.base import Simulator
+
+LinkKind = Literal["late_reply", "dropped_link", "truncated_block", "garbage"]
+StateKind = Literal["power_cycle", "stalled_stage", "lost_reference", "open_interlock"]
+_LINK_KINDS = get_args(LinkKind)
+
+
+class Fault(Model):
+    """One thing that goes wrong. With none of `rate`, `at` and `exchange`, it happens at once."""
+
+    kind: Literal[LinkKind, StateKind]
+    """What goes wrong."""
+    instrument: str | None = None
+    """The instrument's name on the bench. Without it, every instrument that can have this fault."""
+    rate: Annotated[float, Field(ge=0, le=1), Unit("")] | None = None
+    """The chance at each exchange (a message and its reply), such as `1 %`."""
+    at: Duration | None = None
+    """Happen once, after this much simulated time."""
+    exchange: Count | None = None
+    """Happen once, at the instrument's exchange of this number."""
+    duration: Duration = 0.0
+    """How much simulated time it lasts. Without it, one exchange, one move or one instant."""
+    delay: Duration | None = None
+    """The real time by which a `late_reply` is late. Without it, until the client's next message."""
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if sum(trigger is not None for trigger in (self.rate, self.at, self.exchange)) > 1:
+            raise InputError("give a fault only one of rate, at and exchange")
+        if self.delay is not None and self.kind != "late_reply":
+            raise InputError("only a late_reply has a delay")
+        return self
+
+
+@dataclass
+class _Armed:
+    """One fault waiting for one instrument."""
+
+    fault: Fault
+    simulator: Simulator
+    chance: random.Random
+    due_time: float | None
+    due_exchange: int | None
+    until: float = 0.0
+
+    def strikes(self, now: float, exchange: int) -> bool:
+        if now < self.until:
+            return self.fault.kind in _LINK_KINDS
+        if self.due_time is not None and now >= self.due_time:
+            self.until, self.due_time = self.due_time + self.fault.duration, None
+            return True
+        counted = self.due_exchange is not None and exchange >= self.due_exchange
+        if counted or (self.fault.rate and self.chance.random() < self.fault.rate):
+            self.until, self.due_exchange = now + self.fault.duration, None
+            return True
+        return False
+
+
+class Faults:
+    """Decides when each fault strikes. Callers hold the scene's lock."""
+
+    def __init__(self, simulators: Mapping[str, Simulator], clock: Clock, seed: int) -> None:
+        self.counts: Counter[str] = Counter()
+        self.exchanges: Counter[str] = Counter()
+        self._simulators = simulators
+        self._clock = clock
+        self._seed = seed
+        self._armed: list[_Armed] = []
+
+    def add(self, fault: Fault) -> None:
+        """Arm a fault; its `at` and `exchange` count from now."""
+        if fault.instrument is not None and fault.instrument not in self._simulators:
+            known = suggest(fault.instrument, self._simulators)
+            raise InputError(f"a fault names the unknown instrument '{fault.instrument}'{known}")
+        victims = {
+            simulator.name: simulator
+            for name, simulator in self._simulators.items()
+            if fault.instrument in (None, name) and fault.kind in (*_LINK_KINDS, "power_cycle", *simulator.ailments)
+        }
+        if not victims:
+            raise InputError(f"{fault.kind} cannot happen to {fault.instrument or 'any instrument on this bench'}")
+        timed = fault.rate is None and fault.exchange is None
+        for name, simulator in victims.items():
+            chance = random.Random(f"{self._seed} {name} {len(self._armed)}")
+            due_time = self._clock.now() + (fault.at or 0.0) if timed else None
+            due_exchange = self.exchanges[name] + fault.exchange if fault.exchange else None
+            self._armed.append(_Armed(fault, simulator, chance, due_time, due_exchange))
+        self.catch_up()
+
+    def catch_up(self) -> None:
+        """Let the timed faults that change an instrument's state happen, even to one that nobody is talking to."""
+        for armed in self._armed:
+            timed = armed.due_time is not None and armed.fault.kind not in _LINK_KINDS
+            if timed and armed.strikes(self._clock.now(), 0):
+                self._strike(armed)
+
+    def unreachable(self, simulator: Simulator) -> bool:
+        """Whether a lasting dropped link keeps messages from arriving at all."""
+        now = self._clock.now()
+        for armed in self._armed:
+            if armed.simulator is simulator and armed.fault.kind == "dropped_link" and armed.fault.duration:
+                if armed.due_time is not None:
+                    armed.strikes(now, 0)
+                if now < armed.until:
+                    self._strike(armed)
+                    return True
+        return False
+
+    def spoil(self, simulator: Simulator, reply: bytes) -> tuple[bytes, Fault | None]:
+        """Count one exchange. Returns what is left of its reply, and the link fault that struck it."""
+        self.exchanges[simulator.name] += 1
+        is_block = reply.startswith(b"#") or not reply.endswith(simulator.terminator) or len(reply) > 256
+        for armed in self._armed:
+            kind = armed.fault.kind
+            if armed.simulator is not simulator or (kind == "truncated_block" and not is_block):
+                continue
+            if not armed.strikes(self._clock.now(), self.exchanges[simulator.name]):
+                continue
+            self._strike(armed)
+            if kind == "truncated_block":
+                reply = reply[: armed.chance.randrange(1, max(2, len(reply) - 2))]
+            elif kind == "garbage":
+                reply = bytes(armed.chance.choices(range(128, 256), k=10)) + simulator.terminator
+            if kind in _LINK_KINDS:
+                return reply, armed.fault
+        return reply, None
+
+    def _strike(self, armed: _Armed) -> None:
+        self.counts[armed.fault.kind] += 1
+        if armed.fault.kind not in _LINK_KINDS:
+            armed.simulator.suffer(armed.fault.kind, armed.until)

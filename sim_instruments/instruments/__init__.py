@@ -1,0 +1,1 @@
+"""One file per model, over the parser and the physics that its kind shares."""

@@ -1,0 +1,130 @@
+"""What network analysers share, whatever their language: sweep time, noise and systematic errors."""
+
+import re
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from labctl.common.errors import InputError
+from labctl.sim_instruments.instruments.base import Simulator
+from labctl.sim_instruments.instruments.commands import Refusal
+from labctl.sim_instruments.scenes.base import Phasors, Reals
+
+_NOISE_DBM_PER_HZ = -120.0
+_POINT_OVERHEAD = 20e-6
+
+
+class Stimulus(NamedTuple):
+    """One value for each point of a sweep."""
+
+    frequency: Reals
+    power: Reals
+    bandwidth: Reals
+
+    @property
+    def seconds(self) -> float:
+        """For one driven port."""
+        return float(np.sum(1 / self.bandwidth + _POINT_OVERHEAD))
+
+
+class ErrorTerms(NamedTuple):
+    """As [frequency, port]. `switch` is a/b at a port while another drives."""
+
+    directivity: Phasors
+    match: Phasors
+    outward: Phasors
+    inward: Phasors
+    switch: Phasors
+
+
+def error_terms(frequency: Reals, port_count: int) -> ErrorTerms:
+    """Smooth, and different at each port: a coupler and a lossy cable."""
+    ghz, port = frequency[:, None] / 1e9, np.arange(port_count)
+    growth = ghz / (ghz + 10)
+    loss = np.exp(-(0.035 + 0.004 * port) * np.sqrt(ghz))
+
+    def turned(size: Reals, nanoseconds: float, radians: float) -> Phasors:
+        return np.asarray(size * np.exp(1j * (radians * (1 + port) - 2 * np.pi * ghz * nanoseconds * (1 + port / 9))))
+
+    return ErrorTerms(
+        directivity=turned(0.02 + 0.05 * growth, 0.21, 0.7),
+        match=turned(0.05 + 0.12 * growth, 0.37, -1.1),
+        outward=turned((0.95 - 0.02 * port) * loss, 1.1, 0.0),
+        inward=turned((0.88 + 0.03 * port) * loss, 1.2, 0.1),
+        switch=turned(0.04 + 0.1 * growth, 0.53, 1.9),
+    )
+
+
+class Wave(NamedTuple):
+    """Ports count from 0."""
+
+    letter: str
+    port: int
+    driven: int
+
+
+class Parameter(NamedTuple):
+    """What a trace shows: an S-parameter (letter S), a wave (A, B), or the ratio of two waves."""
+
+    name: str
+    above: Wave
+    below: Wave | None = None
+
+
+def s_parameter(name: str, port_count: int) -> Parameter:
+    match = re.fullmatch(rf"S0?([1-{port_count}])_?0?([1-{port_count}])", name.upper())
+    if not match:
+        raise Refusal(-224)
+    return Parameter(f"S{match[1]}{match[2]}", Wave("S", int(match[1]) - 1, int(match[2]) - 1))
+
+
+@dataclass
+class Sweep:
+    """One acquisition of everything at the ports."""
+
+    stimulus: Stimulus
+    network: Phasors
+    noise: Phasors  # [frequency, out, in], against the driving wave
+    corrected: bool
+    rf_on: bool
+
+    @classmethod
+    def take(cls, analyser: Simulator, stimulus: Stimulus, port_count: int, averages: int, corrected: bool) -> "Sweep":
+        try:
+            network = analyser.scene.network(analyser.name, stimulus.frequency, port_count)
+        except InputError as error:
+            raise Refusal(-222, str(error)) from None
+        variance = 10 ** ((_NOISE_DBM_PER_HZ - stimulus.power) / 10) * stimulus.bandwidth / averages
+        noise = analyser.complex_noise(*network.shape) * np.sqrt(variance / 2)[:, None, None]
+        return cls(stimulus, network, noise, corrected, bool(analyser.live()))
+
+    def trace(self, parameter: Parameter) -> Phasors:
+        above = self._wave(parameter.above)
+        if parameter.below:
+            below = self._wave(parameter.below)
+            return np.asarray(np.divide(above, below, out=np.zeros_like(above), where=below != 0))
+        return above if parameter.above.letter == "S" else above * np.sqrt(1e-3 * 10 ** (self.stimulus.power / 10))
+
+    def _wave(self, wave: Wave) -> Phasors:
+        place = (slice(None), wave.port, wave.driven)
+        if not self.rf_on:
+            return self.noise[place]
+        if wave.letter == "A":
+            return self._raw[0][place]
+        return (self.network if wave.letter == "S" and self.corrected else self._raw[1])[place] + self.noise[place]
+
+    @cached_property
+    def _raw(self) -> tuple[Phasors, Phasors]:
+        """The a and b waves at the receivers, as [frequency, port, driven port], for a unit drive."""
+        port_count = self.network.shape[1]
+        terms, unit = error_terms(self.stimulus.frequency, port_count), np.eye(port_count)
+        inner = np.linalg.solve(unit - self.network * terms.match[:, None, :], self.network)
+        boxed = terms.directivity[:, None, :] * unit + terms.inward[:, :, None] * inner * terms.outward[:, None, :]
+        a, b = np.empty_like(self.network), np.empty_like(self.network)
+        for driven in range(port_count):
+            idle = terms.switch * (1 - unit[driven])
+            b[:, :, driven] = np.linalg.solve(unit - boxed * idle[:, None, :], boxed[:, :, [driven]])[:, :, 0]
+            a[:, :, driven] = unit[driven] + idle * b[:, :, driven]
+        return a, b

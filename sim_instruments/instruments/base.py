@@ -1,0 +1,126 @@
+"""What every simulated instrument is: bytes in, bytes out, on the scene's clock."""
+
+from __future__ import annotations
+
+import math
+import re
+import zlib
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+
+from labctl.common.clock import RealClock
+from labctl.common.errors import InputError, suggest
+from labctl.common.registry import Registry
+from labctl.sim_instruments.scenes.base import Phasors, Scene
+
+SIMULATORS: Registry[type[Simulator]] = Registry("simulator", "labctl.sim_instruments.instruments", "labctl.simulators")
+
+INSTANT = 1e-6  # seconds since 1970 resolve no finer than a quarter of this
+
+
+class Simulator:
+    """Its methods run under the scene's lock. A binary protocol overrides `take_message`."""
+
+    terminator: ClassVar[bytes] = b"\n"
+    message_end: ClassVar[re.Pattern[bytes]] = re.compile(rb"\n")
+    variants: ClassVar[Sequence[str]] = ()  # the first is the default
+    ailments: ClassVar[Sequence[str]] = ()  # the faults that only its kind can have
+
+    def __init__(self, name: str, scene: Scene) -> None:
+        self.name = name
+        self.scene = scene
+        self.now = scene.clock.now
+        self.variant = scene.options.models.get(name, next(iter(self.variants), ""))
+        if self.variant and self.variant not in self.variants:
+            raise InputError(f"{name} has no variant '{self.variant}'{suggest(self.variant, self.variants)}")
+        self.serial_number = 100000 + zlib.crc32(name.encode()) % 900000
+        self.refusals: list[str] = []  # the latest only
+        self._random = np.random.default_rng([scene.options.seed, self.serial_number])
+        self._ailing_until: dict[str, float] = {}
+        self._last_poll = (0.0, 0)
+        self.build()
+        self.power_on()
+
+    def build(self) -> None:
+        """Make the parts that outlast a power cycle."""
+
+    def power_on(self) -> None:
+        raise NotImplementedError
+
+    def respond(self, message: bytes, serial: bool = False) -> bytes:
+        """Carry out one message, which came over RS-232 if `serial`. Returns the whole reply, if any."""
+        raise NotImplementedError
+
+    def attach(self, name: str, entry: Mapping[str, Any]) -> None:
+        """Take note of a bench entry that this instrument serves."""
+
+    def live(self) -> bool | None:
+        """Whether its output is on, if it has one."""
+        return None
+
+    def catch_up(self) -> None:
+        """Take in the scene's signal up to now."""
+
+    def take_message(self, received: bytearray) -> bytes | None:
+        """Remove and return the first whole message."""
+        end = self.message_end.search(received)
+        if not end:
+            return None
+        message = bytes(received[: end.start()])
+        del received[: end.end()]
+        return message
+
+    def prepare(self, messages: Sequence[str]) -> None:
+        for message in messages:
+            self.respond(message.encode())
+            if self.refusals:
+                raise InputError(f"{self.name} refuses the initial command '{message}': {self.refusals[0]}")
+
+    def suffer(self, kind: str, until: float) -> None:
+        self.scene.catch_up()
+        self._ailing_until[kind] = until
+        if kind == "power_cycle":
+            self.power_on()
+
+    def suffers(self, kind: str) -> bool:
+        return self.now() < self.ailing_until(kind)
+
+    def ailing_until(self, kind: str) -> float:
+        return self._ailing_until.get(kind, -math.inf)
+
+    def noise(self, rms: float) -> float:
+        return rms * self._random.standard_normal() if self.scene.options.noise else 0.0
+
+    def complex_noise(self, *shape: int) -> Phasors:
+        """Unit variance in each of the real and imaginary parts."""
+        if not self.scene.options.noise:
+            return np.zeros(shape, complex)
+        return self._random.standard_normal((*shape, 2)).view(complex)[..., 0]
+
+    def wait_until(self, deadline: Callable[[], float]) -> None:
+        """Hold up this connection only. Others go on, and may bring the deadline forward."""
+        clock = self.scene.clock
+        longest = 0.05 * clock.speed if isinstance(clock, RealClock) else math.inf
+        while (left := deadline() - self.now()) > INSTANT:
+            if self.scene.closed.is_set():
+                raise ConnectionAbortedError
+            self.scene.lock.release()
+            try:
+                clock.sleep(min(left, longest))
+            finally:
+                self.scene.lock.acquire()
+            self.scene.faults.catch_up()
+
+    def wait(self, seconds: float) -> None:
+        end = self.now() + seconds
+        self.wait_until(lambda: end)
+
+    def polled(self, until: float) -> None:
+        """A client asks about something that ends then. If it keeps asking while time stands still, move time on."""
+        now, (then, repeats) = self.now(), self._last_poll
+        repeats = repeats + 1 if now == then and now < until else 0
+        if repeats > 3:
+            self.wait(min(until - now, 1e-4 * 2.0 ** min(repeats, 16)))
+        self._last_poll = (self.now(), repeats)

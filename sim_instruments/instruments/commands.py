@@ -1,0 +1,221 @@
+"""Declaring text commands. Headers are written as in a manual, with `#` for a suffix: `[SENSe#]:BANDwidth|BWIDth`."""
+
+from __future__ import annotations
+
+import inspect
+import math
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache, lru_cache
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+
+T = TypeVar("T")
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+_ERRORS = {
+    -102: "Syntax error",
+    -104: "Data type error",
+    -108: "Parameter not allowed",
+    -109: "Missing parameter",
+    -113: "Undefined header",
+    -114: "Header suffix out of range",
+    -131: "Invalid suffix",
+    -141: "Invalid character data",
+    -151: "Invalid string data",
+    -213: "Init ignored",
+    -221: "Settings conflict",
+    -222: "Data out of range",
+    -224: "Illegal parameter value",
+    -230: "Data corrupt or stale",
+    -350: "Queue overflow",
+}
+_NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:E([+-]?\d{1,4}))?\s*([A-Z]*)")
+_PREFIXES = {"": 0, "G": 9, "MA": 6, "K": 3, "M": -3, "U": -6, "N": -9, "P": -12}
+
+
+class Refusal(Exception):
+    """An instrument's error, by its SCPI code or its model's own."""
+
+    def __init__(self, code: int, detail: str = "") -> None:
+        super().__init__(";".join(filter(None, (_ERRORS.get(code), detail))))
+        self.code = code
+
+
+def short_form(mnemonic: str) -> str:
+    return "".join(letter for letter in mnemonic if not letter.islower())
+
+
+def unquote(text: str) -> str:
+    if len(text) < 2 or text[0] not in "'\"" or text[-1] != text[0]:
+        raise Refusal(-151)
+    return text[1:-1]
+
+
+class Kind(Protocol[T]):
+    def parse(self, text: str, /) -> T: ...
+
+
+@dataclass(frozen=True)
+class Real:
+    low: float = -math.inf
+    high: float = math.inf
+    unit: str = ""
+
+    def parse(self, text: str) -> float:
+        text = text.upper()
+        value = {"MIN": self.low, "MINIMUM": self.low, "MAX": self.high, "MAXIMUM": self.high}.get(text)
+        if value is None:
+            match = _NUMBER.fullmatch(text)
+            if not match:
+                raise Refusal(-104)
+            prefix = "MA" if match[3] == "MHZ" else match[3].removesuffix(self.unit)
+            if prefix not in _PREFIXES or (match[3] and not (self.unit and match[3].endswith(self.unit))):
+                raise Refusal(-131)
+            value = float(f"{match[1]}e{int(match[2] or 0) + _PREFIXES[prefix]}")
+        if not (self.low <= value <= self.high and math.isfinite(value)):
+            raise Refusal(-222)
+        return value
+
+
+@dataclass(frozen=True)
+class Integer:
+    low: int
+    high: int
+
+    def parse(self, text: str) -> int:
+        return round(Real(self.low, self.high).parse(text))
+
+
+class Boolean:
+    def parse(self, text: str) -> bool:
+        return text.upper() == "ON" if text.upper() in ("ON", "OFF") else round(Real().parse(text)) != 0
+
+
+class Choice:
+    """Takes the short or the long form, and holds the short."""
+
+    def __init__(self, mnemonics: str) -> None:
+        self._forms = {form: short_form(m) for m in mnemonics.split("|") for form in (m.upper(), short_form(m))}
+
+    def parse(self, text: str) -> str:
+        if text.upper() not in self._forms:
+            raise Refusal(-141)
+        return self._forms[text.upper()]
+
+
+BOOLEAN = Boolean()
+
+
+class Setting(Generic[T]):
+    """An attribute with its command, query and preset. A kind that depends on the owner is a function of it."""
+
+    def __init__(self, header: str, kind: Kind[T] | Callable[[Any], Kind[T]], preset: T) -> None:
+        self.header = header
+        self.preset = preset
+        self._kind = kind
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, part: Part, owner: type) -> T:
+        value: T = part.values.get(self.name, self.preset)
+        return value
+
+    def __set__(self, part: Part, value: T) -> None:
+        part.values[self.name] = value
+
+    def write(self, part: Part, text: str) -> None:
+        is_default = text.upper() in ("DEF", "DEFAULT")
+        part.adjust(self.name, self.preset if is_default else self._parse(part, text))
+
+    def read(self, part: Part, bound: str = "") -> T:
+        if not bound:
+            return self.__get__(part, type(part))
+        return self.preset if Choice("MINimum|MAXimum|DEFault").parse(bound) == "DEF" else self._parse(part, bound)
+
+    def _parse(self, part: Part, text: str) -> T:
+        return (self._kind(part) if callable(self._kind) else self._kind).parse(text)
+
+
+class Part:
+    """Something with settings and commands: an instrument, or one of its channels or axes."""
+
+    values: dict[str, Any]
+
+    def adjust(self, name: str, value: Any) -> None:
+        """Take a setting's new value. Rules that tie settings together go here."""
+        self.values[name] = value
+
+
+def command(*headers: str) -> Callable[[Method], Method]:
+    """Declare a method as a command. It gets the header's suffixes as numbers, then the parameters as text."""
+
+    def declare(method: Method) -> Method:
+        method.headers = headers  # type: ignore[attr-defined]
+        return method
+
+    return declare
+
+
+class _Node(NamedTuple):
+    forms: frozenset[str]
+    optional: bool
+    numbered: bool
+
+
+class Command(NamedTuple):
+    owner: type
+    nodes: tuple[_Node, ...]
+    is_query: bool
+    run: Callable[..., Any]
+    fewest: int  # arguments
+    most: float
+    is_setting: bool
+
+
+def _declare(owner: type, header: str, run: Callable[..., Any], is_setting: bool) -> Command:
+    nodes = tuple(
+        _Node(frozenset(f for m in names.split("|") for f in (m.upper(), short_form(m))), bool(bracket), bool(suffix))
+        for bracket, names, suffix in re.findall(r"(\[?):?([\w*@|]+)(#?)", header)
+    )
+    code = run.__code__
+    named = code.co_argcount - (2 if inspect.ismethod(run) else 1)
+    most = math.inf if code.co_flags & inspect.CO_VARARGS else named
+    return Command(owner, nodes, header.endswith("?"), run, named - len(run.__defaults__ or ()), most, is_setting)
+
+
+@cache
+def _commands(owner: type) -> list[Command]:
+    """A subclass's commands come first, and a method that overrides a command keeps its headers."""
+    found = []
+    for name, member in (item for base in owner.__mro__ for item in vars(base).items()):
+        if isinstance(member, Setting):
+            found.append(_declare(owner, member.header, member.write, True))
+            found.append(_declare(owner, member.header + "?", member.read, True))
+        elif inspect.isfunction(member):
+            found += [_declare(owner, header, getattr(owner, name), False) for header in getattr(member, "headers", ())]
+    return found
+
+
+def _match(nodes: Sequence[_Node], words: Sequence[tuple[str, str]]) -> tuple[int, ...] | None:
+    if not nodes:
+        return None if words else ()
+    node = nodes[0]
+    fits = words and words[0][0] in node.forms and (node.numbered or words[0][1] in ("", "1"))
+    if fits and (rest := _match(nodes[1:], words[1:])) is not None:
+        return (int(words[0][1] or 1), *rest) if node.numbered else rest
+    if node.optional and (rest := _match(nodes[1:], words)) is not None:
+        return (1, *rest) if node.numbered else rest
+    return None
+
+
+@lru_cache(maxsize=4096)
+def find(owners: tuple[type, ...], header: str) -> tuple[Command, tuple[int, ...]]:
+    """The command that an upper-case header from the root names, and its suffixes."""
+    words = [(stem := word.rstrip("0123456789"), word[len(stem) :][:9]) for word in header.removesuffix("?").split(":")]
+    for owner in owners:
+        for candidate in _commands(owner):
+            if candidate.is_query == header.endswith("?") and (suffixes := _match(candidate.nodes, words)) is not None:
+                return candidate, suffixes
+    raise Refusal(-113)

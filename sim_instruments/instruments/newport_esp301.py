@@ -1,0 +1,281 @@
+"""Newport ESP301 motion controller. Only the axes that the bench names have a stage."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from labctl.common.errors import InputError
+from labctl.sim_instruments.instruments.base import SIMULATORS
+from labctl.sim_instruments.instruments.commands import Integer, Part, Real, Refusal, Setting, command
+from labctl.sim_instruments.instruments.scpi import TextInstrument
+from labctl.sim_instruments.instruments.stage import Axis
+
+_METRES_PER_UNIT = (1e-7, 1e-7, 1e-3, 1e-6, 0.0254, 2.54e-5, 2.54e-8)
+_LENGTHS = ("speed", "acceleration", "deceleration", "top_speed", "top_acceleration", "left", "right", "home_speed")
+_POSITIVE = Real(1e-9)
+_COMMAND = re.compile(r"(\d{0,2})([A-Z]{2})(.*)", re.DOTALL)
+_ALWAYS_QUERIES = ("TP", "TV", "DP", "MD", "TS", "PH", "VE", "TE", "TB", "ID")
+_WITHOUT_AXIS = ("TS", "PH", "VE", "TE", "TB", "AB", "RS", "WT", "ST", "MO", "MF")
+_PARSER_ERRORS = {
+    -113: (6, "COMMAND DOES NOT EXIST"),
+    -109: (38, "COMMAND PARAMETER MISSING"),
+}
+
+
+class Motor(Part):
+    """One axis, in the units that it is set to."""
+
+    unit = Setting("SN#", Integer(0, len(_METRES_PER_UNIT) - 1), 2)
+    speed = Setting("VA#", _POSITIVE, 20.0)
+    acceleration = Setting("AC#", _POSITIVE, 80.0)
+    deceleration = Setting("AG#", _POSITIVE, 80.0)
+    top_speed = Setting("VU#", _POSITIVE, 200.0)
+    top_acceleration = Setting("AU#", _POSITIVE, 1000.0)
+    home_speed = Setting("OH#", _POSITIVE, 20.0)
+    left = Setting("SL#", Real(), 0.0)
+    right = Setting("SR#", Real(), 0.0)
+
+    def __init__(self, controller: NewportEsp301, number: int, axis: Axis) -> None:
+        self.controller = controller
+        self.number = number
+        self.axis = axis
+        self.values = {}
+        self.powered = False
+        self.stalls_next = False
+        self._origin = 0.0
+        self._homing = False
+        self.left, self.right = (end / self._metres for end in axis.travel)
+        axis.halt()
+        self._target = axis.position()
+
+    @property
+    def _metres(self) -> float:
+        return _METRES_PER_UNIT[self.unit]
+
+    def adjust(self, name: str, value: Any) -> None:
+        if name == "speed" and value > self.top_speed:
+            raise self._error(10, "MAXIMUM VELOCITY EXCEEDED")
+        if name in ("acceleration", "deceleration") and value > self.top_acceleration:
+            raise self._error(11, "MAXIMUM ACCELERATION EXCEEDED")
+        if name == "unit":
+            for length in _LENGTHS:
+                setattr(self, length, getattr(self, length) * self._metres / _METRES_PER_UNIT[value])
+        super().adjust(name, value)
+
+    def stall(self) -> Refusal:
+        """The carriage sticks, so the controller sees a following error and gives up."""
+        self.stalls_next = False
+        self.switch_off()
+        return self._error(3, "FOLLOWING ERROR THRESHOLD EXCEEDED")
+
+    @command("ID#?")
+    def identify(self) -> str:
+        return f"M-IMS300CC, SN{self.controller.serial_number + self.number}"
+
+    @command("MO#")
+    def switch_on(self) -> None:
+        self.powered = True
+
+    @command("MF#")
+    def switch_off(self) -> None:
+        self.axis.halt()
+        self.powered = False
+
+    @command("MO#?", "MF#?")
+    def is_powered(self) -> bool:
+        return self.powered
+
+    @command("PA#")
+    def move_to(self, position: str) -> None:
+        self._move(Real().parse(position))
+
+    @command("PR#")
+    def move_by(self, distance: str) -> None:
+        start = self._target if self.axis.moving() else self.axis.position()
+        self._move((start - self._origin) / self._metres + Real().parse(distance))
+
+    @command("OR#")
+    def home(self, mode: str = "1") -> None:
+        Integer(0, 6).parse(mode)
+        self._start(0.0, self.home_speed)
+        self._origin, self._homing = 0.0, True
+
+    @command("DH#")
+    def define_position(self, position: str = "0") -> None:
+        self._origin = self.axis.position() - Real().parse(position) * self._metres
+
+    @command("ST#")
+    def stop(self) -> None:
+        self.axis.stop(self.deceleration * self._metres)
+
+    @command("WS#")
+    def wait_for_stop(self, milliseconds: str = "0") -> None:
+        seconds = Real(0, 60000).parse(milliseconds) / 1000
+        self.controller.wait_until(lambda: self.axis.arrival)
+        self.controller.wait(seconds)
+
+    @command("TP#?", "PA#?")
+    def position(self) -> float:
+        self.controller.polled(self.axis.arrival)
+        return (self.axis.position() - self._origin) / self._metres
+
+    @command("DP#?")
+    def target(self) -> float:
+        return (self._target - self._origin) / self._metres
+
+    @command("TV#?")
+    def velocity(self) -> float:
+        return self.axis.state()[1] / self._metres
+
+    @command("MD#?")
+    def done(self) -> bool:
+        self.controller.polled(self.axis.arrival)
+        return not self.axis.moving()
+
+    def _error(self, code: int, text: str) -> Refusal:
+        return Refusal(100 * self.number + code, text)
+
+    def _move(self, position: float) -> None:
+        if self._homing and self.axis.moving():
+            raise self._error(30, "COMMAND NOT ALLOWED DURING HOMING")
+        target, (low, high), slack = position * self._metres + self._origin, self.axis.travel, 1e-9
+        for code, limit, beyond in (
+            (6, "POSITIVE SOFTWARE", position > self.right + slack),
+            (7, "NEGATIVE SOFTWARE", position < self.left - slack),
+            (4, "POSITIVE HARDWARE", target > high + slack),
+            (5, "NEGATIVE HARDWARE", target < low - slack),
+        ):
+            if beyond:
+                raise self._error(code, f"{limit} LIMIT DETECTED")
+        self._start(target, self.speed)
+        self._homing = False
+
+    def _start(self, target: float, speed: float) -> None:
+        if not self.powered:
+            raise self._error(13, "MOTOR NOT ENABLED")
+        if self.stalls_next or self.controller.suffers("stalled_stage"):
+            raise self.stall()
+        self._target = target
+        self.axis.move(target, *(rate * self._metres for rate in (speed, self.acceleration, self.deceleration)))
+
+
+@SIMULATORS.register("newport-esp301")
+class NewportEsp301(TextInstrument):
+    terminator = b"\r\n"
+    message_end = re.compile(rb"\r")
+    ailments = ("stalled_stage",)
+    parts = (Motor,)
+
+    def build(self) -> None:
+        self._motors: dict[int, Motor] = {}
+
+    @command("RS")
+    def power_on(self) -> None:
+        self._motors = {number: Motor(self, number, motor.axis) for number, motor in self._motors.items()}
+        self._errors: list[tuple[int, int, str]] = []
+        self._switched_on = self.now()
+
+    def attach(self, name: str, entry: Mapping[str, Any]) -> None:
+        number = int(entry.get("axis") or 1)
+        if not 1 <= number <= 3:
+            raise InputError(f"{name}: an ESP301 has axes 1 to 3, not {number}")
+        axis = self._motors[number].axis if number in self._motors else Axis(self.scene)
+        axis.mount(name, entry)
+        self._motors[number] = Motor(self, number, axis)
+
+    def suffer(self, kind: str, until: float) -> None:
+        super().suffer(kind, until)
+        if kind == "stalled_stage":
+            for motor in self._motors.values():
+                motor.stalls_next = not self.suffers(kind)
+                if motor.axis.moving():
+                    self.refuse(motor.stall())
+
+    def split(self, message: str) -> Iterator[tuple[str, list[str]]]:
+        """`1PA5` becomes the header `PA1` with the parameter 5."""
+        if len(message.strip()) > 80:
+            raise Refusal(24, "COMMAND SYNTAX ERROR")
+        for unit in filter(None, "".join(message.upper().split()).split(";")):
+            match = _COMMAND.fullmatch(unit)
+            if not match:
+                raise Refusal(-113)
+            axis, mnemonic, rest = match.groups()
+            if not axis and mnemonic not in _WITHOUT_AXIS:
+                raise Refusal(37, "AXIS NUMBER MISSING") if self._is_axis_command(mnemonic) else Refusal(-113)
+            header = mnemonic + axis if axis else "ALL:" * (mnemonic in ("ST", "MO", "MF")) + mnemonic
+            if rest == "?" or (not rest and mnemonic in _ALWAYS_QUERIES):
+                yield header + "?", []
+            else:
+                yield header, rest.split(",") if rest else []
+
+    def join(self, replies: list[bytes]) -> bytes:
+        return b"".join(reply + self.terminator for reply in replies)
+
+    def show_real(self, value: float) -> str:
+        return f"{round(value, 9) + 0.0:.9f}".rstrip("0").rstrip(".")
+
+    def part(self, number: int) -> Motor:
+        if not 1 <= number <= 3:
+            raise Refusal(9, "AXIS NUMBER OUT OF RANGE")
+        if number not in self._motors:
+            raise Refusal(100 * number + 8, "MOTOR NOT CONNECTED")
+        return self._motors[number]
+
+    def record(self, refusal: Refusal, header: str) -> None:
+        own = (refusal.code, str(refusal)) if refusal.code > 0 else (7, "PARAMETER OUT OF RANGE")
+        code, text = _PARSER_ERRORS.get(refusal.code, own)
+        self._errors = [*self._errors, (code, self._ticks(), text)][:10]
+
+    @command("VE?")
+    def version(self) -> str:
+        return "ESP301 Version 3.0.1 6/1/99"
+
+    @command("ID#?")
+    def identify_stage(self, number: int) -> str:
+        return "Unknown" if 1 <= number <= 3 and number not in self._motors else self.part(number).identify()
+
+    @command("TB?")
+    def next_error(self) -> str:
+        return "{}, {}, {}".format(*(self._errors.pop(0) if self._errors else (0, self._ticks(), "NO ERROR DETECTED")))
+
+    @command("TE?")
+    def next_error_code(self) -> int:
+        return self._errors.pop(0)[0] if self._errors else 0
+
+    @command("TS?")
+    def status(self) -> str:
+        moving = sum((not motor.done()) << (number - 1) for number, motor in self._motors.items())
+        return chr(0x40 | moving | any(motor.powered for motor in self._motors.values()) << 4)
+
+    @command("PH?")
+    def switches(self) -> str:
+        return "0H, 0H"
+
+    @command("ALL:ST")
+    def stop_all(self) -> None:
+        for motor in self._motors.values():
+            motor.stop()
+
+    @command("ALL:MO")
+    def switch_all_on(self) -> None:
+        for motor in self._motors.values():
+            motor.switch_on()
+
+    @command("AB", "ALL:MF")
+    def switch_all_off(self) -> None:
+        for motor in self._motors.values():
+            motor.switch_off()
+
+    @command("WT")
+    def pause(self, milliseconds: str) -> None:
+        self.wait(Real(0, 60000).parse(milliseconds) / 1000)
+
+    def _ticks(self) -> int:
+        return int((self.now() - self._switched_on) / 400e-6)
+
+    @staticmethod
+    def _is_axis_command(mnemonic: str) -> bool:
+        members = vars(Motor).values()
+        return any(f"{mnemonic}#" in str(getattr(m, "headers", getattr(m, "header", ""))) for m in members)

@@ -1,0 +1,143 @@
+"""What every scene offers the instruments. A scene overrides the parts that it has physics for."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field
+
+from labctl.common.clock import Clock
+from labctl.common.registry import Registry
+from labctl.common.schema import Model, Switch, Whole
+from labctl.sim_instruments.faults import Fault, Faults
+
+if TYPE_CHECKING:
+    from labctl.sim_instruments.instruments.base import Simulator
+    from labctl.sim_instruments.instruments.stage import Axis
+
+Reals = NDArray[np.float64]
+Phasors = NDArray[np.complex128]
+Z0 = 50.0
+
+SCENES: Registry[type[Scene]] = Registry("scene", "labctl.sim_instruments.scenes", "labctl.scenes")
+
+
+class SimulationSpec(Model):
+    """The keys that every scene takes."""
+
+    seed: Annotated[Whole, Field(ge=0)] = 0
+    """The same seed gives the same noise and the same faults."""
+    noise: Switch = True
+    """With noise off, readings are exact."""
+    faults: tuple[Fault, ...] = ()
+    """What goes wrong, and when."""
+    initial: dict[str, tuple[str, ...]] = Field(default_factory=dict)
+    """Commands that each named instrument has had since power-on, as if somebody had used it."""
+    models: dict[str, str] = Field(default_factory=dict)
+    """The variant of each named instrument, where its model has several: `{vna: ZVB20-4Port}`."""
+
+
+class Load(Protocol):
+    """What a DC source drives. Both functions rise, and pass through zero."""
+
+    def voltage_at(self, current: float) -> float: ...
+
+    def current_at(self, voltage: float) -> float: ...
+
+
+@dataclass(frozen=True)
+class Resistor:
+    ohms: float
+
+    def voltage_at(self, current: float) -> float:
+        return current * self.ohms
+
+    def current_at(self, voltage: float) -> float:
+        return voltage / self.ohms
+
+
+class Scene:
+    """An empty table: analyser ports are open, sources drive 100 Ω, and lock-ins see only noise."""
+
+    Options: ClassVar[type[SimulationSpec]] = SimulationSpec
+    reference_frequency = 1370.0  # Hz, at a lock-in's reference input
+    noise_density = 6e-9  # V/√Hz, at a lock-in's signal input
+
+    def __init__(self, options: SimulationSpec, clock: Clock) -> None:
+        self.options = options
+        self.clock = clock
+        self.lock = threading.Lock()  # held while anything on the bench changes, never while time passes
+        self.closed = threading.Event()
+        self.simulators: dict[str, Simulator] = {}
+        self.faults = Faults(self.simulators, clock, options.seed)
+        self.axes: dict[str, Axis] = {}
+        self.currents: dict[str, float] = {}
+        self.peak_current = 0.0
+        self.cable_moves = 0
+        self.moved_while_live = False
+
+    def network(self, analyser: str, frequency: Reals, port_count: int) -> Phasors:
+        """S-parameters at the ends of the analyser's cables, as [frequency, out, in]. InputError where unknown."""
+        return np.tile(np.eye(port_count, dtype=complex), (len(frequency), 1, 1))
+
+    def load(self, source: str) -> Load:
+        return Resistor(100.0)
+
+    def drive(self, source: str, current: float) -> None:
+        """A source says what it delivers now."""
+        if current != self.currents.get(source):
+            self.catch_up()
+            self.currents[source] = current
+            self.peak_current = max(self.peak_current, abs(sum(self.currents.values())))
+
+    def signal(self, lockin: str, times: Reals) -> Phasors:
+        """The rms phasor at a lock-in's input, at times since the last `catch_up`."""
+        return np.zeros(len(times), complex)
+
+    def steady_from(self) -> float:
+        """The time from which `signal` is constant."""
+        return max((axis.arrival for axis in self.axes.values()), default=0.0)
+
+    def catch_up(self) -> None:
+        """Call before changing anything that `signal` depends on, so that filters take in the past as it was."""
+        for simulator in self.simulators.values():
+            simulator.catch_up()
+
+    def operate(self, request: Mapping[str, Any]) -> None:
+        if request:
+            self.catch_up()
+            self.reconnect(request)
+            self.cable_moves += 1
+            self.moved_while_live |= any(self._outputs().values())
+
+    def reconnect(self, request: Mapping[str, Any]) -> None:
+        """Move the cables, if there is anything to connect them to."""
+
+    def facts(self) -> dict[str, Any]:
+        """What this scene adds to the report."""
+        return {}
+
+    def report(self) -> dict[str, Any]:
+        """What really happened on the table, whatever the instruments said."""
+        with self.lock:
+            self.faults.catch_up()
+            return {
+                "outputs": self._outputs(),
+                "current": sum(self.currents.values()),
+                "peak_current": self.peak_current,
+                "cable_moves": self.cable_moves,
+                "moved_while_live": self.moved_while_live,
+                "positions": {name: axis.position() for name, axis in self.axes.items()},
+                "moving": {name: axis.moving() for name, axis in self.axes.items()},
+                "faults": dict(self.faults.counts),
+                "exchanges": dict(self.faults.exchanges),
+                **self.facts(),
+            }
+
+    def _outputs(self) -> dict[str, bool]:
+        return {name: live for name, simulator in self.simulators.items() if (live := simulator.live()) is not None}

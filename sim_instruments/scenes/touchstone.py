@@ -1,0 +1,24 @@
+"""A measured network as the device."""
+
+from labctl.common.clock import Clock
+from labctl.common.schema import File
+from labctl.sim_instruments.scenes.base import SCENES, Phasors, Reals
+from labctl.sim_instruments.scenes.cabling import NetworkFile, NetworkScene, NetworkSpec
+
+
+@SCENES.register("touchstone")
+class Touchstone(NetworkScene):
+    """Any Touchstone file as the device. The analyser refuses to sweep outside the file's range."""
+
+    class Options(NetworkSpec):
+        """A Touchstone file as the device under test."""
+
+        device: File
+        """The file, with any number of ports."""
+
+    def __init__(self, options: Options, clock: Clock) -> None:
+        self._file = NetworkFile(options.device)
+        super().__init__(options, clock, self._file.port_count)
+
+    def device(self, frequency: Reals) -> Phasors:
+        return self._file.at(frequency)

@@ -1,0 +1,78 @@
+"""A differentially driven VCSEL and a photodetector. The values are Štimac's (PhD thesis, Zagreb 2020)."""
+
+import math
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field
+
+from labctl.common.clock import Clock
+from labctl.common.schema import Current, Switch
+from labctl.sim_instruments.scenes.base import SCENES, Load, Phasors, Reals
+from labctl.sim_instruments.scenes.cabling import NetworkScene, NetworkSpec
+from labctl.sim_instruments.scenes.circuit import GROUND, Circuit
+from labctl.sim_instruments.scenes.laser import SERIES_OHMS, THRESHOLD, Laser
+
+_NETLIST_BIAS = 4e-3
+_LINE_DELAY = 71 / 360 / 1e9
+_COUPLING = 0.24  # into the fibre: about 1 mW at 7 mA
+
+
+def _netlist() -> Circuit:
+    circuit = Circuit(["anode", "cathode", "detector"])
+    for pin, leak, package, lead, chip in (
+        ("anode", 8.6e3, (1.625e-9, 0.54e-12), 1.30e-9, (2.23e-9, 0.53e-12)),
+        ("cathode", 30.6e3, (1.760e-9, 0.50e-12), 1.38e-9, (1.52e-9, 0.71e-12)),
+    ):
+        circuit.branch(f"{pin} leak", pin, GROUND, leak)
+        circuit.branch(f"{pin} bias tee", pin, GROUND, 500, 4e-6, 8e-12)
+        circuit.branch(f"{pin} package", pin, GROUND, 3.38, *package)
+        circuit.branch(f"{pin} lead", pin, f"{pin} chip", henries=lead)
+        circuit.branch(f"{pin} pad", f"{pin} chip", GROUND, 2, *chip)
+    circuit.couple("anode package", "cathode package", 0.145)
+    circuit.branch("junction", "anode chip", "cathode chip", SERIES_OHMS)
+    circuit.branch("photodiode", "detector", GROUND, 36.5, farads=440e-12)
+    circuit.transresistance("photodiode", "junction", 82)
+    return circuit
+
+
+@SCENES.register("vcsel")
+class Vcsel(NetworkScene):
+    """Port 1 is the anode, 2 the cathode and 3 the photodetector. Every source on the bench feeds the laser."""
+
+    class Options(NetworkSpec):
+        """A VCSEL whose transmission to a photodetector follows its bias."""
+
+        threshold: Annotated[Current, Field(gt=0, lt=3.5e-3)] = THRESHOLD
+        """The current at which it starts to lase, below 3.5 mA."""
+        heating: Switch = True
+        """Whether heat bends the light-current curve."""
+        rollover: Annotated[Current, Field(ge=_NETLIST_BIAS)] = 12e-3
+        """The current at which heating stops the light from rising, at least 4 mA."""
+
+    def __init__(self, options: Options, clock: Clock) -> None:
+        super().__init__(options, clock, 3)
+        self.laser = Laser(options.threshold, options.rollover if options.heating else math.inf)
+        self._circuit = _netlist()
+
+    @property
+    def bias(self) -> float:
+        return sum(self.currents.values())
+
+    def optical_power(self) -> float:
+        """Watts in the fibre."""
+        return _COUPLING * self.laser.power(self.bias)
+
+    def load(self, source: str) -> Load:
+        return self.laser
+
+    def device(self, frequency: Reals) -> Phasors:
+        s = self._circuit.s(frequency)
+        shape = self.laser.response(self.bias, frequency) / self.laser.response(_NETLIST_BIAS, frequency)
+        line = np.exp(-2j * np.pi * frequency * _LINE_DELAY)
+        s[:, 2, :2] *= (shape * line)[:, None]
+        s[:, 2, 2] *= line**2
+        return s
+
+    def facts(self) -> dict[str, Any]:
+        return {**super().facts(), "optical_power": self.optical_power()}

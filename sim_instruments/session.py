@@ -1,0 +1,47 @@
+"""One client's conversation with one instrument, whatever carries it."""
+
+from collections.abc import Callable
+
+from labctl.sim_instruments.faults import Faults
+from labctl.sim_instruments.instruments.base import Simulator
+
+
+class Session:
+    """A transport feeds it bytes and gives it `send`. ConnectionError from `feed` means: hang up."""
+
+    def __init__(
+        self, simulator: Simulator, faults: Faults, send: Callable[[bytes], object], *, serial: bool = False
+    ) -> None:
+        self._simulator = simulator
+        self._faults = faults
+        self._send = send
+        self._serial = serial
+        self._input = bytearray()
+        self._late = b""
+
+    def feed(self, data: bytes) -> None:
+        self._input += data
+        while (message := self._simulator.take_message(self._input)) is not None:
+            if self._late:
+                self._send(self._late)
+                self._late = b""
+            self._exchange(message)
+
+    def _exchange(self, message: bytes) -> None:
+        simulator = self._simulator
+        with simulator.scene.lock:
+            self._faults.catch_up()
+            if self._faults.unreachable(simulator):
+                raise ConnectionResetError
+            reply = b"" if simulator.suffers("power_cycle") else simulator.respond(message, self._serial)
+            if not reply:
+                return
+            reply, fault = self._faults.spoil(simulator, reply)
+        if fault and fault.kind == "dropped_link":
+            raise ConnectionResetError
+        if fault and fault.kind == "late_reply":
+            if fault.delay is None:
+                self._late = reply
+                return
+            simulator.scene.closed.wait(fault.delay)
+        self._send(reply)
