@@ -79,6 +79,7 @@ class Instrument:
         self.identity = ""
         self.warnings: list[str] = []
         self._wanted: dict[str, Any] = {}
+        self._forgotten: list[str] = []  # by a restart, and not set again since
         self._prepared = False
         self._fields = dict(self.options)
         framing = self.framings.get(medium_of(address), Framing())
@@ -130,8 +131,7 @@ class Instrument:
         self.link.open()
         try:
             identity = self._identify()
-            if self._forget_past() and self.identity:
-                self._warn("it was restarted")
+            self._start_afresh()
         except BaseException:
             self.close()
             raise
@@ -163,6 +163,7 @@ class Instrument:
             self._prepare_once()
             self._apply(changes, wanted)
             self._wanted = wanted
+            self._forgotten = [name for name in self._forgotten if name in wanted and name not in changes]
 
     def set(self, **changes: Any) -> None:
         self.apply(changes)
@@ -170,7 +171,8 @@ class Instrument:
     def get(self, setting: str) -> Value:
         """A setting as the instrument reports it."""
         self._setting(setting)
-        return self._get(setting)
+        found: Value = self._get(setting)
+        return found
 
     def snapshot(self) -> dict[str, Value]:
         return {name: self._get(name) for name in self.settings}
@@ -178,6 +180,8 @@ class Instrument:
     def read(self, readings: Sequence[str]) -> Sample:
         readings = [readings] if isinstance(readings, str) else readings
         Instrument.check_readable(self, self._wanted, readings)
+        if self._forgotten:
+            raise PowerCycled(f"{self.name}: it was restarted; set {', '.join(self._forgotten)} again")
         self._prepare_once()
         return self._read(readings)
 
@@ -185,7 +189,9 @@ class Instrument:
         """Reach the safe state from any state, reconnecting if need be, and read that back."""
         for attempts_left in reversed(range(_SAFE_ATTEMPTS)):
             try:
-                if not self.link.is_open:
+                if self.link.is_open:
+                    self._start_afresh()
+                else:
                     self.connect()
                 self._make_safe()
                 return
@@ -275,8 +281,18 @@ class Instrument:
 
     def _restarted(self) -> PowerCycled:
         """Close the link, so that nothing is read until somebody reconnects and restores the settings."""
+        self._note_restart()
         self.close()
         return PowerCycled(f"{self.name}: it was restarted and has lost its settings")
+
+    def _start_afresh(self) -> None:
+        if self._forget_past() and self.identity:
+            self._note_restart()
+            self._warn("it was restarted")
+
+    def _note_restart(self) -> None:
+        self._prepared = False
+        self._forgotten = [name for name, value in self._wanted.items() if self.safe_state.get(name) != value]
 
     def _check_within(self, name: str, value: float, span: tuple[float, float] | None, whose: str) -> None:
         if span and not span[0] <= value <= span[1]:
@@ -308,7 +324,7 @@ class Instrument:
             raise InputError(f"the ramp of {self.name}.{name} must be above zero")
         return rate
 
-    def _options_from(self, options: Model | None, keys: Mapping[str, Any]) -> Model:
+    def _options_from(self, options: Model | None, keys: Mapping[str, Any]) -> Any:
         """Keys from Python may be bare numbers in base units, which the model would refuse from YAML."""
         given = {}
         for key, value in keys.items():

@@ -127,9 +127,8 @@ class Command:
     def question(self, options: State) -> str:
         return (self.query or self.write.replace("{}", "").rstrip() + "?").format(**options)
 
-    def decode(self, reply: str, holds: type = float) -> Value:
+    def decode(self, reply: str, holds: type = float) -> Any:
         if self.codes:
-            value: Value
             for value, code in self.codes.items():
                 if code == (replies.whole(reply) if isinstance(code, int) else reply.strip(' "').upper()):
                     return value

@@ -122,6 +122,8 @@ class Analyser(Ieee488):
         self._events("*ESR?;*CLS")  # also cancels the *OPC of an interrupted sweep
         if self._wanted.get("output", True):
             self._radiate()
+        else:
+            self._set("output", False)
         expected = self._get("sweep_time") * self.port_count * self._wanted.get("averages", 1)
         *arm, start = self.trigger
         for command in (*arm, f"{start};*OPC"):
@@ -140,10 +142,6 @@ class Analyser(Ieee488):
         if not _plausible(s.real).all() or not _plausible(s.imag).all():
             s, flags = np.where(_plausible(s.real) & _plausible(s.imag), s, np.nan), Flag.OVERLOAD
         return Sample({"s": Measured(s, "", axes)}, flags)
-
-    def _make_safe(self) -> None:
-        self._forget_past()
-        super()._make_safe()
 
     def _doubles(self, query: str, count: int) -> NDArray[np.float64]:
         return np.frombuffer(self.link.ask_block(query, 8 * count), "<f8")

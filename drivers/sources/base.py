@@ -220,6 +220,7 @@ class Source(Instrument):
 
     def make_safe(self) -> None:
         self._wanted = {**self._wanted, **self.safe_state}
+        self._forgotten = [name for name in self._forgotten if name not in self.safe_state]
         try:
             super().make_safe()
         except BaseException:
@@ -231,7 +232,6 @@ class Source(Instrument):
             raise
 
     def _make_safe(self) -> None:
-        self._forget_past()
         found = self._output()
         if found.on:
             self._switch_off(found)

@@ -50,6 +50,10 @@ class Keithley2400(Source, Ieee488):
     def time_to_read(self, state: State, readings: Sequence[str]) -> float:
         return 3 * float(state.get("nplc", 1)) / 50 + 2e-3  # signal, reference and zero, at 50 Hz
 
+    def _make_safe(self) -> None:
+        self.link.write(":ABOR")
+        super()._make_safe()
+
     def _output(self) -> Output:
         line = ";".join(self.commands[name].question(self._fields) for name in _OUTPUT)
         mode, on, current, voltage = self._ask_confirmed(line, [self._decoder(name) for name in _OUTPUT])

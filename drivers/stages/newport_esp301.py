@@ -41,6 +41,9 @@ class NewportEsp301(Stage):
     _powered = False  # the motor was on when last seen; a restart leaves it off, with no error queued
     _unit = _MILLIMETRES
 
+    def snapshot(self) -> dict[str, Value]:
+        return super().snapshot() if self._unit in _IN_MILLIMETRES else {}
+
     def _ask(self, query: str) -> int:
         return self.link.ask(f"{self.options.axis}{query}", replies.register)
 

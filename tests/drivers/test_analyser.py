@@ -1,0 +1,98 @@
+import numpy as np
+import pytest
+
+from labctl.common.clock import VirtualClock
+from labctl.common.flags import Flag
+from labctl.drivers import InstrumentError, PowerCycled
+from labctl.drivers.analysers.rs_zvb import RsZvb
+from support.wire import Panel, block
+
+TRACES = np.array([11, 11 + 1j, 12, 12 + 1j, 21, 21 + 1j, 22, 22 + 1j], "<c16")
+
+
+@pytest.fixture
+def panel():
+    panel = Panel(
+        {
+            "*IDN": "Rohde&Schwarz,ZVB8-2Port,1145101008100001,3.60",
+            "SOUR1:POW": "0",
+            "OUTP": "0",
+            "SENS1:FREQ:STOP": "2e9",
+            "SENS1:SWE:POIN": "2",
+            "SENS1:SWE:TIME": "10",
+            "SENS1:CORR:STAT": "0",
+            "CALC1:DATA:STIM": block(np.array([1e9 + 0.5, 2e9], "<f8").tobytes()),
+            "CALC1:DATA:SGR": block(TRACES.tobytes()),
+        }
+    )
+    panel.on["*OPC"] = lambda _: panel.values.update({"*ESR": "1"})
+    return panel
+
+
+@pytest.fixture
+def vna(panel):
+    vna = RsZvb("x", limits={"power": (-40, -7)}, clock=VirtualClock(0), transport=panel)
+    vna.connect()
+    return vna
+
+
+def test_matrix_order_and_frequency_axis(vna, panel):
+    vna.set(power=-15)
+    s = vna.read(["s"]).values["s"]
+    assert s.value[1].tolist() == [[11 + 1j, 12 + 1j], [21 + 1j, 22 + 1j]]
+    assert s.axes[0].values.tolist() == [1e9 + 0.5, 2e9]
+    assert panel.values["OUTP"] == "1"
+
+
+def test_rf_never_comes_on_at_a_leftover_power(vna, panel):
+    with pytest.raises(InstrumentError, match="outside the bench's limits"):
+        vna.read(["s"])
+    assert "1" not in panel.written("OUTP")
+    vna.set(output=True, power="-15 dBm")
+    assert panel.writes[-2:] == [("SOUR1:POW", "-15.0"), ("OUTP", "1")]
+
+
+def test_rf_stays_off_only_if_set_off(vna, panel):
+    vna.set(power=-15)
+    vna.make_safe()
+    vna.read(["s"])
+    assert panel.values["OUTP"] == "1"
+    vna.set(output=False)
+    vna.read(["s"])
+    assert panel.values["OUTP"] == "0"
+
+
+def test_stop_moves_first_when_start_would_pass_it(vna, panel):
+    vna.set(start=3e9, stop=4e9)
+    assert [header for header, _ in panel.writes[-2:]] == ["SENS1:FREQ:STOP", "SENS1:FREQ:STAR"]
+
+
+def test_rounding_warns_and_lost_correction_fails(vna, panel):
+    panel.on["SENS1:BAND"] = lambda _: panel.values.update({"SENS1:BAND": "2000"})
+    vna.set(power=-15, if_bandwidth=1234, correction=True)
+    assert vna.warnings == ["RsZvb: if_bandwidth is 2 kHz, not the 1.234 kHz asked for"]
+    panel.values["SENS1:CORR:STAT"] = "0"
+    with pytest.raises(InstrumentError, match="correction is off"):
+        vna.read(["s"])
+
+
+def test_deadline_follows_sweep_time_ports_and_averages(vna, panel):
+    panel.on.clear()
+    vna.set(power=-15, averages=3)
+    with pytest.raises(InstrumentError, match="did not end within 125 s"):
+        vna.read(["s"])
+
+
+def test_overflow_is_not_a_number(vna, panel):
+    panel.values["CALC1:DATA:SGR"] = block(np.where(TRACES == 21, 9.91e37, TRACES).tobytes())
+    vna.set(power=-15)
+    sample = vna.read(["s"])
+    assert (sample.flags, np.isnan(sample.values["s"].value).sum()) == (Flag.OVERLOAD, 1)
+
+
+def test_making_safe_does_not_hide_a_restart(vna, panel):
+    vna.set(power=-15)
+    panel.values["*ESR"] = "128"
+    vna.make_safe()
+    with pytest.raises(PowerCycled):
+        vna.read(["s"])

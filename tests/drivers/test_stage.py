@@ -1,0 +1,77 @@
+import pytest
+
+from labctl.common.clock import VirtualClock
+from labctl.common.errors import InputError
+from labctl.drivers import InstrumentError, PowerCycled
+from labctl.drivers.stages.newport_esp301 import NewportEsp301
+from support.wire import Panel
+
+
+def connect(low=0.0, **options):
+    errors = ["107, 5, NEGATIVE SOFTWARE LIMIT"]  # from before we connected
+    panel = Panel({"VE": "ESP301 Version 3.0.1", "2MO": "1", "2SN": "2", "2TP": "5", "2VA": "20", "2AC": "80"})
+    panel.values.update({"2MD": "1", "TB": lambda: errors.pop() if errors else "0, 9, NO ERROR DETECTED"})
+    panel.on.update(
+        {"2PA": lambda to: panel.values.update({"2TP": to}), "2MO": lambda _: panel.values.update({"2MO": "1"})}
+    )
+    limits = {"position": (low, 0.3)}
+    stage = NewportEsp301("x", axis=2, zero=0.02, limits=limits, clock=VirtualClock(0), transport=panel, **options)
+    stage.connect()
+    return stage, panel, errors
+
+
+def test_delay_becomes_millimetres_and_takes_a_trapezoid():
+    stage, panel, _ = connect()
+    stage.set(delay="66.7128 ps")  # 10 mm, out and back
+    assert float(panel.values["2PA"]) == pytest.approx(30, abs=1e-5)
+    assert stage.clock.now() == pytest.approx(25 / 20 + 20 / 80)
+    assert stage.time_to_apply({"position": 5e-3}, {"delay": 66.7128e-12}) == pytest.approx(1.5)
+    assert stage.read(["delay"]).values["delay"].value == pytest.approx(66.7128e-12, abs=1e-20)
+
+
+def test_delay_is_held_to_the_position_limits():
+    stage, _, _ = connect(sign=-1, passes=4)
+    stage.check("delay", 266e-12)
+    with pytest.raises(InputError, match=r"outside the bench's limits.*267 ps"):
+        stage.check("delay", 267e-12)
+
+
+def test_units_are_converted_at_first_and_then_set():
+    stage, panel, _ = connect()
+    panel.values["2SN"] = "3"
+    stage.connect()
+    assert stage.get("position") == pytest.approx(5e-6)
+    stage.set(position=0.01)
+    assert panel.writes == [("2SN", "2"), ("2PA", "10")]
+
+
+def test_move_that_ends_short_or_never_is_an_error():
+    stage, panel, errors = connect()
+    panel.on["2PA"] = lambda _: None
+    with pytest.raises(InstrumentError, match="stopped at 5 mm"):
+        stage.set(position=0.01)
+    panel.values["2MD"] = "0"
+    with pytest.raises(InstrumentError, match="did not end"):
+        stage.set(position=0.01)
+    assert panel.writes[-1] == ("2ST", "")
+    panel.on["2PA"] = lambda _: errors.append("203, 7, FOLLOWING ERROR")
+    with pytest.raises(InstrumentError, match=r"following error \(203\)"):
+        stage.set(position=0.01)
+
+
+@pytest.mark.parametrize("options", [{}, {"home": False}, {"low": 1e-3}])
+def test_restart_needs_homing_which_making_safe_never_does(options):
+    stage, panel, _ = connect(**options)
+    stage.set(position=0.01)
+    panel.values.update({"2MO": "0", "2TP": "0"})
+    panel.writes.clear()
+    with pytest.raises(PowerCycled):
+        stage.read(["position"])
+    stage.make_safe()
+    assert panel.writes == [("2ST", "")]
+    if options:
+        with pytest.raises(InstrumentError, match="home it"):
+            stage.set(position=0.01)
+    else:
+        stage.set(position=0.01)
+        assert [header for header, _ in panel.writes] == ["2ST", "2MO", "2OR", "2PA"]
