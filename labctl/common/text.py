@@ -5,6 +5,8 @@ from pathlib import Path
 
 from labctl.common.errors import InputError, Where
 
+LARGEST_FILE = 500_000_000  # bytes
+
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -25,6 +27,14 @@ def _marked_encoding(data: bytes) -> str | None:
     return None
 
 
+def _decode_line(line: bytes) -> str:
+    """Line by line, so that one comment typed in another editor does not spoil the µ of the rest."""
+    try:
+        return line.decode("utf-8")
+    except UnicodeDecodeError:
+        return line.decode("cp1252", "replace")
+
+
 def decode(data: bytes, name: str) -> str:
     """UTF-8, UTF-16 or UTF-32, else the Western Windows code page; every line ends in a line feed."""
     encoding = _marked_encoding(data)
@@ -34,15 +44,28 @@ def decode(data: bytes, name: str) -> str:
         if encoding:
             line = data[: error.start].decode(encoding, "replace").count("\n") + 1
             raise InputError(f"the file begins as {encoding} but is damaged here", Where(name, line)) from None
-        text = data.decode("cp1252", "replace")
-    text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+        text = "".join(map(_decode_line, data.splitlines(keepends=True)))
+    text = text.lstrip("\ufeff").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     if "\0" in text:
         raise InputError("this is not a text file", Where(name, text.count("\n", 0, text.index("\0")) + 1))
     return text
 
 
-def read_text(path: Path) -> str:
+def read_bytes(path: Path, limit: int = LARGEST_FILE) -> bytes:
     try:
-        return decode(path.read_bytes(), str(path))
+        if path.exists() and not path.is_file():
+            raise InputError(f"cannot read {path}: it is not a file")
+        if path.stat().st_size > limit:
+            raise InputError(f"the file is larger than the limit of {limit / 1e6:g} MB", Where(str(path)))
+        return path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
+
+
+def read_text(path: Path, limit: int = LARGEST_FILE) -> str:
+    return decode(read_bytes(path, limit), str(path))
+
+
+def one_line(text: object) -> str:
+    """Text that cannot end the line, comment or cell in which it is written."""
+    return "".join(character if character.isprintable() else " " for character in str(text))

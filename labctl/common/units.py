@@ -20,11 +20,13 @@ _PLAIN: dict[str, tuple[Decimal, str]] = {
     "%": (Decimal("0.01"), ""),
     "1": (Decimal(1), ""),
     "": (Decimal(1), ""),
-    "sec": (Decimal(1), "s"),
     "min": (Decimal(60), "s"),
     "h": (Decimal(3600), "s"),
     "d": (Decimal(86400), "s"),
 }
+_WORDS = {"sec": "s", "second": "s", "volt": "V", "amp": "A", "ampere": "A", "watt": "W", "ohm": "ohm", "degree": "deg"}
+_WORD = re.compile(f"({'|'.join(_WORDS)})s?$", re.IGNORECASE)
+_SPELLINGS = (("µμ", "u"), ("\u2126\u03a9", "ohm"), ("−–‐‑‒﹣－", "-"), ("º˚", "°"), ("\u200b\u2060\ufeff", ""))
 _MEANINGS = {
     "Hz": "a frequency",
     "s": "a time",
@@ -43,17 +45,21 @@ _QUANTITY = re.compile(r"([+-]?(?:\d[\d.,]*|[.,]\d+)(?:[eE][+-]?\d{1,3})?)\s*(.*
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+")
 
 
+class UnknownUnit(InputError):
+    """Not a unit that labctl can convert. A file's column keeps such a unit as a label."""
+
+
 def tidy(text: str) -> str:
     """One spelling for micro, ohm, minus and blanks. Superscripts stay, so that 10³ never reads as 103."""
     text = "".join(" " if unicodedata.category(c) == "Zs" else c for c in text)
-    for spellings, plain in (("µμ", "u"), ("\u2126\u03a9", "ohm"), ("−–", "-"), ("\u200b\ufeff", "")):
+    for spellings, plain in _SPELLINGS:
         for spelling in spellings:
             text = text.replace(spelling, plain)
     return text.strip()
 
 
 def _any_case(symbol: str) -> tuple[Decimal, str] | None:
-    lower = symbol.lower().replace("ohms", "ohm")
+    lower = symbol.lower()
     for name, meaning in _PLAIN.items():
         if lower == name.lower():
             return meaning
@@ -75,9 +81,10 @@ def _symbol(symbol: str) -> tuple[Decimal, str]:
     for base in _PREFIXED:
         if symbol.endswith(base) and (prefix := symbol.removesuffix(base)) in _PREFIXES:
             return Decimal(10) ** _PREFIXES[prefix], base
-    if found := _any_case(symbol):
+    short = _WORD.sub(lambda word: _WORDS[word[1].lower()], symbol, count=1) if symbol.isascii() else symbol
+    if symbol != "Pa" and (found := _any_case(short)):  # a pascal is not a picoampere
         return found
-    raise InputError(f"unknown unit '{symbol}'")
+    raise UnknownUnit(f"unknown unit '{symbol}'")
 
 
 def _unit(text: str) -> tuple[Decimal, str]:
@@ -86,6 +93,8 @@ def _unit(text: str) -> tuple[Decimal, str]:
     if not slash:
         return scale, base
     per_scale, per_base = _symbol(below.strip())
+    if not per_base or (base == "dBm" and per_base == "Hz" and per_scale != 1):  # a level does not scale
+        raise UnknownUnit(f"unknown unit '{text}'")
     return scale / per_scale, f"{base or '1'}/{per_base}"
 
 
@@ -115,6 +124,8 @@ def parse_quantity(given: object) -> tuple[float, str]:
     value = float(_number(match[1]) * scale)  # in decimal, so that 7 mA is exactly the float 0.007
     if not math.isfinite(value):
         raise InputError(f"'{given}' is too large")
+    if value == 0 and _number(match[1]):
+        raise InputError(f"'{given}' is too small")
     return value, base
 
 

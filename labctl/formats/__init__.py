@@ -2,11 +2,83 @@
 
 from __future__ import annotations
 
+import contextlib
+import os
+import uuid
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
 
+from labctl.common.errors import InputError, LabctlError, Where
 from labctl.common.lazy import xr
-from labctl.formats.touchstone import read_touchstone
+from labctl.formats.arrays import read_netcdf, write_matlab, write_netcdf
+from labctl.formats.csv_export import write_csv
+from labctl.formats.delimited import Layout, read_table
+from labctl.formats.tables import Pick, to_dataset
+from labctl.formats.touchstone import EXTENSION, is_touchstone, read_touchstone
+from labctl.formats.touchstone_export import Warn, mdif_text, touchstone_files
+
+__all__ = ["Layout", "Pick", "read_file", "write_file"]
+
+_WRITERS = {".csv": write_csv, ".nc": write_netcdf, ".mat": write_matlab}
+_MDIF = (".mdf", ".mdif")
 
 
-def read_file(path: Path) -> xr.Dataset:
-    return read_touchstone(Path(path))
+def read_file(path: Path, columns: Mapping[str, Pick] | None = None, layout: Layout | None = None) -> xr.Dataset:
+    """Touchstone, netCDF, or else delimited text, to which alone `columns` and `layout` apply."""
+    path = Path(path)
+    suffix = path.suffix.lower()
+    if suffix in (*_MDIF, ".mat", ".xls", ".xlsx", ".ods"):
+        raise InputError(f"labctl reads Touchstone, delimited text and netCDF, but not {suffix}", Where(str(path)))
+    if suffix != ".nc" and not is_touchstone(path):
+        return to_dataset(read_table(path, layout or Layout()), columns)
+    if columns or layout not in (None, Layout()):
+        raise InputError("columns, delimiter, decimal and skip apply to delimited text only", Where(str(path)))
+    return read_netcdf(path) if suffix == ".nc" else read_touchstone(path)
+
+
+def _write_text(text: str, path: Path) -> None:
+    path.write_text(text, encoding="utf-8", newline="\n")
+
+
+def _files(dataset: xr.Dataset, path: Path, warn: Warn) -> Iterator[tuple[Path, Callable[[Path], None]]]:
+    suffix = path.suffix.lower()
+    if not dataset.data_vars or 0 in dataset.sizes.values():
+        raise InputError("the dataset has no points to export")
+    if suffix in _WRITERS:
+        yield path, partial(_WRITERS[suffix], dataset)
+    elif suffix in _MDIF:
+        yield path, partial(_write_text, mdif_text(dataset, warn))
+    elif EXTENSION.fullmatch(suffix):
+        yield from ((name, partial(_write_text, text)) for name, text in touchstone_files(dataset, path, warn))
+    else:
+        raise InputError(f"'{path.name}' names no format; end it in .csv, .nc, .mat, .mdf, .ts or .sNp, such as .s2p")
+
+
+def write_file(dataset: xr.Dataset, path: Path, *, overwrite: bool = False, warn: Warn = warnings.warn) -> list[Path]:
+    """The files written: one, or in Touchstone one for each sweep point. None appears until all are whole.
+
+    `warn` is told of gaps and flags that the format can hold only as comments.
+    """
+    drafts: dict[Path, Path] = {}
+    try:
+        for target, write in _files(dataset, Path(path), warn):
+            if target.is_dir():
+                raise InputError(f"{target} is a folder")
+            if target.exists() and not overwrite:
+                raise InputError(f"{target} exists already; choose another name, or ask to overwrite it")
+            target.parent.mkdir(parents=True, exist_ok=True)
+            draft = drafts[target] = target.with_name(f".{uuid.uuid4().hex}.part")
+            write(draft)
+            with draft.open("rb+") as file:
+                os.fsync(file.fileno())
+        for target, draft in drafts.items():
+            draft.replace(target)
+    except OSError as error:
+        raise LabctlError(f"cannot write {path}: {error.strerror or error}") from None
+    finally:
+        for draft in drafts.values():
+            with contextlib.suppress(OSError):
+                draft.unlink()
+    return list(drafts)

@@ -268,6 +268,12 @@ def _add_flags(file: _File, dataset: xr.Dataset, lines: list[int]) -> None:
         dataset[FLAGS] = ("frequency", flags)
 
 
+def is_touchstone(path: Path) -> bool:
+    """By extension, or by an option line, so that a network saved as .txt is never taken for a scan."""
+    option_line = r"(?im)^[ \t]*#\s*[kmg]?hz\s+[syzgh]\s+(ma|db|ri)\b"
+    return bool(EXTENSION.fullmatch(path.suffix) or re.search(option_line, read_text(path)[:20_000]))
+
+
 def read_touchstone(path: Path) -> xr.Dataset:
     """The S-parameters. A noise block goes into the attributes `noise_frequency`, `noise_figure_min` and so on."""
     file = _sort_lines(path)

@@ -1,0 +1,227 @@
+"""Finding the table in delimited text: its delimiter, header, rows and decimal mark."""
+
+import csv
+import re
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from labctl.common import units
+from labctl.common.errors import InputError, Where
+from labctl.common.text import read_text
+
+_DELIMITERS = ("\t", ";", "|", " ", ",")  # the first wins a tie; " " is any run of blanks
+_SAMPLE = 60  # lines from the end, where titles and metadata are not
+_COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|%|!|//)+")  # a spreadsheet's #VALUE! is damage, not a comment
+_NUMBER = re.compile(r"[-+]?((\d+(([.,' ]\d{3})+)?([.,]\d*)?|[.,]\d+)(?<!,)(e[-+]?\d+)?|nan|inf)", re.I | re.ASCII)
+_BRACKETS = re.compile(r"\[.*\]|\(.*\)")
+_GROUPED = {
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}([,' ]\d{3})+(\.\d*)?"),
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}([.' ]\d{3})+(,\d*)?"),
+}
+_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # one, or a thousand
+
+
+class Layout(NamedTuple):
+    """What the user states about a file; the rest is found out."""
+
+    delimiter: str | None = None
+    decimal: str | None = None
+    skip: int = 0
+
+
+class _Line(NamedTuple):
+    number: int
+    text: str
+
+
+def is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell))
+
+
+@dataclass
+class Table:
+    """Cells by column. A column is converted only when it is wanted."""
+
+    file: str
+    header: list[str]  # empty text where the file names no column
+    columns: list[list[str]]
+    lines: list[int]
+    decimal: str | None
+
+    def error(self, cause: str, row: int | None = None) -> InputError:
+        return InputError(cause, Where(self.file, 0 if row is None else self.lines[row]))
+
+    @cached_property
+    def _mark(self) -> str:
+        """The decimal mark is a comma when some number shows it beyond doubt."""
+        cells = (cell for column in self.columns if "," in "".join(column) for cell in column if "," in cell)
+        shown = any(is_number(cell) and not _GROUPED["."].fullmatch(cell) for cell in cells)
+        return self.decimal or ("," if shown else ".")
+
+    def _without_marks(self, cells: list[str]) -> list[str]:
+        mark, other = self._mark, "," if self._mark == "." else "."
+        grouped = _GROUPED[mark].fullmatch
+        certain = self.decimal or any(other in cell and grouped(cell) and not _EITHER.fullmatch(cell) for cell in cells)
+        plain = []
+        for row, cell in enumerate(cells):
+            if grouped(cell):
+                if other in cell and not certain:
+                    cause = f"'{cell}' is ambiguous: '{other}' may mark decimals or thousands"
+                    raise self.error(f"{cause}; give load `decimal: point` or `decimal: comma`", row)
+                cell = re.sub(f"[{other}' ]", "", cell)
+            elif other in cell and is_number(cell):
+                raise self.error(f"'{cell}' does not have this file's decimal mark, which is '{mark}'", row)
+            plain.append(cell.replace(",", ".") if is_number(cell) else cell)
+        return plain
+
+    def numbers(self, column: int) -> NDArray[Any]:
+        cells = self.columns[column]
+        if self._mark == "," or re.search("[,' ]", "".join(cells)):
+            cells = self._without_marks(cells)
+        try:
+            values = np.array(cells, dtype=float)
+            if "_" not in "".join(cells) and all(cells[row][-1] in "fF" for row in np.flatnonzero(np.isinf(values))):
+                return values
+        except ValueError:
+            pass
+        row = next(row for row, cell in enumerate(cells) if not _is_float(cell))
+        what = f"has '{self.columns[column][row][:40]}', which is not a number" if cells[row] else "is empty"
+        raise self.error(f"column {column + 1} {what}", row)
+
+
+def _is_float(cell: str) -> bool:
+    return is_number(cell) and not re.search("[,' ]", cell) and (cell[-1] in "fF" or not np.isinf(float(cell)))
+
+
+def _split(text: str, delimiter: str) -> list[str]:
+    if not text.isascii():
+        text = re.sub("[\u00a0\u2009\u202f]", " ", text).replace("−", "-").replace("–", "-").replace("’", "'")
+    if '"' in text and len(text) < csv.field_size_limit():
+        text = " ".join(text.split()) if delimiter == " " else text
+        cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
+    else:
+        cells = text.split(None if delimiter == " " else delimiter)
+    return list(map(str.strip, cells))
+
+
+def _filled(cells: list[str]) -> list[str]:
+    """Without the empty cells that trailing delimiters make."""
+    return cells[: max((place + 1 for place, cell in enumerate(cells) if cell), default=0)]
+
+
+def _find_delimiter(sample: list[_Line]) -> str:
+    def numeric_share(delimiter: str) -> float:
+        rows = ([cell for cell in _split(line.text, delimiter) if cell] for line in sample)
+        return sum(sum(map(is_number, cells)) / len(cells) for cells in rows if len(cells) > 1)
+
+    best = max(_DELIMITERS, key=numeric_share)
+    single = sum(is_number(line.text.strip()) and "," not in line.text for line in sample)
+    return best if numeric_share(best) > single else ";"
+
+
+def _numeric_columns(rows: list[list[str]]) -> list[int]:
+    rows = [cells for cells in rows if cells and is_number(cells[0])] or rows
+    kinds = Counter(tuple(place for place, cell in enumerate(cells) if is_number(cell)) for cells in rows)
+    return list(max(kinds, key=lambda kind: (bool(kind), kinds[kind], len(kind)), default=()))
+
+
+def _names(line: _Line, delimiter: str, width: int) -> list[str]:
+    """A line as a header. Between blanks a name may hold blanks itself, as in `position [mm]`."""
+    text = _COMMENT.sub("", line.text, count=1) if _COMMENT.match(line.text) else line.text
+    if delimiter != " " or '"' in text:
+        return _filled(_split(text, delimiter))
+    ways = (
+        re.findall(r"[^\s\[(]+(?:\s*(?:\[.*?\]|\(.*?\))\S*)?", text) or text.split(),
+        re.split(r"\s{2,}|\t", text.strip()),
+        [name.strip() for name in re.findall(r"[^\[(]+(?:\[.*?\]|\(.*?\))", text)],
+    )
+    return next((names for names in ways if len(names) == width), ways[0])
+
+
+def _is_unit(cell: str) -> bool:
+    try:
+        return bool(_BRACKETS.fullmatch(cell) or cell in ("-", "a.u.", "arb.u.") or units.parse_unit(cell))
+    except InputError:
+        return False
+
+
+def _damaged_rows(before: list[_Line], first: _Line, delimiter: str, width: int) -> int:
+    """How many of the lines above the first sound row are damaged rows, and neither header nor metadata."""
+    damaged, below = 0, first.number
+    for count, line in enumerate(reversed(before), 1):
+        cells, names = _split(line.text, delimiter), _names(line, delimiter, width)
+        numbers = sum(map(is_number, cells))
+        words = re.search(r"[^\W\d]{3}", line.text)
+        if (
+            (re.match(r"[-+.\"\s,;]*\d", line.text) and not words)
+            or (numbers and numbers * 2 >= width + 1)
+            or (numbers and not cells[0][:1].isalpha() and (len(_filled(cells)) == width or not words))
+        ):
+            damaged = count
+        elif not numbers and len(names) == width and not any(name[:1].isdigit() for name in names):
+            adjoining = below - line.number == count and width > 1
+            return count - 1 if adjoining or all(map(_BRACKETS.search, names)) else damaged
+    return damaged
+
+
+def _header(before: list[_Line], delimiter: str, width: int, file: str) -> list[str]:
+    """The names above the first row, joined with a line of units if there is one."""
+    for line in reversed(before):
+        names = _names(line, delimiter, width)
+        if len(names) >= width and not any(map(is_number, names)) and (delimiter != " " or len(names) == width):
+            above = [_names(other, delimiter, width) for other in before if other.number < line.number][-1:]
+            if above and len(above[0]) == len(names) and all(map(_is_unit, names)):
+                return [f"{name} [{unit.strip('[]()')}]" for name, unit in zip(above[0], names, strict=True)]
+            return names
+        with_units = sum(bool(_BRACKETS.search(name)) for name in names)
+        if with_units > 1 or (len(names) > 1 and delimiter != " " and with_units and not is_number(names[-1])):
+            cause = f"the header names {len(names)} columns, but the rows have {width}; see `delimiter` and `skip`"
+            raise InputError(cause, Where(file, line.number))
+        if not _COMMENT.match(line.text):
+            break
+    return []
+
+
+def _columns(body: list[_Line], delimiter: str, width: int, file: str) -> list[list[str]]:
+    flat: list[str] = []
+    for line in body:
+        cells = _split(line.text, delimiter)
+        if len(cells) != width and (len(cells) < width or any(cells[width:])):
+            cause = f"expected {width} columns, but this row has {len(_filled(cells))}: '{line.text.strip()[:60]}'"
+            raise InputError(cause, Where(file, line.number))
+        flat += cells[:width]
+    return [flat[column::width] for column in range(width)]
+
+
+def read_table(path: Path, layout: Layout) -> Table:
+    """Titles, metadata, comments and blank rows are passed over. Below the header, every other line must be a row."""
+    file, numbered = str(path), enumerate(read_text(path).split("\n"), 1)
+    lines = [_Line(number, text) for number, text in numbered if number > layout.skip and text.strip(' \t,;|"\xa0-=')]
+    plain = [line for line in lines if not _COMMENT.match(line.text)]
+    delimiter = layout.delimiter or _find_delimiter(plain[-_SAMPLE:])
+    sample = [_split(line.text, delimiter) for line in plain[-_SAMPLE:]]
+    if not (numeric := _numeric_columns(sample)):
+        raise InputError("there are no rows of numbers" if lines else "the file is empty", Where(file))
+
+    def is_row(cells: list[str]) -> bool:
+        return len(cells) > numeric[-1] and all(is_number(cells[column]) for column in numeric)
+
+    start = next(place for place, line in enumerate(plain) if is_row(_split(line.text, delimiter)))
+    width = Counter(len(_filled(cells)) for cells in sample if is_row(cells)).most_common(1)[0][0]
+    start -= _damaged_rows(plain[:start], plain[start], delimiter, width)
+    body = plain[start:]
+    header = _header([line for line in lines if line.number < body[0].number], delimiter, numeric[-1] + 1, file)
+    columns = _columns(body, delimiter, len(header) or width, file)
+    table = Table(file, header or [""] * width, columns, [line.number for line in body], layout.decimal)
+    if delimiter == "," and not header and not layout.delimiter and all(map(str.isdigit, map("".join, columns[1::2]))):
+        for row, cell in enumerate(columns[1] if width % 2 == 0 else ()):
+            if len(cell) > 1 and cell.startswith("0"):
+                cause = f"'{body[row].text.strip()[:60]}' is ambiguous: the comma may part columns or mark decimals"
+                raise table.error(f"{cause}; give load a `delimiter`", row)
+    return table

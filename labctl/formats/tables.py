@@ -1,0 +1,242 @@
+"""From the columns of a table to a dataset: names, units, complex pairs, axes and flags."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from labctl.common import units
+from labctl.common.errors import InputError, suggest
+from labctl.common.flags import Flag, parse_flags
+from labctl.common.lazy import xr
+from labctl.datasets import FLAGS, NETWORK_AXES
+from labctl.formats.delimited import Table, is_number
+
+SIMULATED = "simulated"
+INDEX = ".index"  # the column that tells apart the repeated values of an axis
+FORMULA_START = ("=", "+", "-", "@", "'")  # exports put an apostrophe before these, for spreadsheets
+
+_PORTS = NETWORK_AXES[1:]
+_AXES = ("delay", "position", "frequency")
+_KNOWN = (*_AXES, "x", "y", "current", "voltage", "power", FLAGS, SIMULATED)  # read in any case
+_MOST_CELLS = 50_000_000
+
+
+class Pick(NamedTuple):
+    """A column by its number from 1 or its name, and its unit if the header has none."""
+
+    column: int | str
+    unit: str | None = None
+
+
+class _Column(NamedTuple):
+    values: NDArray[Any]
+    unit: str = ""
+
+
+def conversion(unit: str) -> tuple[float, str]:
+    """The factor and the base unit. An unknown unit, such as arb.u., stays as a label."""
+    try:
+        return units.parse_unit("" if unit == "-" else unit)
+    except units.UnknownUnit:
+        return 1.0, unit
+
+
+def in_base_unit(values: NDArray[Any], unit: str) -> tuple[NDArray[Any], str]:
+    factor, base = conversion(unit)
+    if factor == 1:
+        return values, base
+    return (values / round(1 / factor) if factor < 1e-1 and "/" not in base else values * factor), base  # 7 mA is 0.007
+
+
+def join_complex(arrays: Mapping[str, Any]) -> dict[str, Any]:
+    """`v.re` and `v.im` become `v`."""
+    joined = {}
+    for name, array in arrays.items():
+        stem, _, part = name.rpartition(".")
+        if part not in ("re", "im") or stem in arrays or not {f"{stem}.re", f"{stem}.im"} <= arrays.keys():
+            joined[name] = array
+        elif part == "re":
+            joined[stem] = array.astype(complex)
+            joined[stem].imag = arrays[f"{stem}.im"]  # a sum would turn an infinite part into NaN
+    return joined
+
+
+def _as_typed(cell: str) -> str:
+    return cell[1:] if cell.startswith("'") and cell[1:].startswith(FORMULA_START) else cell
+
+
+def _name_and_unit(heading: str, column: int) -> tuple[str, str]:
+    name, unit = _as_typed(heading), ""
+    match = re.fullmatch(r"(.*)\[([^\[\]]*)\]", name) or re.fullmatch(r"(.*?)\((.*)\)", name)
+    if (match and match[1] and not re.fullmatch(r"[\d, ]+", match[2])) or (
+        (match := re.fullmatch(r"(.+?)\s*(?:/| in )\s*(\S+)", name)) and _is_known(match[2])
+    ):  # S(2,1) is a name
+        name, unit = match[1], match[2]
+    name = name.strip() or f"column{column + 1}"
+    return name.lower() if name.lower() in _KNOWN else name, unit.strip()
+
+
+def _is_known(unit: str) -> bool:
+    try:
+        units.parse_unit(unit)
+    except InputError as error:
+        return not isinstance(error, units.UnknownUnit)
+    return True
+
+
+def _find(table: Table, names: list[str], wanted: int | str) -> int:
+    if isinstance(wanted, int):
+        if wanted > len(names):
+            raise table.error(f"there is no column {wanted}; the file has {len(names)}")
+        return wanted - 1
+    for spell in (str, lambda text: units.tidy(text).lower()):
+        found = [i for i, name in enumerate(names) if spell(wanted) in (spell(name), spell(table.header[i]))]
+        if len(found) > 1:
+            raise table.error(f"several columns are named '{wanted}'; choose by number in `columns`")
+        if found:
+            return found[0]
+    raise table.error(f"there is no column '{wanted}'{suggest(wanted, names)}")
+
+
+def _convert(table: Table, column: int, name: str, unit: str) -> _Column:
+    cells = table.columns[column]
+    if name == FLAGS and not all(map(str.isdigit, cells)):
+        bits = {}
+        for words in dict.fromkeys(cells):
+            try:
+                bits[words] = int(parse_flags(words))
+            except InputError as error:
+                raise table.error(error.cause, cells.index(words)) from None
+        return _Column(np.array([bits[words] for words in cells], np.uint16))
+    some = cells[:: len(cells) // 100 + 1]
+    if name in (*_PORTS, "pair") or (not unit and 2 * sum(map(is_number, some)) < len(some)):
+        return _Column(np.array([_as_typed(cell) for cell in cells]))
+    return _Column(*in_base_unit(table.numbers(column), unit))
+
+
+def _columns(table: Table, picks: Mapping[str, Pick] | None) -> dict[str, _Column]:
+    names, stated = map(list, zip(*map(_name_and_unit, table.header, range(len(table.header))), strict=True))
+    if picks is None:
+        picks = {name: Pick(name) for name, cells in zip(names, table.columns, strict=True) if any(cells)}
+    else:
+        picks = dict(sorted(picks.items(), key=lambda item: item[0] not in _AXES))
+        picks |= {name: Pick(name) for name in (FLAGS, SIMULATED) if name in names and name not in picks}
+    columns = {}
+    for name, pick in picks.items():
+        column = _find(table, names, pick.column)
+        unit = stated[column]
+        if pick.unit is not None and unit and _is_known(unit) and not _same(unit, pick.unit):
+            raise table.error(f"the header gives column {column + 1} in {unit}, but `columns` says {pick.unit}")
+        try:
+            columns[name] = _convert(table, column, name, unit if pick.unit is None else pick.unit)
+        except InputError as error:
+            raise error if error.where else table.error(f"in the header, {error.cause}") from None
+    joined = join_complex({name: column.values for name, column in columns.items()})
+    for name in joined.keys() - columns.keys():
+        parts = columns[f"{name}.re"], columns[f"{name}.im"]
+        if parts[0].unit != parts[1].unit:
+            raise table.error(f"{name}.re and {name}.im have different units")
+        columns[name] = parts[0]
+    return {name: _Column(values, columns[name].unit) for name, values in joined.items()}
+
+
+def _same(in_header: str, given: str) -> bool:
+    """Whether two units agree. What the user gives settles an ambiguous one, such as mhz."""
+    try:
+        return conversion(in_header) == conversion(given)
+    except InputError:
+        return in_header.lower() == given.lower()
+
+
+def _places(values: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+    """The row in which each distinct value first appears, in that order, and each row's place among them."""
+    _, first, inverse = np.unique(values, return_index=True, return_inverse=True)
+    return np.sort(first), np.argsort(np.argsort(first))[inverse]
+
+
+def _grid(columns: dict[str, _Column], rows: int) -> dict[str, tuple[NDArray[Any], NDArray[Any]]]:
+    """The axes of a long table: the fewest leading columns that tell the rows apart. Else the first column."""
+    indices = {name: columns.pop(name + INDEX) for name in list(columns) if name + INDEX in columns}
+    names = [name for name in columns if name != FLAGS]
+    axes, cell, size = {}, np.zeros(rows, np.int64), 1
+    for name, following in zip(names, names[1:], strict=False):  # noqa: RUF007
+        if columns[name].values.dtype.kind == "c":
+            break
+        first, places = axes[name] = _places(indices.get(name, columns[name]).values)
+        if (size := size * len(first)) > _MOST_CELLS:
+            break
+        cell = cell * len(first) + places
+        if following not in _PORTS and len(np.unique(cell)) == rows:
+            # A scan that revisits its axis is no grid: its readings never recur, so most cells would be empty.
+            if size == rows or (len(first) < rows - 1 and (FLAGS in columns or size < 1.5 * rows)):
+                return axes
+            break
+    every = np.arange(rows)
+    return {names[0] if axes else "row": (every, every)}
+
+
+def _on_grid(values: NDArray[Any], places: list[NDArray[Any]], shape: list[int], empty: object) -> NDArray[Any]:
+    grid = np.full(shape, empty, values.dtype)
+    grid[tuple(places)] = values
+    return grid
+
+
+def _without_repeats(dataset: xr.Dataset) -> xr.Dataset:
+    """A long table repeats a reading for each point of the trace beside it; undo that."""
+    if "z0" in dataset and "port_out" in dataset.dims:
+        others = [axis for axis in dataset.dims if axis != "port_out"]
+        if ((z0 := dataset["z0"].max(others, keep_attrs=True)) == dataset["z0"].min(others)).all():
+            dataset = dataset.assign_coords(z0=z0)
+
+    def constant(array: xr.DataArray, axis: Any) -> bool:
+        return array.variable.broadcast_equals(array.variable.isel({axis: 0}))
+
+    if "position" in dataset and "delay" in dataset.dims and dataset["position"].ndim == 1:
+        dataset = dataset.set_coords("position")
+    for name in map(str, dataset.data_vars):
+        for axis in reversed(list(dataset[name].dims)[1:]):
+            is_network = name.rpartition(".")[2] == "s"
+            varying = any(axis in other.dims and not constant(other, axis) for other in dataset.data_vars.values())
+            if is_network or not constant(dataset[name], axis) or not (varying or axis in _PORTS):
+                break
+            dataset[name] = dataset[name].isel({axis: 0}, drop=True).variable
+    return dataset
+
+
+def rising(dataset: xr.Dataset, axis: str) -> xr.Dataset:
+    """Turn an axis round if it only falls."""
+    values = dataset[axis].values
+    falls = values.dtype.kind == "f" and values[0] > values[-1] and (np.diff(values) <= 0).all()
+    return dataset.isel({axis: slice(None, None, -1)}) if falls else dataset
+
+
+def to_dataset(table: Table, picks: Mapping[str, Pick] | None = None) -> xr.Dataset:
+    """The leading columns become axes and the others variables. A NaN without a flag is flagged as a gap."""
+    columns, rows = _columns(table, picks), len(table.lines)
+    marks = columns.pop(SIMULATED).values.astype(str) if SIMULATED in columns else np.array([], str)
+    simulated = not np.isin(np.char.lower(np.unique(marks)), ["0.0", "false", "no", ""]).all()
+    axes = _grid(columns, rows)
+    flags = columns.pop(FLAGS).values.astype(np.uint16) if FLAGS in columns else None
+    places, shape = [places for _, places in axes.values()], [len(first) for first, _ in axes.values()]
+    coords, variables, gaps = {}, {}, np.zeros(rows, bool)
+    for name, (values, unit) in columns.items():
+        text = values.dtype.kind == "U"
+        if name in axes:
+            if not text and not np.isfinite(values).all():
+                raise table.error(f"the axis {name} needs a finite number", int(np.isfinite(values).argmin()))
+            coords[name] = (name, values[axes[name][0]], {} if text else {"units": unit})
+        else:
+            gaps |= not text and np.isnan(values)
+            variables[name] = (list(axes), _on_grid(values, places, shape, "" if text else np.nan), {"units": unit})
+    if flags is None and (gaps.any() or math.prod(shape) > rows):
+        flags = (gaps * Flag.GAP).astype(np.uint16)
+    if flags is not None:
+        variables[FLAGS] = (list(axes), _on_grid(flags, places, shape, Flag.NOT_MEASURED), {})
+    dataset = _without_repeats(xr.Dataset(variables, coords, {SIMULATED: 1} if simulated else {}))
+    return rising(dataset, next(iter(axes))) if len(axes) == 1 else dataset

@@ -1,0 +1,174 @@
+"""Writing networks as Touchstone 1 and 2 and as MDIF, at full double precision."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from labctl.common import units
+from labctl.common.errors import InputError
+from labctl.common.flags import describe_flags
+from labctl.common.lazy import xr
+from labctl.common.text import one_line
+from labctl.common.version import VERSION
+from labctl.datasets import FLAGS, NETWORK_AXES, describe_bands, flags_of, merge_flags, s_parameters, unit_of
+from labctl.formats.touchstone import EXTENSION, MODE_SCALE, SIMULATED
+
+Warn = Callable[[str], None]
+
+
+def _network(dataset: xr.Dataset) -> xr.DataArray:
+    """S on a rising frequency axis, with each frequency's flags as a coordinate."""
+    if not any(str(name).rpartition(".")[2] == "s" for name in dataset.data_vars) or any(
+        axis not in dataset.dims for axis in NETWORK_AXES
+    ):
+        raise InputError("this format holds whole S-parameter matrices, and the dataset has none; use .csv or .nc")
+    s = s_parameters(dataset)
+    if s["port_out"].values.tolist() != s["port_in"].values.tolist():
+        raise InputError("this format needs the same ports in and out; use .csv or .nc")
+    if not s.indexes["frequency"].is_unique:
+        raise InputError("this format cannot hold a frequency twice; use .csv or .nc")
+    flags = merge_flags(flags_of(dataset), [axis for axis in dataset.dims if axis not in s.dims[:-2]])
+    return s.assign_coords({FLAGS: flags.variable}).sortby("frequency")
+
+
+def _sweep_points(s: xr.DataArray, warn: Warn) -> list[tuple[tuple[int, ...], xr.DataArray]]:
+    """Each network that has data, with its place in the sweep."""
+    sound = np.isfinite(s.values).all(axis=(-2, -1))
+    if not sound.any():
+        raise InputError("no frequency has a whole matrix of numbers; .csv and .nc can hold gaps")
+    if not sound.all():
+        warn(f"{np.sum(~sound)} of {sound.size} points have no data and are left out")
+    flags = s[FLAGS].variable.set_dims(dict(zip(s.dims[:-2], sound.shape, strict=True))).values[sound]
+    if flags.any():
+        words = describe_flags(np.bitwise_or.reduce(flags))
+        warn(f"{np.count_nonzero(flags)} points are flagged ({words}), which this format can say in comments only")
+    return [(place, s[place]) for place in np.ndindex(s.shape[:-3]) if sound[place].any()]
+
+
+def _references(s: xr.DataArray, port_map: list[str]) -> list[str]:
+    """The reference impedances as a file states them: those of the single-ended ports."""
+    z0 = dict(enumerate(s["z0"].values.tolist(), 1))
+    if port_map:
+        modes, z0 = z0.values(), {}
+        for entry, impedance in zip(port_map, modes, strict=True):
+            for port in map(int, entry[1:].split(",")):
+                if z0.setdefault(port, impedance / MODE_SCALE[entry[0]]) != impedance / MODE_SCALE[entry[0]]:
+                    raise InputError("Touchstone needs differential references four times the common ones; use .nc")
+    return [repr(z if z.imag else z.real).removesuffix(".0") for _, z in sorted(z0.items())]
+
+
+def _port_map(s: xr.DataArray, attrs: dict[Any, Any]) -> list[str]:
+    """The mixed-mode order, if it still describes these ports: a selection of modes is a plain network."""
+    entries = [str(entry) for entry in attrs.get("port_map", [])]
+    same_modes = [entry[:1].lower() for entry in entries] == [str(label)[:1] for label in s["port_out"].values]
+    ports = sorted(int(port) for entry in entries if entry[:1] != "C" for port in re.findall(r"\d+", entry))
+    return entries if same_modes and ports == list(range(1, len(entries) + 1)) else []
+
+
+def _scalars(s: xr.DataArray) -> dict[str, tuple[Any, str]]:
+    return {str(name): (c.item(), unit_of(c)) for name, c in s.coords.items() if c.ndim == 0 and name != FLAGS}
+
+
+def _comments(s: xr.DataArray, attrs: dict[Any, Any]) -> Iterator[str]:
+    yield f"Written by labctl {VERSION}"
+    if attrs.get("simulated"):
+        yield SIMULATED
+    for name, (value, unit) in _scalars(s).items():
+        yield f"At {name} = {units.show(value, unit, 15)}"
+    labels = s["port_out"].values.astype(str).tolist()
+    if labels != [str(port + 1) for port in range(len(labels))]:
+        yield f"labctl ports: {' '.join(labels)}"
+    missing = ~np.isfinite(s.values).all(axis=(1, 2))
+    if missing.any():
+        yield f"WARNING: no data, so no rows, at {describe_bands(s['frequency'], missing)}"
+    flags = np.where(missing, 0, s[FLAGS].values)
+    if flags.any():
+        words = describe_flags(np.bitwise_or.reduce(flags))
+        yield f"WARNING: flagged ({words}) at {describe_bands(s['frequency'], flags != 0)}"
+
+
+def _rows(s: xr.DataArray) -> Iterator[tuple[list[str], str]]:
+    """Each frequency's lines, four pairs at most on each, and its flags. A two-port goes S11 S21 S12 S22."""
+    values = s.values.astype(complex)
+    values = values.transpose(0, 2, 1).reshape(-1, 1, 4) if values.shape[1] == 2 else values
+    flags = np.broadcast_to(s[FLAGS].values, len(values)).tolist()
+    for frequency, matrix, bits in zip(s["frequency"].values.tolist(), values, flags, strict=True):
+        if np.isfinite(matrix).all():
+            rows = np.ascontiguousarray(matrix).view(float).tolist()
+            lines = [" ".join(map(repr, row[start : start + 8])) for row in rows for start in range(0, len(row), 8)]
+            note = f"! labctl flags: {describe_flags(bits)}" if bits else ""
+            yield [f"{frequency!r} {lines[0]}", *(f"  {line}" for line in lines[1:])], note
+
+
+def _preamble(s: xr.DataArray, attrs: dict[Any, Any], *, version: int) -> list[str]:
+    port_map = _port_map(s, attrs)
+    references, order = _references(s, port_map), f"[Mixed-Mode Order] {' '.join(port_map)}"
+    lines = [f"! {one_line(comment)}" for comment in _comments(s, attrs)]
+    options, uniform = f"# Hz S RI R {references[0]}", len(set(references)) == 1
+    if version == 1:
+        if not uniform:
+            raise InputError(f"this format has one reference impedance, not {', '.join(references)} ohm; use .ts")
+        if port_map:
+            lines += [f"! {order}", "! R is single-ended: a differential mode has 2 R, a common mode R / 2"]
+        return [*lines, options]
+    lines += ["[Version] 2.0", options, f"[Number of Ports] {len(references)}"]
+    if len(references) == 2:
+        lines.append("[Two-Port Data Order] 21_12")
+    lines.append(f"[Number of Frequencies] {np.isfinite(s.values).all(axis=(1, 2)).sum()}")
+    if not any("j" in reference for reference in references):
+        lines.append(f"[Reference] {' '.join(references)}")
+    elif not uniform:
+        raise InputError("Touchstone cannot hold a complex reference impedance for each port; use .nc")
+    return [*lines, *([order] if port_map else []), "[Network Data]"]
+
+
+def _file_labels(axis: xr.DataArray) -> list[str]:
+    """Text such as `current=4mA` for each value, safe in a file name and distinct even where case is ignored."""
+    values, name = axis.values.tolist(), str(axis.name).rpartition(".")[2]
+    labels = [f"{name}={units.show(value, unit_of(axis), 9).replace(' ', '')}" for value in values]
+    labels = [re.sub(r"[^\w=.+-]", "_", label)[:60] for label in labels]
+    if len({label.lower() for label in labels}) < len(labels):
+        return [f"{number:0{len(str(len(labels)))}}_{label}" for number, label in enumerate(labels, 1)]
+    return labels
+
+
+def touchstone_files(dataset: xr.Dataset, path: Path, warn: Warn) -> Iterator[tuple[Path, str]]:
+    """The name and text of a file for each sweep point."""
+    s = _network(dataset)
+    ports, version = s.sizes["port_out"], 2 if path.suffix.lower() == ".ts" else 1
+    if version == 1 and EXTENSION.fullmatch(path.suffix) and path.suffix.lower() != f".s{ports}p":
+        raise InputError(f"these are the S-parameters of a {ports}-port; use .s{ports}p or .ts, not {path.suffix}")
+    labels = [_file_labels(s[axis]) for axis in s.dims[:-3]]
+    for place, point in _sweep_points(s, warn):
+        lines = _preamble(point, dataset.attrs, version=version)
+        for (first, *rest), note in _rows(point):
+            lines += [f"{first} {note}".rstrip(), *rest]
+        stem = "_".join([path.stem, *(along[index] for along, index in zip(labels, place, strict=True))])
+        yield path.with_name(stem + path.suffix), "\n".join([*lines, "[End]\n" if version == 2 else ""])
+
+
+def mdif_text(dataset: xr.Dataset, warn: Warn) -> str:
+    """A block for each sweep point, under its variables in base units."""
+    s = _network(dataset)
+    s = s.assign_coords({axis: s[axis] for axis in s.dims[:-3]})
+    ports = range(1, s.sizes["port_out"] + 1)
+    rows = [[f"S[{out},{into}](complex)" for into in ports] for out in ports]
+    rows = [[rows[0][0], rows[1][0], rows[0][1], rows[1][1]]] if len(ports) == 2 else rows
+    heads = [" ".join(row[start : start + 4]) for row in rows for start in range(0, len(row), 4)]
+    lines = [f"! {SIMULATED}"] if dataset.attrs.get("simulated") else []
+    for _, point in _sweep_points(s, warn):
+        for name, (value, _) in (_scalars(point) or {"index": (1, "")}).items():
+            text = '"' + re.sub('["=!]', "_", one_line(value)) + '"'
+            kind, shown = ("string", text) if isinstance(value, str) else ("real", repr(float(value)))
+            lines.append(f"VAR {re.sub('[^A-Za-z0-9]', '_', name)}({kind}) = {shown}")
+        lines += ["BEGIN ACDATA", *_preamble(point, dataset.attrs, version=1)]
+        lines += [f"% freq(real) {heads[0]}", *(f"% {head}" for head in heads[1:])]
+        for row, note in _rows(point):
+            lines += [note, *row] if note else row
+        lines += ["END", ""]
+    return "\n".join(lines)
