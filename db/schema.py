@@ -122,7 +122,14 @@ datasets = _table(
     attrs=Json,
 )
 chunks = _table("chunks", dataset=datasets, data=sa.LargeBinary)
-layouts = _table("layouts", dataset=datasets, checksum=sa.BigInteger, header=sa.Text, data=sa.LargeBinary)
+layouts = _table(
+    "layouts",
+    sa.Index("ix_layouts_checksum", "checksum", "dataset"),
+    dataset=datasets,
+    checksum=sa.BigInteger,
+    header=sa.Text,
+    data=sa.LargeBinary,
+)
 
 points = sa.Table(
     "points",

@@ -111,11 +111,10 @@ class RunWriter:
     def requested(self) -> str | None:
         """'stop', 'pause' or None, as last set by `Database.request`. Costs a few microseconds."""
         try:
-            request: str | None = self._cursor.execute("SELECT request FROM runs WHERE id = ?", (self.id,)).fetchall()[
-                0
-            ][0]
+            (row,) = self._connection.execute("SELECT request FROM runs WHERE id = ?", (self.id,))
         except sqlite3.Error as error:
             raise self._backend.failure(error) from None
+        request: str | None = row[0]
         return request
 
     def _new_dataset(self, connection: sa.Connection, name: str, **fields: Any) -> int:

@@ -80,6 +80,7 @@ def upgrade() -> None:
         *_columns(sa.Text, "header"),
         *_columns(sa.LargeBinary, "data"),
     )
+    op.create_index("ix_layouts_checksum", "layouts", ["checksum", "dataset"])
     _journal_table(
         "points",
         sa.Column("layout", sa.Integer, sa.ForeignKey("layouts.id"), nullable=False),
