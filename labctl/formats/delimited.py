@@ -151,23 +151,31 @@ def _is_unit(cell: str) -> bool:
         return False
 
 
-def _damaged_rows(before: list[_Line], first: _Line, delimiter: str, width: int) -> int:
-    """How many of the lines above the first sound row are damaged rows, and neither header nor metadata."""
-    damaged, below = 0, first.number
+def _looks_like_row(text: str, delimiter: str, width: int) -> bool:
+    cells, has_words = _filled(_split(text, delimiter)), re.search(r"[^\W\d]{3}", text)
+    numbers = sum(map(is_number, cells))
+    if 2 * numbers > width or (re.match(r'[-+.,;"\s]*\d', text) and not has_words):
+        return True
+    is_metadata = bool(cells) and cells[0][:1].isalpha()
+    return len(cells) == width > 1 and (len(set(cells)) == 1 or (numbers > 0 and not is_metadata))
+
+
+def _first_row(before: list[_Line], sound: int, delimiter: str, width: int) -> int:
+    """The line on which the rows begin: above the first sound one if damaged ones, which must not pass for a title."""
+    headings = [(line, _names(line, delimiter, width)) for line in before]
+    headings = [(line, names) for line, names in headings if len(names) == width and not any(map(is_number, names))]
+    with_units = [line for line, names in headings if 2 * sum(bool(_BRACKETS.search(n)) for n in names) > width]
+    if with_units:
+        return with_units[-1].number + 1
+    first, names_on = sound, {line.number for line, _ in headings}
     for count, line in enumerate(reversed(before), 1):
-        cells, names = _split(line.text, delimiter), _names(line, delimiter, width)
-        numbers = sum(map(is_number, cells))
-        words = re.search(r"[^\W\d]{3}", line.text)
-        if (
-            (re.match(r"[-+.\"\s,;]*\d", line.text) and not words)
-            or (numbers and numbers * 2 >= width + 1)
-            or (numbers and not cells[0][:1].isalpha() and (len(_filled(cells)) == width or not words))
-        ):
-            damaged = count
-        elif not numbers and len(names) == width and not any(name[:1].isdigit() for name in names):
-            adjoining = below - line.number == count and width > 1
-            return count - 1 if adjoining or all(map(_BRACKETS.search, names)) else damaged
-    return damaged
+        if _COMMENT.match(line.text):
+            continue
+        if _looks_like_row(line.text, delimiter, width):
+            first = line.number
+        elif line.number in names_on:
+            return line.number + 1 if sound - line.number == count else first  # a blank line ends metadata
+    return first
 
 
 def _header(before: list[_Line], delimiter: str, width: int, file: str) -> list[str]:
@@ -212,10 +220,10 @@ def read_table(path: Path, layout: Layout) -> Table:
     def is_row(cells: list[str]) -> bool:
         return len(cells) > numeric[-1] and all(is_number(cells[column]) for column in numeric)
 
-    start = next(place for place, line in enumerate(plain) if is_row(_split(line.text, delimiter)))
+    sound = next(line.number for line in plain if is_row(_split(line.text, delimiter)))
     width = Counter(len(_filled(cells)) for cells in sample if is_row(cells)).most_common(1)[0][0]
-    start -= _damaged_rows(plain[:start], plain[start], delimiter, width)
-    body = plain[start:]
+    first = _first_row([line for line in lines if line.number < sound], sound, delimiter, width)
+    body = [line for line in plain if line.number >= first]
     header = _header([line for line in lines if line.number < body[0].number], delimiter, numeric[-1] + 1, file)
     columns = _columns(body, delimiter, len(header) or width, file)
     table = Table(file, header or [""] * width, columns, [line.number for line in body], layout.decimal)

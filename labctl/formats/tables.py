@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import re
 from collections.abc import Mapping
@@ -72,12 +73,13 @@ def _as_typed(cell: str) -> str:
 
 
 def _name_and_unit(heading: str, column: int) -> tuple[str, str]:
-    name, unit = _as_typed(heading), ""
-    match = re.fullmatch(r"(.*)\[([^\[\]]*)\]", name) or re.fullmatch(r"(.*?)\((.*)\)", name)
-    if (match and match[1] and not re.fullmatch(r"[\d, ]+", match[2])) or (
-        (match := re.fullmatch(r"(.+?)\s*(?:/| in )\s*(\S+)", name)) and _is_known(match[2])
-    ):  # S(2,1) is a name
-        name, unit = match[1], match[2]
+    name = _as_typed(heading)
+    bracketed = re.fullmatch(r"(.+)\[([^\[\]]*)\]", name) or re.fullmatch(r"(.+?)\((.*)\)", name)
+    worded = re.fullmatch(r"(.+?)\s*(?:/| in )\s*(\S+)", name)
+    if bracketed and not re.fullmatch(r"[\d, ]+", bracketed[2]):  # S(2,1) is a name
+        name, unit = bracketed.groups()
+    else:
+        name, unit = worded.groups() if worded and _is_known(worded[2]) else (name, "")
     name = name.strip() or f"column{column + 1}"
     return name.lower() if name.lower() in _KNOWN else name, unit.strip()
 
@@ -165,7 +167,7 @@ def _grid(columns: dict[str, _Column], rows: int) -> dict[str, tuple[NDArray[Any
     indices = {name: columns.pop(name + INDEX) for name in list(columns) if name + INDEX in columns}
     names = [name for name in columns if name != FLAGS]
     axes, cell, size = {}, np.zeros(rows, np.int64), 1
-    for name, following in zip(names, names[1:], strict=False):  # noqa: RUF007
+    for name, following in itertools.pairwise(names):
         if columns[name].values.dtype.kind == "c":
             break
         first, places = axes[name] = _places(indices.get(name, columns[name]).values)
@@ -174,7 +176,8 @@ def _grid(columns: dict[str, _Column], rows: int) -> dict[str, tuple[NDArray[Any
         cell = cell * len(first) + places
         if following not in _PORTS and len(np.unique(cell)) == rows:
             # A scan that revisits its axis is no grid: its readings never recur, so most cells would be empty.
-            if size == rows or (len(first) < rows - 1 and (FLAGS in columns or size < 1.5 * rows)):
+            cut_short = cell.max() == rows - 1 and len(first) < rows - 1
+            if size == rows or cut_short or (FLAGS in columns and len(first) < rows):
                 return axes
             break
     every = np.arange(rows)

@@ -1,0 +1,173 @@
+import csv
+
+import numpy as np
+import pytest
+import scipy.io
+import xarray as xr
+from skrf.io import Mdif, Touchstone
+
+from labctl import formats
+from labctl.common.errors import InputError, LabctlError
+from labctl.common.flags import Flag
+from labctl.datasets import network
+from labctl.formats import read_file, write_file
+
+FREQUENCY = [1e9 / 3, 1e9, 2e9]
+
+
+def device(ports, /, *sweep, **options):
+    values = np.random.default_rng(1).normal(size=(*sweep, 3, ports, 2 * ports)).view(complex)
+    like = xr.DataArray([0, 0], {"bias.current": ("bias.current", [0.004, 0.002], {"units": "A"})}, "bias.current")
+    return network(values, FREQUENCY, like=like if sweep else None, **options)
+
+
+def sweep(ports=2):
+    data = device(ports, 2).assign_attrs(simulated=1)
+    data["bias.voltage"] = ("bias.current", [1.9, 1.8], {"units": "V"})
+    return data.assign(flags=("bias.current", np.array([0, Flag.OVERLOAD | Flag.UNLOCKED], np.uint16)))
+
+
+def rows_of(path):
+    return list(csv.DictReader(path.read_text("utf-8").splitlines()))
+
+
+@pytest.mark.parametrize("ports", [1, 2, 3, 5])
+@pytest.mark.parametrize("version", [1, 2])
+def test_touchstone_keeps_every_bit(tmp_path, ports, version):
+    data = device(ports, z0=75.0 if version == 1 else 50.0 + np.arange(ports)).assign_attrs(simulated=1)
+    (path,) = write_file(data, tmp_path / (f"a.S{ports}P" if version == 1 else "a.ts"))
+    theirs = Touchstone(path)
+    for found, expected in ((theirs.s, data.s), (theirs.f, FREQUENCY), (theirs.z0[0], data.z0)):
+        np.testing.assert_array_equal(found, expected)
+    assert "SIMULATED" in theirs.comments
+    xr.testing.assert_identical(read_file(path), data)
+
+
+def test_the_mixed_mode_order_is_stated(tmp_path):
+    data = device(3, ports=["d1", "c1", "s2"], z0=[100.0, 25.0, 50.0]).assign_attrs(port_map=["D1,3", "C1,3", "S2"])
+    for name in ("a.s3p", "a.ts"):
+        xr.testing.assert_identical(read_file(*write_file(data, tmp_path / name)), data)
+    assert "[Mixed-Mode Order] D1,3 C1,3 S2" in Touchstone(tmp_path / "a.s3p").comments
+    theirs = Touchstone(tmp_path / "a.ts")
+    assert (theirs.port_modes.tolist(), theirs.z0[0].tolist()) == (["D", "S", "C"], [100, 50, 25])
+    np.testing.assert_array_equal(theirs.s, data.s[:, [0, 2, 1], [0, 2, 1]])
+
+
+def test_a_sweep_gives_a_file_a_point_and_tells_of_gaps_and_flags(tmp_path):
+    data, told = sweep(), []
+    data.s[0, 1, 0, 0] = np.nan
+    paths = write_file(data, tmp_path / "a.s2p", warn=told.append)
+    assert [path.name for path in paths] == ["a_current=4mA.s2p", "a_current=2mA.s2p"]
+    np.testing.assert_array_equal(Touchstone(paths[0]).s, data.s[0, [0, 2]])
+    np.testing.assert_array_equal(Touchstone(paths[1]).s, data.s[1])
+    assert "no data, so no rows, at 1 GHz" in paths[0].read_text()
+    assert read_file(paths[1])["flags"].values.tolist() == [3, 3, 3]
+    assert [message[:22] for message in told] == ["1 of 6 points have no ", "3 points are flagged ("]
+
+
+@pytest.mark.parametrize("ports", [1, 2, 5])
+def test_mdif(tmp_path, ports):
+    data = sweep(ports)
+    (path,) = write_file(data, tmp_path / "a.mdf", warn=print)
+    networks = Mdif(str(path)).networks
+    np.testing.assert_array_equal([block.s for block in networks], data.s)
+    assert [block.params["bias_current"] for block in networks] == [0.004, 0.002]
+    assert "SIMULATED" in path.read_text()
+
+
+def test_csv_is_a_long_table(tmp_path):
+    data = sweep()
+    rows = rows_of(*write_file(data, tmp_path / "a.csv"))
+    header = "bias.current [A],frequency [Hz],port_out,port_in,z0 [ohm],s.re,s.im,bias.voltage [V],flags,simulated"
+    assert ",".join(rows[0]) == header
+    assert [complex(float(row["s.re"]), float(row["s.im"])) for row in rows] == data.s.values.ravel().tolist()
+    assert [(row["flags"], row["simulated"]) for row in (rows[0], rows[-1])] == [("", "1"), ("overload unlocked", "1")]
+
+
+def grid(outer, inner, flags=None):
+    values = np.arange(len(outer) * len(inner), dtype=float).reshape(len(outer), -1)
+    data = xr.Dataset({"p": (("a", "b"), values, {"units": "W"})}, {"a": outer, "b": inner})
+    if flags is not None:
+        data["flags"] = (("a", "b"), np.array(flags, np.uint16))
+        data["p"] = data.p.where(data["flags"] < Flag.GAP)
+    return data
+
+
+@pytest.mark.parametrize("name", ["a.csv", "a.nc"])
+@pytest.mark.parametrize(
+    "data",
+    [
+        sweep(),
+        sweep(1),
+        device(2, ports=["d1", "c1"], z0=[100.0, 25.0]),
+        grid(["1-2", "=cmd()", 'µ, "x"', "#3"], [2.0, 1.0]),
+        grid([1.0, 2.0], [1.0, 2.0, 1.0]),
+        grid([1.0], [1.0, 2.0]),
+        grid([1.0, 2.0], [1.0, 2.0, 3.0], [[0, 8, 0], [1, 16, 16]]),
+        grid([1.0, 2.0], [1.0, 2.0]) + np.array([np.inf, 1]),
+    ],
+)
+def test_exports_read_back_as_the_same_dataset(tmp_path, name, data):
+    back = read_file(*write_file(data, tmp_path / name))
+    xr.testing.assert_equal(back, data)
+    assert back.attrs == data.attrs
+    assert all(back[key].attrs.get("units", "") == data[key].attrs.get("units", "") for key in data.variables)
+
+
+def test_csv_leaves_out_what_was_never_measured_and_holds_no_formula(tmp_path):
+    rows = rows_of(*write_file(grid(["=1+1", "b\nc"], [1, 2], [[0, 8], [0, 16]]), tmp_path / "a.csv"))
+    assert [list(row.values()) for row in rows] == [
+        ["'=1+1", "1", "0.0", ""],
+        ["'=1+1", "2", "nan", "gap"],
+        ["b c", "1", "2.0", ""],
+    ]
+
+
+def test_netcdf_and_matlab_in_other_readers(tmp_path):
+    data = sweep().assign_attrs(files=["µ.s2p"], mode="fast", note="Ω", fit={"r": 1}, gain=0.1, empty="")
+    (path,) = write_file(data, tmp_path / "a.nc")
+    xr.testing.assert_identical(read_file(path), data)
+    with scipy.io.netcdf_file(path, mmap=False) as file:
+        np.testing.assert_array_equal(file.variables["s.re"][:] + 1j * file.variables["s.im"][:], data.s)
+        assert (file.simulated, file.variables["frequency"].units) == (1, b"Hz")
+    path.write_bytes(path.read_bytes()[:-40])
+    with pytest.raises(InputError, match="damaged"):
+        read_file(path)
+    matlab = scipy.io.loadmat(*write_file(data, tmp_path / "a.mat"), simplify_cells=True)
+    np.testing.assert_array_equal(matlab["s"], data.s)
+    assert (matlab["simulated"], matlab["flags"].tolist(), list(matlab["port_in"])) == (1, [0, 3], ["1", "2"])
+    assert matlab["labctl"]["units"]["bias_current"] == "A"
+    assert matlab["labctl"]["axes"]["s"] == "bias_current frequency port_out port_in"
+
+
+@pytest.mark.parametrize(
+    ("data", "name", "cause"),
+    [
+        (device(2), "a.s4p", "use .s2p"),
+        (device(2, z0=[50, 75]), "a.s2p", "use .ts"),
+        (device(2) * np.nan, "a.ts", "no frequency has"),
+        (grid([1], [1]), "a.s2p", "S-parameter"),
+        (device(2), "a.xlsx", "names no format"),
+    ],
+)
+def test_refusals_leave_nothing(tmp_path, data, name, cause):
+    with pytest.raises(InputError, match=cause):
+        write_file(data, tmp_path / name)
+    assert not list(tmp_path.iterdir())
+
+
+def test_nothing_is_overwritten_unasked_or_by_half_a_file(tmp_path, monkeypatch):
+    def full_disk(text, path):
+        path.write_text(text[:10])
+        raise OSError(28, "No space left on device")
+
+    old = tmp_path / "a_current=2mA.s2p"
+    old.write_text("old")
+    with pytest.raises(InputError, match="exists already"):
+        write_file(device(2, 2), tmp_path / "a.s2p")
+    with monkeypatch.context() as patch:
+        patch.setattr(formats, "_write_text", full_disk)
+        with pytest.raises(LabctlError, match="No space"):
+            write_file(device(2, 2), tmp_path / "a.s2p", overwrite=True)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+    assert old in write_file(device(2, 2), tmp_path / "a.s2p", overwrite=True)
