@@ -1,0 +1,1 @@
+"""The maths of lasers, components and equivalent circuits."""

@@ -1,0 +1,158 @@
+"""Bounded least squares of a model against complex traces, with uncertainties that come from the residuals."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from labctl.analysis.devices.scatter import Array, local_noise
+
+Response = Callable[[Array, Array, Array | None], tuple[Array, Array]]
+"""(frequency, values, steps) gives the traces (frequency, term) and, with steps, their derivatives by each value."""
+
+_SEARCH_POINTS = 80  # the search runs on a thinned sweep
+_RESTARTS = 4
+_CLEAR_SIGNAL = 30.0  # a point under this many times its noise is weighted by the noise, not by its own size
+_LOOSE = 0.25  # the relative uncertainty beyond which a value counts as undetermined
+
+
+class Fitted(NamedTuple):
+    values: Array
+    uncertainties: Array
+    misfit: Array  # of each term: the relative rms error, with points near the noise counted for less
+    on_bound: Array
+    undetermined: list[list[int]]  # groups of values that can stand in for each other
+
+
+def quality(model: Array, measured: Array) -> tuple[float, float, float]:
+    """Relative rms error, mean offset in dB, and Štimac's NRMSE, over the points where both are finite and not zero."""
+    used = np.isfinite(model * measured) & (model * measured != 0)
+    if not used.any():
+        return np.nan, np.nan, np.nan
+    ratio = model[used] / measured[used]
+    rms = float(np.sqrt(np.mean(np.abs(ratio - 1) ** 2)))
+    return rms, float(np.mean(np.abs(20 * np.log10(np.abs(ratio))))), rms / np.sqrt(used.any(axis=1).sum())
+
+
+def _noise(frequency: Array, traces: Array) -> Array:
+    noise = np.zeros(traces.shape)
+    for term, good in enumerate(np.isfinite(traces).T):
+        noise[good, term] = local_noise(frequency[good], traces[good, term], span=41)
+    return noise
+
+
+def _weights(traces: Array, noise: Array) -> Array:
+    size = np.nan_to_num(np.abs(traces))
+    scale = np.hypot(size, _CLEAR_SIGNAL * noise) + 1e-4 * size.max(axis=1, keepdims=True)
+    return np.divide(1, scale, out=np.zeros(scale.shape), where=np.isfinite(traces) & (scale > 0))
+
+
+class Problem:
+    """Values that keep their sign move on a logarithmic scale, the others in parts of their range."""
+
+    def __init__(self, response: Response, frequency: Array, measured: Array, low: Array, high: Array) -> None:
+        """`measured` is (frequency, term) at rising frequencies, with NaN for the points to leave out."""
+        kept = np.isfinite(measured).any(axis=1)
+        self._response, self._frequency, self._measured = response, frequency[kept], measured[kept]
+        self._weights = _weights(self._measured, _noise(self._frequency, self._measured))
+        self._log, self._range = low * high > 0, high - low
+        self._unit = np.where(self._log, low, self._range)
+        self._bounds = np.sort([self._position(low), self._position(high)], axis=0)
+
+    def _position(self, values: Array) -> Array:
+        return np.asarray(np.log(values / self._unit, out=values / self._unit, where=self._log))
+
+    def _values(self, position: Array) -> Array:
+        return np.asarray(self._unit * np.exp(position, out=position.copy(), where=self._log))
+
+    def _errors(self, position: Array, points: Array | slice = slice(None)) -> Array:
+        model = self._response(self._frequency[points], self._values(position), None)[0]
+        return np.asarray(np.nan_to_num(model - self._measured[points]) * self._weights[points])
+
+    def _jacobian(self, position: Array, points: Array | slice = slice(None)) -> Array:
+        values = self._values(position)
+        per_step = np.where(self._log, values, self._unit)
+        slopes = self._response(self._frequency[points], values, 1e-5 * per_step)[1] * self._weights[points]
+        return np.asarray(np.ascontiguousarray(slopes).view(float).reshape(values.size, -1).T * per_step)
+
+    def _descend(self, start: Array, points: Array, evaluations: int, tether: float = 0.0) -> Array:
+        """A `tether` holds values near their start while the data have little to say about them."""
+        start = np.clip(start, *self._bounds)
+        pull = tether * np.sqrt(points.size)
+        origin = start - 1 / np.sqrt(start.size)  # the solver's first stride is as long as its starting vector
+        found = scipy.optimize.least_squares(
+            lambda x: np.append(self._errors(origin + x, points).ravel().view(float), pull * (origin + x - start)),
+            start - origin,
+            lambda x: np.vstack((self._jacobian(origin + x, points), pull * np.eye(start.size))),
+            self._bounds - origin,
+            ftol=1e-3 if tether else 1e-6,
+            xtol=1e-10,
+            gtol=1e-15,
+            max_nfev=evaluations,
+        )
+        return np.asarray(origin + found.x)
+
+    def _candidates(self, starts: list[Array], points: Array) -> Iterator[Array]:
+        rng = np.random.default_rng(0)
+        nearby = [
+            starts[-1] + rng.normal(size=starts[-1].size) * np.where(self._log, 0.3, 0.05) for _ in range(_RESTARTS)
+        ]
+        for start in (*starts, *nearby):
+            yield self._descend(self._descend(start, points, 25, tether=0.01), points, 60)
+            if start is starts[-1]:  # a resonance that starts far off is easier to catch coming from below
+                for part in (0.3, 0.6, 0.8, 1.0):
+                    start = self._descend(start, points[: int(part * points.size) + 1], 15, tether=0.003)
+                yield self._descend(start, points, 60)
+
+    def solve(self, starts: list[Array]) -> Fitted:
+        """Try the starts in order, then others near the last, until nothing but noise is left."""
+        everything = np.arange(self._frequency.size)
+        points = np.unique(np.linspace(0, everything[-1], _SEARCH_POINTS).round().astype(int))
+        tried = []
+        for position in self._candidates([self._position(start) for start in starts], points):
+            errors = self._errors(position, points)
+            tried.append((np.mean(np.abs(errors) ** 2), position))
+            if tried[-1][0] < 1e-10 or _persistence(errors) < 0.3:
+                break
+        position = self._descend(min(tried, key=lambda attempt: attempt[0])[1], everything, 15)
+        # Weights from the noisy data themselves would favour the points that noise made small.
+        model = self._response(self._frequency, self._values(position), None)[0]
+        self._weights = _weights(model + 0 * self._measured, _noise(self._frequency, model - self._measured))
+        return self._judge(self._descend(position, everything, 15))
+
+    def _covariance(self, position: Array, errors: Array) -> Array:
+        """A sandwich estimate, which needs no model of the noise. Where the data say nothing, the bounds speak."""
+        span = self._bounds[1] - self._bounds[0]
+        left, strength, right = np.linalg.svd(self._jacobian(position) * span, full_matrices=False)
+        rounding = (1e-9 * strength[0]) ** 2 + 1e-30
+        variance = np.mean(np.abs(errors) ** 2) / 2 + rounding
+        gain = strength / (strength**2 + variance)
+        leverage = np.minimum(left**2 @ (strength * gain), 0.99)
+        scores = left * (errors.ravel().view(float) / (1 - leverage))[:, None]
+        moves = (scores.reshape(len(errors), -1, span.size).sum(axis=1) * gain) @ right
+        persistence = np.clip(_persistence(errors), 0, 1 - 2 / (len(errors) + 1))
+        unseen = (variance / (strength**2 + variance)) ** 2 + rounding * gain**2
+        covariance = moves.T @ moves * (1 + persistence) / (1 - persistence) + (right.T * unseen) @ right
+        return np.asarray(covariance * np.outer(span, span))
+
+    def _judge(self, position: Array) -> Fitted:
+        errors, values = self._errors(position), self._values(position)
+        covariance = self._covariance(position, errors)
+        spread = np.sqrt(np.diag(covariance))
+        uncertainties = np.where(self._log, np.abs(values) * np.expm1(spread), self._range * spread)
+        likeness, loose = np.abs(covariance / np.outer(spread, spread)), spread > _LOOSE
+        linked = (likeness > 0.7) & np.outer(loose, loose) | (likeness > 0.999) & (loose | loose[:, None])
+        group = scipy.sparse.csgraph.connected_components(linked)[1]
+        return Fitted(
+            values,
+            np.minimum(uncertainties, self._range),
+            np.sqrt(np.sum(np.abs(errors) ** 2, axis=0) / np.maximum(np.count_nonzero(self._weights, axis=0), 1)),
+            np.abs(position - self._bounds).min(axis=0) < 1e-3 * np.minimum(np.ptp(self._bounds, axis=0), 1),
+            [np.flatnonzero(group == label).tolist() for label in np.unique(group[loose])],
+        )
+
+
+def _persistence(errors: Array) -> float:
+    """The correlation of neighbouring errors: near 0 for noise, near 1 where the model misses."""
+    return float(np.vdot(errors[1:], errors[:-1]).real / (np.vdot(errors, errors).real or 1.0))

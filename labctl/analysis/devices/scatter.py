@@ -1,0 +1,28 @@
+"""The noise on a smooth curve, judged from the curve itself."""
+
+from typing import Any
+
+import numpy as np
+import scipy
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def roughness(x: Array, y: Array) -> Array:
+    """Third divided differences on distinct `x`, scaled so that white noise keeps its size. Three fewer than `y`."""
+    windows = sliding_window_view(x, 4)
+    weights = 1 / (windows[:, :, None] - windows[:, None, :] + np.eye(4)).prod(axis=-1)
+    return np.asarray((weights * sliding_window_view(y, 4)).sum(axis=-1) / np.linalg.norm(weights, axis=-1))
+
+
+def local_noise(x: Array, y: Array, span: int = 21) -> Array:
+    """The standard deviation near each point; a median keeps corners and narrow resonances out of it."""
+    distinct, first = np.unique(x, return_index=True)
+    if distinct.size < 8:
+        return np.zeros(x.size)
+    rough = np.abs(roughness(distinct, y[first]))
+    typical = scipy.ndimage.median_filter(rough, min(span, rough.size), mode="mirror")
+    median_of_unit_noise = 0.8326 if np.iscomplexobj(y) else 0.6745
+    return np.asarray(np.interp(x, distinct[1:-2], typical) / median_of_unit_noise)

@@ -1,0 +1,1 @@
+"""Operations that characterise a device: its L-I-V curve, impedance and equivalent circuit."""

@@ -1,0 +1,36 @@
+"""For operations that work on one curve at a time, at each point of the other axes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from labctl.common import units
+from labctl.common.lazy import xr
+from labctl.datasets import flags_of, merge_flags, unit_of
+from labctl.operations.base import Context
+
+
+def unflagged(array: xr.DataArray, dataset: xr.Dataset) -> xr.DataArray:
+    """The array with NaN where its dataset is flagged."""
+    flags = flags_of(dataset)
+    return array.where(merge_flags(flags, set(flags.dims) - set(array.dims)).variable == 0)
+
+
+def warn_of_flagged(array: xr.DataArray, kept: xr.DataArray, context: Context) -> None:
+    if lost := int(np.isfinite(array.values).sum() - np.isfinite(kept.values).sum()):
+        context.warn(f"flagged points are left out: {lost} of {array.size}")
+
+
+def warn_at(messages: Mapping[int, Sequence[str]], points: xr.DataArray, context: Context) -> None:
+    """Give each message once, with the points (by flat index) at which it arose."""
+    places: dict[str, list[str]] = {}
+    for number, texts in messages.items():
+        index = zip(points.dims, np.unravel_index(number, points.shape), strict=True)
+        place = " and ".join(f"{a} = {units.show(points[a][i].item(), unit_of(points[a]))}" for a, i in index)
+        for text in texts:
+            places.setdefault(text, []).append(place)
+    for text, found in places.items():
+        more = f" and {len(found) - 3} more" if len(found) > 3 else ""
+        context.warn(f"{text} (at {', '.join(found[:3])}{more})" if points.ndim else text)

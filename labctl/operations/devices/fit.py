@@ -1,0 +1,170 @@
+"""Fits a netlist's free values to a measurement."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import Field, PrivateAttr, field_validator, model_validator
+
+from labctl.analysis.devices.circuit import Circuit
+from labctl.analysis.devices.fitting import Fitted, Problem, Response, quality
+from labctl.analysis.networks import Array
+from labctl.common import units
+from labctl.common.errors import InputError, Where, suggest
+from labctl.common.flags import Flag
+from labctl.common.lazy import xr
+from labctl.common.schema import File, Number
+from labctl.common.text import read_text
+from labctl.datasets import FLAGS, UNCERTAINTY, select, unit_of
+from labctl.formats.netlist import Netlist, Parameter, check_values, parse_netlist, spice_text
+from labctl.operations.base import OPERATIONS, Context, Input, Operation
+from labctl.operations.devices._points import warn_at
+from labctl.operations.devices._targets import TERM, Target, find_target
+from labctl.operations.traces import Port, flag
+
+_QUALITY = {"relative_rms": "", "offset": "dB", "nrmse": ""}
+_TAKEN = {*_QUALITY, "model", "measured", "frequency", TERM, FLAGS}
+
+
+def _read(path: Path) -> Netlist:
+    netlist = parse_netlist(read_text(path), str(path))
+    for name in netlist.parameters:
+        if name in _TAKEN or name.endswith(UNCERTAINTY):
+            raise InputError(f"the result has its own '{name}'; give this value another name", Where(str(path)))
+    return netlist
+
+
+@OPERATIONS.register("fit")
+class Fit(Operation):
+    """Fit a netlist's free values to a network or an impedance. Export the result as `.cir` for a SPICE subcircuit."""
+
+    carries_flags = False
+
+    input: Input
+    """A network, single-ended or mixed-mode, or a complex impedance. Flagged points are left out."""
+    netlist: File
+    """A SPICE subcircuit whose pins are the ports, with `fit(START, LOW, HIGH)` for each free value."""
+    terms: Annotated[tuple[tuple[Port, Port], ...], Field(min_length=1)] | None = None
+    """The S-parameters to fit, each as [out, in], such as [[s3, d1], [s3, c1]]. By default all."""
+    where: dict[str, Any] = Field(default_factory=dict)
+    """Narrow the input, such as {frequency: [10 MHz, 4 GHz]}."""
+    start: dict[str, Any] = Field(default_factory=dict)
+    """Starting values in place of the netlist's, such as {R: 1 kohm}."""
+    hold: dict[str, Any] = Field(default_factory=dict)
+    """Values to keep fixed, such as {Lpad: 0.2 nH}."""
+    poor_above: Annotated[Number, Field(gt=0)] = 0.1
+    """The relative rms error of any one term, noise aside, above which the fit is flagged as untrusted."""
+
+    _netlist: Netlist = PrivateAttr()
+
+    @field_validator("netlist")
+    @classmethod
+    def _is_sound(cls, path: Path) -> Path:
+        _read(path)
+        return path
+
+    @model_validator(mode="after")
+    def _takes_its_values(self) -> Self:
+        netlist = _read(self.netlist)
+        parameters = netlist.parameters
+        for name, given in (*self.start.items(), *self.hold.items()):
+            if name not in parameters:
+                raise InputError(f"{self.netlist.name} has no value '{name}'{suggest(name, parameters)}")
+            _, low, high, unit = parameters[name]
+            value = units.parse(given, unit)
+            if name in self.hold:
+                low = high = value
+            if not low <= value <= high:
+                raise InputError(f"{name} must start from {units.show(low, unit)} to {units.show(high, unit)}")
+            parameters[name] = Parameter(value, low, high, unit)
+        for element in netlist.elements:
+            check_values(element, parameters)
+        self._netlist = netlist
+        if not self._free:
+            raise InputError(f"{self.netlist.name} leaves nothing to fit; write a free value as fit(START, LOW, HIGH)")
+        return self
+
+    @property
+    def _free(self) -> dict[str, Parameter]:
+        return {name: each for name, each in self._netlist.parameters.items() if each.low < each.high}
+
+    def compute(self, context: Context) -> xr.Dataset:
+        data = select(context.get(self.input), self.where)
+        target = find_target(data, len(self._netlist.pins), self.terms, context)
+        measured = target.measured.sortby("frequency").transpose(..., "frequency", TERM)
+        points, frequency = measured.isel({"frequency": 0, TERM: 0}, drop=True), measured["frequency"].values
+        if clash := self._netlist.parameters.keys() & measured.coords.keys():
+            raise InputError(f"'{clash.pop()}' names both an axis and a value of the netlist; rename the value")
+        curves = measured.values.reshape(-1, *measured.shape[-2:])
+        response = self._response(target)
+        fits = self._fit_each(response, frequency, curves)
+        models = np.full(curves.shape, np.nan, complex)
+        for number, fit in fits.items():
+            models[number] = response(frequency, fit.values, None)[0]
+        remarks = {n: self._remarks(fits.get(n), measured[TERM].values) for n in range(len(curves))}
+        warn_at(remarks, points, context)
+
+        columns = self._columns(fits, len(curves))
+        figures = np.array([quality(model, curve) for model, curve in zip(models, curves, strict=True)])
+        columns |= {name: (figure, _QUALITY[name]) for name, figure in zip(_QUALITY, figures.T, strict=True)}
+        result = xr.Dataset(
+            {n: (points.dims, values.reshape(points.shape), {"units": u}) for n, (values, u) in columns.items()},
+            attrs={"netlist": self._netlist.text},
+        )
+        model = (measured.dims, models.reshape(measured.shape), {"units": unit_of(measured)})
+        result = result.assign(measured=measured).assign(model=model)
+        poor = [n not in fits or fits[n].misfit.max() > self.poor_above for n in range(len(curves))]
+        result = flag(result, points.copy(data=np.reshape(poor, points.shape)), Flag.UNTRUSTED)
+        return result.assign_attrs(spice=spice_text(result.assign_attrs(simulated=data.attrs.get("simulated", 0))))
+
+    def _response(self, target: Target) -> Response:
+        circuit, free = Circuit(self._netlist.elements, self._netlist.pins), self._free
+        fixed = {name: parameter.start for name, parameter in self._netlist.parameters.items()}
+
+        def response(frequency: Array, values: Array, steps: Array | None) -> tuple[Array, Array]:
+            changes = {} if steps is None else dict(zip(free, steps, strict=True))
+            parameters = fixed | dict(zip(free, values, strict=True))
+            return target.traces(*circuit.solve(frequency, parameters, target.z0, changes))
+
+        return response
+
+    def _fit_each(self, response: Response, frequency: Array, curves: Array) -> dict[int, Fitted]:
+        """The fits by flat index, of those curves that have enough points. Each starts from the one before."""
+        start, low, high = np.reshape([parameter[:3] for parameter in self._free.values()], (-1, 3)).T
+        if not np.isfinite(response(frequency, start, None)[0]).all():
+            raise InputError(f"{self.netlist.name} gives no finite impedance between its pins")
+        fits: dict[int, Fitted] = {}
+        previous: list[Array] = []
+        for number, curve in enumerate(curves):
+            if 2 * np.count_nonzero(np.isfinite(curve) & (curve != 0)) > start.size + 2:
+                fits[number] = Problem(response, frequency, curve, low, high).solve([*previous, start])
+                previous = [fits[number].values] if fits[number].misfit.max() <= self.poor_above else []
+        if not fits:
+            raise InputError(f"{self.input} has too few usable points to fit {start.size} values")
+        return fits
+
+    def _columns(self, fits: dict[int, Fitted], count: int) -> dict[str, tuple[Array, str]]:
+        table = np.full((count, 2, len(self._free)), np.nan)
+        for number, fit in fits.items():
+            table[number] = fit.values, fit.uncertainties
+        columns = {}
+        for (name, parameter), (values, uncertainties) in zip(self._free.items(), table.T, strict=True):
+            columns |= {name: (values, parameter.unit), name + UNCERTAINTY: (uncertainties, parameter.unit)}
+        held = self._netlist.parameters
+        return columns | {name: (np.full(count, held[name].start), held[name].unit) for name in self.hold}
+
+    def _remarks(self, fit: Fitted | None, terms: Array) -> list[str]:
+        if fit is None:
+            return ["there are too few usable points to fit"]
+        names = np.array(list(self._free), dtype=str)
+        remarks = [f"the data cannot tell {', '.join(names[g])} apart" for g in fit.undetermined if len(g) > 1]
+        if alone := [group[0] for group in fit.undetermined if len(group) == 1]:
+            remarks.append(f"the data hardly determine {', '.join(names[alone])}")
+        if fit.on_bound.any():
+            remarks.append(f"{', '.join(names[fit.on_bound])} ended on a bound; widen it or change the netlist")
+        if fit.misfit.max() > self.poor_above:
+            worst = f"{terms[fit.misfit.argmax()]} is off by {100 * fit.misfit.max():.0f} % rms"
+            remarks.append(f"the fit is poor: {worst}, so its values are not to be trusted")
+        return remarks

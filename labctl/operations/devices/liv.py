@@ -1,0 +1,96 @@
+"""The figures of a laser's light-current-voltage curve."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from labctl.analysis.devices.laser import Curve, analyse_liv
+from labctl.common import units
+from labctl.common.errors import InputError
+from labctl.common.flags import Flag
+from labctl.common.lazy import xr
+from labctl.datasets import full_name, unit_of, variable, with_unit
+from labctl.operations.base import OPERATIONS, Context, Input, Operation
+from labctl.operations.devices._points import unflagged, warn_at, warn_of_flagged
+from labctl.operations.traces import flag
+
+_GOOD_ENOUGH = 0.05  # a threshold less certain than this part of itself draws a warning
+
+
+def _real(data: xr.Dataset, name: str, allowed: tuple[str, ...]) -> xr.DataArray:
+    array = variable(data, name)
+    if array.dtype.kind not in "iuf":
+        raise InputError(f"'{array.name}' must hold real numbers")
+    if unit_of(array) not in allowed:
+        raise InputError(f"'{array.name}' is {units.describe_unit(unit_of(array))}; expected it in {allowed[0]}")
+    array = array.reset_coords(array.name, drop=True) if array.name in set(data.coords) - set(data.dims) else array
+    return with_unit(1e-3 * 10 ** (array / 10), "W") if unit_of(array) == "dBm" else array
+
+
+def _remarks(curve: Curve) -> list[str]:
+    if curve.problem:
+        return [f"the curve has no threshold: {curve.problem}"]
+    if curve.threshold_uncertainty > _GOOD_ENOUGH * curve.threshold:
+        return ["the threshold is uncertain by more than 5 %; take finer steps around it, or average longer"]
+    return []
+
+
+@OPERATIONS.register("liv")
+class Liv(Operation):
+    """A laser's threshold, slope, linear range, roll-over and dynamic resistance, with the curve that gave them."""
+
+    carries_flags = False
+
+    input: Input
+    """A sweep with current, light and, if measured, voltage. Flagged points are left out."""
+    current: str = "current"
+    """The variable or axis that holds the current."""
+    power: str = "power"
+    """The light: in W or dBm, or a detector's reading in V or A."""
+    voltage: str | None = None
+    """The voltage across the laser. By default `voltage`, if there is one."""
+    along: str | None = None
+    """The axis of the sweep. By default the one along which the current changes most."""
+
+    def compute(self, context: Context) -> xr.Dataset:
+        data = context.get(self.input)
+        current = _real(data, self.current, ("A",))
+        measured = {"power": _real(data, self.power, ("W", "dBm", "V", "A", ""))}
+        others = [str(name) for name in data.variables if name != measured["power"].name]
+        if self.voltage or any(name.rpartition(".")[2] == "voltage" for name in others):
+            measured["voltage"] = _real(data, self.voltage or full_name("voltage", others), ("V",))
+        axis = self._axis(current, measured["power"])
+        grid = xr.broadcast(current, *measured.values())[1].transpose(..., axis)
+        kept = {name: unflagged(array.broadcast_like(grid), data) for name, array in measured.items()}
+        warn_of_flagged(grid, kept["power"], context)
+
+        arrays = (current.broadcast_like(grid), kept["power"], kept.get("voltage", grid * np.nan))
+        rows = zip(*(a.transpose(*grid.dims).values.reshape(-1, grid.sizes[axis]) for a in arrays), strict=True)
+        curves = [analyse_liv(*row) for row in rows]
+        points = grid.isel({axis: 0}, drop=True)
+        warn_at({number: _remarks(curve) for number, curve in enumerate(curves)}, points, context)
+
+        figures = dict.fromkeys(Curve._fields[:-1], "A") | {"dynamic_resistance": "ohm"}
+        figures["slope"] = f"{unit_of(measured['power']) or 1}/A"
+        if "voltage" not in kept:
+            del figures["dynamic_resistance"]
+        result = xr.Dataset(
+            {
+                name: (points.dims, np.reshape([getattr(c, name) for c in curves], points.shape), {"units": unit})
+                for name, unit in figures.items()
+            },
+            grid.coords,
+        )
+        # A swept voltage is an axis already, and so stays one.
+        result = result.assign({n: a.variable for n, a in kept.items() if measured[n].name not in result.coords})
+        if current.name not in result.coords:
+            result = result.assign_coords({current.name: current.variable})
+        return flag(result, result["threshold"].isnull(), Flag.UNTRUSTED)
+
+    def _axis(self, current: xr.DataArray, power: xr.DataArray) -> str:
+        shared = [str(axis) for axis in current.dims if axis in power.dims and current.sizes[axis]]
+        if not shared:
+            raise InputError(f"'{current.name}' and '{power.name}' share no sweep")
+        if self.along:
+            return full_name(self.along, shared, "axis")
+        return max(shared, key=lambda axis: float((current.max(axis) - current.min(axis)).fillna(0).max()))
