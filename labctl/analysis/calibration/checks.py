@@ -1,0 +1,160 @@
+"""What a calibration can tell about itself. Each check gives causes, and the frequencies at which they hold.
+
+The likeliest root cause comes first, since a point is reported under the first cause that holds there.
+"""
+
+from collections.abc import Sequence
+from itertools import combinations
+
+import numpy as np
+
+from labctl.analysis.calibration.phase import inverts_at_dc
+from labctl.analysis.calibration.solvers import solve_sol
+from labctl.analysis.calibration.terms import Terms, closure, correct_reflections, transmissions
+from labctl.analysis.interpolation import interpolate
+from labctl.analysis.networks import Array
+
+Failures = dict[str, Array]
+
+MOST_GAIN = 1.05  # 0.4 dB, above the noise and drift of a usable calibration
+SWAPPED = "the open and the short seem swapped"
+INVERTED = f"{SWAPPED} (if they are not, set check_polarity: off)"
+NO_THRU = "the thru passes almost no signal; is it connected?"
+
+
+def at_ports(cause: str, failed: Array, ports: Sequence[str]) -> Failures:
+    """One cause for all ports, from `failed` of shape (frequency, port) or (port,)."""
+    failed = np.atleast_2d(failed)
+    named = " and ".join(port for port, bad in zip(ports, failed.any(0), strict=True) if bad)
+    return {f"at port {named}, {cause}": failed.any(-1)} if named else {}
+
+
+def without_holes(failed: Array) -> Array:
+    """Noise lets single points pass in the midst of a band that fails."""
+    at, filled = np.flatnonzero(failed), failed.copy()
+    for gap in np.flatnonzero((np.diff(at) > 1) & (np.diff(at) <= 1 + failed.size // 100)):
+        filled[at[gap] : at[gap + 1]] = True
+    return filled
+
+
+def largest_gain(s: Array) -> Array:
+    """The largest singular value of one- or two-ports, which is at most 1 when they are passive."""
+    power = (np.abs(s) ** 2).sum((-2, -1))
+    if s.shape[-1] == 1:
+        return np.asarray(np.sqrt(power))
+    determinant = np.abs(s[..., 0, 0] * s[..., 1, 1] - s[..., 0, 1] * s[..., 1, 0])
+    return np.asarray(np.sqrt((power + np.sqrt(np.abs(power**2 - 4 * determinant**2))) / 2))
+
+
+def seems_reciprocal(s: Array) -> Array:
+    """Whether each sweep of two-ports, (..., frequency, 2, 2), transmits alike both ways, as no amplifier does."""
+    forward, reverse = np.moveaxis(np.nan_to_num(transmissions(s)), -1, 0)
+    alike = np.abs(forward - reverse).sum(-1, keepdims=True) < 0.1 * np.abs(forward).sum(-1, keepdims=True)
+    return np.asarray(alike & (np.abs(forward) > 0.1))
+
+
+def _separation(values: Array) -> Array:
+    """The distance between the closest two of the best three standards."""
+    triples = combinations(values, 3)
+    return np.asarray(np.max([np.min([abs(a - b) for a, b in combinations(t, 2)], 0) for t in triples], 0))
+
+
+def _closest(names: Sequence[str], values: Array, failed: Array) -> str:
+    pairs = combinations(zip(names, values[:, failed], strict=True), 2)
+    (first, _), (second, _) = min(pairs, key=lambda pair: np.abs(pair[0][1] - pair[1][1]).sum())
+    return f"the {first} and the {second}"
+
+
+def check_reflections(
+    names: Sequence[str], measured: Array, ideal: Array, terms: Terms, ports: Sequence[str], tolerance: float
+) -> Failures:
+    """Conditioning, passivity and residuals, from standards of shape (standard, frequency, port)."""
+    close = _separation(ideal) < 0.1
+    alike = (_separation(measured) <= 0.02 * np.abs(measured).max(0)) & ~close
+    misfit = np.abs(correct_reflections(measured, terms) - ideal)
+    worst = names[int(np.nan_to_num(misfit).sum((1, 2)).argmax())]
+    causes = {
+        f"{_closest(names, ideal, close)} are defined too much alike to tell apart": close,
+        f"{_closest(names, measured, alike)} measure alike; was one standard measured twice?": alike,
+        "the source match shows gain; was the match swapped with another standard?": abs(terms.source_match) > 1,
+        f"the standards do not fit their definitions, the {worst} least": misfit.max(0) > tolerance,
+    }
+    return {text: at for cause, failed in causes.items() for text, at in at_ports(cause, failed, ports).items()}
+
+
+def swapped_on_one_port(measured: Array, ideal: Array, terms: Terms, frequency: Array) -> bool:
+    """Whether the first two standards, an open and a short, explain the data better the other way round."""
+    other = measured[[1, 0, *range(2, len(measured))]]
+    swapped = solve_sol(list(other), list(ideal))
+    if len(measured) > 3:
+        as_given, exchanged = (abs(correct_reflections(*way) - ideal) for way in ((measured, terms), (other, swapped)))
+        return bool(3 * np.nansum(exchanged) < np.nansum(as_given))
+    # Three standards fit either way. A real open and short are not quite opposite, though, and the wrong way round
+    # that shows in the source match at zero delay. It decides where the match itself has little at nearby delays.
+    match, asymmetry = np.nan_to_num([terms.source_match, terms.source_match + swapped.source_match])[..., 0]
+    if match.size >= 50 and np.abs(asymmetry).mean() > 0.005:
+        share = np.fft.fft(match * asymmetry.conj()) / np.vdot(asymmetry, asymmetry)
+        for answer in (0, 1):
+            unexplained = share - answer * np.fft.fft(np.abs(asymmetry) ** 2) / np.vdot(asymmetry, asymmetry)
+            if np.abs(unexplained[np.arange(-3, 4)]).max() < 0.25:
+                return bool(answer)
+    return inverts_at_dc(terms.reflection_tracking[:, 0], frequency)
+
+
+def inverted_ports(terms: Terms, frequency: Array) -> Array:
+    """Where reflections come out with the wrong sign, by port.
+
+    Some analysers invert all that they receive, but then transmission and reflection alike; at DC, cables do nothing.
+    """
+    ratios = terms.transmission_tracking / terms.reflection_tracking
+    return np.array([inverts_at_dc(ratio, frequency) for ratio in ratios.T])
+
+
+def check_thru(terms: Terms) -> Failures:
+    """A thru that is open at its far end passes nothing and shows a load match near 1."""
+    passed = np.abs(terms.transmission_tracking / terms.reflection_tracking)
+    level = passed.prod(-1) ** (1 / passed.shape[-1])
+    mismatched = (np.abs(terms.load_match) > 0.9).any(-1)
+    return {
+        NO_THRU: (level < 1e-3) | (mismatched & (level < 0.1)),
+        "the load match reflects everything; is the thru connected, and as defined?": mismatched,
+    }
+
+
+def check_closure(terms: Terms, frequency: Array, tolerance: float) -> Failures:
+    """The one redundancy in SOLT: the thru must agree with the reflections."""
+    closed = closure(terms)
+    failures: Failures = {}
+    if np.mean(np.abs(closed + 1) < 0.5) > 0.5:
+        inverted = inverted_ports(terms, frequency)
+        failures = at_ports(SWAPPED, inverted, "12") if inverted.sum() == 1 else {}
+        failures = failures or {f"at one port, {SWAPPED}": np.array(True)}
+    disagrees = "the thru disagrees with the reflection standards; check its definition and the connections"
+    return failures | {disagrees: np.abs(closed - 1) > tolerance}
+
+
+def _between(known: Array, wanted: Array) -> Array:
+    nearest = known[np.rint(np.interp(wanted, known, np.arange(known.size))).astype(int)]
+    return np.asarray(np.abs(nearest - wanted) > 1e-9 * wanted)
+
+
+def too_coarse(known: Array, traces: Array, scale: Array | float, wanted: Array) -> Array:
+    """Where interpolating `traces`, (trace, frequency), errs by 1 % of `scale`, judged by leaving points out."""
+    between = _between(known, wanted)
+    if not between.any() or known.size < 5:
+        return between
+    inner = slice(1, known.size - 1, 2)
+    miss = np.abs(interpolate(known[::2], traces[:, ::2], known[inner]) - traces[:, inner])
+    error = (miss / np.broadcast_to(scale, traces.shape)[:, inner]).max(0) / 4  # the true step is half as wide
+    return np.asarray(between & without_holes(np.interp(wanted, known[inner], error) > 0.01))
+
+
+def terms_too_coarse(terms: Terms, known: Array, wanted: Array) -> Array:
+    """The same for error terms, each measured by its effect on corrected data."""
+    reflection, transmission = np.abs(terms.reflection_tracking), np.abs(terms.transmission_tracking)
+    scales = (reflection, np.ones_like(reflection), reflection, np.ones_like(transmission), transmission)
+    traces, scale = (np.concatenate([part.T for part in parts if part.size]) for parts in (terms[:5], scales))
+    # A phase that seems to rise has really fallen by most of a turn, so that between the points it is far out.
+    steps = np.nansum(terms.reflection_tracking[1:] * terms.reflection_tracking[:-1].conj(), 0)
+    aliased = (np.angle(steps) > np.radians(20)).any()
+    return _between(known, wanted) if aliased else too_coarse(known, traces, scale, wanted)

@@ -1,0 +1,93 @@
+"""What a TRL calibration can tell about itself, in the form of `checks`."""
+
+import numpy as np
+
+from labctl.analysis.calibration.checks import MOST_GAIN, Failures
+from labctl.analysis.calibration.lines import LEAST_MARGIN, LIGHT, Kit, Solution, permittivity_of
+from labctl.analysis.calibration.terms import reflections, transmissions
+from labctl.analysis.networks import Array
+from labctl.common.units import show
+
+
+def _name(kit: Kit, line: int) -> str:
+    return f"the {show(float(kit.lengths[line]), 'm')} line" if line else "the thru"
+
+
+def check_lines(kit: Kit, solution: Solution, estimate: float | None, tolerance: float, *, switched: bool) -> Failures:
+    """`estimate` is the user's permittivity; `switched` says whether switch terms were given."""
+    seen, margin = kit.corrected(solution.boxes), kit.margin()
+    through = np.exp(-solution.gamma * kit.lengths[:, None])
+    forward, reverse = np.moveaxis(transmissions(seen.lines), -1, 0)
+    one_sided = np.abs(forward - reverse).max(0)
+    misfit = np.maximum(np.abs((forward + reverse) / 2 - through), np.abs(reflections(seen.lines)).max(-1))
+    level = np.abs(transmissions(kit.lines)).prod(-1) ** 0.5
+    silent = level < 0.02 * level.max(0)
+    reflected = np.abs(seen.reflect[:, 0])
+
+    failures: Failures = {
+        f"{_name(kit, int(silent.sum(1).argmax()))} passes almost no signal; is it connected?": silent.any(0),
+        **_wrong_length(kit, estimate or 1.0, tolerance),
+        **_conditioning(margin, one_sided, solution.gamma.imag * np.ptp(kit.lengths), tolerance),
+        "the reflect reflects too little; is it connected at both ports?": reflected < 0.3,
+        **_wrong_permittivity(kit, solution.gamma, margin >= LEAST_MARGIN, estimate),
+        "the solution shows gain; check the lengths and permittivity_estimate": (
+            (np.abs(solution.boxes[..., 1, 1]) > 1).any(-1)
+            | (np.abs(through[-1]) > MOST_GAIN)
+            | (reflected > MOST_GAIN + tolerance)
+        ),
+        "the reflect is far from its estimate; check its estimate and offset": np.array(solution.reflect_doubtful),
+    }
+    if switched:
+        failures["the lines are not reciprocal; check the switch terms"] = one_sided > tolerance
+    else:
+        failures["the lines are not reciprocal; give switch_terms"] = one_sided > tolerance / 3
+    worst = _name(kit, int(np.nan_to_num(misfit).sum(1).argmax()))
+    failures[f"the lines disagree, {worst} most; check their lengths and contacts"] = misfit.max(0) > tolerance
+    return failures
+
+
+def _conditioning(margin: Array, noise: Array, phase: Array, tolerance: float) -> Failures:
+    """Towards DC all lines become alike, but errors of contact vanish too, so there the noise decides."""
+    weak = margin < LEAST_MARGIN
+    towards_dc = np.logical_and.accumulate(~(margin >= LEAST_MARGIN)) & ~(phase > np.pi / 2)
+    floor = np.median(np.nan_to_num(noise[towards_dc])) if towards_dc.any() else 0.0
+    return {
+        "the lines differ too little in phase; add a longer one, or was one measured twice?": (
+            towards_dc & (margin < max(1e-3, floor / tolerance))
+        ),
+        "all lines are close to a multiple of 180° apart": weak & ~towards_dc,
+    }
+
+
+def _wrong_length(kit: Kit, permittivity: float, tolerance: float) -> Failures:
+    """The line without which the others' delays are in proportion to their lengths. Needs no calibration."""
+    wavenumber, index = 2 * np.pi * kit.frequency / LIGHT, np.sqrt(permittivity)
+    ratio = kit.lines[..., 1, 0] / kit.lines[0, :, 1, 0] * np.exp(1j * index * wavenumber * kit.lengths[:, None])
+    whole = np.isfinite(ratio).all(0)
+    if np.unique(kit.lengths).size < 3 or whole.sum() < 5:
+        return {}
+    optical = index * kit.lengths - np.polyfit(wavenumber[whole], np.unwrap(np.angle(ratio[:, whole])).T, 1)[0]
+    trials = []
+    for line in range(kit.lengths.size):
+        lengths, paths = np.delete(kit.lengths, line), np.delete(optical, line)
+        slope, start = np.polyfit(lengths, paths, 1)
+        scatter = np.abs(start + slope * lengths - paths).max()
+        # Any two lines are in proportion, so among three the estimate decides.
+        rank = scatter if lengths.size > 2 else abs(slope - index)
+        trials.append((rank, line, scatter, slope, (optical[line] - start) / slope))
+    _, line, scatter, slope, implied = min(trials)
+    excess = abs(implied - kit.lengths[line]) * slope
+    if excess * wavenumber[-1] < 2 * tolerance or excess < 4 * scatter:
+        return {}
+    behaves = f"behaves as if its length were {show(float(implied), 'm', 3)}"
+    return {f"{_name(kit, line)} {behaves}; is a length wrong?": np.array(True)}
+
+
+def _wrong_permittivity(kit: Kit, gamma: Array, good: Array, estimate: float | None) -> Failures:
+    """A lone line has only the estimate to vouch for its length; several vouch for each other, but for a factor."""
+    found = permittivity_of(gamma, kit.frequency).real[good & np.isfinite(gamma)]
+    if estimate is None or not found.size:
+        return {}
+    typical, factor = float(np.median(found)), 1.4 if np.unique(kit.lengths).size == 2 else 3.0
+    cause = f"the permittivity comes out as {typical:.3g}, not near {estimate:g}; is a length or the estimate wrong?"
+    return {cause: np.array(not estimate / factor < typical < estimate * factor)}

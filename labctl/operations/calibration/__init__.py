@@ -1,0 +1,1 @@
+"""Calibrations, which all give the same kind of dataset, and the operations that use one."""

@@ -1,0 +1,140 @@
+"""Applies a calibration."""
+
+from __future__ import annotations
+
+from typing import ClassVar, Literal
+
+import numpy as np
+
+from labctl.analysis.calibration.checks import MOST_GAIN, largest_gain, seems_reciprocal
+from labctl.analysis.calibration.solvers import quietly
+from labctl.analysis.calibration.terms import correct_reflections, correct_two_port, flipped_pair
+from labctl.analysis.networks import Array
+from labctl.common.errors import InputError
+from labctl.common.lazy import xr
+from labctl.common.schema import Count, Duration, Switch
+from labctl.datasets import FLAGS, NETWORK_AXES, add_flags, network
+from labctl.operations.base import OPERATIONS, Context, Input, Operation
+from labctl.operations.calibration.fit import MAX_AGE, check_fit, conditions
+from labctl.operations.calibration.readings import flags_onto, network_of
+from labctl.operations.calibration.record import Stored, flag_untrusted, warn_of
+from labctl.operations.grids import common_band
+from labctl.operations.uncertainty import DRAW
+
+
+@OPERATIONS.register("correct")
+class Correct(Operation):
+    """Raw one- or two-port data, corrected with a calibration and flagged where that cannot be trusted."""
+
+    carries_flags: ClassVar[bool] = False
+    monte_carlo: ClassVar[Literal["off", "mapped", "looped"]] = "mapped"
+
+    input: Input
+    """The raw data. For `one_path`, give `flipped` too, or an axis `pair` with both orientations of each pair."""
+    calibration: Input
+    """A calibration of this run or another, or `{stored: NAME}`."""
+    flipped: Input | None = None
+    """For `one_path`: the same device, turned round."""
+    port: Count | None = None
+    """Correct only the reflection at this port of the analyser, giving a one-port."""
+    passive: Switch | None = None
+    """Whether gain is an error to be flagged. Unless given, it is in a two-port that transmits alike both ways."""
+    max_age: Duration = MAX_AGE
+    """Warn if more time than this lies between calibration and measurement."""
+
+    @quietly()
+    def compute(self, context: Context) -> xr.Dataset:
+        calibration = Stored(self.calibration, context)
+        sides = self._sides(calibration, context)
+        data = sides[0]
+        raw = [network_of(side, self.input) for side in sides]
+        if DRAW in calibration.data.dims or any(DRAW in s.dims for s in raw):
+            raw = [s.transpose(DRAW, ...) if DRAW in s.dims else s.expand_dims(DRAW) for s in raw]
+        frequency = raw[0]["frequency"].values
+        s = self._corrected([side.values for side in raw], calibration, frequency, max(0, raw[0].ndim - 4))
+
+        beside = data.drop_vars(FLAGS, errors="ignore").drop_dims(NETWORK_AXES).drop_attrs(deep=False)
+        result = network(s, frequency, z0=calibration.data.attrs["z0"], like=raw[0]).assign(beside.data_vars)
+        result.attrs = conditions(data.attrs) | {"corrected": calibration.data.attrs["calibration"]}
+        result.attrs |= {key: value for key, value in calibration.data.attrs.items() if key == "referred_to"}
+        if context.drawing:
+            return result
+        for side in sides:
+            result = add_flags(result, flags_onto(side, frequency))
+        return self._judged(result, calibration, context)
+
+    def _sides(self, calibration: Stored, context: Context) -> list[xr.Dataset]:
+        """The data within the calibration's band: one dataset, or for one path, forward and flipped."""
+        one_path = calibration.data.attrs["calibration"] == "one_path" and self.port is None
+        if self.flipped and not one_path:
+            raise InputError("flipped is only for a two-port that is corrected with a one_path calibration")
+        sides = [context.get(source) for source in (self.input, self.flipped) if source]
+        fits = (
+            check_fit(calibration.data.attrs, s.attrs, simulated=context.simulated, max_age=self.max_age) for s in sides
+        )
+        for warning in dict.fromkeys(warning for fit in fits for warning in fit):
+            context.warn(warning)
+        s = network_of(sides[0], self.input)
+        if self.flipped:
+            _require_same_axes(s, network_of(sides[1], self.flipped))
+        elif one_path and s.sizes["port_out"] > 1:
+            sides = _orientations(sides[0])
+        frequency = s["frequency"].values
+        inside = np.isin(frequency, common_band(frequency, {calibration.name: calibration.frequency}, context))
+        return sides if inside.all() else [side.isel(frequency=inside) for side in sides]
+
+    def _corrected(self, raw: list[Array], calibration: Stored, frequency: Array, leading: int) -> Array:
+        terms, ports = calibration.terms(frequency, leading), raw[0].shape[-1]
+        if self.port or ports == 1 or not terms.load_match.size:
+            if len(calibration.ports) > 1 and self.port is None:
+                raise InputError(f"{self.input} is a one-port; say with port which port of the analyser it was on")
+            index = calibration.index(self.port)
+            at = 0 if ports == 1 else int(calibration.ports[index]) - 1
+            if at >= ports:
+                raise InputError(f"{self.input} has no port {at + 1}")
+            return correct_reflections(raw[0][..., at, at, None], terms.ports([index]))[..., None]
+        if ports != 2:
+            raise InputError(f"{self.input} has {ports} ports; correct the two-port measurements, then combine them")
+        if len(raw) == 2:
+            return correct_two_port(flipped_pair(*raw), terms.ports([0, 0]))
+        if not raw[0][..., 1].any():
+            raise InputError(f"{self.input} has no S12 or S22; use a one_path calibration, or port: 1 for S11 alone")
+        return correct_two_port(raw[0], terms)
+
+    def _judged(self, result: xr.Dataset, calibration: Stored, context: Context) -> xr.Dataset:
+        frequency, s = result["frequency"].values, result["s"].values
+        failed = warn_of(calibration.failures(frequency), frequency, calibration.name, context)
+        result = flag_untrusted(result, failed)
+        passive = self.passive if self.passive is not None else s.shape[-1] == 2 and seems_reciprocal(s)
+        if not np.any(passive):
+            return result
+        gain = passive & (largest_gain(s) > MOST_GAIN) & ~failed
+        cause = "it shows gain, which a passive device cannot; for an active one, set passive: off"
+        warn_of({cause: gain.reshape(-1, frequency.size).any(0)}, frequency, f"the corrected {self.input}", context)
+        return flag_untrusted(result, gain, result["s"].dims[:-2])
+
+
+def _require_same_axes(forward: xr.DataArray, flipped: xr.DataArray) -> None:
+    axes, others = ([axis for axis in s.dims if axis != DRAW] for s in (forward, flipped))
+    if axes != others:
+        raise InputError("input and flipped must have the same axes")
+    for axis in axes:
+        if not np.array_equal(forward[axis], flipped[axis]):
+            raise InputError(f"input and flipped differ along {axis}; measure both with the same sweep")
+
+
+def _orientations(data: xr.Dataset) -> list[xr.Dataset]:
+    """Each pair as it first appears, and the same pairs turned round."""
+    if "pair" not in data.dims:
+        raise InputError("a one_path calibration needs the device both ways round: give flipped, or port: 1 for S11")
+    labels = [str(label) for label in data["pair"].values]
+    turned = ["-".join(reversed(label.split("-"))) for label in labels]
+    for label, other in zip(labels, turned, strict=True):
+        if labels.count(other) != 1:
+            raise InputError(f"a one_path calibration needs pair {label} turned round, as {other}, exactly once")
+    first = [index for index, other in enumerate(turned) if index < labels.index(other)]
+    forward = data.isel(pair=first)
+    return [
+        forward,
+        data.isel(pair=[labels.index(turned[index]) for index in first]).assign_coords(pair=forward["pair"]),
+    ]

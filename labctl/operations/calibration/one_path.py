@@ -1,0 +1,66 @@
+"""Two-port calibration of an analyser that drives port 1 only."""
+
+from __future__ import annotations
+
+from typing import ClassVar, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from labctl.analysis.calibration import checks
+from labctl.analysis.calibration.solvers import solve_solt
+from labctl.analysis.calibration.terms import by_port, flipped_pair
+from labctl.common.lazy import xr
+from labctl.operations.base import OPERATIONS, Context, Input
+from labctl.operations.calibration.definitions import Kind, Standard
+from labctl.operations.calibration.readings import Readings
+from labctl.operations.calibration.record import Calibration
+
+
+@OPERATIONS.register("one_path")
+class OnePath(Calibration):
+    """Calibration of an analyser that measures only S11 and S21; the device is measured both ways round.
+    The forward half of the twelve-term model in Rytting, "Network analyzer error models and calibration methods"."""
+
+    method: ClassVar[str] = "one_path"
+
+    open: Standard
+    """The open, on port 1."""
+    short: Standard
+    """The short, on port 1."""
+    match: Standard
+    """The matched load, on port 1."""
+    thru: Standard
+    """The thru, which is flush unless defined."""
+    isolation: Input | None = None
+    """A two-port measurement with both ports matched, to remove leakage."""
+
+    def _kit(self) -> dict[Kind, Standard]:
+        return {"open": self.open, "short": self.short, "match": self.match, "thru": self.thru}
+
+    @model_validator(mode="after")
+    def _definitions_fit(self) -> Self:
+        for kind, standard in self._kit().items():
+            standard.definition.check(kind)
+        return self
+
+    def solve(self, context: Context) -> xr.Dataset:
+        kit = self._kit()
+        sources = [*(standard.measured for standard in kit.values()), *filter(None, [self.isolation])]
+        readings = Readings(context, sources, [standard.definition for standard in kit.values()])
+        measured = [readings.reflection(source, 1) for source in sources[:3]]
+        *ideal, ideal_thru = (readings.defined(standard.definition, kind, self.z0) for kind, standard in kit.items())
+        thru = readings.network(self.thru.measured, 2)
+        leakage = readings.network(self.isolation, 2)[..., 1, 0] if self.isolation else np.zeros(1)
+        # Solved as if port 2 were a copy of port 1, whose terms alone are kept.
+        seen, known = ([by_port(s, s) for s in group] for group in (measured, ideal))
+        terms = solve_solt(seen, known, flipped_pair(thru, thru), ideal_thru, by_port(leakage, leakage)).ports([0])
+        failures: checks.Failures = {}
+        if not context.drawing:
+            on_port_1 = np.array(measured)[..., None], np.array(ideal)[..., None]
+            failures = (
+                checks.check_reflections(list(kit)[:3], *on_port_1, terms, "1", self.tolerance)
+                | checks.check_thru(terms)
+                | self.polarity(terms, readings)
+            )
+        return self.record(terms, "1", readings, failures, context)

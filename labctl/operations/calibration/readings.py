@@ -1,0 +1,132 @@
+"""Brings the measurements and definitions of a kit onto one frequency grid, as plain arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from labctl.analysis.calibration.checks import Failures, too_coarse
+from labctl.analysis.calibration.terms import by_port, reflections, transmissions
+from labctl.analysis.networks import Array, renormalize
+from labctl.common.errors import InputError
+from labctl.common.flags import describe_flags
+from labctl.common.lazy import xr
+from labctl.datasets import NETWORK_AXES, flags_of, merge_flags, s_parameters
+from labctl.operations.average import Average
+from labctl.operations.base import Context, Input
+from labctl.operations.calibration.definitions import BothPorts, Definition, Kind, SwitchTerms
+from labctl.operations.calibration.fit import conditions, differences
+from labctl.operations.grids import common_band, onto
+from labctl.operations.uncertainty import DRAW
+
+
+def network_of(data: xr.Dataset, source: Input) -> xr.DataArray:
+    try:
+        return s_parameters(data)
+    except ValueError:
+        raise InputError(f"{source} holds no S-parameters, or those of more than one analyser") from None
+
+
+def flags_onto(data: xr.Dataset, frequency: Array) -> xr.DataArray:
+    """A dataset's flags, whatever the ports; those between its points come from both neighbours."""
+    return onto(merge_flags(flags_of(data), ("port_out", "port_in")), frequency, Context(), "the flags")
+
+
+class Readings:
+    """The grid is that of the first measurement, cut to the band that all others and the definitions cover.
+
+    Arrays have a leading axis of Monte Carlo draws when the input has.
+    """
+
+    def __init__(self, context: Context, measured: Sequence[Input], definitions: Sequence[Definition] = ()) -> None:
+        self._context = context
+        sources = dict.fromkeys([*measured, *(definition.data for definition in definitions if definition.data)])
+        datasets = {source: self._mean(source) for source in sources}
+        networks = {source: self._single(network_of(data, source), source) for source, data in datasets.items()}
+        grids = {str(source): s["frequency"].values for source, s in networks.items()}
+        self.frequency = common_band(np.unique(grids[str(measured[0])]), grids, context)
+        self._networks = {source: onto(s, self.frequency, context, str(source)) for source, s in networks.items()}
+        self.conditions = self._conditions({source: datasets[source].attrs for source in measured})
+        self.failures: Failures = {}
+        for source in () if context.drawing else sources:
+            self._inspect(source, datasets[source], networks[source].sortby("frequency"))
+
+    def _mean(self, source: Input) -> xr.Dataset:
+        data = self._context.get(source)
+        if "repeat" not in data.dims:
+            return data
+        if data.sizes["repeat"] == 1:
+            return data.isel(repeat=0, drop=True)
+        apart = Context({"repeats": data})
+        mean = Average(input=Input(dataset="repeats")).apply(apart).assign_attrs(conditions(data.attrs))
+        for warning in apart.warnings:
+            self._context.warn(f"{source}: {warning}")
+        self._context._fetched[source] = mean  # so that the draws are those of the mean
+        return mean
+
+    @staticmethod
+    def _single(s: xr.DataArray, source: Input) -> xr.DataArray:
+        others = [axis for axis in s.dims if axis not in (DRAW, *NETWORK_AXES)]
+        if swept := [str(axis) for axis in others if s.sizes[axis] != 1]:
+            raise InputError(f"{source} has an axis {swept[0]}; a standard is one sweep, so average or select first")
+        return s.squeeze(others, drop=True)
+
+    def _conditions(self, measured: dict[Input, dict[Any, Any]]) -> dict[str, Any]:
+        """Those that the standards share; the calibration is as old as the oldest."""
+        first, reference = max(measured.items(), key=lambda item: len(conditions(item[1])))
+        for source, attributes in measured.items():
+            for difference in differences(reference, attributes, (str(first), str(source))):
+                self._context.warn(difference)
+        times = [attributes["measured_at"] for attributes in measured.values() if "measured_at" in attributes]
+        return conditions(reference) | ({"measured_at": min(times)} if times else {})
+
+    def _inspect(self, source: Input, data: xr.Dataset, s: xr.DataArray) -> None:
+        flags = flags_onto(data, self.frequency)
+        bits = merge_flags(flags, [axis for axis in flags.dims if axis != "frequency"]).values
+        if bits.any():
+            self.failures[f"{source} is flagged {describe_flags(np.bitwise_or.reduce(bits, None))}"] = bits != 0
+        traces = s.values.reshape(s.sizes["frequency"], -1).T
+        coarse = too_coarse(s["frequency"].values, traces, 1.0, self.frequency)
+        self.failures[f"{source} has too few points to interpolate"] = coarse
+
+    def network(self, source: Input, ports: int) -> Array:
+        s = self._networks[source]
+        if s.sizes["port_out"] != ports:
+            raise InputError(f"{source} must be a {ports}-port, but has {s.sizes['port_out']}")
+        return s.values
+
+    def reflection(self, source: Input, port: int) -> Array:
+        """A one-port as it is, or the reflection at this port, counted from 1; of shape (..., frequency)."""
+        values = reflections(self._networks[source].values)
+        if 1 < values.shape[-1] < port:
+            raise InputError(f"{source} has no port {port}")
+        return values[..., min(port, values.shape[-1]) - 1]
+
+    def both_ports(self, standard: BothPorts) -> Array:
+        if standard.measured:
+            return reflections(self.network(standard.measured, 2))
+        return by_port(*(self.reflection(source, port) for port, source in enumerate(standard.sources(), 1)))
+
+    def switch_terms(self, given: SwitchTerms | None) -> Array:
+        if given is None:
+            return np.zeros(2)
+        if given.measured:
+            terms = transmissions(self.network(given.measured, 2))
+        else:
+            terms = by_port(*(self.network(source, 1)[..., 0, 0] for source in given.sources()))
+        if not self._context.drawing:
+            self.failures["a switch term shows gain; is it the right ratio?"] = (np.abs(terms) > 1.05).any(-1)
+        return terms
+
+    def defined(self, definition: Definition, kind: Kind | None, z0: float) -> Array:
+        """The S-parameters of a thru, or the reflection of any other standard."""
+        if definition.data:
+            given = self.network(definition.data, 2 if kind == "thru" else 1)
+            s = renormalize(given, self._networks[definition.data]["z0"].values, z0)
+        else:
+            s = definition.model(kind, self.frequency, z0)
+        if kind == "thru" and not (transmissions(s) != 0).all():
+            raise InputError(f"the thru's definition, {definition.data}, does not transmit both ways")
+        return s if kind == "thru" else s[..., 0, 0]

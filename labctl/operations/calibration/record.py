@@ -1,0 +1,133 @@
+"""The dataset that every calibration becomes, and the base class of the operations that make one.
+
+It holds the error terms over `frequency` and the driving `port`, with `attrs["calibration"]` naming the method.
+Where checks failed, `flags` is UNTRUSTED, and bit n of `reasons` stands for the text `attrs["reasons"][n]`.
+"""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Hashable, Sequence
+from typing import Annotated, ClassVar, Literal
+
+import numpy as np
+from pydantic import Field
+
+from labctl.analysis.calibration.checks import INVERTED, Failures, inverted_ports, terms_too_coarse, without_holes
+from labctl.analysis.calibration.solvers import quietly
+from labctl.analysis.calibration.terms import Terms
+from labctl.analysis.networks import Array
+from labctl.common.errors import InputError
+from labctl.common.flags import Flag
+from labctl.common.lazy import xr
+from labctl.common.schema import Number, Switch
+from labctl.datasets import add_flags, describe_bands
+from labctl.operations.base import Context, Input, Operation
+from labctl.operations.calibration.definitions import PositiveImpedance
+from labctl.operations.calibration.readings import Readings
+from labctl.operations.grids import onto
+from labctl.operations.uncertainty import DRAW
+
+
+def over(axes: Sequence[str], values: Array, unit: str = "") -> xr.Variable:
+    """A variable over these axes, and before them any draws."""
+    return xr.Variable((DRAW, *axes)[-values.ndim :], values, {"units": unit})
+
+
+def flag_untrusted(result: xr.Dataset, failed: Array, axes: Sequence[Hashable] = ("frequency",)) -> xr.Dataset:
+    coords = {axis: result[axis].variable for axis in axes if axis in result.coords}
+    return add_flags(result, xr.DataArray(failed * np.uint16(Flag.UNTRUSTED), coords, axes))
+
+
+def warn_of(failures: Failures, frequency: Array, what: str, context: Context) -> Array:
+    """Warn of each cause with its band, and return where any holds."""
+    for cause, failed in failures.items():
+        if failed.any():
+            context.warn(f"{what} cannot be trusted at {describe_bands(frequency, failed)}: {cause}")
+    return np.asarray(np.any([np.zeros(frequency.size, bool), *failures.values()], axis=0))
+
+
+class Calibration(Operation):
+    """Solves for the error terms, and checks them."""
+
+    carries_flags: ClassVar[bool] = False
+    monte_carlo: ClassVar[Literal["off", "mapped", "looped"]] = "mapped"
+    method: ClassVar[str]
+
+    z0: PositiveImpedance = 50.0
+    """The impedance to which corrected data are referred."""
+    tolerance: Annotated[Number, Field(gt=0)] = 0.1
+    """How far a corrected standard may lie from what it should be, as a difference of S-parameters."""
+    check_polarity: Switch = True
+    """Whether to suspect a swapped open and short when reflections extrapolate to the wrong sign at DC."""
+
+    @abstractmethod
+    def solve(self, context: Context) -> xr.Dataset:
+        """Ends in `record`. Checks are left out while `context.drawing`."""
+
+    def compute(self, context: Context) -> xr.Dataset:
+        with quietly():
+            return self.solve(context)
+
+    def polarity(self, terms: Terms, readings: Readings, cause: str = INVERTED) -> Failures:
+        """For methods with a thru, which every standard fits just as well when all reflections change sign."""
+        return {cause: np.array(self.check_polarity and inverted_ports(terms, readings.frequency).all())}
+
+    def record(
+        self, terms: Terms, ports: Sequence[str], readings: Readings, failures: Failures, context: Context
+    ) -> xr.Dataset:
+        frequency = readings.frequency
+        names = [name for name, term in zip(Terms._fields, terms, strict=True) if term.size]
+        values = np.array(np.broadcast_arrays(*terms[: len(names)]))
+        values = np.where(np.isfinite(values), values, np.nan)
+        result = xr.Dataset(
+            {name: over(("frequency", "port"), term) for name, term in zip(names, values, strict=True)},
+            {"frequency": ("frequency", frequency, {"units": "Hz"}), "port": list(ports)},
+            {"calibration": self.method, "z0": self.z0, **readings.conditions},
+        )
+        if context.drawing:
+            return result
+        unsolved = {"the standards give no solution": np.isnan(values).any((0, 2))}
+        reasons: Failures = {}
+        explained = np.zeros(frequency.size, bool)
+        for cause, failed in (readings.failures | failures | unsolved).items():
+            if (failed & ~explained).any():
+                reasons[cause] = without_holes(failed & ~explained)
+                explained |= reasons[cause]
+        bits = sum((failed * np.int64(1 << n) for n, failed in enumerate(reasons.values())), np.zeros(1, np.int64))
+        result["reasons"] = over(["frequency"], bits + np.zeros(frequency.size, np.int64))
+        result = flag_untrusted(result, warn_of(reasons, frequency, f"the {self.method} calibration", context))
+        return result.assign_attrs(reasons=list(reasons)) if reasons else result
+
+
+class Stored:
+    """A calibration dataset, read back."""
+
+    def __init__(self, source: Input, context: Context) -> None:
+        self.data = context.get(source)
+        if "calibration" not in self.data.attrs or "directivity" not in self.data:
+            raise InputError(f"{source} is not a calibration")
+        self.name = f"the calibration {source}"
+        self.frequency = self.data["frequency"].values
+        self.ports = [str(port) for port in self.data["port"].values]
+        self._context = context
+
+    def index(self, port: int | None) -> int:
+        """Of this port, or of the first."""
+        if port is not None and str(port) not in self.ports:
+            raise InputError(f"{self.name} is for port {' and '.join(self.ports)}, not {port}")
+        return 0 if port is None else self.ports.index(str(port))
+
+    def terms(self, frequency: Array, leading: int = 0) -> Terms:
+        """At these frequencies. Draws come first, with room for `leading` more axes after them."""
+        arrays = (self.data[name].transpose(..., "frequency", "port") for name in Terms._fields if name in self.data)
+        values = (onto(array, frequency, self._context, self.name).values for array in arrays)
+        return Terms(*(v.reshape(-1, *[1] * leading, *v.shape[1:]) if v.ndim > 2 else v for v in values))
+
+    def failures(self, frequency: Array) -> Failures:
+        """Its own, and those of interpolating it."""
+        bits = onto(self.data["reasons"], frequency, self._context, self.name).values
+        causes = np.atleast_1d(self.data.attrs.get("reasons", []))
+        failures = {str(cause): bits >> n & 1 == 1 for n, cause in enumerate(causes)}
+        coarse = terms_too_coarse(self.terms(self.frequency), self.frequency, frequency) & (bits == 0)
+        return failures | {"its points lie too far apart to interpolate; calibrate on the measurement's grid": coarse}

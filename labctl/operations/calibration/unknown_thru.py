@@ -1,0 +1,64 @@
+"""Two-port calibration with a thru that need only be reciprocal."""
+
+from __future__ import annotations
+
+from typing import Annotated, Any, ClassVar
+
+import numpy as np
+from pydantic import BeforeValidator
+
+from labctl.analysis.calibration import checks
+from labctl.analysis.calibration.solvers import solve_sol, solve_unknown_thru
+from labctl.analysis.calibration.terms import correct_two_port
+from labctl.common.lazy import xr
+from labctl.common.schema import Duration
+from labctl.operations.base import OPERATIONS, Context, Input
+from labctl.operations.calibration.definitions import Abbreviated, SwitchTerms
+from labctl.operations.calibration.record import over
+from labctl.operations.calibration.solt import BothPortsKnown
+
+
+class ReciprocalThru(Abbreviated):
+    """Any passive, reciprocal two-port with less than 40 dB of loss."""
+
+    measured: Input
+    """Its raw measurement."""
+    delay: Duration | None = None
+    """Its rough delay; needed only for a sweep that starts far from DC or has coarse steps."""
+
+
+def _none(given: Any) -> Any:
+    return None if given == "none" else given
+
+
+@OPERATIONS.register("unknown_thru")
+class UnknownThru(BothPortsKnown):
+    """Two-port calibration from a known open, short and match and any reciprocal thru, whose S21 it gives as `thru`.
+    After Ferrero and Pisani, "Two-port network analyzer calibration using an unknown 'thru'" (1992)."""
+
+    method: ClassVar[str] = "unknown_thru"
+
+    thru: ReciprocalThru
+    """The thru."""
+    switch_terms: Annotated[SwitchTerms | None, BeforeValidator(_none)]
+    """Required, as no check would miss them; `none` for data from which they are already removed."""
+
+    def solve(self, context: Context) -> xr.Dataset:
+        others = [self.thru.measured, *(self.switch_terms.sources() if self.switch_terms else ())]
+        readings, measured, ideal = self.read(context, others, [])
+        thru, switch = readings.network(self.thru.measured, 2), readings.switch_terms(self.switch_terms)
+        terms, root = solve_unknown_thru(solve_sol(measured, ideal), thru, switch, readings.frequency, self.thru.delay)
+        failures: checks.Failures = {}
+        if not context.drawing:
+            seen = correct_two_port(thru, terms)
+            failures = self.check_reflections(measured, ideal, terms) | {
+                checks.NO_THRU: np.abs(root.value) < 0.01,
+                f"the thru's phase is implausible: check or give its delay; else at one port {checks.SWAPPED}": (
+                    np.array(root.doubtful)
+                ),
+                **self.polarity(terms, readings),
+                "the thru shows gain; check the standards and the switch terms": (
+                    checks.largest_gain(seen) > checks.MOST_GAIN
+                ),
+            }
+        return self.record(terms, "12", readings, failures, context).assign(thru=over(["frequency"], root.value))

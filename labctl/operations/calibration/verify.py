@@ -1,0 +1,64 @@
+"""Compares a verification standard with its reference values."""
+
+from __future__ import annotations
+
+from typing import Annotated, ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from labctl.analysis.networks import renormalize
+from labctl.common.errors import InputError
+from labctl.common.lazy import xr
+from labctl.common.schema import Count, Number
+from labctl.datasets import NETWORK_AXES, add_flags
+from labctl.operations.base import OPERATIONS, Context, Input, Operation
+from labctl.operations.calibration.readings import flags_onto, network_of
+from labctl.operations.calibration.record import flag_untrusted, warn_of
+from labctl.operations.grids import common_band, onto
+
+
+@OPERATIONS.register("verify")
+class Verify(Operation):
+    """A corrected verification standard against its reference values: `deviation` is the largest |difference| of any
+    S-parameter at each frequency. Points beyond the tolerance are flagged, with a warning."""
+
+    carries_flags: ClassVar[bool] = False
+
+    input: Input
+    """The standard, corrected."""
+    reference: Input
+    """Its reference values."""
+    port: Count | None = None
+    """The port of the input that a one-port standard was on."""
+    tolerance: Annotated[Number, Field(gt=0)] = 0.02
+    """The largest deviation that passes."""
+
+    def compute(self, context: Context) -> xr.Dataset:
+        data, truth = context.get(self.input), context.get(self.reference)
+        s, reference = network_of(data, self.input), network_of(truth, self.reference)
+        if self.port and s.sizes["port_out"] > 1:
+            if self.port > s.sizes["port_out"]:
+                raise InputError(f"{self.input} has no port {self.port}")
+            s = s.isel(port_out=[self.port - 1], port_in=[self.port - 1])
+        if reference.ndim > len(NETWORK_AXES):
+            raise InputError(f"{self.reference} has an axis {reference.dims[0]}; a reference is one sweep")
+        if s.shape[-1] != reference.shape[-1]:
+            sizes = f"{self.input} is a {s.shape[-1]}-port, but {self.reference} a {reference.shape[-1]}-port"
+            raise InputError(sizes + ("; say which port" if reference.shape[-1] == 1 else ""))
+
+        frequency = common_band(s["frequency"], {str(self.reference): reference["frequency"]}, context)
+        s, reference = (
+            onto(s, frequency, context, str(self.input)),
+            onto(reference, frequency, context, str(self.reference)),
+        )
+        expected = renormalize(reference.values, reference["z0"].values, s["z0"].values)
+        deviation = abs(s - expected).max(NETWORK_AXES[1:], skipna=False).assign_attrs(units="")
+        result = xr.Dataset({"deviation": deviation}, attrs={"tolerance": self.tolerance})
+        failed = deviation.values > self.tolerance
+        if failed.any():
+            cause = f"it is up to {np.nanmax(deviation):.3g} from its reference, where {self.tolerance:g} is allowed"
+            warn_of({cause: failed.reshape(-1, frequency.size).any(0)}, frequency, str(self.input), context)
+        for source in (data, truth):
+            result = add_flags(result, flags_onto(source, frequency))
+        return flag_untrusted(result, failed, deviation.dims)
