@@ -123,4 +123,5 @@ class Simulator:
         repeats = repeats + 1 if now == then and now < until else 0
         if repeats > 3:
             self.wait(min(until - now, 1e-4 * 2.0 ** min(repeats, 16)))
-        self._last_poll = (self.now(), repeats)
+        now = self.now()
+        self._last_poll = (now, repeats if until - now > INSTANT else 0)

@@ -11,6 +11,7 @@ from functools import cache, lru_cache
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 T = TypeVar("T")
+Parsed = TypeVar("Parsed", covariant=True)
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 _ERRORS = {
@@ -52,8 +53,8 @@ def unquote(text: str) -> str:
     return text[1:-1]
 
 
-class Kind(Protocol[T]):
-    def parse(self, text: str, /) -> T: ...
+class Kind(Protocol[Parsed]):
+    def parse(self, text: str, /) -> Parsed: ...
 
 
 @dataclass(frozen=True)

@@ -78,7 +78,8 @@ class TextInstrument(Simulator, Part):
             self.settle()
 
     def _execute(self, header: str, parameters: list[str]) -> Any:
-        found, suffixes = find((type(self), *self.parts), header)
+        owners: tuple[type, ...] = (type(self), *self.parts)
+        found, suffixes = find(owners, header)
         target: Part = self
         if found.owner is not type(self):
             target, suffixes = self.part(suffixes[0]), suffixes[1:]

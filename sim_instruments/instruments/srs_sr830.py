@@ -75,6 +75,8 @@ class SrsSr830(Ieee488):
     remote = Setting("LOCL", Integer(0, 2), 0)
     override_remote = Setting("OVRM", _SWITCH, 1)
 
+    _next_sample: float | None  # its time, while the buffer is filling
+
     def power_on(self) -> None:
         self.values = {}
         self._filter = Filter(self, self._demodulated)
@@ -166,6 +168,7 @@ class SrsSr830(Ieee488):
 
     @command("OUTP?")
     def read_one(self, item: str) -> float:
+        self._poll(_TIME_CONSTANTS[self.time_constant])
         return self._items()[Integer(1, 4).parse(item) - 1]
 
     @command("OUTR?")
@@ -176,6 +179,7 @@ class SrsSr830(Ieee488):
     def read_together(self, first: str, second: str, *others: str) -> list[float]:
         if len(others) > 4:
             raise Refusal(-108)
+        self._poll(_TIME_CONSTANTS[self.time_constant])
         items = [*self._items(), 0.0, 0.0, 0.0, 0.0, self.frequency, self._display(1), self._display(2)]
         return [items[Integer(1, 11).parse(item) - 1] for item in (first, second, *others)]
 
@@ -233,7 +237,7 @@ class SrsSr830(Ieee488):
     @command("REST")
     def clear_buffer(self) -> None:
         self._buffer: deque[tuple[float, float]] = deque(maxlen=_BUFFER_SIZE)
-        self._next_sample: float | None = None
+        self._next_sample = None
 
     @command("STRT")
     def start(self) -> None:
@@ -258,8 +262,7 @@ class SrsSr830(Ieee488):
     @command("SPTS?")
     def stored(self) -> int:
         if self._next_sample is not None:
-            self.polled(self.now() + 0.25)
-            self.catch_up()
+            self._poll(0.25)
         return len(self._buffer)
 
     @command("TRCA?")
@@ -274,6 +277,10 @@ class SrsSr830(Ieee488):
     def buffer_packed(self, channel: str, start: str, count: str) -> bytes:
         pairs = (math.frexp(value if abs(value) > 1e-30 else 0.0) for value in self._slice(channel, start, count))
         return _Unterminated(b"".join(struct.pack("<hh", int(m * 2**15), e - 15 + 124) for m, e in pairs))
+
+    def _poll(self, worth_waiting: float) -> None:
+        self.polled(self.now() + worth_waiting)
+        self.catch_up()
 
     def _demodulated(self, times: Reals) -> Phasors:
         """The excitation is chopped at whichever reference is in use, so it has odd harmonics only."""
