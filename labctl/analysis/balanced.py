@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy
 
-from labctl.analysis.networks import Array, inverse, product, wave_scale
+from labctl.analysis.networks import Array, block, inverse, product, wave_scale
 
 _WINDOW = 33
 
@@ -20,20 +20,16 @@ def to_mixed_mode(s: Array, pairs: Sequence[tuple[int, int]], singles: Sequence[
     return np.moveaxis(mixed.view(complex).reshape(*m.shape, *s.shape[:-2]), (0, 1), (-2, -1))
 
 
-def _block(s: Array, rows: Sequence[int], columns: Sequence[int]) -> Array:
-    return s[..., rows, :][..., columns]
-
-
 def voltage_gains(s: Array, z0: Array, modes: Sequence[int], output: int) -> Array:
     """Output voltage over v+ - v- and over (v+ + v-)/2, with ideal sources at the input; shape (..., 2)."""
-    by_waves = product(_block(s, [output], modes), inverse(np.eye(2) + _block(s, modes, modes)))[..., 0, :]
+    by_waves = product(block(s, [output], modes), inverse(np.eye(2) + block(s, modes, modes)))[..., 0, :]
     return np.asarray(by_waves * wave_scale(z0[list(modes)]) / wave_scale(z0[output]))
 
 
 @np.errstate(all="ignore")
 def input_impedances(s: Array, z0: Array, modes: Sequence[int]) -> tuple[Array, Array]:
     """Zd for a floating drive (no common current) and Zc with both pins tied (no differential voltage)."""
-    (dd, dc), (cd, cc) = np.moveaxis(_block(s, modes, modes), (-2, -1), (0, 1))
+    (dd, dc), (cd, cc) = np.moveaxis(block(s, modes, modes), (-2, -1), (0, 1))
     # A mode that reflects fully and is not coupled, as in a floating device, would make these 0/0.
     floating = dd + np.where(np.abs(dc * cd) < 1e-24, 0, dc * cd / (1 - cc))
     tied = cc - np.where(np.abs(dc * cd) < 1e-24, 0, dc * cd / (1 + dd))

@@ -4,6 +4,7 @@ Waves are the pseudo-waves of Marks and Williams, "A general waveguide circuit t
 may be complex and broadcasts against (..., port), so one for each frequency has the shape (frequency, 1).
 """
 
+from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
@@ -24,6 +25,10 @@ def matrix(rows: list[list[Any]]) -> Array:
 def diagonal(values: Array) -> Array:
     """Diagonal matrices from values of shape (..., port)."""
     return np.asarray(values[..., None] * np.eye(values.shape[-1]))
+
+
+def block(m: Array, rows: Sequence[int], columns: Sequence[int]) -> Array:
+    return matrix([[m[..., row, column] for column in columns] for row in rows])
 
 
 def product(a: Array, b: Array) -> Array:

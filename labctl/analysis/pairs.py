@@ -127,12 +127,14 @@ def solve_terminations(
     ends = _sightings(measured, pairs)
     if loads or reflections:
         return _follow_chains(ends, {port: (load, 0) for port, load in loads.items()}, reflections)
-    tries = [_follow_chains(ends, start, {}) for start in _closed_loops(ends)]
-    misfits = [
-        sum(np.abs(each.difference) ** 2 for each in compare_reflections(measured, pairs, found)) for found, _ in tries
-    ]
-    best = np.nan_to_num(np.array(misfits), nan=np.inf).argmin(0)[None, None, ..., None]
-    found, magnification = np.take_along_axis(np.array(tries), best, 0)[0]
+    tries = np.array([_follow_chains(ends, start, {}) for start in _closed_loops(ends)])
+    misfits = np.array(
+        [sum(np.abs(each.difference) ** 2 for each in compare_reflections(measured, pairs, one[0])) for one in tries]
+    )
+    # Of each two roots the one that fits, and of those the best conditioned.
+    roots = np.where((misfits[::2] <= misfits[1::2])[:, None, ..., None], tries[::2], tries[1::2])
+    best = roots[:, 1].real.sum(-1).argmin(0)
+    found, magnification = np.take_along_axis(roots, best[None, None, ..., None], 0)[0]
     return found, magnification.real
 
 

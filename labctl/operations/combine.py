@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from itertools import combinations
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
@@ -19,14 +19,10 @@ from labctl.datasets import network, s_parameters
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
 from labctl.operations.grids import side_by_side
 from labctl.operations.terminations import UNKNOWN, Termination, reflection_of
-from labctl.operations.traces import distrust, flag, trace
+from labctl.operations.traces import distrust, flag, listed, trace
 
 _MOST_RESONANCE = 100
 _MOST_MAGNIFICATION = 10
-
-
-def _listed(given: Any) -> Any:
-    return given if isinstance(given, list | tuple) else [given]
 
 
 class Reflection(Model):
@@ -47,7 +43,7 @@ class Combine(Operation):
     input: Input
     """Two-ports along an axis `pair`."""
     terminations: Annotated[
-        tuple[Termination, ...], BeforeValidator(_listed, json_schema_input_type=Input | list[Input])
+        tuple[Termination, ...], BeforeValidator(listed, json_schema_input_type=Input | list[Input])
     ] = ("match",)
     """One for all ports or one for each: match, open, short, a resistance, a measured one-port, or unknown."""
     reflection: Reflection | None = None

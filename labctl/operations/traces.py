@@ -2,17 +2,43 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Sequence
+from typing import Annotated, Any
+
 import numpy as np
 from numpy.typing import ArrayLike
+from pydantic import BeforeValidator, Field
 
 from labctl.analysis.networks import Array
 from labctl.common.errors import InputError
 from labctl.common.flags import Flag
 from labctl.common.lazy import xr
-from labctl.datasets import add_flags, describe_bands, flags_of, merge_flags
+from labctl.datasets import add_flags, describe_bands, flags_of, merge_flags, s_parameters, unit_of, with_unit
 from labctl.operations.base import Context
+from labctl.operations.uncertainty import values_of
+
+_PARAMETER = re.compile(r"s(?:([dcs])([dcs]))?(\d)(\d)", re.IGNORECASE)
+
+
+def listed(given: Any) -> Any:
+    """One value stands for a list of one."""
+    return given if isinstance(given, list | tuple) else [given]
+
+
+def _parse_parameter(given: Any) -> Any:
+    if not isinstance(given, str):
+        return given
+    if not (match := _PARAMETER.fullmatch(given)):
+        raise InputError(f"'{given}' is not an S-parameter such as S21 or Sdc21, or ports such as [s3, d1]")
+    return tuple((match[n] or "").lower() + match[n + 2] for n in (1, 2))
+
 
 Port = str | int
+Ports = Annotated[
+    tuple[Port, ...], Field(min_length=1), BeforeValidator(listed, json_schema_input_type=Port | list[Port])
+]
+Parameter = Annotated[tuple[Port, Port], BeforeValidator(_parse_parameter, json_schema_input_type=str | list[Port])]
 
 
 def trace(s: xr.DataArray, values: ArrayLike, unit: str = "") -> xr.DataArray:
@@ -36,6 +62,40 @@ def port_index(s: xr.DataArray, port: Port) -> int:
     if str(port) not in labels:
         raise InputError(f"there is no port {port}; the ports are {', '.join(labels)}")
     return labels.index(str(port))
+
+
+def port_indices(s: xr.DataArray, ports: Sequence[Port]) -> list[int]:
+    indices = [port_index(s, port) for port in ports]
+    if twice := [port for port, index in zip(ports, indices, strict=True) if indices.count(index) > 1]:
+        raise InputError(f"port {twice[0]} is named twice")
+    return indices
+
+
+def element(s: xr.DataArray, parameter: tuple[Port, Port]) -> Array:
+    """One S-parameter. As is usual in print, a lone single-ended port also counts on from the balanced ones: Ssd21."""
+    singles = [label for label in port_labels(s) if label.startswith("s")]
+    aliases = {f"s{(s.sizes['port_out'] + 1) // 2}": singles[0]} if len(singles) == 1 else {}
+    out, into = (port_index(s, aliases.get(str(port), port)) for port in parameter)
+    return s.values[..., out, into]
+
+
+def level_of(dataset: xr.Dataset, parameter: tuple[Port, Port] | None) -> xr.DataArray:
+    """In dB or dBm: one S-parameter, or else the dataset's `cmrr`, `magnitude`, `snr` or only variable."""
+    if parameter is not None:
+        s = s_parameters(dataset)
+        return trace(s, decibels(element(s, parameter)), "dB")
+    names = [str(name) for name in values_of(dataset).data_vars]
+    names = [name for name in names if name in ("cmrr", "magnitude", "snr")] or names
+    if any("port_in" in dataset[name].dims for name in names):
+        raise InputError("say which parameter of the network, such as S21")
+    if len(names) != 1:
+        raise InputError(f"say which variable of the input, as in {{dataset: NAME, variable: {' or '.join(names)}}}")
+    level = dataset[names[0]]
+    if unit_of(level) in ("dB", "dBm"):
+        return level
+    if unit_of(level) == "W":
+        return with_unit(level.copy(data=decibels(level.values) / 2 + 30), "dBm")
+    return with_unit(level.copy(data=decibels(level.values)), "dB")
 
 
 def mode_indices(s: xr.DataArray, port: Port) -> list[int]:

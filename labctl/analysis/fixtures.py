@@ -1,0 +1,106 @@
+"""Joining networks, and taking fixtures off them. A fixture of 2K ports has its K outer ports first."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+import scipy
+
+from labctl.analysis.networks import Array, block, inverse, matrix, product, renormalize, s_to_y, wave_scale
+from labctl.common.lazy import skrf
+
+_BRIDGED = 0.03  # of a sweep
+
+
+def _blocks(s: Array, first: Sequence[int], second: Sequence[int]) -> list[Array]:
+    return [block(s, rows, columns) for rows in (first, second) for columns in (first, second)]
+
+
+def _others(s: Array, ports: Sequence[int]) -> list[int]:
+    return [port for port in range(s.shape[-1]) if port not in ports]
+
+
+def join(first: Array, first_ports: Sequence[int], second: Array, second_ports: Sequence[int]) -> Array:
+    """Connect ports of equal reference impedance. The free ports of the first come before those of the second."""
+    size, total = first.shape[-1], first.shape[-1] + second.shape[-1]
+    both = np.zeros((*np.broadcast_shapes(first.shape[:-2], second.shape[:-2]), total, total), dtype=complex)
+    both[..., :size, :size], both[..., size:, size:] = first, second
+    joined = [*first_ports, *(size + port for port in second_ports)]
+    free, out, back, inner = _blocks(both, _others(both, joined), joined)
+    wires = np.roll(np.eye(len(joined)), len(first_ports), 0)
+    return np.asarray(free + product(out, product(inverse(wires - inner), back)))
+
+
+def remove(s: Array, fixture: Array, ports: Sequence[int]) -> Array:
+    """Take a fixture off some ports. The device itself need not transmit."""
+    count, ports = len(ports), list(ports)
+    outer, out, into, inner = _blocks(fixture, range(count), range(count, 2 * count))
+    loaded = np.array(s, dtype=complex)
+    loaded[(..., *np.ix_(ports, ports))] -= outer
+    loaded[..., ports, :] = product(inverse(out), loaded[..., ports, :])
+    loaded[..., :, ports] = product(loaded[..., :, ports], inverse(into))
+    echo = product(inverse(np.eye(count) + product(inner, block(loaded, ports, ports))), inner)
+    return np.asarray(loaded - product(product(loaded[..., :, ports], echo), loaded[..., ports, :]))
+
+
+def line(transmission: Array, impedance: complex, z0: complex) -> Array:
+    """A line that passes exp(-γl) in its own impedance, referred to `z0`."""
+    return renormalize(matrix([[0, transmission], [transmission, 0]]), impedance, z0)
+
+
+def open_short(s: Array, opened: Array, shorted: Array, z0: Array, ports: Sequence[int]) -> Array:
+    """Remove shunt pads, then series leads, from some ports (Koolen, Geelen and Versleijen, 1991)."""
+    pads, leads = np.zeros((2, *s.shape), dtype=complex)
+    part = (..., *np.ix_(ports, ports))
+    pads[part] = s_to_y(opened, z0[list(ports)])
+    # Voltages and currents in place of Y and Z matrices, which a thru or a perfect short does not have.
+    volts, amperes = _terminals(shorted, z0[list(ports)])
+    leads[part] = product(volts, inverse(amperes - product(pads[part], volts)))
+    volts, amperes = _terminals(s, z0)
+    amperes = amperes - product(pads, volts)
+    volts = volts - product(leads, amperes)
+    incident, reflected = (wave_scale(z0)[:, None] * (volts + sign * z0[:, None] * amperes) for sign in (1, -1))
+    return product(reflected, inverse(incident))
+
+
+def _terminals(s: Array, z0: Array) -> tuple[Array, Array]:
+    """The voltages and currents at all ports (rows) for a unit wave into each (columns)."""
+    identity, scale = np.eye(z0.size), wave_scale(z0)[:, None]
+    return (identity + s) / scale, (identity - s) / (scale * z0[:, None])
+
+
+def delay_of(frequency: Array, transmission: Array) -> float:
+    """The typical group delay."""
+    return float(np.median(-np.angle(transmission[1:] / transmission[:-1]) / np.diff(frequency)) / (2 * np.pi))
+
+
+def split_thru(frequency: Array, thru: Array, z0: float) -> Array:
+    """The two halves of a 2x-thru, shape (2, frequency, 2, 2), by IEEE 370's method without impedance correction."""
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of its own even grid
+        split = skrf.calibration.deembedding.IEEEP370_SE_NZC_2xThru(
+            skrf.Network(f=frequency, f_unit="Hz", s=thru, z0=z0), z0=z0
+        )
+    return np.array([split.s_side1.s, split.s_side2.s])
+
+
+def has_gain(s: Array, margin: float) -> Array:
+    """Where some drive gets back more than `1 + margin` times its amplitude."""
+    s = np.where(np.isfinite(s), s, 0)
+    gain = np.asarray((np.abs(s) ** 2).sum((-2, -1)) > 1)
+    suspect = s[gain]
+    gain[gain] = np.linalg.eigvalsh(product(suspect.conj().mT, suspect))[..., -1] > (1 + margin) ** 2
+    return gain
+
+
+def looks_passive(s: Array, margin: float) -> Array:
+    """For each sweep, whether it is reciprocal and without gain, as an amplifier or a laser link is not."""
+    s = np.where(np.isfinite(s), s, 0)
+    paths = np.abs(s * (1 - np.eye(s.shape[-1]))) ** 2
+    one_way = (np.abs(s - s.mT) ** 2).sum((-3, -2, -1)) > 0.1 * paths.sum((-3, -2, -1)) + 1e-4 * s.shape[-3]
+    return np.asarray(~one_way & (has_gain(s, margin).mean(-1) < 0.5))[..., None]
+
+
+def bridge(failed: Array) -> Array:
+    """Points that pass amid failures pass by luck: fill short gaps along the last axis."""
+    width = 2 * int(_BRIDGED * failed.shape[-1] / 2) + 1
+    return np.asarray(scipy.ndimage.minimum_filter1d(scipy.ndimage.maximum_filter1d(failed, width), width))

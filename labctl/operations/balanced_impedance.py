@@ -1,0 +1,28 @@
+"""The input impedances of a balanced port."""
+
+from __future__ import annotations
+
+from labctl.analysis.balanced import input_impedances
+from labctl.common.lazy import xr
+from labctl.datasets import s_parameters
+from labctl.operations.base import OPERATIONS, Context, Input, Operation
+from labctl.operations.traces import Port, mode_indices, trace
+
+
+@OPERATIONS.register("balanced_impedance")
+class BalancedImpedance(Operation):
+    """`zd` for a floating drive and `zc` with both pins tied, other ports matched.
+    Also their sizes, `zd_magnitude` and `zc_magnitude`."""
+
+    monte_carlo = "mapped"
+
+    input: Input
+    """A network in mixed mode."""
+    port: Port = "d1"
+    """The balanced port."""
+
+    def compute(self, context: Context) -> xr.Dataset:
+        s = s_parameters(context.get(self.input))
+        zd, zc = input_impedances(s.values, s["z0"].values, mode_indices(s, self.port))
+        values = {"zd": zd, "zc": zc, "zd_magnitude": abs(zd), "zc_magnitude": abs(zc)}
+        return xr.Dataset({name: trace(s, z, "ohm") for name, z in values.items()})

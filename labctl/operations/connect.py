@@ -1,0 +1,49 @@
+"""Measured blocks, wired together."""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+from pydantic import Field
+
+from labctl.analysis.fixtures import join
+from labctl.analysis.networks import renormalize
+from labctl.common.errors import InputError
+from labctl.common.lazy import xr
+from labctl.datasets import network, s_parameters
+from labctl.operations.base import OPERATIONS, Context, Input, Operation
+from labctl.operations.grids import common_band, onto, side_by_side
+from labctl.operations.traces import Port, port_indices, port_labels
+
+
+@OPERATIONS.register("connect")
+class Connect(Operation):
+    """Wire two networks together. The free ports of `input`, then those of `to`, become ports 1, 2, ..."""
+
+    monte_carlo = "mapped"
+
+    input: Input
+    """The first network, whose frequencies the result has."""
+    to: Input
+    """The second network."""
+    wires: Annotated[tuple[tuple[Port, Port], ...], Field(min_length=1)] = ((2, 1),)
+    """Each joins a port of `input` to a port of `to`; a balanced connection takes two, such as [[3, 1], [4, 2]]."""
+
+    def compute(self, context: Context) -> xr.Dataset:
+        first, second = s_parameters(context.get(self.input)), s_parameters(context.get(self.to))
+        if "d1" in port_labels(first) + port_labels(second):
+            raise InputError("connect takes single-ended networks; apply mixed_mode to its result")
+        if "wires" not in self.model_fields_set and max(first.sizes["port_out"], second.sizes["port_out"]) > 2:
+            raise InputError("with more than two ports, give the wires, such as [[3, 1], [4, 2]]")
+        ours, theirs = (port_indices(s, [wire[end] for wire in self.wires]) for end, s in enumerate((first, second)))
+        z0 = [z for s, used in ((first, ours), (second, theirs)) for n, z in enumerate(s["z0"].values) if n not in used]
+        if not z0:
+            raise InputError("the wires leave no port free")
+        frequency = common_band(first["frequency"], {str(self.to): second["frequency"]}, context)
+        first, second = side_by_side(
+            [onto(first, frequency, context, str(self.input)), onto(second, frequency, context, str(self.to))]
+        )
+        meeting = second["z0"].values.astype(complex)
+        meeting[theirs] = first["z0"].values[ours]
+        joined = join(first.values, ours, renormalize(second.values, second["z0"].values, meeting), theirs)
+        return network(joined, frequency, z0=z0, like=first)

@@ -1,0 +1,146 @@
+"""Removing fixtures that are known."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from typing import Annotated, Self
+
+import numpy as np
+import scipy
+from pydantic import Field, model_validator
+
+from labctl.analysis import fixtures
+from labctl.analysis.networks import Array, block, inverse, renormalize
+from labctl.common.errors import InputError
+from labctl.common.lazy import xr
+from labctl.common.schema import Count, Decibels, Frequency, Impedance, Length, Model, Number, Switch, Time
+from labctl.datasets import network, s_parameters
+from labctl.operations.base import OPERATIONS, Context, Input, Operation
+from labctl.operations.grids import onto, side_by_side
+from labctl.operations.traces import Ports, distrust, port_indices, trace
+
+_GAIN_MARGIN = 0.03  # about 0.25 dB, which a good measurement of a lossless device stays within
+_MOST_MAGNIFICATION = 1e4
+
+
+class Removal(Operation):
+    """What all ways of de-embedding share: the verdict on the result."""
+
+    monte_carlo = "mapped"
+
+    input: Input
+    """The device in its fixtures."""
+    passive: Switch | None = None
+    """Whether gain in the result is an error. By default it is when the input is reciprocal and has none."""
+
+    @abstractmethod
+    def remove(self, s: xr.DataArray, context: Context) -> tuple[xr.DataArray, Array, dict[str, Array]]:
+        """The input, spread over all sweeps; the device; and where the method fails, by cause."""
+
+    def compute(self, context: Context) -> xr.Dataset:
+        dataset = context.get(self.input)
+        s, device, failures = self.remove(s_parameters(dataset), context)
+        result = s.copy(data=device).to_dataset(name="s")
+        if "port_map" in dataset.attrs:
+            result.attrs["port_map"] = dataset.attrs["port_map"]
+        if context.drawing:
+            return result
+        passive = fixtures.looks_passive(s.values, _GAIN_MARGIN) if self.passive is None else self.passive
+        false_gain = fixtures.bridge(fixtures.has_gain(device, _GAIN_MARGIN) & passive)
+        singular = np.isfinite(s.values).all((-2, -1)) & ~np.isfinite(device).all((-2, -1))
+        failures["de-embedding gives a passive device gain (if it is active, set passive: off)"] = false_gain
+        failures["de-embedding has no solution"] = singular
+        for cause, failed in failures.items():
+            result = distrust(result, trace(s, np.broadcast_to(failed, s.shape[:-2])), cause, context)
+        return result
+
+
+class Fixture(Model):
+    """What lies between the analyser and the device on some ports: a network, or a line by its delay or length."""
+
+    ports: Ports
+    """The port, or the ports of a fixture that couples them."""
+    network: Input | None = None
+    """Its first half of ports face the analyser, and the second half the device."""
+    order: tuple[Count, ...] | None = None
+    """The network's ports in that sense, if it numbers them otherwise: [2, 1] turns a two-port round."""
+    delay: Time | None = None
+    """One way. A negative delay adds line."""
+    length: Length | None = None
+    """In place of the delay."""
+    permittivity: Annotated[Number, Field(ge=1)] = 1.0
+    """Effective, with `length`."""
+    impedance: Annotated[Impedance, Field(gt=0)] | None = None
+    """Of the line; by default the port's own."""
+    loss: Annotated[Decibels, Field(ge=0)] = 0.0
+    """One way at `loss_at`, growing as the root of frequency."""
+    loss_at: Annotated[Frequency, Field(gt=0)] = 1e9
+    """Where the loss is given."""
+
+    @model_validator(mode="after")
+    def _is_one_kind(self) -> Self:
+        line = {"impedance", "loss", "loss_at"}
+        kinds = {"network": {"order"}, "delay": line, "length": {*line, "permittivity"}}
+        given = [kind for kind in kinds if getattr(self, kind) is not None]
+        if len(given) != 1:
+            raise InputError("a fixture takes exactly one of network, delay and length")
+        if stray := sorted(self.model_fields_set - {"ports", *kinds, *kinds[given[0]]}):
+            raise InputError(f"{stray[0]} does not go with {given[0]}")
+        return self
+
+    def pieces(self, s: xr.DataArray, context: Context) -> list[tuple[list[int], xr.DataArray]]:
+        """Networks in the grid and impedances of `s`, each with the ports that it lies on."""
+        ports, z0, frequency = port_indices(s, self.ports), s["z0"].values, s["frequency"].values
+        if self.network is None:
+            delay = self.delay or (self.length or 0) * np.sqrt(self.permittivity) / scipy.constants.c
+            passed = 10 ** (-self.loss / 20 * np.sqrt(frequency / self.loss_at)) * np.exp(
+                -2j * np.pi * frequency * delay
+            )
+            return [
+                ([p], network(fixtures.line(passed, self.impedance or z0[p], z0[p]), frequency)["s"]) for p in ports
+            ]
+        known = in_order(s_parameters(context.get(self.network)), self.order, self.network)
+        size = known.sizes["port_out"]
+        if size not in (2, 2 * len(ports)):
+            needed = " or ".join(dict.fromkeys(("2", str(2 * len(ports)))))
+            raise InputError(f"the fixture {self.network} has {size} ports, but must have {needed}")
+        known = onto(known, frequency, context, str(self.network))
+        return [
+            (group, known.copy(data=renormalize(known.values, known["z0"].values, z0[group * 2])))
+            for group in ([[port] for port in ports] if size == 2 else [ports])
+        ]
+
+
+def in_order(s: xr.DataArray, order: tuple[int, ...] | None, source: Input) -> xr.DataArray:
+    if order is None:
+        return s
+    if sorted(order) != list(range(1, s.sizes["port_out"] + 1)):
+        raise InputError(f"order must name each of the {s.sizes['port_out']} ports of {source} once")
+    return s.isel(port_out=np.subtract(order, 1), port_in=np.subtract(order, 1))
+
+
+def take_off(
+    s: xr.DataArray, pieces: list[tuple[list[int], xr.DataArray]]
+) -> tuple[xr.DataArray, Array, dict[str, Array]]:
+    """Remove networks from their ports, outermost first."""
+    s, *networks = side_by_side([s, *(piece for _, piece in pieces)])
+    device, opaque = s.values, np.zeros(s.shape[:-2], dtype=bool)
+    for (ports, _), fixture in zip(pieces, networks, strict=True):
+        device = fixtures.remove(device, fixture.values, ports)
+        outer, inner = range(len(ports)), range(len(ports), 2 * len(ports))
+        into, out = (
+            np.abs(inverse(block(fixture.values, *way))).max((-2, -1)) for way in ((inner, outer), (outer, inner))
+        )
+        opaque |= into * out > _MOST_MAGNIFICATION
+    return s, device, {"a fixture loses more than 40 dB each way, which magnifies every error": opaque}
+
+
+@OPERATIONS.register("deembed")
+class Deembed(Removal):
+    """Remove known fixtures, delays or line sections from any ports."""
+
+    fixtures: Annotated[tuple[Fixture, ...], Field(min_length=1)]
+    """Outermost first, where a port has several."""
+
+    def remove(self, s: xr.DataArray, context: Context) -> tuple[xr.DataArray, Array, dict[str, Array]]:
+        return take_off(s, [piece for fixture in self.fixtures for piece in fixture.pieces(s, context)])

@@ -1,0 +1,46 @@
+"""Removing the pads and leads of an on-wafer device."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from labctl.analysis.fixtures import open_short
+from labctl.analysis.networks import Array, renormalize
+from labctl.common.errors import InputError
+from labctl.common.lazy import xr
+from labctl.datasets import s_parameters
+from labctl.operations.base import OPERATIONS, Context, Input
+from labctl.operations.deembed import Removal
+from labctl.operations.grids import onto, side_by_side
+from labctl.operations.traces import Ports, port_indices
+
+_LEAST_CONTRAST = 0.2
+
+
+@OPERATIONS.register("open_short")
+class OpenShort(Removal):
+    """Remove shunt pads and series leads, measured as an open and a short dummy. For electrically short fixtures."""
+
+    open: Input
+    """The fixture with no device."""
+    short: Input
+    """The fixture with the device's terminals grounded."""
+    ports: Ports | None = None
+    """The ports that the dummies' ports stand for; by default all."""
+
+    def remove(self, s: xr.DataArray, context: Context) -> tuple[xr.DataArray, Array, dict[str, Array]]:
+        z0 = s["z0"].values
+        ports = port_indices(s, self.ports) if self.ports else list(range(z0.size))
+        dummies = []
+        for source in (self.open, self.short):
+            dummy = onto(s_parameters(context.get(source), len(ports)), s["frequency"], context, str(source))
+            dummies.append(dummy.copy(data=renormalize(dummy.values, dummy["z0"].values, z0[ports])))
+        s, *dummies = side_by_side([s, *dummies])
+        opened, shorted = (dummy.values for dummy in dummies)
+        contrast = np.diagonal(opened - shorted, axis1=-2, axis2=-1)
+        if (contrast[..., s["frequency"].values.argmin(), :].real < -1).any():
+            context.warn(f"{self.open} looks like a short and {self.short} like an open; are they swapped?")
+        if not np.nan_to_num(contrast).any():
+            raise InputError("the open and the short are the same measurement")
+        alike = np.abs(contrast).min(-1) < _LEAST_CONTRAST
+        return s, open_short(s.values, opened, shorted, z0, ports), {"the open and the short look alike": alike}

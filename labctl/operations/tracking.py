@@ -1,0 +1,39 @@
+"""How alike the two outputs of a hybrid, balun or splitter are."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from labctl.common.lazy import xr
+from labctl.common.schema import Angle
+from labctl.datasets import s_parameters
+from labctl.operations.base import OPERATIONS, Context, Input, Operation
+from labctl.operations.traces import Port, decibels, port_indices, trace
+
+
+@OPERATIONS.register("tracking")
+class Tracking(Operation):
+    """The first output over the second: `magnitude` in dB, and `phase` in degrees less its nominal value."""
+
+    monte_carlo = "mapped"
+
+    input: Input
+    """The hybrid."""
+    drive: Port = 1
+    """The port that is driven."""
+    outputs: tuple[Port, Port] = (2, 3)
+    """The two ports that are compared."""
+    nominal: Angle | None = None
+    """The phase that the hybrid should give; by default the nearest multiple of 90°."""
+
+    def compute(self, context: Context) -> xr.Dataset:
+        s = s_parameters(context.get(self.input))
+        drive, first, second = port_indices(s, [self.drive, *self.outputs])
+        a, b = s.values[..., first, drive], s.values[..., second, drive]
+        nominal = self.nominal
+        if nominal is None:
+            nominal = 180 - (180 - 90 * round(np.angle(np.nansum(a * b.conj()), True) / 90)) % 360
+        with np.errstate(all="ignore"):
+            ratio = a / b * np.exp(-1j * np.radians(nominal))
+        values = {"magnitude": trace(s, decibels(ratio), "dB"), "phase": trace(s, np.angle(ratio, True), "deg")}
+        return xr.Dataset(values, attrs={"nominal_phase": float(nominal)})
