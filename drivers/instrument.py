@@ -18,7 +18,8 @@ from labctl.drivers.link import Link, Trace
 from labctl.drivers.settings import Command, Reading, Setting, State, Value
 from labctl.drivers.transports import Framing, Transport, medium_of, open_transport
 
-_SAFE_ATTEMPTS = 3
+_SAFE_ATTEMPTS = 12  # each goes on from where the last one broke off
+_SAFE_CONNECTS = 3  # failures in a row to reach it at all
 
 
 class InstrumentOptions(Model):
@@ -125,6 +126,10 @@ class Instrument:
 
     # Live.
 
+    @property
+    def connected(self) -> bool:
+        return self.link.is_open
+
     def connect(self) -> None:
         """Open the link and check the model. Changes no setting."""
         self.close()
@@ -187,16 +192,19 @@ class Instrument:
 
     def make_safe(self) -> None:
         """Reach the safe state from any state, reconnecting if need be, and read that back."""
+        unreached = 0
         for attempts_left in reversed(range(_SAFE_ATTEMPTS)):
             try:
-                if self.link.is_open:
+                unreached += 1
+                if self.connected:
                     self._start_afresh()
                 else:
                     self.connect()
+                unreached = 0
                 self._make_safe()
                 return
             except LinkError:
-                if not attempts_left:
+                if not attempts_left or unreached == _SAFE_CONNECTS:
                     raise
 
     # For kinds and models to fill in.
@@ -266,14 +274,14 @@ class Instrument:
         return low - 1e-6 * abs(low) <= found <= high + 1e-6 * abs(high)
 
     def _wait(self, done: Callable[[], bool], expected: float, what: str, patience: float = 5.0) -> None:
-        """Sleep for the time that something should take, then poll at a hundredth of the time gone."""
+        """Sleep for the time that something should take, then poll: finely at first, less so once it is late."""
         start, allowed = self.clock.now(), 2 * expected + patience
         self.clock.sleep(expected)
         while not done():
             elapsed = self.clock.now() - start
             if elapsed > allowed:
                 raise InstrumentError(f"{self.name}: {what} did not end within {allowed:.3g} s")
-            self.clock.sleep(max(elapsed / 100, 2e-4))
+            self.clock.sleep(max(expected / 100, (elapsed - expected) / 10, 5e-4))
 
     def _warn(self, message: str) -> None:
         if (warning := f"{self.name}: {message}") not in self.warnings:

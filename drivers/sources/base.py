@@ -226,7 +226,7 @@ class Source(Instrument):
         except BaseException:
             # A step to zero is a lesser harm than a device left on.
             with contextlib.suppress(InstrumentError):
-                if not self.link.is_open:
+                if not self.connected:
                     self.connect()
                 self._set("output", False)
             raise

@@ -17,6 +17,7 @@ from labctl.drivers.settings import Reading, Setting, State
 
 SPEED_OF_LIGHT = 299_792_458.0
 _PLACES = ("position", "delay")
+_LONGEST_HOMING = 300.0  # seconds
 
 
 class StageOptions(InstrumentOptions):
@@ -60,7 +61,6 @@ class Stage(Instrument):
     }
     usual_speed: ClassVar[float] = 20e-3
     usual_acceleration: ClassVar[float] = 80e-3
-    longest_travel: ClassVar[float] = 0.6
     _lost = False  # it has restarted, so that its positions mean nothing until it is homed
 
     def position_of(self, delay: float) -> float:
@@ -127,9 +127,11 @@ class Stage(Instrument):
     def _find_home(self) -> None:
         if not self._may_home:
             raise self._position_lost()
+        if not self._at_rest():  # a search that a link error broke into
+            self._await_rest(1.0, "homing", _LONGEST_HOMING)
         self._start_homing()
         self._confirm()
-        self._await_rest(0.0, "homing", patience=self.longest_travel / 2e-3)
+        self._await_rest(1.0, "homing", _LONGEST_HOMING)
         self._confirm()
         self._lost = False
         self._warn("its controller had lost its position, so it was homed")
@@ -141,7 +143,7 @@ class Stage(Instrument):
         try:
             self._wait(self._at_rest, max(expected, 0.0), what, patience)
         except InstrumentError:
-            if self.link.is_open:
+            if self.connected:
                 self._stop()
                 self._confirm()  # the controller's own account says more than a missed deadline
             raise
@@ -161,7 +163,8 @@ class Stage(Instrument):
 
     def _make_safe(self) -> None:
         self._stop()
-        self._wait(self._at_rest, 0.0, "stopping")
+        if not self._at_rest():
+            self._wait(self._at_rest, self.usual_speed / self.usual_acceleration, "stopping")
 
     def _at_rest(self) -> bool:
         raise NotImplementedError

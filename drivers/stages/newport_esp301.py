@@ -49,7 +49,7 @@ class NewportEsp301(Stage):
 
     def _forget_past(self) -> bool:
         errors, powered = self._queued_errors(), bool(self._ask("MO?"))
-        restarted = self._powered and not powered and (not errors or self._at_origin())
+        restarted = self._powered and not powered and self._unexplained(errors)
         self._lost |= restarted
         self._powered = powered
         self._unit = self._ask("SN?")
@@ -59,11 +59,15 @@ class NewportEsp301(Stage):
         errors, powered = self._queued_errors(), bool(self._ask("MO?"))
         dropped, self._powered = self._powered and not powered, powered
         self._prepared &= powered
-        if dropped and (not errors or self._at_origin()):
+        if dropped and self._unexplained(errors):
             self._lost = True
             raise self._restarted()
         if errors:
             raise InstrumentError(f"{self.name}: {'; '.join(errors)}")
+
+    def _unexplained(self, errors: list[str]) -> bool:
+        """Whether the motor went off through a restart. A refusal for want of power is a result, not a cause."""
+        return all(re.search(r"\(\d13\)$", error) for error in errors) or self._at_origin()
 
     def _at_origin(self) -> bool:
         """Where a restart leaves the count, wherever the stage is."""

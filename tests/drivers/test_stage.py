@@ -75,3 +75,10 @@ def test_restart_needs_homing_which_making_safe_never_does(options):
     else:
         stage.set(position=0.01)
         assert [header for header, _ in panel.writes] == ["2ST", "2MO", "2OR", "2PA"]
+
+
+def test_restart_just_before_a_move_is_not_taken_for_a_refusal():
+    stage, panel, errors = connect()
+    panel.on["2PA"] = lambda _: (panel.values.update({"2MO": "0"}), errors.append("213, 1, MOTOR NOT ENABLED"))
+    with pytest.raises(PowerCycled):
+        stage.set(position=0.01)
