@@ -5,7 +5,7 @@ from labctl.common.clock import VirtualClock
 from labctl.common.flags import Flag
 from labctl.drivers import InstrumentError, PowerCycled
 from labctl.drivers.analysers.rs_zvb import RsZvb
-from support.wire import Panel, block
+from support.transcripts import Panel, block
 
 TRACES = np.array([11, 11 + 1j, 12, 12 + 1j, 21, 21 + 1j, 22, 22 + 1j], "<c16")
 

@@ -8,7 +8,7 @@ import pytest
 from labctl.drivers import InstrumentError, LinkError, replies
 from labctl.drivers.link import Link
 from labctl.drivers.transports import Framing, open_transport
-from support.wire import Transcript, block, loopback
+from support.transcripts import Transcript, block, loopback
 
 PLAIN = Framing()
 

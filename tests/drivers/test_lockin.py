@@ -7,7 +7,7 @@ from labctl.common.flags import Flag
 from labctl.drivers import InstrumentError, PowerCycled
 from labctl.drivers.lockins.base import SETTLING
 from labctl.drivers.lockins.srs_sr830 import SrsSr830
-from support.wire import Panel
+from support.transcripts import Panel
 
 WAIT = 13.07 * 0.01
 

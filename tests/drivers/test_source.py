@@ -6,7 +6,7 @@ from labctl.common.errors import InputError
 from labctl.common.flags import Flag
 from labctl.drivers import InstrumentError, LinkError, PowerCycled
 from labctl.drivers.sources.keithley_2400 import Keithley2400
-from support.wire import Panel
+from support.transcripts import Panel
 
 ON = {"current": 4e-3, "output": True, "compliance": "3 V", "mode": "current"}
 

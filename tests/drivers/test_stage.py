@@ -4,7 +4,7 @@ from labctl.common.clock import VirtualClock
 from labctl.common.errors import InputError
 from labctl.drivers import InstrumentError, PowerCycled
 from labctl.drivers.stages.newport_esp301 import NewportEsp301
-from support.wire import Panel
+from support.transcripts import Panel
 
 
 def connect(low=0.0, **options):
