@@ -167,7 +167,7 @@ class Backend:
             connection.exec_driver_sql(lock)
             yield connection
 
-    def rows(self, query: sa.Executable) -> Sequence[sa.Row[Any]]:
+    def rows(self, query: sa.Executable) -> Sequence[Any]:
         with self.reading() as connection:
             return connection.execute(query).all()
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import platform
 import time
 import uuid
-import weakref
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
@@ -27,6 +26,16 @@ from labctl.db.records import STATUSES, DatasetRecord, Event, Pushed, RunRecord,
 from labctl.db.selection import read_blocks
 from labctl.db.writer import RunWriter
 
+_NEW_RUN: dict[str, Any] = {
+    "status": "running",
+    "message": "",
+    "edition": 0,
+    "known_points": 0,
+    "progress": {},
+    "instruments": {},
+    "expectations": [],
+}
+
 
 class Database:
     """A SQLite file, or a PostgreSQL server given as postgresql://... Threads may share one.
@@ -36,7 +45,7 @@ class Database:
 
     def __init__(self, location: str | Path, *, create: bool = False, read_only: bool = False) -> None:
         self._backend = Backend(location, create=create, read_only=read_only)
-        self._writers: weakref.WeakSet[RunWriter] = weakref.WeakSet()
+        self._writers: list[RunWriter] = []
         self.name = self._backend.name  # safe to show: it holds no password
         self.path = self._backend.path  # None for a server
         self.queue = Queue(self._backend)
@@ -54,7 +63,7 @@ class Database:
         self.close()
 
     def close(self) -> None:
-        for writer in list(self._writers):
+        for writer in self._writers:
             writer.close()
         self._backend.close()
 
@@ -85,16 +94,10 @@ class Database:
             run = insert(
                 connection,
                 schema.runs,
+                **_NEW_RUN,
                 uuid=str(uuid.uuid4()),
                 host=platform.node(),
                 version=VERSION,
-                status="running",
-                edition=0,
-                known_points=0,
-                message="",
-                progress={},
-                instruments={},
-                expectations=[],
                 name=name,
                 sequence_file=sequence_file,
                 bench_file=bench_file,
@@ -113,7 +116,7 @@ class Database:
         """A writer that continues a run. Opening it changes nothing, neither status nor request."""
         self._require_local()
         writer = RunWriter(self._backend, self._run_id(run))
-        self._writers.add(writer)
+        self._writers = [*(other for other in self._writers if not other.closed), writer]
         return writer
 
     def request(self, run: int | str, request: str | None) -> None:
@@ -218,7 +221,7 @@ class Database:
         """Every revision of each, oldest first."""
         return catalogue.dataset_records(self._backend, schema.datasets.c.run == self._run_id(run))
 
-    def _dataset_row(self, dataset_id: int) -> sa.Row[Any]:
+    def _dataset_row(self, dataset_id: int) -> Any:
         query = sa.select(schema.datasets, schema.runs.c.simulated).join(schema.runs)
         if 0 < dataset_id < 2**31 and (rows := self._backend.rows(query.where(schema.datasets.c.id == dataset_id))):
             return rows[0]
@@ -260,7 +263,7 @@ class Database:
             return unpack_dataset(row.header, read_chunks(self._backend, row))
         blocks, left_out = read_blocks(Journal(self._backend, row.run), row.id, most_points, most_bytes)
         dataset = Grid(blocks).dataset()
-        dataset.attrs |= row.attrs | {"simulated": int(row.simulated or bool(row.attrs.get("simulated")))}
+        dataset.attrs = row.attrs | dataset.attrs | {"simulated": int(row.simulated or row.attrs.get("simulated", 0))}
         if left_out:
             dataset.attrs["thinned_from"] = left_out + sum(len(block.order) for block in blocks)
         return dataset

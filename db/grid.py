@@ -110,6 +110,8 @@ class Grid:
                 parts[0].field.unit
             ]
             units[name] = " or ".join(found)
+            if len(found) > 1:
+                self._warnings.append(f"'{name}' changed its unit: {units[name]}")
         _, first, positions = np.unique(numbers, return_index=True, return_inverse=True)
         if not all(np.array_equal(c[first][positions], c, equal_nan=c.dtype.kind in "fc") for c in columns.values()):
             self._warnings.append(
@@ -175,7 +177,7 @@ class Grid:
         shape = [cells, *(sizes[name] for name in inner)]
         complete = sum(part.values.size for part in parts) == math.prod(shape)
         if complete and not changing and np.array_equal(self._cells[parts[0].points], np.arange(cells)):
-            values = np.require(parts[0].values, requirements="CA")  # the usual case: already in order
+            values = np.require(parts[0].values, requirements="A")  # the usual case: already in order
             missing = np.zeros(cells, bool)
         else:
             values = _blank(shape, parts, complete)

@@ -17,7 +17,7 @@ from labctl.db.points import Layout, decision_checksum, point_checksum
 from labctl.db.records import JournalEntry
 from labctl.db.schema import RUN_SPAN
 
-_BATCH_ROWS = 5000
+_BATCH_ROWS = 1000
 _BATCH_BYTES = 4 << 20
 
 
@@ -57,15 +57,13 @@ class Journal:
         """Rows of `points` or `decisions`, in order. No snapshot is held from one batch to the next."""
         while True:
             query = sa.select(table).where(self.within(table, after), *where).order_by(table.c.id).limit(_BATCH_ROWS)
-            batch, size = [], 0
-            with self.backend.reading() as connection:
-                streaming = connection.execution_options(stream_results=True, max_row_buffer=100)
-                with streaming.execute(query) as rows:
-                    for row in rows:
-                        batch.append(row)
-                        size += len(row[-1]) if type(row[-1]) is bytes else 0
-                        if size > _BATCH_BYTES:
-                            break
+            query = query.execution_options(stream_results=not self.backend.path)
+            batch: list[Any] = []
+            size = 0
+            with self.backend.reading() as connection, connection.execute(query) as rows:
+                while size < _BATCH_BYTES and (some := rows.fetchmany(16)):
+                    batch += some
+                    size += sum(len(row[-1]) for row in some if type(row[-1]) is bytes)
             if not batch:
                 return
             yield batch

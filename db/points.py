@@ -15,7 +15,7 @@ from labctl.db.errors import StoreError
 from labctl.db.schema import to_json
 
 TEXT = "text"
-_pack_head = struct.Struct("<dI").pack
+_pack_head = struct.Struct("<dQ").pack  # time and flags; 16 bytes, so that arrays load aligned and need no copy
 _pack_float = struct.Struct("<d").pack
 _pack_integer = struct.Struct("<q").pack
 
@@ -111,7 +111,7 @@ class Layout:
             for position, field in enumerate(self.fields)
             if field.dtype != TEXT
         ]
-        self.record = np.dtype([("time", "<f8"), ("flags", "<u4"), *numbers])
+        self.record = np.dtype([("time", "<f8"), ("flags", "<u8"), *numbers])
 
     def unpack(self, cell: str, labels: str, data: bytes) -> tuple[tuple[Place, ...], Sample, float]:
         time, flags, *values = np.frombuffer(data, self.record).item()

@@ -1,7 +1,10 @@
 """Fetches the points of a measured dataset as arrays: all of them, or an even selection for a preview."""
 
+import array
+import itertools
 import json
 import math
+import operator
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
@@ -32,26 +35,37 @@ def _integers(text: str, rows: int) -> Array:
     return np.fromstring(text.strip(","), np.int64, sep=",").reshape(rows, -1)
 
 
-def _block(layout: Layout, ids: list[int], cells: list[str], labels: list[str], data: bytearray) -> Block:
-    records = np.frombuffer(data, layout.record)
-    texts = iter(np.array(json.loads(f"[{','.join(labels)}]")).T if labels[0] else ())
-    fields = [(field, next(texts) if field.dtype == TEXT else records[str(i)]) for i, field in enumerate(layout.fields)]
-    numbers = dict(zip(layout.loops, _integers(",".join(cells), len(ids)).T, strict=True))
-    return Block(np.array(ids), numbers, records["time"], records["flags"], fields)
+class _Gathered:
+    """The points of one layout so far, in a few long pieces: a million small objects would be slow."""
+
+    def __init__(self) -> None:
+        self.ids = array.array("q")
+        self.cells: list[str] = []
+        self.labels: list[str] = []
+        self.data = bytearray()
+
+    def add(self, rows: Iterable[Any]) -> None:
+        ids, _, cells, labels, _, data = zip(*rows, strict=True)
+        self.ids.extend(ids)
+        self.cells.append(",".join(cells))
+        self.labels += filter(None, labels)
+        for piece in data:
+            self.data += piece
+
+    def block(self, layout: Layout) -> Block:
+        records = np.frombuffer(self.data, layout.record)
+        texts = iter(np.array(json.loads(f"[{','.join(self.labels)}]")).T)
+        fields = [(f, next(texts) if f.dtype == TEXT else records[str(i)]) for i, f in enumerate(layout.fields)]
+        numbers = dict(zip(layout.loops, _integers(",".join(self.cells), len(records)).T, strict=True))
+        return Block(np.array(self.ids), numbers, records["time"], records["flags"], fields)
 
 
 def _blocks(journal: Journal, batches: Iterable[list[Any]]) -> list[Block]:
-    columns: dict[int, tuple[list[int], list[str], list[str], bytearray]] = defaultdict(
-        lambda: ([], [], [], bytearray())
-    )
+    gathered: dict[int, _Gathered] = defaultdict(_Gathered)
     for batch in batches:
-        for key, layout, cell, label, _, packed in batch:
-            ids, cells, labels, data = columns[layout]
-            ids.append(key)
-            cells.append(cell)
-            labels.append(label)
-            data += packed
-    return [_block(journal.layout(layout), *gathered) for layout, gathered in columns.items()]
+        for layout, rows in itertools.groupby(batch, operator.itemgetter(1)):
+            gathered[layout].add(rows)
+    return [found.block(journal.layout(layout)) for layout, found in gathered.items()]
 
 
 def _thin(numbers: Array, most: int) -> Array:

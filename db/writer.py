@@ -42,6 +42,7 @@ class RunWriter:
     def __init__(self, backend: Backend, run: int) -> None:
         assert backend.path
         self.id = run
+        self.closed = False
         self._backend = backend
         so_far = Journal(backend, run)
         self._base, self._points, self._decisions = so_far.base, so_far.points, so_far.decisions
@@ -60,12 +61,13 @@ class RunWriter:
         self.close()
 
     def close(self) -> None:
+        self.closed = True
         self._syncer.close()
         self._connection.close()
 
     def _append(self, statement: str, row: tuple[Any, ...]) -> None:
-        if error := self._syncer.error:
-            raise StoreError(f"{self._backend.name}: points are not reaching the disk: {error.strerror}")
+        if failed := self._syncer.error:
+            raise StoreError(f"{self._backend.name}: points are not reaching the disk: {failed.strerror}")
         try:
             self._cursor.execute(statement, row)
         except sqlite3.Error as error:
@@ -88,7 +90,7 @@ class RunWriter:
     def _add_layout(self, key: Any, dataset: str, places: Sequence[Place], sample: Sample) -> tuple[int, int]:
         header, data = pack_layout(places, sample)
         with self._backend.writing() as connection:
-            row = {"dataset": self._measured(connection, dataset).id, "header": header, "data": data}
+            row: dict[str, Any] = {"dataset": self._measured(connection, dataset).id, "header": header, "data": data}
             row["checksum"] = seed = checksum(header, data)
             layout = connection.scalar(sa.select(schema.layouts.c.id).filter_by(**row))
             layout = layout or insert(connection, schema.layouts, **row)
@@ -122,7 +124,7 @@ class RunWriter:
         row = {"uuid": str(uuid.uuid4()), "run": self.id, "name": name, "revision": (newest or 0) + 1, "attrs": {}}
         return insert(connection, schema.datasets, **row, created=wall_clock.time(), version=VERSION, **fields)
 
-    def _measured(self, connection: sa.Connection, name: str) -> sa.Row[Any]:
+    def _measured(self, connection: sa.Connection, name: str) -> Any:
         query = sa.select(schema.datasets).filter_by(run=self.id, name=name, header=None)
         if not connection.execute(query).first():
             self._new_dataset(connection, name, kind="raw", operation="", options={}, inputs=[])
@@ -150,12 +152,11 @@ class RunWriter:
             raise StoreError(f"a dataset is raw or derived, not '{kind}'")
         header, packed = pack_dataset(data)
         row = {"kind": kind, "operation": operation, "options": options, "stored_as": stored_as, "header": header}
-        row["checksum"] = checksum(header, packed)
         with self._backend.writing() as connection:
             uuids = [connection.scalar(sa.select(schema.datasets.c.uuid).filter_by(id=source)) for source in inputs]
             if None in uuids:
                 raise StoreError(f"cannot store '{name}': its input {inputs[uuids.index(None)]} does not exist")
-            dataset = self._new_dataset(connection, name, inputs=uuids, **row)
+            dataset = self._new_dataset(connection, name, inputs=uuids, checksum=checksum(header, packed), **row)
             add_chunks(connection, dataset, packed)
         return dataset_records(self._backend, schema.datasets.c.id == dataset)[0]
 

@@ -105,9 +105,12 @@ def test_a_damaged_run_leaves_nothing_in_the_target(db, tmp_path):
 
 
 def test_a_server_takes_no_new_runs_and_shows_no_password(server):
-    with postgres_database(server) as url, Database(url, create=True) as shared:
-        with pytest.raises(InputError, match="local file"):
-            start(shared)
+    with (
+        postgres_database(server) as url,
+        Database(url, create=True) as shared,
+        pytest.raises(InputError, match="local file"),
+    ):
+        start(shared)
     wrong = sa.make_url(url).set(password="s3cret").render_as_string(hide_password=False)
     for location in (wrong, f"{url}?password=s3cret"):
         with pytest.raises(LabctlError, match="postgresql://") as error:
