@@ -26,7 +26,7 @@ _PLAIN: dict[str, tuple[Decimal, str]] = {
 }
 _WORDS = {"sec": "s", "second": "s", "volt": "V", "amp": "A", "ampere": "A", "watt": "W", "ohm": "ohm", "degree": "deg"}
 _WORD = re.compile(f"({'|'.join(_WORDS)})s?$", re.IGNORECASE)
-_SPELLINGS = (("µμ", "u"), ("\u2126\u03a9", "ohm"), ("−–‐‑‒﹣－", "-"), ("º˚", "°"), ("\u200b\u2060\ufeff", ""))
+_SPELLINGS = (("µμ\u039c", "u"), ("\u2126\u03a9", "ohm"), ("−–‐‑‒﹣－", "-"), ("º˚", "°"), ("\u200b\u2060\ufeff", ""))
 _MEANINGS = {
     "Hz": "a frequency",
     "s": "a time",

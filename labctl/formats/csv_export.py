@@ -15,7 +15,7 @@ from labctl.common.lazy import xr
 from labctl.common.text import one_line
 from labctl.datasets import FLAGS, flags_of, unit_of
 from labctl.formats.delimited import is_number
-from labctl.formats.tables import FORMULA_START, INDEX, SIMULATED
+from labctl.formats.tables import FORMULA_START, INDEX, SIMULATED, on_axes
 
 _ROWS_AT_ONCE = 50_000
 
@@ -63,7 +63,7 @@ def write_csv(dataset: xr.Dataset, path: Path) -> None:
     for array in widest:
         if array.ndim == widest[0].ndim and array.dtype.kind in "fc":
             unmeasured = unmeasured & array.variable.isnull()
-    kept = np.flatnonzero(~unmeasured.set_dims(sizes).values)
+    kept = np.flatnonzero(~on_axes(unmeasured, sizes))
     columns = dict(_columns(dataset, axes))
     grids = []
     for heading, column in columns.items():
@@ -71,7 +71,7 @@ def write_csv(dataset: xr.Dataset, path: Path) -> None:
         if repeats:  # spell each value once, not once a row
             cells = np.array(_cells(column.values.ravel(), flags=heading == FLAGS), object)
             column = xr.Variable(column.dims, cells.reshape(column.shape))
-        grids.append((np.asarray(column.set_dims(sizes).values), repeats, heading == FLAGS))
+        grids.append((on_axes(column, sizes), repeats, heading == FLAGS))
     with path.open("w", encoding="utf-8", newline="") as file:
         file.write(",".join(map(_text_cell, columns)) + "\n")
         for start in range(0, len(kept), _ROWS_AT_ONCE):

@@ -15,10 +15,10 @@ from labctl.common import units
 from labctl.common.errors import InputError, Where
 from labctl.common.text import read_text
 
-_DELIMITERS = ("\t", ";", "|", " ", ",")  # the first wins a tie; " " is any run of blanks
+_DELIMITERS = ("\t", ";", "|", " ", ",")  # the first wins a near tie; " " is any run of blanks
 _SAMPLE = 60  # lines from the end, where titles and metadata are not
 _COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|%|!|//)+")  # a spreadsheet's #VALUE! is damage, not a comment
-_NUMBER = re.compile(r"[-+]?((\d+(([.,' ]\d{3})+)?([.,]\d*)?|[.,]\d+)(?<!,)(e[-+]?\d+)?|nan|inf)", re.I | re.ASCII)
+_NUMBER = re.compile(r"[-+]?((\d+(([.,' ]\d{3})+)?([.,]\d*)?|\.\d+)(?<!,)(e[-+]?\d+)?|nan|inf)", re.I | re.ASCII)
 _BRACKETS = re.compile(r"\[.*\]|\(.*\)")
 _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}([,' ]\d{3})+(\.\d*)?"),
@@ -42,6 +42,15 @@ class _Line(NamedTuple):
 
 def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell))
+
+
+def is_unit(text: str) -> bool:
+    """An ambiguous unit counts, so that it is refused and not passed over."""
+    try:
+        units.parse_unit(text)
+    except InputError as error:
+        return not isinstance(error, units.UnknownUnit)
+    return True
 
 
 @dataclass
@@ -120,9 +129,10 @@ def _find_delimiter(sample: list[_Line]) -> str:
         rows = ([cell for cell in _split(line.text, delimiter) if cell] for line in sample)
         return sum(sum(map(is_number, cells)) / len(cells) for cells in rows if len(cells) > 1)
 
-    best = max(_DELIMITERS, key=numeric_share)
+    shares = {delimiter: numeric_share(delimiter) for delimiter in _DELIMITERS}
+    best = next(delimiter for delimiter, share in shares.items() if share >= 0.8 * max(shares.values()))
     single = sum(is_number(line.text.strip()) and "," not in line.text for line in sample)
-    return best if numeric_share(best) > single else ";"
+    return best if shares[best] > single else ";"
 
 
 def _numeric_columns(rows: list[list[str]]) -> list[int]:
@@ -134,6 +144,8 @@ def _numeric_columns(rows: list[list[str]]) -> list[int]:
 def _names(line: _Line, delimiter: str, width: int) -> list[str]:
     """A line as a header. Between blanks a name may hold blanks itself, as in `position [mm]`."""
     text = _COMMENT.sub("", line.text, count=1) if _COMMENT.match(line.text) else line.text
+    if delimiter == "," and '"' not in text:  # the comma in S[2,1] parts nothing
+        return _filled([name.strip() for name in re.split(r",(?!\s*\d+[\])])", text)])
     if delimiter != " " or '"' in text:
         return _filled(_split(text, delimiter))
     ways = (
@@ -144,11 +156,15 @@ def _names(line: _Line, delimiter: str, width: int) -> list[str]:
     return next((names for names in ways if len(names) == width), ways[0])
 
 
-def _is_unit(cell: str) -> bool:
-    try:
-        return bool(_BRACKETS.fullmatch(cell) or cell in ("-", "a.u.", "arb.u.") or units.parse_unit(cell))
-    except InputError:
-        return False
+def _are_units(cells: list[str]) -> bool:
+    return all(_BRACKETS.fullmatch(cell) or cell in ("-", "a.u.", "arb.u.") or is_unit(cell) for cell in cells)
+
+
+def _with_unit(name: str, cell: str, where: Where) -> str:
+    unit, stated = cell.strip("[]() "), _BRACKETS.search(name)
+    if stated and unit not in ("", "-", stated[0][1:-1]):
+        raise InputError(f"the unit {unit} contradicts '{name}' above it", where)
+    return name if stated else f"{name} [{unit}]"
 
 
 def _looks_like_row(text: str, delimiter: str, width: int) -> bool:
@@ -166,7 +182,8 @@ def _first_row(before: list[_Line], sound: int, delimiter: str, width: int) -> i
     headings = [(line, names) for line, names in headings if len(names) == width and not any(map(is_number, names))]
     with_units = [line for line, names in headings if 2 * sum(bool(_BRACKETS.search(n)) for n in names) > width]
     if with_units:
-        return with_units[-1].number + 1
+        below = [line for line, names in headings if line.number == with_units[-1].number + 1 and _are_units(names)]
+        return (below or with_units)[-1].number + 1
     first, names_on = sound, {line.number for line, _ in headings}
     for count, line in enumerate(reversed(before), 1):
         if _COMMENT.match(line.text):
@@ -174,7 +191,8 @@ def _first_row(before: list[_Line], sound: int, delimiter: str, width: int) -> i
         if _looks_like_row(line.text, delimiter, width):
             first = line.number
         elif line.number in names_on:
-            return line.number + 1 if sound - line.number == count else first  # a blank line ends metadata
+            is_metadata = before[-1].number - line.number == count - 1 and before[-1].number < sound - 1
+            return first if is_metadata else line.number + 1  # metadata is a block that ends in a blank line
     return first
 
 
@@ -184,8 +202,8 @@ def _header(before: list[_Line], delimiter: str, width: int, file: str) -> list[
         names = _names(line, delimiter, width)
         if len(names) >= width and not any(map(is_number, names)) and (delimiter != " " or len(names) == width):
             above = [_names(other, delimiter, width) for other in before if other.number < line.number][-1:]
-            if above and len(above[0]) == len(names) and all(map(_is_unit, names)):
-                return [f"{name} [{unit.strip('[]()')}]" for name, unit in zip(above[0], names, strict=True)]
+            if above and len(above[0]) == len(names) and _are_units(names):
+                return [_with_unit(*pair, Where(file, line.number)) for pair in zip(above[0], names, strict=True)]
             return names
         with_units = sum(bool(_BRACKETS.search(name)) for name in names)
         if with_units > 1 or (len(names) > 1 and delimiter != " " and with_units and not is_number(names[-1])):
@@ -205,6 +223,17 @@ def _columns(body: list[_Line], delimiter: str, width: int, file: str) -> list[l
             raise InputError(cause, Where(file, line.number))
         flat += cells[:width]
     return [flat[column::width] for column in range(width)]
+
+
+def _refuse_doubtful_commas(table: Table, before: list[_Line], body: list[_Line]) -> None:
+    """Whole numbers in pairs may be decimals: a leading zero or a header of half the width suggests so."""
+    width, fractions = len(table.columns), table.columns[1::2]
+    if width % 2 or any("." in line.text for line in body):
+        return
+    half_header = bool(before) and 2 * len(_names(before[-1], ",", width)) == width
+    if half_header or any(re.match(r"0\d", cell) for column in fractions for cell in column):
+        cause = f"'{body[0].text.strip()[:60]}' is ambiguous: the comma may part columns or mark decimals"
+        raise table.error(f"{cause}; give load a `delimiter`", 0)
 
 
 def read_table(path: Path, layout: Layout) -> Table:
@@ -227,9 +256,6 @@ def read_table(path: Path, layout: Layout) -> Table:
     header = _header([line for line in lines if line.number < body[0].number], delimiter, numeric[-1] + 1, file)
     columns = _columns(body, delimiter, len(header) or width, file)
     table = Table(file, header or [""] * width, columns, [line.number for line in body], layout.decimal)
-    if delimiter == "," and not header and not layout.delimiter and all(map(str.isdigit, map("".join, columns[1::2]))):
-        for row, cell in enumerate(columns[1] if width % 2 == 0 else ()):
-            if len(cell) > 1 and cell.startswith("0"):
-                cause = f"'{body[row].text.strip()[:60]}' is ambiguous: the comma may part columns or mark decimals"
-                raise table.error(f"{cause}; give load a `delimiter`", row)
+    if delimiter == "," and not header and not layout.delimiter:
+        _refuse_doubtful_commas(table, [line for line in plain if line.number < first], body)
     return table

@@ -16,7 +16,7 @@ from labctl.common.errors import InputError, suggest
 from labctl.common.flags import Flag, parse_flags
 from labctl.common.lazy import xr
 from labctl.datasets import FLAGS, NETWORK_AXES
-from labctl.formats.delimited import Table, is_number
+from labctl.formats.delimited import Table, is_number, is_unit
 
 SIMULATED = "simulated"
 INDEX = ".index"  # the column that tells apart the repeated values of an axis
@@ -24,7 +24,8 @@ FORMULA_START = ("=", "+", "-", "@", "'")  # exports put an apostrophe before th
 
 _PORTS = NETWORK_AXES[1:]
 _AXES = ("delay", "position", "frequency")
-_KNOWN = (*_AXES, "x", "y", "current", "voltage", "power", FLAGS, SIMULATED)  # read in any case
+_KNOWN = (*_AXES, *_PORTS, "z0", "x", "y", "current", "voltage", "power", FLAGS, SIMULATED)  # read in any case
+_SHOUTED = re.compile(r"M[AVWS]")  # on a bench, more likely milli in capitals than mega
 _MOST_CELLS = 50_000_000
 
 
@@ -68,6 +69,11 @@ def join_complex(arrays: Mapping[str, Any]) -> dict[str, Any]:
     return joined
 
 
+def on_axes(variable: xr.Variable, sizes: Mapping[Any, int]) -> NDArray[Any]:
+    """A view of the values, repeated along the axes that they lack."""
+    return np.asarray(variable.set_dims(sizes).values)  # type: ignore[no-untyped-call]
+
+
 def _as_typed(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and cell[1:].startswith(FORMULA_START) else cell
 
@@ -79,17 +85,9 @@ def _name_and_unit(heading: str, column: int) -> tuple[str, str]:
     if bracketed and not re.fullmatch(r"[\d, ]+", bracketed[2]):  # S(2,1) is a name
         name, unit = bracketed.groups()
     else:
-        name, unit = worded.groups() if worded and _is_known(worded[2]) else (name, "")
-    name = name.strip() or f"column{column + 1}"
+        name, unit = worded.groups() if worded and is_unit(worded[2]) else (name, "")
+    name = re.sub(r"(?i)\.(re|im)$", lambda part: part[0].lower(), name.strip()) or f"column{column + 1}"
     return name.lower() if name.lower() in _KNOWN else name, unit.strip()
-
-
-def _is_known(unit: str) -> bool:
-    try:
-        units.parse_unit(unit)
-    except InputError as error:
-        return not isinstance(error, units.UnknownUnit)
-    return True
 
 
 def _find(table: Table, names: list[str], wanted: int | str) -> int:
@@ -133,8 +131,10 @@ def _columns(table: Table, picks: Mapping[str, Pick] | None) -> dict[str, _Colum
     for name, pick in picks.items():
         column = _find(table, names, pick.column)
         unit = stated[column]
-        if pick.unit is not None and unit and _is_known(unit) and not _same(unit, pick.unit):
+        if pick.unit is not None and unit and is_unit(unit) and not _same(unit, pick.unit):
             raise table.error(f"the header gives column {column + 1} in {unit}, but `columns` says {pick.unit}")
+        if pick.unit is None and _SHOUTED.fullmatch(unit):
+            raise table.error(f"in the header, '{unit}' is ambiguous: milli or mega; give the unit in `columns`")
         try:
             columns[name] = _convert(table, column, name, unit if pick.unit is None else pick.unit)
         except InputError as error:
@@ -150,10 +150,12 @@ def _columns(table: Table, picks: Mapping[str, Pick] | None) -> dict[str, _Colum
 
 def _same(in_header: str, given: str) -> bool:
     """Whether two units agree. What the user gives settles an ambiguous one, such as mhz."""
+    if in_header.lower() == given.lower():
+        return True
     try:
         return conversion(in_header) == conversion(given)
     except InputError:
-        return in_header.lower() == given.lower()
+        return False
 
 
 def _places(values: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
@@ -198,7 +200,8 @@ def _without_repeats(dataset: xr.Dataset) -> xr.Dataset:
             dataset = dataset.assign_coords(z0=z0)
 
     def constant(array: xr.DataArray, axis: Any) -> bool:
-        return array.variable.broadcast_equals(array.variable.isel({axis: 0}))
+        first = array.variable.isel({axis: 0})
+        return bool(((array.variable == first) | (array.variable.isnull() & first.isnull())).all())
 
     if "position" in dataset and "delay" in dataset.dims and dataset["position"].ndim == 1:
         dataset = dataset.set_coords("position")

@@ -16,6 +16,7 @@ from labctl.common.lazy import xr
 from labctl.common.text import one_line
 from labctl.common.version import VERSION
 from labctl.datasets import FLAGS, NETWORK_AXES, describe_bands, flags_of, merge_flags, s_parameters, unit_of
+from labctl.formats.tables import on_axes
 from labctl.formats.touchstone import EXTENSION, MODE_SCALE, SIMULATED
 
 Warn = Callable[[str], None]
@@ -43,7 +44,7 @@ def _sweep_points(s: xr.DataArray, warn: Warn) -> list[tuple[tuple[int, ...], xr
         raise InputError("no frequency has a whole matrix of numbers; .csv and .nc can hold gaps")
     if not sound.all():
         warn(f"{np.sum(~sound)} of {sound.size} points have no data and are left out")
-    flags = s[FLAGS].variable.set_dims(dict(zip(s.dims[:-2], sound.shape, strict=True))).values[sound]
+    flags = on_axes(s[FLAGS].variable, dict(zip(s.dims[:-2], sound.shape, strict=True)))[sound]
     if flags.any():
         words = describe_flags(np.bitwise_or.reduce(flags))
         warn(f"{np.count_nonzero(flags)} points are flagged ({words}), which this format can say in comments only")

@@ -28,6 +28,8 @@ def read(tmp_path_factory):
     [
         HEAD + "1.5,-2\n2.5,4\n",
         HEAD + "2.5,4\n1.5,-2",
+        HEAD + "ps,mV\n1.5 ,-2\n2.5 ,4",
+        "Date\t20 Mar 2017\ndelay [ps]\tx [mV]\n1.5\t-2\n2.5\t4\n",
         "Delay[ps];X (mV)\n1,5;−2\n;\n2,5;4;\n",
         'sep=,\n"delay [ps]","x [mV]"\n"1,5","-2"\n"2,5","4"\n',
         "Scan 3, sample B\nPoints,2\n\n" + HEAD + "1.5, -2,\n\n# pause\n2.5, 4,\n",
@@ -67,6 +69,11 @@ def test_a_scan_as_people_save_it(read, text):
         ("a;b\n0,5;1\n0.6;2\n", ":3: '0.6' does not have this file's decimal mark"),
         ("1,000\n2,000\n", ":1: '1,000' is ambiguous"),
         ("f [mhz],x\n1,2\n", ": in the header, 'mhz' is ambiguous"),
+        ("T [S],POWER [MW]\n1,2\n", ": in the header, 'MW' is ambiguous"),
+        (HEAD + "ns,mV\n1,2\n", ":2: the unit ns contradicts"),
+        ("x [V]\n1,5\n2,5\n", ":2: '1,5' is ambiguous"),
+        ("t,x\n1,5,2,5\n2,5,3,5\n", ":2: '1,5,2,5' is ambiguous"),
+        ("t,x\n\noops,1\n2,3\n3,4\n", ":3: column 1 has 'oops'"),
         ("t,x,x\n1,2,3\n", ": several columns are named 'x'"),
     ],
 )
@@ -83,6 +90,10 @@ def test_options_settle_doubt(read):
     assert read("f [mhz],x\n1,2\n", columns={"f": Pick(1, "MHz"), "x": Pick("X")}).f.item() == 1e6
     with pytest.raises(InputError, match="in ps, but `columns` says ns"):
         read(HEAD + "1,2\n", columns={"delay": Pick(1, "ns")})
+
+
+def test_indices_in_a_name_are_neither_units_nor_columns(read):
+    assert list(read("Freq, S[2,1]re, CV(1,1)\n1, 2, 3\n")) == ["S[2,1]re", "CV(1,1)"]
 
 
 def test_complex_pairs_labels_and_gaps(read):
