@@ -41,6 +41,9 @@ class Instrument:
     rampable: ClassVar[tuple[str, ...]] = ()
     readings: ClassVar[Mapping[str, Reading]] = {}
 
+    safe_order: ClassVar[int] = 2  # in making a bench safe: 0 RF, 1 DC sources and lasers, 2 the rest, 3 switches
+    passing: ClassVar[tuple[str, ...]] = ()  # settings that `lasting` leaves out
+
     identity_query: ClassVar[str] = "*IDN?"
     identity_pattern: ClassVar[str]
     framings: ClassVar[Mapping[str, Framing]] = {}  # by medium, where it is not plain LF
@@ -181,6 +184,19 @@ class Instrument:
 
     def snapshot(self) -> dict[str, Value]:
         return {name: self._get(name) for name in self.settings}
+
+    def lasting(self, snapshot: State) -> dict[str, Any]:
+        """The part of a snapshot that is put back after a restart, even where no sequence set it."""
+        return {name: value for name, value in snapshot.items() if name not in (*self.safe_state, *self.passing)}
+
+    @property
+    def restarts(self) -> int:
+        """How often it has been found restarted, its power-on before we connected included."""
+        return self.link.restarts
+
+    def confirm(self) -> None:
+        """Raise unless it is still as it was set."""
+        self._confirm()
 
     def read(self, readings: Sequence[str]) -> Sample:
         readings = [readings] if isinstance(readings, str) else readings

@@ -49,10 +49,15 @@ class Link:
         self._framing = framing
         self._port = _PORTS.setdefault(key, _Port())
         self._restarts_seen = 0
+        self.last_reply = 0.0  # by time.monotonic
 
     @property
     def is_open(self) -> bool:
         return self._port.transport is not None and self in self._port.users
+
+    @property
+    def restarts(self) -> int:
+        return self._port.restarts
 
     def open(self) -> None:
         with self._port.lock:
@@ -143,13 +148,16 @@ class Link:
             try:
                 if message:
                     self._send(self._frame(message))
-                return receive()
+                reply = receive()
             except BaseException as error:
                 self._port.shut()
                 # The backends raise anything from OSError to RuntimeError and a bare Exception.
                 if isinstance(error, Exception) and not isinstance(error, InstrumentError):
                     raise LinkError(f"{self.name}: {message!r} failed: {error or type(error).__name__}") from error
                 raise
+            if reply is not None:
+                self.last_reply = time.monotonic()
+            return reply
 
     @property
     def _transport(self) -> Transport:

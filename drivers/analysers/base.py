@@ -32,6 +32,7 @@ class Analyser(Ieee488):
     """A model needs a command for each setting and for `sweep_time`, the templates below, and `_matrix`."""
 
     kind = "analyser"
+    safe_order = 0
     Options = AnalyserOptions
     meanings: ClassVar[Mapping[str, Setting]] = {
         "start": Setting("The lowest frequency of the sweep.", "Hz"),

@@ -60,6 +60,10 @@ class LockIn(Instrument):
             return {"amplitude": (self.settings["amplitude"].bounds or (0.0, 0.0))[0]}
         return {}
 
+    def lasting(self, snapshot: State) -> dict[str, Any]:
+        followed = () if snapshot.get("reference") == "internal" else ("frequency",)
+        return {name: value for name, value in super().lasting(snapshot).items() if name not in followed}
+
     def time_to_read(self, state: State, readings: Sequence[str]) -> float:
         return float(SETTLING[state.get("slope", 12)] * state.get("time_constant", 0.1))
 

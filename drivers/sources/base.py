@@ -31,6 +31,8 @@ class Source(Instrument):
     """A model needs the commands `mode`, `output`, and for each mode its level and `<mode>_compliance`."""
 
     kind = "source"
+    safe_order = 1
+    passing = (*_MODES, "mode", "compliance")
     meanings: ClassVar[Mapping[str, Setting]] = {
         "mode": Setting("What the source holds constant. The bench must give limits for it.", "", str, _MODES),
         "compliance": Setting("The most voltage in current mode, or the most current in voltage mode.", "", Quantity),
@@ -96,6 +98,10 @@ class Source(Instrument):
 
         after = self.merge(state, changes)
         return sum(abs(delivered(after, mode) - delivered(state, mode)) / rate for mode, rate in self.ramp.items())
+
+    def confirm(self) -> None:
+        if not self._output().on and self._wanted.get("output"):
+            raise InstrumentError(f"{self.name}: its output has gone off")
 
     def _check_compliance(self, value: Any) -> None:
         unit = getattr(value, "unit", "")

@@ -48,6 +48,7 @@ class Stage(Instrument):
     """A model needs the commands `position`, `speed` and `acceleration`, and the methods at the end."""
 
     kind = "stage"
+    passing = _PLACES
     Options = StageOptions
     meanings: ClassVar[Mapping[str, Setting]] = {
         "position": Setting("Where the stage stands.", "m"),

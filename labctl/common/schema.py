@@ -3,11 +3,25 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, GetCoreSchemaHandler, GetJsonSchemaHandler
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    GetCoreSchemaHandler,
+    GetJsonSchemaHandler,
+    model_validator,
+)
 from pydantic_core import CoreSchema, core_schema
 
 from labctl.common import units
-from labctl.common.errors import InputError
+from labctl.common.errors import InputError, suggest
+
+
+class UnknownKey(InputError):
+    def __init__(self, key: object, known: list[str]) -> None:
+        super().__init__(f"unknown key '{key}'{suggest(key, known)}")
+        self.key = key
 
 
 class Model(BaseModel):
@@ -21,6 +35,16 @@ class Model(BaseModel):
         arbitrary_types_allowed=True,
         allow_inf_nan=False,
     )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, given: Any) -> Any:
+        if isinstance(given, dict) and cls.model_config.get("extra") == "forbid":
+            known = [field.alias or name for name, field in cls.model_fields.items()]
+            for key in given:
+                if key not in known and not (cls.model_config.get("populate_by_name") and key in cls.model_fields):
+                    raise UnknownKey(key, known)
+        return given
 
 
 class Unit:

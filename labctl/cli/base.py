@@ -1,0 +1,118 @@
+"""What all commands share: options, and how results and errors reach people and scripts."""
+
+import contextlib
+import io
+import json
+import math
+import sys
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from labctl.common.errors import InputError, LabctlError
+from labctl.common.version import VERSION
+
+if TYPE_CHECKING:
+    from labctl.language.plan import Plan
+
+_WANTS_JSON = "labctl.json"
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no NaN or infinity."""
+    if isinstance(value, dict):
+        return {key: _plain(inner) for key, inner in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(inner) for inner in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def print_json(value: Any) -> None:
+    click.echo(json.dumps(_plain(value), indent=2, default=str))
+
+
+def say(message: str) -> None:
+    """To standard error, which may be a terminal that has closed."""
+    with contextlib.suppress(OSError):
+        click.echo(message, err=True)
+
+
+def warn(message: str) -> None:
+    say(f"warning: {message}")
+
+
+class _Labctl(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper):
+                stream.reconfigure(encoding="utf-8", errors="backslashreplace")
+        try:
+            return super().invoke(ctx)
+        except BrokenPipeError:
+            raise
+        except (LabctlError, OSError) as error:
+            status, message = 2 if isinstance(error, InputError) else 1, str(error)
+        except KeyboardInterrupt:
+            status, message = 130, "stopped by Ctrl-C"
+        say(message)
+        if ctx.meta.get(_WANTS_JSON):
+            print_json(
+                {"run": None, "status": "stopped" if status == 130 else "failed", "message": message, "warnings": []}
+            )
+        sys.exit(status)
+
+
+@click.group(cls=_Labctl, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(VERSION, prog_name="labctl")
+def cli() -> None:
+    """Instrument control and acquisition for RF and electro-optic labs. Start with 'labctl demo'.
+
+    Exit status: 0 done, 1 failed, 2 bad input, 3 an expectation missed, 130 stopped.
+    """
+
+
+def assignments(_ctx: click.Context, option: click.Parameter, given: Sequence[str]) -> dict[str, str]:
+    """The callback of an option that takes NAME=VALUE any number of times."""
+    pairs: dict[str, str] = {}
+    for text in given:
+        name, equals, value = (part.strip() for part in text.partition("="))
+        if not name or not equals or name in pairs:
+            raise InputError(f"{option.opts[0]} {text}: give NAME=VALUE, once for each name")
+        pairs[name] = value
+    return pairs
+
+
+def _note_json(ctx: click.Context, _option: click.Parameter, wanted: bool) -> bool:
+    ctx.meta[_WANTS_JSON] = wanted
+    return wanted
+
+
+db_option = click.option(
+    "--db",
+    envvar="LABCTL_DB",
+    default="labctl.db",
+    type=click.Path(),
+    help="The database: else $LABCTL_DB, else ./labctl.db.",
+)
+bench_option = click.option(
+    "--bench", envvar="LABCTL_BENCH", type=click.Path(), help="The bench file: else $LABCTL_BENCH."
+)
+sim_option = click.option("--sim", is_flag=True, help="Use simulated instruments, on a virtual clock.")
+set_option = click.option(
+    "--set", "overrides", multiple=True, metavar="NAME=VALUE", callback=assignments, help="Override a parameter."
+)
+at_option = click.option(
+    "--at", multiple=True, metavar="AXIS=VALUE", callback=assignments, help="Take one point of an axis."
+)
+json_option = click.option(
+    "--json", "as_json", is_flag=True, is_eager=True, callback=_note_json, help="Print JSON to standard output."
+)
+sequence_argument = click.argument("sequence", type=click.Path())
+
+
+def load_plan(sequence: str, bench: str | None, overrides: dict[str, str]) -> "Plan":
+    from labctl.language.bench import Bench
+    from labctl.language.plan import Plan
+
+    return Plan(sequence, Bench(bench) if bench else None, overrides)

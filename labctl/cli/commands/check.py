@@ -1,0 +1,50 @@
+"""labctl check"""
+
+import click
+
+from labctl.cli import base
+from labctl.cli.base import cli
+
+
+@cli.command()
+@base.sequence_argument
+@base.bench_option
+@base.set_option
+@click.option("--sim", is_flag=True, help="Also check the bench's simulation section.")
+@base.db_option
+@base.json_option
+def check(sequence: str, bench: str | None, overrides: dict[str, str], sim: bool, db: str, as_json: bool) -> None:
+    """Validate, count and time a sequence; touch nothing."""
+    from labctl.common.units import show_duration
+    from labctl.engine.holds import live_warnings
+
+    plan = base.load_plan(sequence, bench, overrides)
+    warnings = list(plan.warnings)
+    if plan.bench:
+        warnings += live_warnings(plan.bench.addresses(plan.bench.instruments))
+        if sim and not plan.bench.file.simulated:
+            plan.bench.scene()
+    if plan.recipe.reaches_other_runs:
+        from labctl.db import Database
+        from labctl.engine.processing import pin_inputs
+
+        with Database(db, read_only=True) as database:
+            pin_inputs(plan.recipe, database)
+    for warning in warnings:
+        base.warn(warning)
+    forecast = plan.forecast
+    counts = {"points": forecast.points, "reconnections": forecast.reconnections, "prompts": forecast.prompts}
+    if as_json:
+        summary = {"seconds": forecast.seconds, "instruments": plan.instruments, "datasets": plan.datasets}
+        base.print_json({"run": None, "status": "ok", "warnings": warnings, **counts, **summary})
+        return
+    operator = ", plus the operator's" if forecast.reconnections or forecast.prompts else ""
+    lines = {
+        **{name: str(count) for name, count in counts.items() if count or name != "prompts"},
+        "estimated time": show_duration(forecast.seconds) + operator,
+        "instruments": ", ".join(plan.instruments) or "none",
+        "datasets": ", ".join(plan.datasets) or "none",
+    }
+    click.echo(f"{plan.name}: ok")
+    for name, text in lines.items():
+        click.echo(f"  {name + ':':<16}{text}")

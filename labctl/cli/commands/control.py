@@ -1,0 +1,93 @@
+"""labctl stop, pause and safe"""
+
+import time
+from pathlib import Path
+
+import click
+
+from labctl.cli import base
+from labctl.cli.base import cli
+from labctl.common.errors import InputError, LabctlError
+
+_PATIENCE = 10.0
+
+
+def _request(run: str | None, db: str, request: str) -> None:
+    from labctl.db import Database
+    from labctl.engine.liveness import is_active
+
+    with Database(db) as database:
+        named = (
+            [database.run(run)] if run else [database.run(r.id) for r in database.runs(status=["running", "paused"])]
+        )
+        active = [record.id for record in named if is_active(record)]
+        if not active:
+            raise LabctlError(f"run {named[0].id} is not going" if run else f"no run is going in {database.name}")
+        for number in active:
+            database.request(number, request)
+        deadline = time.monotonic() + _PATIENCE
+        for number in active:
+            while is_active(now := database.run(number)) and (request, now.status) != ("pause", "paused"):
+                if time.monotonic() > deadline:
+                    break
+                time.sleep(0.1)
+            waiting = now.status == "running" or (request, now.status) == ("stop", "paused")
+            state = f"will {request} as soon as it can" if waiting else f"is {now.status}"
+            click.echo(f"run {number} {state}; 'labctl resume {number}' continues it")
+
+
+@cli.command()
+@click.argument("run", required=False)
+@base.db_option
+def stop(run: str | None, db: str) -> None:
+    """Stop a run safely; by default, all that are going."""
+    _request(run, db, "stop")
+
+
+@cli.command()
+@click.argument("run", required=False)
+@base.db_option
+def pause(run: str | None, db: str) -> None:
+    """Hold a run between points, with its sources safe."""
+    _request(run, db, "pause")
+
+
+def _last_bench(db: str) -> list[str]:
+    from labctl.db import Database
+
+    if Path(db).exists():
+        with Database(db, read_only=True) as database:
+            for summary in database.runs(limit=100):
+                record = database.run(summary.id)
+                if record.bench_file and not record.details["simulate"]:
+                    return [record.details.get("bench", record.bench_file)]
+    raise InputError("no instrument is known to be live; give --bench to make a bench safe all the same")
+
+
+@cli.command()
+@base.bench_option
+@base.db_option
+def safe(bench: str | None, db: str) -> None:
+    """Make a bench safe now, stopping any run on it.
+
+    Without --bench: every bench that may be live, or else that of the last run.
+    """
+    from labctl.engine.holds import live_benches
+    from labctl.engine.rescue import make_bench_safe
+    from labctl.language.bench import Bench
+
+    problems = []
+    for path in [bench] if bench else live_benches() or _last_bench(db):
+        try:
+            loaded = Bench(path)
+            failures = make_bench_safe(loaded, base.say)
+        except LabctlError as error:
+            if bench:
+                raise
+            problems.append(str(error))
+            continue
+        problems += failures.values()
+        for name in loaded.instruments:
+            click.echo(f"{name}: {'NOT SAFE' if name in failures else 'safe, and read back'}")
+    if problems:
+        raise LabctlError("OUTPUTS MAY BE LIVE: " + "; ".join(problems))

@@ -1,0 +1,53 @@
+"""labctl run and resume"""
+
+import click
+
+from labctl.cli import base
+from labctl.cli.base import cli
+
+
+@cli.command()
+@base.sequence_argument
+@base.bench_option
+@base.sim_option
+@base.set_option
+@base.db_option
+@base.json_option
+def run(sequence: str, bench: str | None, sim: bool, overrides: dict[str, str], db: str, as_json: bool) -> None:
+    """Measure, process and judge a sequence."""
+    plan = base.load_plan(sequence, bench, overrides)
+
+    from labctl.cli.console import Console, report
+    from labctl.db import Database
+    from labctl.engine.runs import start
+    from labctl.engine.session import Conditions
+
+    with Database(db, create=True) as database:
+        outcome = start(plan, database, simulate=sim, conditions=Conditions([Console()]))
+    report(outcome, as_json)
+
+
+@cli.command()
+@click.argument("run", default="last")
+@click.option("--bench", type=click.Path(), help="The bench file, if it is not where it was.")
+@base.db_option
+@base.json_option
+def resume(run: str, bench: str | None, db: str, as_json: bool) -> None:
+    """Continue a paused, stopped, failed or crashed run."""
+    from labctl.cli.console import Console, report
+    from labctl.db import Database
+    from labctl.engine import runs
+    from labctl.engine.liveness import is_active
+    from labctl.engine.session import Conditions
+
+    with Database(db) as database:
+        record = database.run(run)
+        if is_active(record) and database.requested(record.id) == "pause":
+            database.request(record.id, None)
+            if as_json:
+                base.print_json({"run": record.id, "status": "running", "warnings": []})
+            else:
+                click.echo(f"run {record.id} goes on, where it was started")
+            return
+        outcome = runs.resume(database, record.id, bench=bench, conditions=Conditions([Console()]))
+    report(outcome, as_json)

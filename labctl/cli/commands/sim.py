@@ -1,0 +1,59 @@
+"""labctl sim serve"""
+
+import math
+from pathlib import Path
+
+import click
+
+from labctl.cli.base import cli
+from labctl.common.errors import InputError
+
+
+@cli.group()
+def sim() -> None:
+    """Simulated instruments."""
+
+
+def _speed(text: str) -> float:
+    try:
+        speed = math.inf if text == "max" else float(text)
+    except ValueError:
+        speed = math.nan
+    if not speed > 0:
+        raise InputError(f"--speed takes a number above zero or 'max', not '{text}'")
+    return speed
+
+
+@sim.command()
+@click.argument("bench", type=click.Path())
+@click.option(
+    "--write-bench",
+    "output",
+    required=True,
+    type=click.Path(path_type=Path),
+    help="Where to write the bench to run against.",
+)
+@click.option("--speed", default="1", show_default=True, help="How many times faster than real time, or 'max'.")
+def serve(bench: str, output: Path, speed: str) -> None:
+    """Serve a bench's simulators on loopback until ended."""
+    import time
+
+    from labctl.common.clock import RealClock, VirtualClock
+    from labctl.engine.control import POLL, Control
+    from labctl.language.bench import Bench
+    from labctl.language.served import served_bench_text
+
+    source, factor, control = Bench(bench), _speed(speed), Control()
+    if output.exists() and output.samefile(bench):
+        raise InputError("--write-bench would overwrite the bench file itself")
+    clock = VirtualClock() if factor == math.inf else RealClock(factor)
+    with control.catching_signals(), source.simulate(clock) as simulators:
+        output.parent.mkdir(parents=True, exist_ok=True)
+        draft = output.with_name(f".{output.name}.part")
+        draft.write_text(served_bench_text(source, simulators.addresses, simulators.serve_control()), encoding="utf-8")
+        draft.replace(output)
+        for name, address in simulators.addresses.items():
+            click.echo(f"{name}: {address}")
+        click.echo(f"serving until Ctrl-C; run with --bench {output}")
+        while not control.stop_reason:
+            time.sleep(POLL)

@@ -1,0 +1,102 @@
+"""How a run is told to stop or pause, and how it shows that it is alive."""
+
+import math
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, wait
+from contextlib import contextmanager
+
+from labctl.common.clock import Clock
+
+_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
+POLL = 0.1
+"""Real seconds between looks at the outside world."""
+
+
+class Stopped(BaseException):
+    """Not an `Exception`, so that nothing on the way up mistakes it for a fault to recover from."""
+
+
+class Control:
+    """A signal only leaves a note. The run stops at its next `tick`, so never inside an exchange or a commit."""
+
+    def __init__(self) -> None:
+        self.stop_reason = ""
+        self.pause_wanted = False
+        self.polls: list[Callable[[], None]] = []
+        self._thread = threading.get_ident()
+        self._shields = 0
+        self._next_poll = 0.0
+
+    def stop(self, reason: str) -> None:
+        self.stop_reason = self.stop_reason or reason
+
+    def tick(self) -> None:
+        if time.monotonic() >= self._next_poll and threading.get_ident() == self._thread:
+            self._next_poll = time.monotonic() + POLL
+            for poll in self.polls:
+                poll()
+        if self.stop_reason and not self._shields:
+            raise Stopped(self.stop_reason)
+
+    def attend(self, work: Callable[[], object]) -> None:
+        """Wait for something that blocks, such as a person, without seeming to hang."""
+        done: Future[object] = Future()
+
+        def attempt() -> None:
+            try:
+                done.set_result(work())
+            except BaseException as error:
+                done.set_exception(error)
+
+        threading.Thread(target=attempt, daemon=True).start()
+        while not wait([done], POLL).done:
+            self.tick()
+        done.result()
+
+    @contextmanager
+    def shielded(self) -> Iterator[None]:
+        """Nothing interrupts what happens inside."""
+        self._shields += 1
+        try:
+            yield
+        finally:
+            self._shields -= 1
+
+    @contextmanager
+    def catching_signals(self) -> Iterator[None]:
+        def note(number: int, _frame: object) -> None:
+            self.stop("stopped by " + ("Ctrl-C" if number == signal.SIGINT else signal.Signals(number).name))
+
+        before = {}
+        for number in _SIGNALS if threading.current_thread() is threading.main_thread() else ():
+            if signal.Signals(number).name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN:  # honour nohup
+                before[number] = signal.signal(number, note)
+        try:
+            yield
+        finally:
+            for number, handler in before.items():
+                signal.signal(number, handler)
+
+
+class WatchedClock:
+    """The clock that drivers get: a long sleep stays responsive, and does not look like a hang."""
+
+    def __init__(self, clock: Clock, control: Control) -> None:
+        self._clock = clock
+        self._control = control
+        self._slice = POLL * getattr(clock, "speed", math.inf)
+
+    def now(self) -> float:
+        return self._clock.now()
+
+    def sleep(self, seconds: float) -> None:
+        self._control.tick()
+        if seconds > self._slice:
+            end = self._clock.now() + seconds
+            while (seconds := end - self._clock.now()) > self._slice:
+                self._clock.sleep(self._slice)
+                self._control.tick()
+        self._clock.sleep(seconds)

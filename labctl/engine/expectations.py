@@ -1,0 +1,111 @@
+"""Judges a dataset against an entry of `expect`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from labctl.common import units
+from labctl.common.errors import InputError
+from labctl.common.flags import Flag, describe_flags
+from labctl.common.lazy import xr
+from labctl.datasets import FLAGS, UNCERTAINTY, flags_of, full_name, merge_flags, select, unit_of
+from labctl.language.recipe import Expectation
+
+
+def _variable_name(expectation: Expectation, dataset: xr.Dataset) -> str:
+    if expectation.variable:
+        return full_name(expectation.variable, dataset.variables)
+    names = [str(name) for name in dataset.data_vars if name != FLAGS and not str(name).endswith(UNCERTAINTY)]
+    if len(names) != 1:
+        raise InputError(f"say which variable of {expectation.dataset} to judge: {', '.join(names)}")
+    return names[0]
+
+
+def _judged(expectation: Expectation, array: xr.DataArray) -> tuple[xr.DataArray, str]:
+    unit = unit_of(array)
+    limit_unit = units.parse_quantity(expectation.max if expectation.min is None else expectation.min)[1]
+    if array.dtype.kind not in "biufc":
+        raise InputError(f"{array.name} does not hold numbers")
+    if not unit and limit_unit == "dB":
+        with np.errstate(divide="ignore"):
+            return array.copy(data=20 * np.log10(np.abs(array.values))), "dB"
+    return abs(array) if array.dtype.kind == "c" else array.astype(float), unit if limit_unit or _is_si(unit) else ""
+
+
+def _is_si(unit: str) -> bool:
+    """A label such as arb.u. cannot be written in a limit, which is then a plain number."""
+    try:
+        units.parse_unit(unit)
+    except InputError:
+        return False
+    return True
+
+
+def _position(array: xr.DataArray, index: int) -> str:
+    point = array[np.unravel_index(index, array.shape)]
+    places = [
+        f"{axis} {units.show(point[axis].item(), unit_of(point[axis]))}" for axis in array.dims if axis in point.coords
+    ]
+    return f" at {', '.join(places)}" if places else ""
+
+
+def _verdict(expectation: Expectation, dataset: xr.Dataset) -> tuple[bool, str]:
+    if not dataset.data_vars or not set(dataset.data_vars) - {FLAGS}:
+        return False, "the dataset holds no readings"
+    name = _variable_name(expectation, dataset)
+    chosen = select(dataset, expectation.where)
+    array, unit = _judged(expectation, chosen[name])
+    low = -np.inf if expectation.min is None else units.parse(expectation.min, unit)
+    high = np.inf if expectation.max is None else units.parse(expectation.max, unit)
+    if not array.size or 0 in chosen.sizes.values():
+        return False, "there are no points in that range"
+
+    flags = flags_of(chosen)
+    bits = (
+        merge_flags(flags, set(flags.dims) - set(array.dims))
+        .broadcast_like(array)
+        .transpose(*array.dims)
+        .values.ravel()
+    )
+    values = array.values.ravel()
+    if expectation.max is None:
+        bits = np.where(values >= low, bits & ~np.uint16(Flag.LOWER_BOUND), bits)
+    if (flagged := np.flatnonzero(bits)).size:
+        kinds = describe_flags(np.bitwise_or.reduce(bits))
+        return False, f"{flagged.size} of {values.size} points are flagged {kinds}, first{_position(array, flagged[0])}"
+    if (invalid := np.flatnonzero(np.isnan(values))).size:
+        return False, f"{invalid.size} of {values.size} points are not a number, first{_position(array, invalid[0])}"
+    with np.errstate(invalid="ignore"):
+        margin = np.fmin(values - low, high - values)
+    worst = int(np.argmin(np.nan_to_num(margin, nan=np.inf)))
+    found = f"{units.show(float(values[worst]), unit)}{_position(array, worst)}"
+    if outside := int(np.count_nonzero((values < low) | (values > high))):
+        return (
+            False,
+            f"{outside} of {values.size} points miss; the worst is {found}" if values.size > 1 else f"it is {found}",
+        )
+    return True, f"the closest of {values.size} points is {found}" if values.size > 1 else f"it is {found}"
+
+
+def describe(expectation: Expectation) -> str:
+    subject = ".".join(filter(None, (expectation.dataset, expectation.variable)))
+    limits = [
+        f"{sign} {limit}" for sign, limit in ((">=", expectation.min), ("<=", expectation.max)) if limit is not None
+    ]
+    ranges = [
+        f"{axis} {' to '.join(map(str, wanted)) if isinstance(wanted, list) else wanted}"
+        for axis, wanted in expectation.where.items()
+    ]
+    return f"{subject} {' and '.join(limits)}" + (f" for {', '.join(ranges)}" if ranges else "")
+
+
+def judge(expectation: Expectation, dataset: xr.Dataset) -> dict[str, Any]:
+    """The verdict as a run stores it: the expectation's keys, with `name`, `passed` and `message`."""
+    passed, message = _verdict(expectation, dataset)
+    return expectation.model_dump() | {
+        "name": expectation.name or describe(expectation),
+        "passed": passed,
+        "message": message,
+    }

@@ -1,0 +1,47 @@
+"""Counts points and estimates the time left."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from labctl.common.clock import Clock
+from labctl.common.samples import Place
+from labctl.common.units import show
+from labctl.engine.events import Progress
+from labctl.language.rehearsal import Forecast
+
+_TRUST_IN_FORECAST = 5  # it weighs as much as this many measured points
+
+
+class Pace:
+    def __init__(self, forecast: Forecast, clock: Clock) -> None:
+        self.points = 0
+        self._forecast = forecast
+        self._clock = clock
+        self.restart()
+
+    def restart(self) -> None:
+        self._began, self._points_before = self._clock.now(), self.points
+        self._idle_since: float | None = None
+
+    @contextmanager
+    def idle(self) -> Iterator[None]:
+        """Time spent waiting for a person or a guard says nothing about the pace."""
+        self._idle_since = since = self._clock.now()
+        try:
+            yield
+        finally:
+            self._idle_since = None
+            self._began += self._clock.now() - since
+
+    def progress(self, run: int, places: Sequence[Place]) -> Progress:
+        planned = max(self._forecast.points, self.points)
+        spent = (self._idle_since or self._clock.now()) - self._began
+        if planned:
+            expected = self._forecast.seconds / planned
+            each = (spent + _TRUST_IN_FORECAST * expected) / (self.points - self._points_before + _TRUST_IN_FORECAST)
+            left = each * (planned - self.points)
+        else:
+            left = max(self._forecast.seconds - spent, 0.0)
+        at = ((place.axis, place.coordinates[place.axis]) for place in places)
+        position = ", ".join(f"{axis} {show(measured.value, measured.unit)}" for axis, measured in at)
+        return Progress(run, self.points, planned, left, position)

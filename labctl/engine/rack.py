@@ -1,0 +1,137 @@
+"""A run's live instruments: connecting, keeping their settings in force through faults, and making them safe."""
+
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from itertools import count
+from typing import Any, TypeVar
+
+from labctl.common.clock import Clock
+from labctl.common.errors import LabctlError
+from labctl.drivers import Instrument, LinkError
+from labctl.engine.control import Control
+from labctl.engine.log import Log
+from labctl.engine.safety import make_safe
+from labctl.language.bench import Recovery
+
+T = TypeVar("T")
+States = Mapping[str, Mapping[str, Any]]
+
+_LONGEST_BACKOFF = 60.0
+
+
+class Unsafe(LabctlError):
+    """An instrument could not be confirmed safe."""
+
+
+class Rack:
+    def __init__(
+        self,
+        instruments: Mapping[str, Instrument],
+        records: dict[str, dict[str, Any]],
+        recovery: Recovery,
+        clock: Clock,
+        control: Control,
+        log: Log,
+    ) -> None:
+        """`records` is what the run stores about each instrument; on a resume it holds what was stored before."""
+        self.instruments = instruments
+        self.records = records
+        self.recovery = recovery
+        self.reached: list[str] = []
+        """The instruments that answered at the start, as the right ones. No other is ever written to."""
+        self.failures: dict[str, str] = {}
+        """Why an instrument was not confirmed safe, the last time that was tried."""
+        self._clock = clock
+        self._control = control
+        self._log = log
+        self._restarts = 0
+        self._stale: set[str] = set()  # reconnected, and not yet given their settings again
+
+    def connect(self) -> None:
+        """Only reads. An instrument that is not there at the start is not waited for as long as one that drops out."""
+        for name, instrument in self.instruments.items():
+            self.retrying(partial(self._connect, name), retries=2)
+            self.reached.append(name)
+            if "found" not in self.records[name]:
+                self.records[name]["found"] = self.retrying(instrument.snapshot)
+        self._restarts = self._count_restarts()
+        self._log.writer.update(instruments=self.records)
+
+    def _count_restarts(self) -> int:
+        return sum(instrument.restarts for instrument in self.instruments.values())
+
+    def _connect(self, name: str) -> None:
+        instrument = self.instruments[name]
+        instrument.connect()
+        self._stale.add(name)
+        known = self.records[name].setdefault("identity", instrument.identity)
+        if instrument.identity != known:
+            found = instrument.identity
+            raise LabctlError(f"{name} is another instrument: this run began on '{known}', and found '{found}'")
+
+    def retrying(self, attempt: Callable[[], T], retries: int | None = None) -> T:
+        """After a link fault: back off, reconnect, and try again."""
+        retries = self.recovery.retries if retries is None else min(retries, self.recovery.retries)
+        for tries in count():
+            try:
+                for name, instrument in self.instruments.items() if tries else ():
+                    if name in self.reached and not instrument.connected:
+                        self._connect(name)
+                return attempt()
+            except LinkError as error:
+                if tries >= retries:
+                    raise
+                self._log.event("retry", f"{error}; trying again ({tries + 1} of {retries})")
+                self._clock.sleep(min(self.recovery.backoff * 2**tries, _LONGEST_BACKOFF))
+            finally:
+                self._pass_on_warnings()
+        raise AssertionError
+
+    def _pass_on_warnings(self) -> None:
+        for instrument in self.instruments.values():
+            while instrument.warnings:
+                self._log.warn(instrument.warnings.pop(0))
+
+    def restore(self, states: States) -> None:
+        """Put every instrument into its state, in order."""
+        self._stale.update(states)
+        self.refresh(states)
+
+    def refresh(self, states: States) -> bool:
+        """Give their settings back to the instruments that were reconnected. True if one had restarted."""
+        if not self._stale:
+            return False
+        if restarted := self._count_restarts() != self._restarts:
+            self.make_safe(states)  # so that the sources come back on in the sequence's order
+            self._stale.update(states)
+            self._restarts = self._count_restarts()
+        for name, state in states.items():
+            if name in self._stale:
+                self.instruments[name].apply(self._drifted(name, state) | dict(state))
+                self._stale.discard(name)
+        return restarted
+
+    def _drifted(self, name: str, state: Mapping[str, Any]) -> dict[str, Any]:
+        """Settings that the sequence left to the front panel, and that are no longer as its data were taken."""
+        instrument = self.instruments[name]
+        before = instrument.lasting(self.records[name].get("settings", {}))
+        drifted = {key: value for key, value in before.items() if key not in state and instrument.get(key) != value}
+        for key, value in drifted.items():
+            self._log.warn(f"{name}.{key} had changed, and was put back to {instrument.settings[key].show(value)}")
+        return drifted
+
+    def snapshot(self) -> dict[str, dict[str, Any]]:
+        """Read all settings back, and record them."""
+        settings = {name: instrument.snapshot() for name, instrument in self.instruments.items()}
+        for name, snapshot in settings.items():
+            self.records[name]["settings"] = snapshot
+        self._log.writer.update(instruments=self.records)
+        return settings
+
+    def make_safe(self, order: Iterable[str]) -> None:
+        """`order` is that of switching on. Nothing interrupts it."""
+        with self._control.shielded():
+            reached = [self.instruments[name] for name in order if name in self.reached]
+            self.failures = make_safe(reached, self._control.tick)
+        if self.failures:
+            raise Unsafe("OUTPUTS MAY BE LIVE: " + "; ".join(self.failures.values()))

@@ -1,0 +1,124 @@
+"""Starting and resuming runs."""
+
+import platform
+from pathlib import Path
+
+from labctl.common.errors import InputError, LabctlError
+from labctl.db import Database, RunRecord, RunWriter
+from labctl.engine import terminal
+from labctl.engine.holds import InUse, Process
+from labctl.engine.liveness import is_active
+from labctl.engine.processing import pin_inputs
+from labctl.engine.session import Conditions, Outcome, Session
+from labctl.engine.station import Station
+from labctl.language.bench import Bench
+from labctl.language.files import Files
+from labctl.language.plan import Plan
+
+_MAY_DIFFER = ("address", "timeout", "baud_rate", "tolerance", "home", "identity", "found", "settings")
+
+
+def needs_person(plan: Plan, simulate: bool, points_done: int = 0) -> bool:
+    if simulate or (plan.bench and plan.bench.file.simulated):
+        return False
+    forecast = plan.forecast
+    remaining = points_done < forecast.points or not points_done
+    return remaining and (forecast.reconnections > 0 or points_done <= forecast.points_before_last_prompt)
+
+
+def _require_operator(plan: Plan, simulate: bool, conditions: Conditions, points_done: int = 0) -> None:
+    if needs_person(plan, simulate, points_done) and not conditions.operator and not terminal.has_terminal():
+        cause = "this step needs an operator, but there is no terminal on which to answer; run it from one"
+        raise InputError(cause, plan.forecast.first_prompt)
+
+
+def start(plan: Plan, database: Database, *, simulate: bool = False, conditions: Conditions | None = None) -> Outcome:
+    """Measure, process and judge. A refusal raises; anything that goes wrong once the run exists is in the outcome."""
+    conditions = conditions or Conditions()
+    _require_operator(plan, simulate, conditions)
+    details = {
+        "overrides": plan.overrides,
+        "folder": plan.folder,
+        "simulate": simulate,
+        "pinned": pin_inputs(plan.recipe, database),
+        "process": Process.this(),
+        "attempts": 1,
+    }
+
+    def open_run(station: Station) -> RunWriter:
+        return database.start_run(
+            name=plan.name,
+            sequence_file=plan.path,
+            bench_file=plan.bench.path if plan.bench else None,
+            files=plan.files.texts | ({plan.bench.path: plan.bench.text} if plan.bench else {}),
+            parameters=plan.parameters,
+            simulated=station.simulated,
+            started=station.clock.now(),
+            planned_points=plan.forecast.points,
+            planned_seconds=plan.forecast.seconds,
+            details=details,
+        )
+
+    return Session(plan, database, simulate, conditions).attempt(open_run)
+
+
+def stored_plan(record: RunRecord, bench: Bench | None) -> Plan:
+    details = record.details
+    return Plan(record.sequence_file, bench, details["overrides"], files=Files(record.files), folder=details["folder"])
+
+
+def _present_bench(record: RunRecord, database: Database, path: str | Path | None) -> Bench | None:
+    path = path or record.details.get("bench") or record.bench_file
+    if path and not Path(path).exists() and path == record.bench_file:
+        database.warnings.append(f"{path} is gone, so the limits are those stored with the run")
+        return Bench(path, Files(record.files))
+    return Bench(path) if path else None
+
+
+def _require_same_bench(record: RunRecord, plan: Plan) -> None:
+    if not plan.bench or not plan.instruments:
+        return
+    if record.simulated != bool(record.details["simulate"] or plan.bench.file.simulated):
+        raise InputError(f"run {record.id} cannot mix simulated and real data", plan.bench.keys.where)
+    for name in plan.instruments:
+        before, now = record.instruments.get(name, {}), plan.bench.describe(name)
+        for key in (before.keys() & now.keys()) - set(_MAY_DIFFER):
+            if before[key] != now[key]:
+                cause = f"run {record.id} was measured with {name}'s {key} = {before[key]}, not {now[key]}"
+                raise InputError(cause, plan.bench.keys["instruments"].lines[name])
+
+
+def resume(
+    database: Database, run: int | str, *, bench: str | Path | None = None, conditions: Conditions | None = None
+) -> Outcome:
+    """Continue from the stored sequence, within the limits of the bench file as it is now."""
+    conditions = conditions or Conditions()
+    record = database.run(run)
+    if record.status in ("done", "missed"):
+        raise InputError(f"run {record.id} is complete; 'labctl reprocess' processes it again")
+    if record.origin is not None:
+        raise LabctlError(f"run {record.id} is a copy; resume it in the database where it was measured")
+    plan = stored_plan(record, _present_bench(record, database, bench))
+    _require_same_bench(record, plan)
+    simulate = record.details["simulate"]
+    _require_operator(plan, simulate, conditions, record.points)
+
+    def refuse_if_active() -> RunRecord:
+        if is_active(now := database.run(record.id)) and now.host == platform.node():
+            raise InUse(f"run {record.id} is still going, in process {now.details['process'][0]}")
+        return now
+
+    def open_run(station: Station) -> RunWriter:
+        details = refuse_if_active().details
+        details |= {"process": Process.this(), "attempts": details["attempts"] + 1}
+        if plan.bench:
+            details["bench"] = plan.bench.path
+        database.request(record.id, None)
+        writer = database.reopen_run(record.id)
+        writer.update(status="running", message="", ended=None, details=details)
+        if plan.bench and plan.bench.text != record.files.get(plan.bench.path):
+            writer.add_event("bench", "the bench file has changed", station.clock.now(), {"text": plan.bench.text})
+        return writer
+
+    refuse_if_active()
+    return Session(plan, database, simulate, conditions).attempt(open_run)

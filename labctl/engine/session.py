@@ -1,0 +1,237 @@
+"""One attempt at a run, from taking the instruments to its last word in the database.
+
+The order at any exit is: hardware safe, then the database, then everything else.
+"""
+
+import contextlib
+import time
+import traceback
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+from labctl.common.clock import Clock
+from labctl.common.errors import InputError, LabctlError
+from labctl.db import Database, RunRecord, RunWriter, StoreError
+from labctl.engine import terminal
+from labctl.engine.control import Control, Stopped, WatchedClock
+from labctl.engine.engine import Engine, Operator
+from labctl.engine.events import Observer, Observers
+from labctl.engine.guardian import Guardian, Orders
+from labctl.engine.holds import Holder, Process, holding, holds_on, live_warnings, mark_safe
+from labctl.engine.log import Log
+from labctl.engine.notices import notifiers
+from labctl.engine.processing import Processor
+from labctl.engine.rack import Rack, Unsafe
+from labctl.engine.station import Station, open_station
+from labctl.language.plan import Plan
+from labctl.steps import Request
+
+_EXIT_STATUS = {"done": 0, "failed": 1, "missed": 3, "stopped": 130}
+
+
+@dataclass
+class Outcome:
+    run: int
+    status: str = "done"
+    """done, missed (an expectation), failed or stopped."""
+    message: str = ""
+    warnings: list[str] = field(default_factory=list)
+    expectations: list[dict[str, Any]] = field(default_factory=list)
+    bad_input: bool = False
+
+    @property
+    def exit_status(self) -> int:
+        return 2 if self.bad_input else _EXIT_STATUS[self.status]
+
+    def fail(self, error: BaseException, log: Log) -> None:
+        stopped = isinstance(error, Stopped | KeyboardInterrupt)
+        self.status = "stopped" if stopped else "failed"
+        self.bad_input = isinstance(error, InputError)
+        message = str(error) or "stopped by Ctrl-C"
+        if not stopped and not isinstance(error, LabctlError):
+            message = f"a fault in labctl or a plug-in: {error!r}"
+            log.event("fault", message, traceback="".join(traceback.format_exception(error)))
+        self.message = "; ".join(dict.fromkeys(filter(None, [self.message, message])))
+
+    def judge(self, verdicts: list[dict[str, Any]]) -> None:
+        self.expectations = verdicts
+        if missed := [verdict["name"] for verdict in verdicts if not verdict["passed"]]:
+            self.status, self.message = "missed", "missed: " + "; ".join(missed)
+
+
+@dataclass
+class Conditions:
+    """How a run is attended."""
+
+    observers: Sequence[Observer] = ()
+    operator: Operator | None = None
+    """Answers prompts in place of the terminal."""
+    clock: Clock | None = None
+    """Lets simulated runs share one time."""
+    deadline: float | None = None
+    """When to stop, by the run's clock."""
+
+
+class Session:
+    def __init__(self, plan: Plan, database: Database, simulate: bool, conditions: Conditions) -> None:
+        self.plan = plan
+        self.database = database
+        self.simulate = simulate
+        self.conditions = conditions
+        self.control = Control()
+        self._next_report = 0.0
+
+    def attempt(self, open_run: Callable[[Station], RunWriter]) -> Outcome:
+        """`open_run` is called once the instruments are ours, so a refusal leaves no trace in the database."""
+        with ExitStack() as stack:
+            observers = Observers([*self.conditions.observers, *notifiers()])
+            stack.callback(observers.close)
+            bench = self.plan.bench if self.plan.instruments else None
+            self.station = stack.enter_context(open_station(bench, simulate=self.simulate, clock=self.conditions.clock))
+            self.addresses = bench.addresses(self.plan.instruments) if bench and not self.station.simulators else {}
+            warnings_before = [*self.database.warnings, *live_warnings(self.addresses), *self.plan.warnings]
+            with holding(holds_on(self.addresses.values())), self.control.catching_signals():
+                writer = stack.enter_context(open_run(self.station))
+                self.record = self.database.run(writer.id)
+                self.log = Log(writer, self.station.clock, observers)
+                outcome = Outcome(writer.id)
+                self._announce()
+                for warning in warnings_before:
+                    self.log.warn(warning)
+                self._measure(outcome)
+            if outcome.status == "done":
+                process(self.plan, self.database, self.log, self.record, outcome)
+            self._conclude(outcome)
+            return outcome
+
+    def _announce(self) -> None:
+        if self.record.details["attempts"] == 1:
+            self.log.event("started", self.plan.name)
+        else:
+            self.log.event("resumed", f"{self.plan.name}, after {self.record.points} points", points=self.record.points)
+
+    def _conclude(self, outcome: Outcome) -> None:
+        outcome.warnings = self.log.warnings
+        try:
+            self.log.writer.update(
+                status=outcome.status,
+                message=outcome.message,
+                ended=self.station.clock.now(),
+                expectations=outcome.expectations,
+                progress={},
+            )
+        except StoreError as error:
+            outcome.fail(error, self.log)
+        self.log.event("finished", ": ".join(filter(None, [outcome.status, outcome.message])))
+
+    def _measure(self, outcome: Outcome) -> None:
+        clock = WatchedClock(self.station.clock, self.control)
+        instruments = self.station.build(self.plan.instruments, clock)
+        rack = Rack(instruments, self._instrument_records(), self.plan.recovery, clock, self.control, self.log)
+        try:
+            engine = Engine(self.plan, rack, self._ask, clock, self.control, self.log, self.record.uuid)
+            self.control.polls.append(lambda: self._poll(engine))
+            with self._guarded(engine, rack):
+                try:
+                    rack.connect()
+                    engine.run()
+                except BaseException as error:
+                    outcome.fail(error, self.log)
+                if rack.reached:
+                    rack.make_safe(engine.state)
+                    self.log.event("safe", "the instruments are safe, and that was read back")
+            self._report(engine)
+        except LabctlError as error:
+            outcome.fail(error, self.log)
+            if isinstance(error, Unsafe):
+                self.log.event("unsafe", str(error))
+        finally:
+            for instrument in instruments.values():
+                instrument.close()
+
+    def _instrument_records(self) -> dict[str, dict[str, Any]]:
+        bench, stored = self.plan.bench, self.record.instruments
+        return {name: stored.get(name, {}) | bench.describe(name) for name in self.plan.instruments} if bench else {}
+
+    @contextmanager
+    def _guarded(self, engine: Engine, rack: Rack) -> Iterator[None]:
+        """Simulators inside this process need no guardian: they end with it."""
+        bench, database, run = self.plan.bench, str(self.database.path), self.record.id
+        if not bench or not self.addresses:
+            yield
+            return
+        this, holds = Process.this(), holds_on(self.addresses.values())
+        live_before = {hold.address for hold in holds if hold.holder}
+        guardian = Guardian(
+            Orders(this, bench.path, bench.text, self.addresses, database, run, bench.file.recovery.hang_after)
+        )
+        self.control.polls.insert(0, lambda: guardian.beat(list(engine.state)))
+        try:
+            for hold in holds:
+                hold.mark_live(Holder(this, f"'{self.plan.name}'", bench.path, database, run))
+            with _kept_awake():
+                yield
+        finally:
+            self.control.polls.pop(0)
+            unknown = [name for name, at in self.addresses.items() if at in live_before and name not in rack.reached]
+            mark_safe(self.addresses, [*rack.failures, *unknown])
+            guardian.dismiss()
+
+    def _poll(self, engine: Engine) -> None:
+        with contextlib.suppress(StoreError):
+            request = self.log.writer.requested()
+            self.control.pause_wanted = request == "pause"
+            if request == "stop":
+                self.control.stop("stopped on request")
+        if self.conditions.deadline is not None and self.station.clock.now() >= self.conditions.deadline:
+            self.control.stop("stopped at the finish-by time")
+        self._report(engine)
+
+    def _report(self, engine: Engine) -> None:
+        progress = engine.pace.progress(self.record.id, engine.places)
+        self.log.observers.post(progress)
+        if time.monotonic() >= self._next_report and engine.in_force:
+            self._next_report = time.monotonic() + 1.0
+            with contextlib.suppress(StoreError):
+                self.log.writer.update(progress=progress._asdict())
+
+    def _ask(self, request: Request) -> None:
+        text = f"{request.change} Check: {request.text}" if request.change else request.text
+        if self.station.operate:
+            self.log.event("operator", text)
+            self.station.operate(request.connection)
+            return
+        if not self.conditions.operator:
+            if not terminal.has_terminal():
+                raise LabctlError(f"there is no terminal on which to ask: {text}")
+            terminal.forget_typing()
+        self.log.event("prompt", text)
+        with contextlib.suppress(StoreError):
+            self.log.writer.update(message=f"waiting for the operator: {text}")
+        if self.conditions.operator:
+            self.control.attend(partial(self.conditions.operator, request))
+        else:
+            while not terminal.answered():
+                self.control.tick()
+        self.log.writer.update(message="")
+        self.log.event("answered", "the operator is done")
+
+
+def process(plan: Plan, database: Database, log: Log, record: RunRecord, outcome: Outcome) -> None:
+    try:
+        outcome.judge(Processor(database, log, record.details["pinned"], record.simulated).follow(plan.recipe))
+    except (Exception, KeyboardInterrupt) as error:
+        outcome.fail(error, log)
+
+
+@contextmanager
+def _kept_awake() -> Iterator[None]:
+    """Where the system offers no way, as on a server, it does not sleep either."""
+    import wakepy
+
+    with warnings.catch_warnings(action="ignore"), wakepy.keep.running(on_fail="pass"):
+        yield

@@ -1,0 +1,54 @@
+"""A bench brought to life: real, served by `sim serve`, or simulated inside this process."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+from labctl.common.clock import Clock, RealClock, VirtualClock
+from labctl.drivers import Instrument
+from labctl.language.bench import Bench
+
+
+@dataclass
+class Station:
+    bench: Bench | None
+    clock: Clock
+    operate: Callable[[Mapping[str, Any]], None] | None = None
+    """The simulated operator, on a simulated bench."""
+    simulators: Mapping[str, str] = field(default_factory=dict)
+    """The addresses of simulators that live and die with this process."""
+    built: list[Instrument] = field(default_factory=list)
+
+    @property
+    def simulated(self) -> bool:
+        return self.operate is not None
+
+    def build(self, names: Sequence[str], clock: Clock | None = None) -> dict[str, Instrument]:
+        """Drivers, not yet connected, which are closed with the station."""
+        bench, clock = self.bench, clock or self.clock
+        instruments = {name: bench.build(name, clock, self.simulators.get(name)) for name in names} if bench else {}
+        self.built += instruments.values()
+        return instruments
+
+
+@contextmanager
+def open_station(bench: Bench | None, *, simulate: bool = False, clock: Clock | None = None) -> Iterator[Station]:
+    """`clock` replaces that of a real or in-process bench."""
+    with ExitStack() as stack:
+        if bench and bench.file.simulated:
+            from labctl.sim_instruments.control import RemoteBench
+
+            remote = stack.enter_context(closing(RemoteBench(bench.file.simulated.control_port)))
+            station = Station(bench, remote.clock, remote.operate)
+        elif bench and simulate:
+            clock = clock or VirtualClock()
+            simulators = stack.enter_context(bench.simulate(clock))
+            station = Station(bench, clock, simulators.operate, simulators.addresses)
+        else:
+            station = Station(bench, clock or RealClock())
+        try:
+            yield station
+        finally:
+            for instrument in station.built:
+                instrument.close()

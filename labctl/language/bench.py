@@ -1,0 +1,189 @@
+"""A bench file: what is on the table."""
+
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from pydantic import ConfigDict, Field
+
+from labctl.common import units
+from labctl.common.clock import Clock
+from labctl.common.errors import InputError, suggest
+from labctl.common.located import Map, at, validate
+from labctl.common.schema import Count, Duration, Model, UnknownKey, Whole
+from labctl.drivers import DRIVERS, Instrument, Setting
+from labctl.language.files import Files, full_path
+from labctl.language.guards import Guard
+from labctl.steps.points import SetPoint
+
+if TYPE_CHECKING:
+    from labctl.sim_instruments import SimulatedBench, SimulationSpec
+
+_ON_THIS_MACHINE = re.compile(r"(TCPIP\d*::|ASRLsocket://)127\.0\.0\.1[:,].*|ASRL/dev/(pts/|ttys)\d+::INSTR")
+
+
+class InstrumentEntry(Model):
+    """One instrument. Further keys belong to its driver."""
+
+    model_config = ConfigDict(extra="allow")
+
+    driver: str
+    """The driver's name, such as `keithley-2400`."""
+    address: str
+    """The VISA address."""
+    limits: dict[str, Annotated[list[SetPoint], Field(min_length=2, max_length=2)]] = Field(default={})
+    """For each setting, the lowest and highest value that the device may be given."""
+    ramp: dict[str, str] = Field(default={})
+    """For each setting, how fast it may change, such as `5 mA/s`."""
+    visa_library: str | None = None
+    """Overrides the bench's `visa_library`."""
+
+
+class Recovery(Model):
+    """What to do after a timeout or a dropped link."""
+
+    retries: Annotated[Whole, Field(ge=0)] = 5
+    """How often to reconnect and try again."""
+    backoff: Duration = 0.5
+    """The wait before the first retry. It doubles each time, up to a minute."""
+    most_gaps: Count = 10
+    """With `on_error: skip`, the run still fails after this many gaps in a row."""
+    hang_after: Annotated[Duration, Field(ge=2)] = 120.0
+    """The guardian ends a run that has shown no sign of life for this long."""
+
+
+class Served(Model):
+    """Written by `sim serve`: the instruments are simulators, and this is where their clock and operator are."""
+
+    control_port: Annotated[Whole, Field(gt=0, lt=65536)]
+    """A port on 127.0.0.1."""
+
+
+class BenchFile(Model):
+    """What is on the table."""
+
+    name: str = ""
+    """For people."""
+    instruments: Annotated[dict[str, InstrumentEntry], Field(min_length=1)]
+    """The instruments, by the names that sequences use."""
+    visa_library: str | None = None
+    """`@py`, `@ivi`, or the path of a vendor's VISA library."""
+    guards: list[Guard] = Field(default=[])
+    """Readings to watch in every run."""
+    recovery: Recovery = Field(default_factory=Recovery)
+    """Retries and the guardian's patience."""
+    simulation: dict[str, Any] | None = None
+    """A `scene` and its keys; read only by `--sim` and `sim serve`."""
+    simulated: Served | None = None
+    """Written by `sim serve`."""
+
+
+@dataclass(frozen=True)
+class _Checked:
+    driver: type[Instrument]
+    options: Model
+    limits: Mapping[str, tuple[Any, Any]]
+    ramp: Mapping[str, float]
+
+
+def _numeric_setting(driver: type[Instrument], name: str) -> Setting:
+    known = [known for known, setting in driver.settings.items() if setting.numeric]
+    if name not in known:
+        raise InputError(f"'{name}' is not a numeric setting of this instrument{suggest(name, known)}")
+    return driver.settings[name]
+
+
+def _limits(setting: Setting, given: list[Any]) -> tuple[Any, Any]:
+    unit = setting.unit or units.parse_quantity(given[0])[1]
+    low, high = (units.parse(end, unit) for end in given)
+    if low > high:
+        raise InputError(f"the lower limit, {given[0]}, lies above the upper one, {given[1]}")
+    return (low, high) if setting.unit else (setting.parse(given[0]), setting.parse(given[1]))
+
+
+def _check_entry(entry: InstrumentEntry, keys: Map) -> _Checked:
+    with at(keys, "driver"):
+        driver = DRIVERS.find(entry.driver)
+    for key in entry.model_extra or {}:
+        if key not in driver.Options.model_fields:
+            raise UnknownKey(key, [*InstrumentEntry.model_fields, *driver.Options.model_fields]).at(keys.lines[key])
+    limits, ramp = {}, {}
+    for name, ends in entry.limits.items():
+        with at(keys, "limits", name):
+            limits[name] = _limits(_numeric_setting(driver, name), ends)
+    for name, rate in entry.ramp.items():
+        with at(keys, "ramp", name):
+            ramp[name] = units.parse(rate, _numeric_setting(driver, name).unit.replace("dBm", "dB") + "/s")
+            if ramp[name] <= 0:
+                raise InputError("a ramp rate must be above zero")
+    return _Checked(driver, validate(driver.Options, keys.without(*InstrumentEntry.model_fields)), limits, ramp)
+
+
+class Bench:
+    def __init__(self, path: str | Path, files: Files | None = None) -> None:
+        files = files or Files()
+        self.path = full_path(path)
+        self.keys = files.read(path, "bench")
+        self.text = files.texts[self.path]
+        self.file = validate(BenchFile, self.keys)
+        self._checked: dict[str, _Checked] = {}
+        self.instruments: dict[str, Instrument] = {}
+        """Never connected: these are for checking plans."""
+        for name, entry in self.file.instruments.items():
+            with at(self.keys, "instruments", name):
+                if not name.isidentifier():
+                    raise InputError(f"'{name}' cannot name an instrument: use letters, digits and _")
+                if self.file.simulated and not _ON_THIS_MACHINE.fullmatch(entry.address):
+                    raise InputError(f"the bench is marked as simulated, but {entry.address} is not a simulator's")
+                self._checked[name] = _check_entry(entry, self.keys["instruments"][name])
+                self.instruments[name] = self.build(name)
+
+    def build(
+        self,
+        name: str,
+        clock: Clock | None = None,
+        address: str | None = None,
+        trace: Callable[..., None] | None = None,
+    ) -> Instrument:
+        """A driver that is ready to connect. `address` is that of a simulator."""
+        entry, checked = self.file.instruments[name], self._checked[name]
+        return checked.driver(
+            address or entry.address,
+            name=name,
+            limits=checked.limits,
+            ramp=checked.ramp,
+            clock=clock,
+            visa_library=None if address else entry.visa_library or self.file.visa_library,
+            trace=trace,
+            options=checked.options,
+        )
+
+    def addresses(self, names: Iterable[str]) -> dict[str, str]:
+        return {name: self.file.instruments[name].address for name in names}
+
+    def describe(self, name: str) -> dict[str, Any]:
+        """The driver, the address and the driver's options in base units."""
+        entry = self.file.instruments[name]
+        return {"driver": entry.driver, "address": entry.address, **self._checked[name].options.model_dump(mode="json")}
+
+    def scene(self) -> tuple[str, "SimulationSpec"]:
+        """The name and options of the scene."""
+        from labctl.sim_instruments import SCENES
+
+        with at(self.keys, "simulation"):
+            keys = self.keys.get("simulation")
+            if not keys or "scene" not in keys:
+                raise InputError(f"to be simulated, the bench needs simulation: {{scene: ...}}{suggest('', SCENES)}")
+            with at(keys, "scene"):
+                scene = SCENES.find(keys["scene"])
+            return keys["scene"], validate(scene.Options, keys.without("scene"))
+
+    def simulate(self, clock: Clock) -> "SimulatedBench":
+        """Start simulators of all the instruments."""
+        from labctl.sim_instruments import SimulatedBench
+
+        described = {name: self.describe(name) | {"limits": known.limits} for name, known in self.instruments.items()}
+        with at(self.keys, "simulation"):
+            return SimulatedBench(*self.scene(), described, clock)

@@ -1,0 +1,37 @@
+"""The YAML files behind a plan. A run stores them, and a resumed run reads the stored ones."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+
+from labctl.common.errors import InputError, Where
+from labctl.common.located import Map
+from labctl.common.text import read_text
+from labctl.language.yaml_text import parse_yaml
+
+
+def full_path(path: str | Path) -> str:
+    return os.path.abspath(path)  # noqa: PTH100  resolve() would follow links, and move a file's neighbours
+
+
+def short_path(path: str | Path) -> str:
+    """Relative to the working directory where it lies below that."""
+    full = Path(full_path(path))
+    return str(full.relative_to(Path.cwd()) if full.is_relative_to(Path.cwd()) else full)
+
+
+class Files:
+    def __init__(self, stored: Mapping[str, str] | None = None) -> None:
+        self.texts = dict(stored or {})
+
+    def read(self, path: str | Path, what: str) -> Map:
+        full, name = full_path(path), short_path(path)
+        if full not in self.texts:
+            if not Path(full).is_file():
+                raise InputError(f"{what} file not found: {name}")
+            self.texts[full] = read_text(Path(name))
+        data = parse_yaml(self.texts[full], name, Path(full).parent)
+        if not isinstance(data, Map):
+            found = "is empty" if data is None else "does not hold keys and values"
+            raise InputError(f"this {what} file {found}", Where(name, 1))
+        return data

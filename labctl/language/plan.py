@@ -1,0 +1,118 @@
+"""Compiles a sequence and a bench into a plan, which can be counted, timed, stored and entered at any point."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from pydantic import Field
+
+from labctl.common.errors import InputError
+from labctl.common.located import Map, validate, where_of
+from labctl.common.schema import Model
+from labctl.language.bench import Bench, Recovery
+from labctl.language.files import Files, full_path, short_path
+from labctl.language.guards import Guard, Watch, compile_guards
+from labctl.language.parameters import fill, parse_overrides, resolve_parameters
+from labctl.language.recipe import Expectation, Recipe
+from labctl.language.rehearsal import Rehearsal
+from labctl.steps import Action, Block, Runner, Scope
+from labctl.steps.scope import Claims
+
+
+class SequenceFile(Model):
+    """What to do."""
+
+    name: str | int | float | None = None
+    """What `runs` calls it; by default the file's name."""
+    description: str = ""
+    """For people."""
+    parameters: dict[str, Any] | None = None
+    """Values for `$name`, which `--set name=value` overrides. One left empty must be given."""
+    setup: dict[str, Any] | None = None
+    """For each instrument, the settings to start with."""
+    guards: list[Guard] = Field(default=[])
+    """Readings to watch, beside the bench's."""
+    steps: Block = None
+    """What to measure."""
+    process: dict[str, dict[str, Any]] | None = None
+    """Derived datasets by name: each has an `op`, that operation's keys and, to keep it for later runs, `store_as`."""
+    expect: list[Expectation] | None = None
+    """Limits on the results."""
+
+
+class Plan:
+    """Making one checks everything that can be checked, and touches nothing."""
+
+    def __init__(
+        self,
+        sequence: str | Path,
+        bench: Bench | None = None,
+        overrides: Mapping[str, str] | None = None,
+        *,
+        files: Files | None = None,
+        folder: str | Path = ".",
+    ) -> None:
+        """`overrides` are parameters as typed in `folder`. `files` may hold the texts that a run stored."""
+        self.path = full_path(sequence)
+        self.bench = bench
+        self.overrides = dict(overrides or {})
+        self.folder = full_path(folder)
+        self.files = files or Files()
+        self.watches: list[Watch] = []
+        self.recipe = Recipe()
+        self._open: dict[str, dict[str, Any]] = {}  # the files being compiled, outermost first, with their parameters
+        self._read: list[tuple[Map, SequenceFile, dict[str, Any]]] = []
+
+        claims = Claims()
+        scope = Scope(bench.instruments if bench else None, claims, self._compile_file)
+        self.action = self._compile_file(scope, Path(self.path), parse_overrides(self.overrides, Path(self.folder)))
+        if bench and claims.instruments:
+            self.watches += compile_guards(bench.file.guards, replace(scope, keys=bench.keys))
+        for keys, _, _ in self._read:
+            self.recipe.add_process(keys, claims)
+        for keys, file, _ in self._read:
+            self.recipe.add_expectations(keys, file.expect or [], claims)
+
+        _, file, self.parameters = self._read[-1]
+        self.name = str(file.name or Path(self.path).stem)
+        self.instruments = [name for name in bench.instruments if name in claims.instruments] if bench else []
+        self.datasets = list(claims.datasets)
+        self.recovery = bench.file.recovery if bench else Recovery()
+        self.skips = claims.skips
+        rehearsal = Rehearsal({name: bench.instruments[name] for name in claims.instruments} if bench else {})
+        self.forecast = rehearsal.rehearse(self.action)
+        self.warnings = rehearsal.warnings
+
+    def _compile_file(self, scope: Scope, path: Path, given: Mapping[str, Any]) -> Action:
+        full = full_path(path)
+        if full in self._open:
+            raise InputError(f"{short_path(path)} includes itself")
+        written = self.files.read(path, "sequence")
+        if "instruments" in written:
+            raise InputError("this is a bench file; give it with --bench", written.lines["instruments"])
+        parameters = resolve_parameters(written, given, next(reversed(self._open.values()), {}))
+        keys = fill(written.without("parameters"), parameters)
+        file = validate(SequenceFile, keys)
+        if not (file.setup or file.steps or file.process):
+            raise InputError("the sequence has nothing to do: give it steps or process", keys.where)
+
+        scope = replace(scope, keys=keys)
+        with scope.at("setup"):
+            setup = scope.changes(keys["setup"]) if file.setup else {}
+        self.watches += compile_guards(file.guards, replace(scope, axes=()))
+        self._open[full] = parameters
+        steps = scope.block(file.steps, "steps") if file.steps else None
+        del self._open[full]
+        self._read.append((keys, file, parameters))
+        lines = {name: where_of(keys, "setup", name) for name in setup}
+        outermost = not self._open
+
+        def run_file(run: Runner) -> None:
+            for name, settings in setup.items():
+                run.where = lines[name]
+                (run.prepare if outermost else run.set)({name: settings})
+            if steps:
+                steps(run)
+
+        return run_file

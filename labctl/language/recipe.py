@@ -1,0 +1,98 @@
+"""What becomes of the data: the `process` and `expect` sections."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+from pydantic import BaseModel, Field, model_validator
+
+from labctl.common import units
+from labctl.common.errors import InputError, Where, suggest
+from labctl.common.located import Map, at, validate, where_of
+from labctl.common.schema import Model
+from labctl.operations import OPERATIONS, Input, Operation
+from labctl.steps.points import SetPoint
+from labctl.steps.scope import Claims
+
+
+class Expectation(Model):
+    """Limits on a variable. An empty range, a gap, a NaN or a flagged point misses them too."""
+
+    dataset: str
+    """The dataset."""
+    variable: str | None = None
+    """May be left out when there is only one. A complex variable is judged by its magnitude."""
+    where: dict[str, Any] = Field(default={})
+    """For each axis, one value or a range `[from, to]`."""
+    min: SetPoint = None
+    """The least value allowed. A limit in dB on a plain ratio means 20 log10 of it."""
+    max: SetPoint = None
+    """The greatest value allowed."""
+    name: str | None = None
+    """What reports call it."""
+
+    @model_validator(mode="after")
+    def _has_limits(self) -> Self:
+        limits = [units.parse_quantity(limit) for limit in (self.min, self.max) if limit is not None]
+        if not limits:
+            raise InputError("give min, max or both")
+        if len(limits) == 2 and (limits[0][1] != limits[1][1] or limits[0][0] > limits[1][0]):
+            raise InputError(f"no value lies between {self.min} and {self.max}")
+        return self
+
+
+def _inputs_in(value: object) -> Iterator[Input]:
+    if isinstance(value, Input):
+        yield value
+    elif isinstance(value, BaseModel | dict | list | tuple):
+        inner = dict(value).values() if isinstance(value, BaseModel | dict) else value
+        for part in inner:
+            yield from _inputs_in(part)
+
+
+@dataclass(frozen=True)
+class Derivation:
+    """One entry of `process`."""
+
+    name: str
+    op: str
+    operation: Operation
+    keys: Map
+    where: Where | None
+    store_as: str | None
+
+    @property
+    def inputs(self) -> list[Input]:
+        return list(_inputs_in(self.operation))
+
+
+@dataclass
+class Recipe:
+    derivations: list[Derivation] = field(default_factory=list)
+    expectations: list[tuple[Expectation, Where | None]] = field(default_factory=list)
+
+    @property
+    def reaches_other_runs(self) -> bool:
+        own = {None, *(entry.store_as for entry in self.derivations)}
+        return any(source.run or source.stored not in own for entry in self.derivations for source in entry.inputs)
+
+    def add_process(self, file: Map, claims: Claims) -> None:
+        for name, keys in (file.get("process") or {}).items():
+            where = where_of(file, "process", name)
+            with at(file, "process", name):
+                if "op" not in keys:
+                    raise InputError(f"the key 'op' is missing{suggest('', OPERATIONS)}")
+                with at(keys, "op"):
+                    kind = OPERATIONS.find(keys["op"])
+                options = keys.without("op", "store_as")
+                operation = validate(kind, options, {"datasets": claims.datasets})
+            claims.add_dataset(name, where)
+            store_as = None if keys.get("store_as") is None else str(keys["store_as"])
+            self.derivations.append(Derivation(name, str(keys["op"]), operation, options, where, store_as))
+
+    def add_expectations(self, file: Map, expectations: list[Expectation], claims: Claims) -> None:
+        for number, expectation in enumerate(expectations):
+            if (name := expectation.dataset) not in claims.datasets:
+                cause = f"there is no dataset '{name}'{suggest(name, claims.datasets)}"
+                raise InputError(cause, where_of(file, "expect", number, "dataset"))
+            self.expectations.append((expectation, where_of(file, "expect", number)))

@@ -1,0 +1,108 @@
+"""Runs a plan's actions with no instruments, to check every state that it reaches and to count and time it."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, TypeVar
+
+from labctl.common.errors import InputError, Where
+from labctl.common.samples import Sample
+from labctl.drivers import Instrument
+from labctl.steps import Action, Request, Runner
+from labctl.steps.runner import Acquisition
+
+T = TypeVar("T")
+
+_TURNS_WALKED = 4096  # shared between nested loops
+
+
+@dataclass
+class Forecast:
+    """Sweeps that can end early count in full."""
+
+    points: int = 0
+    reconnections: int = 0
+    prompts: int = 0
+    """Those that are not reconnections."""
+    seconds: float = 0.0
+    """Without the operator's time."""
+    first_prompt: Where | None = None
+    points_before_last_prompt: int = -1
+
+
+class Rehearsal(Runner):
+    def __init__(self, instruments: Mapping[str, Instrument]) -> None:
+        super().__init__(instruments)
+        self.forecast = Forecast()
+        self.warnings: list[str] = []
+        self._weight = 1
+        self._turns = _TURNS_WALKED
+        self._left: dict[str, dict[str, Any]] = {}
+
+    def rehearse(self, action: Action) -> Forecast:
+        try:
+            action(self)
+        except InputError as error:
+            raise error.at(self.where) from None
+        self._make_safe()
+        return self.forecast
+
+    def loop(self, count: int) -> Iterator[int]:
+        """A walked turn stands for the stretch that it ends; the turn before it runs unweighted, to set the state."""
+        weight, turns = self._weight, self._turns
+        walked = min(count, max(2, min(turns // 8, 64)))
+        self._turns = turns // max(walked, 1)
+        edges = [0, *(1 + (count - 1) * part // max(walked - 1, 1) for part in range(walked))]
+        try:
+            for start, end in pairwise(edges):
+                if end - start > 1:
+                    self._weight = 0
+                    yield end - 2
+                self._weight = weight * (end - start)
+                yield end - 1
+        finally:
+            self._weight, self._turns = weight, turns
+
+    def now(self) -> float:
+        return self.forecast.seconds
+
+    def warn(self, message: str) -> None:
+        if (located := f"{self.where}: {message}") not in self.warnings:
+            self.warnings.append(located)
+
+    def _note(self, name: str, changes: Mapping[str, Any]) -> None:
+        super()._note(name, changes)
+        self.instruments[name].check_state(self.state[name])
+
+    def _apply(self, name: str, before: Mapping[str, Any], changes: Mapping[str, Any]) -> None:
+        self._sleep(self.instruments[name].time_to_apply(before, changes))
+
+    def _apply_all(self) -> None:
+        for name, state in self.state.items():
+            self._apply(name, self._left.get(name, {}), state)
+
+    def _make_safe(self) -> None:
+        for name, state in self.state.items() if self.in_force else ():
+            safe = {key: value for key, value in self.instruments[name].safe_state.items() if key in state}
+            self._apply(name, state, safe)
+            self._left[name] = state | safe
+
+    def _sleep(self, seconds: float) -> None:
+        self.forecast.seconds += self._weight * seconds
+
+    def _ask(self, request: Request) -> None:
+        if request.topic in self.instruments:
+            self.forecast.reconnections += self._weight
+        else:
+            self.forecast.prompts += self._weight
+        self.forecast.first_prompt = self.forecast.first_prompt or self.where
+        self.forecast.points_before_last_prompt = self.forecast.points
+
+    def _measure(self, acquisition: Acquisition) -> Sample:
+        self._sleep(acquisition.estimate(self))
+        self.forecast.points += self._weight
+        return Sample({})
+
+    def _decide(self, decision: Callable[[], T], assumed: T, seconds: float) -> T:
+        self._sleep(seconds)
+        return assumed

@@ -1,0 +1,160 @@
+"""What a step can see and claim while it compiles."""
+
+import re
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from operator import getitem
+from pathlib import Path
+from typing import Any
+
+from labctl.common.errors import InputError, Where, suggest
+from labctl.common.located import Map, Seq, at, validate, where_of
+from labctl.drivers import Instrument
+from labctl.steps.base import STEPS, Measuring
+from labctl.steps.runner import Action, Reads, Runner
+
+
+@dataclass
+class Claims:
+    """What the steps of one plan use and make."""
+
+    instruments: dict[str, None] = field(default_factory=dict)
+    datasets: dict[str, Where | None] = field(default_factory=dict)
+    skips: bool = False
+    """Whether any step would rather record a gap than end the run."""
+
+    def add_dataset(self, name: str, where: Where | None) -> None:
+        if not re.fullmatch(r"\w[\w -]*", name):
+            raise InputError(f"'{name}' cannot name a dataset: use letters, digits, _ and -", where)
+        if name in self.datasets:
+            raise InputError(f"the dataset '{name}' is already made at {self.datasets[name]}", where)
+        self.datasets[name] = where
+
+
+@dataclass(frozen=True)
+class Scope:
+    bench: Mapping[str, Instrument] | None
+    """Unconnected instruments, to check against."""
+    claims: Claims
+    include: Callable[["Scope", Path, Mapping[str, Any]], Action]
+    axes: tuple[str, ...] = ()
+    """The axes and swept settings of the loops around this step."""
+    keys: Any = None
+    """The step's keys as read, which know their lines."""
+
+    def at(self, *path: object) -> AbstractContextManager[None]:
+        """Bad input found inside belongs to this key of the step."""
+        return at(self.keys, *path)
+
+    def under(self, *path: str | int) -> "Scope":
+        """The scope of a mapping inside the step."""
+        return replace(self, keys=reduce(getitem, path, self.keys))
+
+    def instrument(self, name: str, kind: str | None = None) -> Instrument:
+        if self.bench is None:
+            raise InputError(f"this uses the instrument '{name}', so it needs a bench file: give --bench")
+        if name not in self.bench:
+            raise InputError(f"the bench has no instrument '{name}'{suggest(name, self.bench)}")
+        if kind and self.bench[name].kind != kind:
+            raise InputError(f"'{name}' is of the kind {self.bench[name].kind}, but this needs the kind {kind}")
+        self.claims.instruments[name] = None
+        return self.bench[name]
+
+    def _member(self, dotted: str, what: str) -> tuple[Instrument, str]:
+        name, dot, member = str(dotted).partition(".")
+        if not dot:
+            raise InputError(f"write a {what} as instrument.{what}, not '{dotted}'")
+        instrument = self.instrument(name)
+        known = instrument.settings if what == "setting" else instrument.readings
+        if member not in known:
+            raise InputError(f"{name} has no {what} '{member}'{suggest(member, known)}")
+        return instrument, member
+
+    def setting(self, dotted: str) -> tuple[Instrument, str]:
+        return self._member(dotted, "setting")
+
+    def reading(self, dotted: str) -> tuple[Instrument, str]:
+        return self._member(dotted, "reading")
+
+    def value(self, dotted: str, given: object) -> Any:
+        """A set point, parsed and held against the limits."""
+        instrument, setting = self.setting(dotted)
+        value = instrument.settings[setting].parse(given)
+        instrument.check(setting, value)
+        return value
+
+    def changes(self, entries: object) -> dict[str, dict[str, Any]]:
+        """From `{bias: {current: 4 mA}}` or `{bias.current: 4 mA}`."""
+        if not isinstance(entries, dict):
+            raise InputError("expected instruments and their settings, such as bias: {current: 4 mA}")
+        changes: dict[str, dict[str, Any]] = {}
+        for key, entry in entries.items():
+            for inner, given in entry.items() if isinstance(entry, dict) else [(None, entry)]:
+                with at(entries, key, inner):
+                    dotted = key if inner is None else f"{key}.{inner}"
+                    instrument, setting = self.setting(dotted)
+                    if setting in changes.setdefault(instrument.name, {}):
+                        raise InputError(f"{dotted} is given twice")
+                    changes[instrument.name][setting] = self.value(dotted, given)
+        return changes
+
+    def reads(self, readings: Iterable[str], key: str) -> Reads:
+        reads: dict[str, dict[str, str]] = {}
+        for number, dotted in enumerate(readings):
+            with self.at(key, number):
+                instrument, reading = self.reading(dotted)
+            reads.setdefault(instrument.name, {})[reading] = self.variable(dotted)
+        return reads
+
+    def variable(self, name: str) -> str:
+        """A reading of a swept setting cannot take the name of its axis."""
+        return f"{name}_measured" if name in self.axes else str(name)
+
+    def claim_dataset(self, name: str, key: str = "as") -> None:
+        self.claims.add_dataset(name, where_of(self.keys, key))
+
+    def free_axis(self, name: str) -> str:
+        """`repeat`, or `repeat_2` inside another repeat."""
+        numbered = (name, *(f"{name}_{number}" for number in range(2, len(self.axes) + 2)))
+        return next(axis for axis in numbered if axis not in self.axes)
+
+    def within(self, *axes: str) -> "Scope":
+        for number, axis in enumerate(axes):
+            if axis in self.axes or axis in axes[:number]:
+                raise InputError(f"{axis} is already swept by this loop or one around it")
+        return replace(self, axes=self.axes + axes)
+
+    def block(self, steps: object, key: str = "do") -> Action:
+        """One action for a list of steps."""
+        if not isinstance(steps, Seq) or not steps:
+            raise InputError(f"{key}: expected a list of steps, each beginning with '-'", where_of(self.keys, key))
+        compiled = []
+        for number, entry in enumerate(steps):
+            with at(steps, number):
+                compiled.append((self._step(entry), where_of(steps, number)))
+
+        def run_block(run: Runner) -> None:
+            outer = run.where
+            for action, run.where in compiled:
+                action(run)
+            run.where = outer
+
+        return run_block
+
+    def _step(self, entry: object) -> Action:
+        if not isinstance(entry, Map) or not entry:
+            raise InputError("expected a step, such as wait: 1 s")
+        name, *others = entry
+        step = STEPS.find(name)
+        if others:
+            cause = f"'{others[0]}' stands beside '{name}': indent it below, or begin a new step with '-'"
+            raise InputError(cause, entry.lines[others[0]])
+        keys = entry[name]
+        if step.short_form and not isinstance(keys, Map):
+            keys = Map(entry.lines[name])
+            keys[step.short_form], keys.lines[step.short_form] = entry[name], entry.lines[name]
+        checked = validate(step, keys, {"datasets": self.claims.datasets})
+        self.claims.skips |= isinstance(checked, Measuring) and checked.on_error == "skip"
+        return checked.compile(replace(self, keys=keys))

@@ -1,0 +1,16 @@
+"""The `set` step."""
+
+from pydantic import ConfigDict
+
+from labctl.steps import STEPS, Action, Scope, Step
+
+
+@STEPS.register("set")
+class Set(Step):
+    """Change settings, written as in `setup`: `{bias: {current: 4 mA}}` or `{bias.current: 4 mA}`. Sources ramp."""
+
+    model_config = ConfigDict(extra="allow")
+
+    def compile(self, scope: Scope) -> Action:
+        changes = scope.changes(scope.keys)
+        return lambda run: run.set(changes)
