@@ -17,7 +17,8 @@ def to_mixed_mode(s: Array, pairs: Sequence[tuple[int, int]], singles: Sequence[
     m = np.array([*modes, *unit[list(singles)]])
     elements = np.moveaxis(s, (-2, -1), (0, 1)).reshape(unit.size, -1)
     mixed = np.kron(m, m) @ np.ascontiguousarray(elements).view(float)  # one real product for the whole stack
-    return np.moveaxis(mixed.view(complex).reshape(*m.shape, *s.shape[:-2]), (0, 1), (-2, -1))
+    stack: Array = mixed.view(complex).reshape(*m.shape, *s.shape[:-2])
+    return np.moveaxis(stack, (0, 1), (-2, -1))
 
 
 def voltage_gains(s: Array, z0: Array, modes: Sequence[int], output: int) -> Array:

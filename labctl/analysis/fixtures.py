@@ -36,7 +36,7 @@ def remove(s: Array, fixture: Array, ports: Sequence[int]) -> Array:
     count, ports = len(ports), list(ports)
     outer, out, into, inner = _blocks(fixture, range(count), range(count, 2 * count))
     loaded = np.array(s, dtype=complex)
-    loaded[(..., *np.ix_(ports, ports))] -= outer
+    loaded[..., np.c_[ports], ports] -= outer
     loaded[..., ports, :] = product(inverse(out), loaded[..., ports, :])
     loaded[..., :, ports] = product(loaded[..., :, ports], inverse(into))
     echo = product(inverse(np.eye(count) + product(inner, block(loaded, ports, ports))), inner)

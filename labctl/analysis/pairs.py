@@ -20,32 +20,38 @@ UNDETERMINED = 1e4
 """A termination whose error is this many times that of a measurement is not known at all."""
 
 
-def _refer(s: Array, loads: Array) -> Array:
-    return product(s, inverse(np.eye(s.shape[-1]) - loads[..., None] * s))
+@np.errstate(all="ignore")
+def _refer_pair(s: Array, first: Array, second: Array) -> list[Array]:
+    """R11, R12, R21 and R22."""
+    s11, s12, s21, s22 = (s[..., row, column] for row, column in np.ndindex(2, 2))
+    determinant = s11 * s22 - s12 * s21
+    r11 = s11 - second * determinant
+    scale = 1 / (1 - first * r11 - second * s22)
+    return [r11 * scale, s12 * scale, s21 * scale, (s22 - first * determinant) * scale]
 
 
-def assemble(measured: Sequence[Array], pairs: Pairs, loads: Array) -> Array:
-    """The N-port, given the reflections of its terminations, shape (..., frequency, N). Repeats are averaged."""
-    matched = not loads.any()
+@np.errstate(all="ignore")
+def assemble(measured: Sequence[Array], pairs: Pairs, loads: Array) -> tuple[Array, Array]:
+    """The N-port, given the reflections of its terminations, shape (..., frequency, N). Repeats are averaged.
+
+    Also how far a wave builds up between the device and its terminations: errors grow as the square of that.
+    """
+    matched, ports = not loads.any(), range(loads.shape[-1])
     seen = defaultdict(list)
-    for s, pair in zip(measured, pairs, strict=True):
-        block = s if matched else _refer(s, loads[..., list(pair)])
-        for row, column in np.ndindex(2, 2):
-            seen[pair[row], pair[column]].append(block[..., row, column])
-    ports = range(loads.shape[-1])
-    whole = matrix([[_mean(seen[row, column]) for column in ports] for row in ports])
-    return whole if matched else _refer(whole, -loads)
+    for s, (a, b) in zip(measured, pairs, strict=True):
+        plain = [s[..., row, column] for row, column in np.ndindex(2, 2)]
+        referred = plain if matched else _refer_pair(s, loads[..., a], loads[..., b])
+        for place, value in zip(((a, a), (a, b), (b, a), (b, b)), referred, strict=True):
+            seen[place].append(value)
+    r = matrix([[_mean(seen[row, column]) for column in ports] for row in ports])
+    if matched:
+        return r, np.zeros(r.shape[:-2])
+    loop = matrix([[loads[..., row] * r[..., row, column] + (row == column) for column in ports] for row in ports])
+    return product(r, inverse(loop)), np.max([np.abs(loop[..., port, port]) for port in ports], 0)
 
 
 def _mean(values: list[Array]) -> Array:
     return values[0] if len(values) == 1 else sum(values[1:], values[0]) * (1 / len(values))
-
-
-@np.errstate(all="ignore")
-def resonance(measured: Sequence[Array], pairs: Pairs, loads: Array) -> Array:
-    """How far a wave builds up between the device and its terminations. Errors grow as its square."""
-    loops = (inverse(np.eye(2) - loads[..., list(pair), None] * s) for s, pair in zip(measured, pairs, strict=True))
-    return np.asarray(np.max([np.nan_to_num(np.abs(loop), nan=np.inf).max((-2, -1)) for loop in loops], 0))
 
 
 class _Sighting(NamedTuple):

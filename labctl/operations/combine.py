@@ -72,7 +72,7 @@ class Combine(Operation):
         measured = [each.values for each in networks[: len(pairs)]]
         known = {key: each.values[..., 0, 0] for key, each in zip(one_ports, networks[len(pairs) :], strict=True)}
         loads, magnification = (np.zeros(count), None) if matched else _loads(measured, pairs, count, known)
-        whole = maths.assemble(measured, pairs, loads)
+        whole, resonance = maths.assemble(measured, pairs, loads)
         missing = ~np.isfinite(sum(np.einsum("...ij->...", each) for each in measured))
         whole[missing] = np.nan
         result = network(whole, s["frequency"], z0=z0, like=networks[0])
@@ -83,7 +83,7 @@ class Combine(Operation):
             return result
         result = flag(result, trace(result["s"], missing), Flag.NOT_MEASURED, unless=dataset)
         if loads.any():
-            ringing = (maths.resonance(measured, pairs, loads) > _MOST_RESONANCE) | np.isnan(whole).any((-2, -1))
+            ringing = ~(resonance < _MOST_RESONANCE) | np.isnan(whole[..., 0, 0])
             cause = "the device resonates with its terminations, which magnifies errors; matched ones would not"
             result = distrust(result, trace(result["s"], ringing & ~missing), cause, context)
         if magnification is not None:
@@ -160,5 +160,5 @@ def _loads(
     """The terminations and, if any had to be solved for, how much that magnifies errors."""
     loads, reflections = ({port: v for (kind, port), v in known.items() if kind == k} for k in ("load", "reflection"))
     if len(loads) == count:
-        return np.stack(list(loads.values()), -1), None
+        return np.moveaxis(np.array(list(loads.values())), 0, -1), None
     return maths.solve_terminations(measured, pairs, loads, reflections)

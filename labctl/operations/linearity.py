@@ -44,7 +44,7 @@ class Linearity(Operation):
         axis, gain = gain[name].dims[0], gain.sortby(name)
         if unit_of(gain) == "dBm":  # an output level
             gain = with_unit(gain - gain[name], "dB")
-        small = gain.isel({axis: slice(self.reference_points)}).median(axis)
+        small = gain.isel({axis: slice(self.reference_points)}).median([axis])
         deviation = gain - small
         margin = self.tolerance - np.abs(deviation.transpose(..., axis).values)
         limit, _ = first_crossing(gain[name].values, margin)

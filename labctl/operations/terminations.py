@@ -6,7 +6,7 @@ import re
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import PlainValidator, ValidationInfo
+from pydantic import PlainValidator, SerializeAsAny, ValidationInfo
 
 from labctl.analysis.networks import renormalize
 from labctl.common import units
@@ -32,7 +32,7 @@ def _parse(given: Any, info: ValidationInfo) -> str | float | Input:
     return Input.model_validate(given, context=info.context)
 
 
-Termination = Annotated[str | float | Input, PlainValidator(_parse, json_schema_input_type=Input)]
+Termination = Annotated[str | float | Input, PlainValidator(_parse, json_schema_input_type=Input), SerializeAsAny()]
 
 
 def reflection_of(given: str | float | Input, frequency: xr.DataArray, z0: complex, context: Context) -> xr.DataArray:
