@@ -113,10 +113,10 @@ class RunWriter:
     def requested(self) -> str | None:
         """'stop', 'pause' or None, as last set by `Database.request`. Costs a few microseconds."""
         try:
-            (row,) = self._connection.execute("SELECT request FROM runs WHERE id = ?", (self.id,))
+            rows = self._connection.execute("SELECT request FROM runs WHERE id = ?", (self.id,)).fetchall()
         except sqlite3.Error as error:
             raise self._backend.failure(error) from None
-        request: str | None = row[0]
+        request: str | None = rows[0][0]
         return request
 
     def _new_dataset(self, connection: sa.Connection, name: str, **fields: Any) -> int:
