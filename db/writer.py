@@ -121,7 +121,13 @@ class RunWriter:
 
     def _new_dataset(self, connection: sa.Connection, name: str, **fields: Any) -> int:
         newest = connection.scalar(sa.select(sa.func.max(schema.datasets.c.revision)).filter_by(run=self.id, name=name))
-        row = {"uuid": str(uuid.uuid4()), "run": self.id, "name": name, "revision": (newest or 0) + 1, "attrs": {}}
+        row: dict[str, Any] = {
+            "uuid": str(uuid.uuid4()),
+            "run": self.id,
+            "name": name,
+            "revision": (newest or 0) + 1,
+            "attrs": {},
+        }
         return insert(connection, schema.datasets, **row, created=wall_clock.time(), version=VERSION, **fields)
 
     def _measured(self, connection: sa.Connection, name: str) -> Any:
