@@ -9,14 +9,14 @@ from itertools import combinations
 import numpy as np
 
 from labctl.analysis.calibration.phase import inverts_at_dc
-from labctl.analysis.calibration.solvers import solve_sol
+from labctl.analysis.calibration.solvers import separation, solve_sol
 from labctl.analysis.calibration.terms import Terms, closure, correct_reflections, transmissions
 from labctl.analysis.interpolation import interpolate
 from labctl.analysis.networks import Array
 
 Failures = dict[str, Array]
 
-MOST_GAIN = 1.05  # 0.4 dB, above the noise and drift of a usable calibration
+GAIN_MARGIN = 0.05  # 0.4 dB, above the noise and drift of a usable calibration
 SWAPPED = "the open and the short seem swapped"
 INVERTED = f"{SWAPPED} (if they are not, set check_polarity: off)"
 NO_THRU = "the thru passes almost no signal; is it connected?"
@@ -25,8 +25,8 @@ NO_THRU = "the thru passes almost no signal; is it connected?"
 def at_ports(cause: str, failed: Array, ports: Sequence[str]) -> Failures:
     """One cause for all ports, from `failed` of shape (frequency, port) or (port,)."""
     failed = np.atleast_2d(failed)
-    named = " and ".join(port for port, bad in zip(ports, failed.any(0), strict=True) if bad)
-    return {f"at port {named}, {cause}": failed.any(-1)} if named else {}
+    named = " and ".join(ports[index] for index in np.flatnonzero(failed.any(0)))
+    return {f"at port {named}, {cause}": np.asarray(failed.any(-1))} if named else {}
 
 
 def without_holes(failed: Array) -> Array:
@@ -37,26 +37,11 @@ def without_holes(failed: Array) -> Array:
     return filled
 
 
-def largest_gain(s: Array) -> Array:
-    """The largest singular value of one- or two-ports, which is at most 1 when they are passive."""
-    power = (np.abs(s) ** 2).sum((-2, -1))
-    if s.shape[-1] == 1:
-        return np.asarray(np.sqrt(power))
-    determinant = np.abs(s[..., 0, 0] * s[..., 1, 1] - s[..., 0, 1] * s[..., 1, 0])
-    return np.asarray(np.sqrt((power + np.sqrt(np.abs(power**2 - 4 * determinant**2))) / 2))
-
-
 def seems_reciprocal(s: Array) -> Array:
     """Whether each sweep of two-ports, (..., frequency, 2, 2), transmits alike both ways, as no amplifier does."""
     forward, reverse = np.moveaxis(np.nan_to_num(transmissions(s)), -1, 0)
     alike = np.abs(forward - reverse).sum(-1, keepdims=True) < 0.1 * np.abs(forward).sum(-1, keepdims=True)
     return np.asarray(alike & (np.abs(forward) > 0.1))
-
-
-def _separation(values: Array) -> Array:
-    """The distance between the closest two of the best three standards."""
-    triples = combinations(values, 3)
-    return np.asarray(np.max([np.min([abs(a - b) for a, b in combinations(t, 2)], 0) for t in triples], 0))
 
 
 def _closest(names: Sequence[str], values: Array, failed: Array) -> str:
@@ -66,39 +51,53 @@ def _closest(names: Sequence[str], values: Array, failed: Array) -> str:
 
 
 def check_reflections(
-    names: Sequence[str], measured: Array, ideal: Array, terms: Terms, ports: Sequence[str], tolerance: float
+    names: Sequence[str], measured: Array, ideal: Array, terms: Terms, ports: Sequence[str]
 ) -> Failures:
-    """Conditioning, passivity and residuals, from standards of shape (standard, frequency, port)."""
-    close = _separation(ideal) < 0.1
-    alike = (_separation(measured) <= 0.02 * np.abs(measured).max(0)) & ~close
-    misfit = np.abs(correct_reflections(measured, terms) - ideal)
-    worst = names[int(np.nan_to_num(misfit).sum((1, 2)).argmax())]
+    """Conditioning and passivity, from standards of shape (standard, frequency, port)."""
+    close = separation(ideal) < 0.1
+    alike = (separation(measured) <= 0.02 * np.abs(measured).max(0)) & ~close
     causes = {
         f"{_closest(names, ideal, close)} are defined too much alike to tell apart": close,
         f"{_closest(names, measured, alike)} measure alike; was one standard measured twice?": alike,
         "the source match shows gain; was the match swapped with another standard?": abs(terms.source_match) > 1,
-        f"the standards do not fit their definitions, the {worst} least": misfit.max(0) > tolerance,
     }
     return {text: at for cause, failed in causes.items() for text, at in at_ports(cause, failed, ports).items()}
 
 
-def swapped_on_one_port(measured: Array, ideal: Array, terms: Terms, frequency: Array) -> bool:
-    """Whether the first two standards, an open and a short, explain the data better the other way round."""
+def check_residuals(names: Sequence[str], measured: Array, ideal: Array, terms: Terms, tolerance: float) -> Failures:
+    """More than three standards on one port must agree."""
+    misfit = np.abs(correct_reflections(measured, terms) - ideal)[..., 0]
+    worst = names[int(np.nansum(misfit, axis=1).argmax())]
+    return {f"the standards do not fit their definitions, the {worst} least": misfit.max(0) > tolerance}
+
+
+def seems_swapped(measured: Array, ideal: Array) -> bool | None:
+    """Whether the first two standards on one port, an open and a short, explain the data better the other way round.
+
+    None when the data do not tell.
+    """
     other = measured[[1, 0, *range(2, len(measured))]]
-    swapped = solve_sol(list(other), list(ideal))
-    if len(measured) > 3:
-        as_given, exchanged = (abs(correct_reflections(*way) - ideal) for way in ((measured, terms), (other, swapped)))
-        return bool(3 * np.nansum(exchanged) < np.nansum(as_given))
+    terms, swapped = solve_sol(list(measured), list(ideal)), solve_sol(list(other), list(ideal))
+    misfits = [np.nanmean(abs(correct_reflections(*way) - ideal)) for way in ((measured, terms), (other, swapped))]
+    if max(misfits) > 3 * min(misfits) + 0.01:
+        return bool(misfits[0] > misfits[1])
     # Three standards fit either way. A real open and short are not quite opposite, though, and the wrong way round
     # that shows in the source match at zero delay. It decides where the match itself has little at nearby delays.
     match, asymmetry = np.nan_to_num([terms.source_match, terms.source_match + swapped.source_match])[..., 0]
     if match.size >= 50 and np.abs(asymmetry).mean() > 0.005:
-        share = np.fft.fft(match * asymmetry.conj()) / np.vdot(asymmetry, asymmetry)
-        for answer in (0, 1):
-            unexplained = share - answer * np.fft.fft(np.abs(asymmetry) ** 2) / np.vdot(asymmetry, asymmetry)
+        for answer in (False, True):
+            unexplained = np.fft.fft((match - answer * asymmetry) * asymmetry.conj()) / np.vdot(asymmetry, asymmetry)
             if np.abs(unexplained[np.arange(-3, 4)]).max() < 0.25:
-                return bool(answer)
-    return inverts_at_dc(terms.reflection_tracking[:, 0], frequency)
+                return answer
+    return None
+
+
+def check_one_port_polarity(measured: Array, ideal: Array, terms: Terms, frequency: Array) -> Failures:
+    """Failing better evidence, an analyser is taken not to invert what it receives."""
+    swapped = seems_swapped(measured, ideal)
+    if swapped is None:
+        swapped = inverts_at_dc(terms.reflection_tracking[:, 0], frequency)
+    return {INVERTED: np.array(swapped)}
 
 
 def inverted_ports(terms: Terms, frequency: Array) -> Array:

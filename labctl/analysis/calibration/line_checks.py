@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from labctl.analysis.calibration.checks import MOST_GAIN, Failures
+from labctl.analysis.calibration.checks import GAIN_MARGIN, Failures
 from labctl.analysis.calibration.lines import LEAST_MARGIN, LIGHT, Kit, Solution, permittivity_of
 from labctl.analysis.calibration.terms import reflections, transmissions
 from labctl.analysis.networks import Array
@@ -32,8 +32,8 @@ def check_lines(kit: Kit, solution: Solution, estimate: float | None, tolerance:
         **_wrong_permittivity(kit, solution.gamma, margin >= LEAST_MARGIN, estimate),
         "the solution shows gain; check the lengths and permittivity_estimate": (
             (np.abs(solution.boxes[..., 1, 1]) > 1).any(-1)
-            | (np.abs(through[-1]) > MOST_GAIN)
-            | (reflected > MOST_GAIN + tolerance)
+            | (np.abs(through[-1]) > 1 + GAIN_MARGIN)
+            | (reflected > 1 + GAIN_MARGIN + tolerance)
         ),
         "the reflect is far from its estimate; check its estimate and offset": np.array(solution.reflect_doubtful),
     }

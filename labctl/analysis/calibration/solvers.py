@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from labctl.analysis.calibration.terms import (
     by_port,
     correct_two_port,
     error_boxes,
+    reflections,
     transmissions,
     twelve_terms,
     two_port,
@@ -42,10 +44,18 @@ def terms_from(coefficients: dict[str, Array], count: int, directions: Sequence[
     return Terms(*(by_port(*(coefficients[way + name] for way in directions)) for name in names))
 
 
+def separation(reflected: Array) -> Array:
+    """The distance between the closest two of the best three standards, which lie along the first axis."""
+    triples = combinations(reflected, 3)
+    return np.asarray(np.max([np.min([abs(a - b) for a, b in combinations(t, 2)], 0) for t in triples], 0))
+
+
 def _solve(solver: Any, measured: Sequence[Array], ideal: Sequence[Array], **options: Any) -> Terms:
     standards = np.array(np.broadcast_arrays(*measured, *ideal))
     whole = np.isfinite(standards).all((0, -2, -1))
     ports = standards.shape[-1]
+    for group in np.split(reflections(standards), 2):  # one singular point would stop the whole sweep
+        whole &= (separation(group[: len(group) - options.get("n_thrus", 0)]) > 1e-12).all(-1)
     terms = np.full((3 if ports == 1 else 5, *whole.shape, ports), np.nan, complex)
     if whole.any():
         with quietly():

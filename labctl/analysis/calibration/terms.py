@@ -22,7 +22,7 @@ class Terms(NamedTuple):
     isolation: Array = np.zeros(0)
 
     def ports(self, indices: list[int]) -> Self:
-        return self._make(term[..., indices] if term.size else term for term in self)
+        return type(self)(*(term[..., indices] if term.size else term for term in self))
 
 
 def by_port(*values: Array) -> Array:

@@ -6,9 +6,10 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from labctl.analysis.calibration.checks import MOST_GAIN, largest_gain, seems_reciprocal
+from labctl.analysis.calibration.checks import GAIN_MARGIN, seems_reciprocal
 from labctl.analysis.calibration.solvers import quietly
 from labctl.analysis.calibration.terms import correct_reflections, correct_two_port, flipped_pair
+from labctl.analysis.fixtures import has_gain
 from labctl.analysis.networks import Array
 from labctl.common.errors import InputError
 from labctl.common.lazy import xr
@@ -17,8 +18,9 @@ from labctl.datasets import FLAGS, NETWORK_AXES, add_flags, network
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
 from labctl.operations.calibration.fit import MAX_AGE, check_fit, conditions
 from labctl.operations.calibration.readings import flags_onto, network_of
-from labctl.operations.calibration.record import Stored, flag_untrusted, warn_of
+from labctl.operations.calibration.record import Stored, distrust_each
 from labctl.operations.grids import common_band
+from labctl.operations.traces import distrust, trace
 from labctl.operations.uncertainty import DRAW
 
 
@@ -103,15 +105,14 @@ class Correct(Operation):
 
     def _judged(self, result: xr.Dataset, calibration: Stored, context: Context) -> xr.Dataset:
         frequency, s = result["frequency"].values, result["s"].values
-        failed = warn_of(calibration.failures(frequency), frequency, calibration.name, context)
-        result = flag_untrusted(result, failed)
+        failures = calibration.failures(frequency)
+        result = distrust_each(result, failures, calibration.name, context)
         passive = self.passive if self.passive is not None else s.shape[-1] == 2 and seems_reciprocal(s)
         if not np.any(passive):
             return result
-        gain = passive & (largest_gain(s) > MOST_GAIN) & ~failed
+        gain = passive & has_gain(s, GAIN_MARGIN) & ~np.any([*failures.values()], axis=0)
         cause = "it shows gain, which a passive device cannot; for an active one, set passive: off"
-        warn_of({cause: gain.reshape(-1, frequency.size).any(0)}, frequency, f"the corrected {self.input}", context)
-        return flag_untrusted(result, gain, result["s"].dims[:-2])
+        return distrust(result, trace(result["s"], gain), f"with {self.input} corrected, {cause}", context)
 
 
 def _require_same_axes(forward: xr.DataArray, flipped: xr.DataArray) -> None:

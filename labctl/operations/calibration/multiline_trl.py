@@ -8,7 +8,7 @@ from typing import Annotated, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from labctl.analysis.calibration.checks import Failures
+from labctl.analysis.calibration.checks import Failures, inverted_ports
 from labctl.analysis.calibration.line_checks import check_lines
 from labctl.analysis.calibration.lines import Kit, permittivity_of, renormalized, solve_lines
 from labctl.analysis.calibration.terms import twelve_terms, without_switch
@@ -79,7 +79,8 @@ class LineCalibration(Calibration):
             wrong = (
                 f"the reflect seems to be no {self.reflect.estimate}; check its estimate (or set check_polarity: off)"
             )
-            failures |= self.polarity(twelve_terms(solution.boxes, switch), readings, wrong)
+            inverted = inverted_ports(twelve_terms(solution.boxes, switch), frequency).all()
+            failures[wrong] = np.array(self.check_polarity and inverted)
         boxes, gamma = solution.boxes, solution.gamma
         found = {
             "gamma": over(["frequency"], gamma, "1/m"),

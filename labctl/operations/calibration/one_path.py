@@ -58,9 +58,7 @@ class OnePath(Calibration):
         failures: checks.Failures = {}
         if not context.drawing:
             on_port_1 = np.array(measured)[..., None], np.array(ideal)[..., None]
-            failures = (
-                checks.check_reflections(list(kit)[:3], *on_port_1, terms, "1", self.tolerance)
-                | checks.check_thru(terms)
-                | self.polarity(terms, readings)
-            )
+            failures = checks.check_reflections(list(kit)[:3], *on_port_1, terms, "1") | checks.check_thru(terms)
+            if self.check_polarity:  # not against the thru: such analysers often invert transmission alone
+                failures |= checks.check_one_port_polarity(*on_port_1, terms, readings.frequency)
         return self.record(terms, "1", readings, failures, context)

@@ -4,20 +4,20 @@ from __future__ import annotations
 
 from typing import ClassVar, Literal
 
-import numpy as np
-
-from labctl.analysis.calibration.checks import MOST_GAIN, largest_gain
+from labctl.analysis.calibration.checks import GAIN_MARGIN
 from labctl.analysis.calibration.phase import continuous_root
 from labctl.analysis.calibration.solvers import quietly
 from labctl.analysis.calibration.terms import between_tiers
+from labctl.analysis.fixtures import has_gain
 from labctl.analysis.networks import matrix
 from labctl.common.lazy import xr
 from labctl.common.schema import Count, Duration
-from labctl.datasets import NETWORK_AXES, network
+from labctl.datasets import NETWORK_AXES, flags_of, network
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
 from labctl.operations.calibration.fit import check_fit
-from labctl.operations.calibration.record import Stored, flag_untrusted, over, warn_of
+from labctl.operations.calibration.record import Stored, distrust_each, over
 from labctl.operations.grids import common_band
+from labctl.operations.traces import distrust, trace
 
 
 @OPERATIONS.register("probe_head")
@@ -59,6 +59,7 @@ class ProbeHead(Operation):
             context.warn(f"the sign of S21 is a guess; {'give' if self.delay is None else 'check'} the probe's delay")
         if "referred_to" in tip.data.attrs:
             context.warn(f"port 2 is referred to the lines' own impedance; give {tip.name} their capacitance")
-        failed = np.any([warn_of(tier.failures(frequency), frequency, tier.name, context) for tier in tiers], axis=0)
-        gain = {"it shows gain; are the tiers in the right order?": (largest_gain(s) > MOST_GAIN) & ~failed}
-        return flag_untrusted(result, failed | warn_of(gain, frequency, "the probe head", context))
+        for tier in tiers:
+            result = distrust_each(result, tier.failures(frequency), tier.name, context)
+        gain = trace(result["s"], has_gain(s, GAIN_MARGIN) & (flags_of(result).values == 0))
+        return distrust(result, gain, "the probe head shows gain; are the tiers in the right order?", context)

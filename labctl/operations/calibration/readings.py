@@ -113,12 +113,8 @@ class Readings:
         if given is None:
             return np.zeros(2)
         if given.measured:
-            terms = transmissions(self.network(given.measured, 2))
-        else:
-            terms = by_port(*(self.network(source, 1)[..., 0, 0] for source in given.sources()))
-        if not self._context.drawing:
-            self.failures["a switch term shows gain; is it the right ratio?"] = (np.abs(terms) > 1.05).any(-1)
-        return terms
+            return transmissions(self.network(given.measured, 2))
+        return by_port(*(self.network(source, 1)[..., 0, 0] for source in given.sources()))
 
     def defined(self, definition: Definition, kind: Kind | None, z0: float) -> Array:
         """The S-parameters of a thru, or the reflection of any other standard."""

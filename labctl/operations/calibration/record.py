@@ -7,25 +7,24 @@ Where checks failed, `flags` is UNTRUSTED, and bit n of `reasons` stands for the
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
 
-from labctl.analysis.calibration.checks import INVERTED, Failures, inverted_ports, terms_too_coarse, without_holes
+from labctl.analysis.calibration.checks import Failures, terms_too_coarse, without_holes
 from labctl.analysis.calibration.solvers import quietly
 from labctl.analysis.calibration.terms import Terms
 from labctl.analysis.networks import Array
 from labctl.common.errors import InputError
-from labctl.common.flags import Flag
 from labctl.common.lazy import xr
 from labctl.common.schema import Number, Switch
-from labctl.datasets import add_flags, describe_bands
 from labctl.operations.base import Context, Input, Operation
 from labctl.operations.calibration.definitions import PositiveImpedance
 from labctl.operations.calibration.readings import Readings
 from labctl.operations.grids import onto
+from labctl.operations.traces import distrust
 from labctl.operations.uncertainty import DRAW
 
 
@@ -34,17 +33,12 @@ def over(axes: Sequence[str], values: Array, unit: str = "") -> xr.Variable:
     return xr.Variable((DRAW, *axes)[-values.ndim :], values, {"units": unit})
 
 
-def flag_untrusted(result: xr.Dataset, failed: Array, axes: Sequence[Hashable] = ("frequency",)) -> xr.Dataset:
-    coords = {axis: result[axis].variable for axis in axes if axis in result.coords}
-    return add_flags(result, xr.DataArray(failed * np.uint16(Flag.UNTRUSTED), coords, axes))
-
-
-def warn_of(failures: Failures, frequency: Array, what: str, context: Context) -> Array:
-    """Warn of each cause with its band, and return where any holds."""
+def distrust_each(result: xr.Dataset, failures: Failures, what: str, context: Context) -> xr.Dataset:
+    """Flag the frequencies at which a check failed, with a warning for each cause."""
     for cause, failed in failures.items():
-        if failed.any():
-            context.warn(f"{what} cannot be trusted at {describe_bands(frequency, failed)}: {cause}")
-    return np.asarray(np.any([np.zeros(frequency.size, bool), *failures.values()], axis=0))
+        where = xr.DataArray(failed, {"frequency": result["frequency"].values}, ["frequency"])
+        result = distrust(result, where, f"in {what}, {cause}", context)
+    return result
 
 
 class Calibration(Operation):
@@ -69,10 +63,6 @@ class Calibration(Operation):
         with quietly():
             return self.solve(context)
 
-    def polarity(self, terms: Terms, readings: Readings, cause: str = INVERTED) -> Failures:
-        """For methods with a thru, which every standard fits just as well when all reflections change sign."""
-        return {cause: np.array(self.check_polarity and inverted_ports(terms, readings.frequency).all())}
-
     def record(
         self, terms: Terms, ports: Sequence[str], readings: Readings, failures: Failures, context: Context
     ) -> xr.Dataset:
@@ -96,7 +86,7 @@ class Calibration(Operation):
                 explained |= reasons[cause]
         bits = sum((failed * np.int64(1 << n) for n, failed in enumerate(reasons.values())), np.zeros(1, np.int64))
         result["reasons"] = over(["frequency"], bits + np.zeros(frequency.size, np.int64))
-        result = flag_untrusted(result, warn_of(reasons, frequency, f"the {self.method} calibration", context))
+        result = distrust_each(result, reasons, f"the {self.method} calibration", context)
         return result.assign_attrs(reasons=list(reasons)) if reasons else result
 
 

@@ -60,10 +60,8 @@ class Sol(Calibration):
         failures: checks.Failures = {}
         if not context.drawing:
             seen, known = np.array(measured), np.array(ideal)
-            failures = checks.check_reflections(names, seen, known, terms, ports, self.tolerance)
-            suspect = self.check_polarity and self.open and self.short
-            if suspect and checks.swapped_on_one_port(seen, known, terms, readings.frequency):
-                swapped = {checks.INVERTED: np.array(True)}
-                # With spare standards the verdict is sure, and explains the residuals.
-                failures = swapped | failures if len(kit) > 3 else failures | swapped
+            failures = checks.check_reflections(names, seen, known, terms, ports)
+            if self.check_polarity and self.open and self.short:
+                failures |= checks.check_one_port_polarity(seen, known, terms, readings.frequency)
+            failures |= checks.check_residuals(names, seen, known, terms, self.tolerance)
         return self.record(terms, ports, readings, failures, context)

@@ -52,9 +52,14 @@ class BothPortsKnown(Calibration):
         return readings, [readings.both_ports(pair) for pair in kit.values()], ideal
 
     def check_reflections(self, measured: list[Array], ideal: list[Array], terms: Terms) -> checks.Failures:
-        return checks.check_reflections(
-            list(self._kit()), np.array(measured), np.array(ideal), terms, "12", self.tolerance
-        )
+        return checks.check_reflections(list(self._kit()), np.array(measured), np.array(ideal), terms, "12")
+
+    def polarity(self, measured: list[Array], ideal: list[Array], terms: Terms, frequency: Array) -> checks.Failures:
+        """Every standard fits as well with the open and the short swapped on both ports."""
+        if not (self.check_polarity and checks.inverted_ports(terms, frequency).all()):
+            return {}
+        verdicts = [checks.seems_swapped(np.array(measured)[..., [p]], np.array(ideal)[..., [p]]) for p in (0, 1)]
+        return {checks.INVERTED: np.array(verdicts != [False, False])}
 
 
 @OPERATIONS.register("tosm")
@@ -86,7 +91,7 @@ class Solt(BothPortsKnown):
             failures = (
                 self.check_reflections(measured, ideal, terms)
                 | checks.check_thru(terms)
-                | self.polarity(terms, readings)
+                | self.polarity(measured, ideal, terms, readings.frequency)
                 | checks.check_closure(terms, readings.frequency, self.tolerance)
             )
         return self.record(terms, "12", readings, failures, context)

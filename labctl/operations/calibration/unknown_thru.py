@@ -10,6 +10,7 @@ from pydantic import BeforeValidator
 from labctl.analysis.calibration import checks
 from labctl.analysis.calibration.solvers import solve_sol, solve_unknown_thru
 from labctl.analysis.calibration.terms import correct_two_port
+from labctl.analysis.fixtures import has_gain
 from labctl.common.lazy import xr
 from labctl.common.schema import Duration
 from labctl.operations.base import OPERATIONS, Context, Input
@@ -56,9 +57,7 @@ class UnknownThru(BothPortsKnown):
                 f"the thru's phase is implausible: check or give its delay; else at one port {checks.SWAPPED}": (
                     np.array(root.doubtful)
                 ),
-                **self.polarity(terms, readings),
-                "the thru shows gain; check the standards and the switch terms": (
-                    checks.largest_gain(seen) > checks.MOST_GAIN
-                ),
+                **self.polarity(measured, ideal, terms, readings.frequency),
+                "the thru shows gain; check the standards and the switch terms": (has_gain(seen, checks.GAIN_MARGIN)),
             }
         return self.record(terms, "12", readings, failures, context).assign(thru=over(["frequency"], root.value))

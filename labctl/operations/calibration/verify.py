@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Annotated, ClassVar
 
-import numpy as np
 from pydantic import Field
 
 from labctl.analysis.networks import renormalize
@@ -14,8 +13,8 @@ from labctl.common.schema import Count, Number
 from labctl.datasets import NETWORK_AXES, add_flags
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
 from labctl.operations.calibration.readings import flags_onto, network_of
-from labctl.operations.calibration.record import flag_untrusted, warn_of
 from labctl.operations.grids import common_band, onto
+from labctl.operations.traces import distrust
 
 
 @OPERATIONS.register("verify")
@@ -55,10 +54,7 @@ class Verify(Operation):
         expected = renormalize(reference.values, reference["z0"].values, s["z0"].values)
         deviation = abs(s - expected).max(NETWORK_AXES[1:], skipna=False).assign_attrs(units="")
         result = xr.Dataset({"deviation": deviation}, attrs={"tolerance": self.tolerance})
-        failed = deviation.values > self.tolerance
-        if failed.any():
-            cause = f"it is up to {np.nanmax(deviation):.3g} from its reference, where {self.tolerance:g} is allowed"
-            warn_of({cause: failed.reshape(-1, frequency.size).any(0)}, frequency, str(self.input), context)
         for source in (data, truth):
             result = add_flags(result, flags_onto(source, frequency))
-        return flag_untrusted(result, failed, deviation.dims)
+        cause = f"{self.input} is up to {float(deviation.max()):.3g} from its reference; {self.tolerance:g} is allowed"
+        return distrust(result, deviation > self.tolerance, cause, context)

@@ -1,0 +1,136 @@
+"""Public measurements, against their makers' values or scikit-rf's results."""
+
+import numpy as np
+import pytest
+import yaml
+
+from labctl.formats import read_file
+from support import SHARED, needs_shared, operate
+from support.calibration import untrusted
+
+pytestmark = needs_shared
+
+COAX, HYBRID, WAFER, WAVEGUIDE = (
+    SHARED / "data" / name
+    for name in ("solt-coax-40ghz", "multiport-hybrid-nanovna", "mtrl-onwafer-150ghz", "sol-oneport-500-750ghz")
+)
+MISMATCH = COAX / "reference/MISMATCH_FEMALE_ZVZ429_1319.1360.00_101170.s1p"
+
+
+def example(name, step, kit):
+    text = (SHARED / "examples" / name).read_text(encoding="utf-8").replace("$kit", kit.as_posix())
+    return {key: value for key, value in yaml.safe_load(text)["process"][step].items() if key != "op"}
+
+
+def correct(calibration, file, **options):
+    return operate("correct", {"cal": calibration}, input=str(file), calibration="cal", **options)
+
+
+def decibels(s):
+    return 20 * np.log10(abs(s))
+
+
+def coax_keys(method, port=1):
+    keys = example("coax-solt.yaml", "coax", COAX)
+    if method == "unknown_thru":
+        return keys | {"thru": keys["thru"]["measured"], "switch_terms": str(COAX / "raw/thru_switch_001.s2p")}
+    if method == "sol":
+        del keys["thru"]
+        return {k: {"measured": v[f"port{port}"], "definition": v["definition"]} for k, v in keys.items()} | {
+            "port": port
+        }
+    return keys
+
+
+@pytest.mark.parametrize("method", ["solt", "unknown_thru"])
+def test_coax_mismatch_agrees_with_its_certificate(method):
+    calibration, warnings = operate(method, **coax_keys(method))
+    assert warnings == []
+    for port in (1, 2):
+        result, warnings = correct(calibration, COAX / f"raw/mismatch_p{port}_S_param_001.s2p")
+        verdict, _ = operate("verify", {"result": result}, input="result", reference=str(MISMATCH), port=port)
+        shared = np.isin(verdict["frequency"].round(), read_file(MISMATCH)["frequency"].round())
+        assert (shared.sum(), warnings) == (81, [])
+        assert verdict["deviation"][shared].max() < 0.004
+    thru = correct(calibration, COAX / "raw/thru_S_param_001.s2p")[0]
+    assert np.abs(thru["s"].values - read_file(COAX / "definitions/Thru(ff)_101504.s2p")["s"].values[1:]).max() < 0.03
+
+
+@pytest.mark.parametrize(("method", "ports"), [("solt", "12"), ("solt", "1"), ("unknown_thru", "12"), ("sol", "2")])
+def test_coax_open_and_short_swapped_on_an_analyser_that_inverts(method, ports):
+    keys = coax_keys(method, 2)
+    assert operate(method, **keys)[1] == []
+    for key in ["measured"] if method == "sol" else [f"port{port}" for port in ports]:
+        keys["open"][key], keys["short"][key] = keys["short"][key], keys["open"][key]
+    calibration, warnings = operate(method, **keys)
+    assert "the open and the short seem swapped" in warnings[0]
+    assert untrusted(calibration).all()
+
+
+def test_hybrid_from_twelve_one_path_files():
+    kit = {name: str(HYBRID / f"cal_{name}_raw.s2p") for name in ("open", "short", "match", "thru")}
+    calibration, warnings = operate("one_path", **kit)
+    assert warnings == []
+    files = [
+        {"file": str(HYBRID / f"dut_raw_{b}{a}.s2p"), "ports": [a, b]}
+        for a in range(1, 5)
+        for b in range(1, 5)
+        if a != b
+    ]
+    data = {"cal": calibration, "raw": operate("load", files=files)[0]}
+    data["pairs"], warnings = operate("correct", data, input="raw", calibration="cal")
+    device = operate("combine", data, input="pairs")[0].sel(frequency=slice(1.1e9, 1.9e9))
+    vendor = decibels(read_file(next(HYBRID.glob("*.s4p")))["s"]).interp(frequency=device["frequency"])
+    for out, into in ("21", "31", "42", "43"):
+        assert abs(decibels(device["s"]) - vendor).sel(port_out=out, port_in=into).max() < 0.4
+    assert not untrusted(device).any()
+    # The kit is taken as ideal, which near 4 GHz it is not.
+    gain = np.linalg.norm(data["pairs"]["s"].values, 2, axis=(-2, -1)) > 1.05
+    assert gain.any()
+    assert untrusted(data["pairs"])[gain].all()
+    assert "shows gain" in warnings[0]
+
+
+def test_wafer_multiline():
+    calibration, warnings = operate("multiline_trl", **example("wafer-trl.yaml", "wafer", WAFER))
+    result, more = correct(calibration, WAFER / "MPI_line_5250u.s2p")
+    at = {"frequency": [10e9, 50e9, 100e9], "method": "nearest"}
+    np.testing.assert_allclose(calibration["permittivity"].sel(**at), [5.09, 5.02, 5.05], atol=0.005)
+    np.testing.assert_allclose(decibels(result["s"].sel(**at)[:, 1, 0]), [-0.337, -0.966, -1.880], atol=0.001)
+    assert decibels(result["s"].sel(frequency=slice(110e9))[:, 0, 0]).max() < -29
+    assert warnings == more == []
+    # The given offset is 90° out above 135 GHz; the short must stay a short.
+    assert correct(calibration, WAFER / "MPI_short.s2p")[0]["s"][:, 0, 0].real.max() < -0.85
+
+
+def test_wafer_line_with_a_wrong_length():
+    keys = example("wafer-trl.yaml", "wafer", WAFER)
+    keys["lines"][2]["length"] = "900 um"
+    assert "the 900 um line behaves as if" in operate("multiline_trl", **keys)[1][0]
+
+
+def test_wafer_single_line_is_flagged_where_it_fails_and_right_beyond():
+    keys = example("wafer-trl.yaml", "wafer", WAFER)
+    lines = keys.pop("lines")
+    calibration, _ = operate("trl", thru=lines[0]["measured"], line=lines[2], **keys)
+    result, warnings = correct(calibration, WAFER / "MPI_line_5250u.s2p", passive="off")
+    gain, flagged = np.linalg.norm(result["s"].values, 2, axis=(1, 2)) > 1, untrusted(result)
+    assert gain.any()
+    assert flagged[gain].all()
+    assert "180°" in warnings[-1]
+    assert not untrusted(result.sel(frequency=slice(10e9, 80e9))).any()
+    assert abs(calibration["permittivity"].sel(frequency=slice(110e9, None)) - 5.05).max() < 0.15
+
+
+def test_waveguide_probe_from_two_tiers():
+    tiers = {}
+    for tier in ("tier1", "tier2"):
+        files = zip(*(sorted((WAVEGUIDE / tier / part).iterdir()) for part in ("measured", "ideals")), strict=True)
+        tiers[tier], warnings = operate("sol", standards=[{"measured": str(m), "definition": str(d)} for m, d in files])
+        assert warnings == []
+    probe, _ = operate("probe_head", tiers, calibration="tier2", first_tier="tier1")
+    s, expected = probe["s"].values, read_file(WAVEGUIDE / "probe.s2p")["s"].values
+    assert np.abs(s - expected)[:, [0, 1], [0, 1]].max() < 2e-3
+    assert np.abs(s[:, 1, 0] * s[:, 0, 1] - expected[:, 1, 0] * expected[:, 0, 1]).max() < 2e-3
+    assert np.abs(np.angle(s[1:, 1, 0] / s[:-1, 1, 0])).max() < np.pi / 4
+    assert not untrusted(probe).any()
