@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
@@ -26,7 +26,7 @@ class Average(Operation):
     """The mean of every variable over some axes, with its standard error as `<name>_uncertainty`.
     Gaps are left out; any other flag passes to the mean."""
 
-    carries_flags: ClassVar[bool] = False
+    carries_flags = False
 
     input: Input
     """The repeated measurements."""
@@ -40,42 +40,37 @@ class Average(Operation):
     def compute(self, context: Context) -> xr.Dataset:
         data = context.get(self.input)
         over = list(dict.fromkeys(_axis(data, n) for n in ([self.over] if isinstance(self.over, str) else self.over)))
-        return average(data, over, context, align=self.align, reject=self.reject)
+        if not all(data.sizes[axis] for axis in over):
+            raise InputError(f"there is nothing to average: {' or '.join(over)} has no points")
+        if self.align:
+            data = Scan.of(data).data
+        kept, report = self._screen(_without_gaps(data, over, context), over, context)
+        result = data.drop_dims(over).drop_vars(FLAGS, errors="ignore")
+        most = 0
+        for name in _readings(kept, over):
+            result[name], error, count = _statistics(kept[name], over)
+            if error.notnull().any():
+                result[name + UNCERTAINTY] = error
+            most = max(most, count)
+        if most < 2:
+            context.warn(f"{' and '.join(over)} holds {'one' if most else 'no'} measurement, so its scatter is unknown")
+        return add_flags(result, _flags(kept, result, over)).assign_attrs(report, repeats=most)
 
-
-def average(
-    data: xr.Dataset, over: Sequence[str], context: Context, *, align: bool = False, reject: float | None = None
-) -> xr.Dataset:
-    """The operation, for others that end in a mean."""
-    if not all(data.sizes[axis] for axis in over):
-        raise InputError(f"there is nothing to average: {' or '.join(over)} has no points")
-    if align:
-        data = Scan.of(data).data
-    repeats = _without_gaps(data, over, context)
-    report: dict[str, Any] = {}
-    kept = _aligned(repeats, over, report) if align else repeats
-    if reject:
-        outlying = _outliers(kept, over, reject, context)
-        report["rejected"] = _name_places(outlying)
-        if outlying.any():
-            context.warn(f"rejected as outliers: {'; '.join(report['rejected'])}")
-            kept = _leave_out(repeats, outlying, over)
-            kept = _aligned(kept, over, report) if align else kept
-    if align:
-        largest = show(max(map(abs, report["shifts"])), "s", 3)
-        context.warn(f"aligned the repeats: they drift by {show(report['drift'], 's', 3)} rms, at most {largest}")
-
-    result = data.drop_dims(over).drop_vars(FLAGS, errors="ignore")
-    most = 0
-    for name in _readings(kept, over):
-        mean, error, count = _statistics(kept, name, over)
-        result[name] = mean
-        if error.notnull().any():
-            result[name + UNCERTAINTY] = error
-        most = max(most, count)
-    if most < 2:
-        context.warn(f"{' and '.join(over)} holds {most or 'no'} measurement, so its scatter is unknown")
-    return add_flags(result, _flags(kept, result, over)).assign_attrs(report, repeats=most)
+    def _screen(self, data: xr.Dataset, over: Sequence[str], context: Context) -> tuple[xr.Dataset, dict[str, Any]]:
+        """The repeats aligned and without outliers, as asked, and the attributes that say what was done."""
+        kept, report = _aligned(data, over) if self.align else (data, {})
+        if self.reject:
+            outlying = _outliers(kept, over, self.reject, context)
+            rejected = _name_places(outlying)
+            if rejected:
+                context.warn(f"rejected as outliers: {'; '.join(rejected)}")
+                kept = _leave_out(data, outlying, over)
+                kept, report = _aligned(kept, over) if self.align else (kept, {})  # they had pulled on the others
+            report["rejected"] = "; ".join(rejected)
+        if self.align:
+            rms, largest = show(report["drift"], "s", 3), show(max(map(abs, report["shifts"])), "s", 3)
+            context.warn(f"aligned the repeats: they drift by {rms} rms, at most {largest}")
+        return kept, report
 
 
 def _axis(data: xr.Dataset, name: str) -> str:
@@ -106,6 +101,9 @@ def _without_gaps(data: xr.Dataset, over: Sequence[str], context: Context) -> xr
     if not names:
         raise InputError(f"no variable has numbers along {' or '.join(over)}")
     data = data.assign({name: data[name].where(np.isfinite(data[name])) for name in names})
+    for name in (name for name in names if unit_of(data[name]) == "deg"):  # 179° and -179° are 2° apart
+        turns = (data[name] - data[name].max([axis for axis in over if axis in data[name].dims])) / 360
+        data[name] = data[name].copy(data=(data[name] - 360 * turns.round()).values)
     absent = (flags_of(data) & ABSENT) != 0
     # Where no repeat is whole, the flags stay and say why.
     absent = absent & ~absent.all([axis for axis in over if axis in absent.dims])
@@ -116,19 +114,13 @@ def _without_gaps(data: xr.Dataset, over: Sequence[str], context: Context) -> xr
     return data
 
 
-def _statistics(data: xr.Dataset, name: str, over: Sequence[str]) -> tuple[xr.DataArray, xr.DataArray, int]:
+def _statistics(values: xr.DataArray, over: Sequence[str]) -> tuple[xr.DataArray, xr.DataArray, int]:
     """The mean, its standard error, and the most repeats behind any point."""
-    values = data[name]
     axes = [axis for axis in over if axis in values.dims]
-    if unit_of(values) == "deg":  # 179° and -179° are 2° apart
-        turns = (values - values.max(axes)) / 360
-        values = values - 360 * turns.round()
     count = values.count(axes)
     mean = values.sum(axes) / count.where(count > 0)
     error = ((abs(values - mean) ** 2).sum(axes) / (count * (count - 1)).where(count > 1)) ** 0.5
-    if name + UNCERTAINTY in data:  # a lone reading keeps its own
-        error = error.fillna(data[name + UNCERTAINTY].where(values.notnull()).max(axes))
-    mean.attrs, error.attrs = dict(data[name].attrs), {"units": unit_of(data[name])}
+    mean.attrs, error.attrs = dict(values.attrs), {"units": unit_of(values)}
     return mean, error, int(count.values.max(initial=0))
 
 
@@ -140,7 +132,7 @@ def _flags(repeats: xr.Dataset, means: xr.Dataset, over: Sequence[str]) -> xr.Da
     return flags
 
 
-def _aligned(data: xr.Dataset, over: Sequence[str], report: dict[str, Any]) -> xr.Dataset:
+def _aligned(data: xr.Dataset, over: Sequence[str]) -> tuple[xr.Dataset, dict[str, Any]]:
     """Align on the strongest signal, and move the other signals and the flags with it."""
     scan = Scan.of(data)
     axis, time = scan.axis, scan.time
@@ -159,7 +151,7 @@ def _aligned(data: xr.Dataset, over: Sequence[str], report: dict[str, Any]) -> x
         vectorize=True,
     )
     used = guide.notnull().any(axis)
-    report.update(shifts=shifts.values.ravel().tolist(), drift=float((shifts**2).where(used).mean() ** 0.5))
+    report = {"shifts": shifts.values.ravel().tolist(), "drift": float((shifts**2).where(used).mean() ** 0.5)}
 
     def move(function: Any, array: xr.DataArray) -> xr.DataArray:
         moved: xr.DataArray = xr.apply_ufunc(
@@ -169,8 +161,8 @@ def _aligned(data: xr.Dataset, over: Sequence[str], report: dict[str, Any]) -> x
 
     moved = {name: move(lambda values, shift: drift.advance(time, values, shift), data[name]) for name in names}
     if axis in data[FLAGS].dims:
-        moved[FLAGS] = move(lambda bits, shift: np.bitwise_or(*bits[[*drift.neighbours(time, shift)],]), data[FLAGS])
-    return data.assign(moved)
+        moved[FLAGS] = move(lambda bits, shift: np.bitwise_or(*bits[drift.neighbours(time, shift)]), data[FLAGS])
+    return data.assign(moved), report
 
 
 def _outliers(data: xr.Dataset, over: Sequence[str], limit: float, context: Context) -> xr.DataArray:

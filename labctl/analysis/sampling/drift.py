@@ -3,16 +3,16 @@
 import numpy as np
 import scipy
 
-from labctl.analysis.sampling import Array
+from labctl.analysis.networks import Array
 from labctl.analysis.sampling.fourier import even_axis
 
 FEWEST_POINTS = 8
 
 
-def neighbours(time: Array, shift: float) -> tuple[Array, Array]:
+def neighbours(time: Array, shift: float) -> Array:
     """The samples on either side of each `time + shift`."""
     place = np.interp(time + shift, time, np.arange(time.size))
-    return np.floor(place).astype(int), np.ceil(place).astype(int)
+    return np.array([np.floor(place), np.ceil(place)], dtype=int)
 
 
 def advance(time: Array, scan: Array, shift: float) -> Array:
@@ -72,7 +72,7 @@ def shifts(time: Array, scans: Array) -> Array:
     count = len(rows)
     if count < 2:
         return found
-    distance = np.abs(rows - np.ma.median(rows, axis=0)).filled(np.ma.ptp(rows)).sum(axis=-1)
+    distance = np.abs(rows - rows.mean(axis=0)).filled(np.ma.ptp(rows)).sum(axis=-1)
     typical = scans[usable][distance.argmin()]
     rough = np.array([lag(time, scan, typical) for scan in scans[usable]])
     rough -= np.median(rough)

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy
 
-from labctl.analysis.sampling import Array
+from labctl.analysis.networks import Array
 
 MOST_SAMPLES = 2**20
 
@@ -32,12 +32,6 @@ def resample(time: Array, values: Array) -> tuple[Array, Array]:
     return even, np.where(np.isfinite(values).all(axis=-1, keepdims=True), spline(even), np.nan)
 
 
-def own_frequencies(time: Array) -> Array:
-    """The independent frequencies of a scan, from zero to half its sampling rate."""
-    even = even_axis(time)
-    return np.fft.rfftfreq(even.size, (even[-1] - even[0]) / (even.size - 1))
-
-
 def _sum_of_waves(values: Array, axis: Array, at: Array, sign: int) -> Array:
     """Σ values · exp(sign · j2π · axis · at) for each of `at`; `axis` has equal steps."""
     step = (axis[-1] - axis[0]) / (axis.size - 1)
@@ -55,15 +49,27 @@ def transform(time: Array, values: Array, frequency: Array) -> Array:
     return np.asarray(_sum_of_waves(values, even, frequency, -1) * (even[-1] - even[0]) / (even.size - 1))
 
 
-def transform_uncertainty(time: Array, uncertainty: Array) -> Array:
-    """The spectrum's uncertainty, alike at all frequencies, where the points' errors are independent."""
-    return np.asarray(np.sqrt(np.sum((np.gradient(time) * uncertainty) ** 2, axis=-1)))
-
-
 def inverse(frequency: Array, spectrum: Array, time: Array) -> Array:
-    """The real waveform of a one-sided spectrum in equal steps."""
-    weights = np.where(frequency == 0, 1, 2) * (frequency[-1] - frequency[0]) / (frequency.size - 1)
+    """The real waveform of a one-sided spectrum that runs from zero in equal steps."""
+    weights = np.full(frequency.size, 2 * (frequency[1] - frequency[0]))
+    weights[[0, -1]] /= 2
     return np.asarray(_sum_of_waves(spectrum * weights, frequency, time, +1).real)
+
+
+def towards_dc(frequency: Array, values: Array, wanted: Array) -> Array:
+    """Below the first frequency: its magnitude, and a straight phase that makes the value at zero real."""
+    first = values[..., :1]
+    slope = np.angle(values[..., 1:2] * first.conj()) / (frequency[1] - frequency[0])
+    at_zero = np.pi * np.round((np.angle(first) - slope * frequency[0]) / np.pi)
+    return np.asarray(np.abs(first) * np.exp(1j * (at_zero + (np.angle(first) - at_zero) * wanted / frequency[0])))
+
+
+def taper(place: Array, share: float) -> Array:
+    """A Tukey window over places from 0 to 1: rectangular for a tapered share of 0, Hann for 1."""
+    edge = np.minimum(place, 1 - place)
+    if not share:
+        return np.asarray(edge >= -1e-9, dtype=float)
+    return np.asarray(np.sin(np.pi / 2 * np.clip(2 * edge / share, 0, 1)) ** 2)
 
 
 def bridge(time: Array, values: Array, most: float = 0.1) -> Array:

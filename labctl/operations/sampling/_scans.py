@@ -9,14 +9,16 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import AfterValidator
 
-from labctl.analysis.sampling import Array, fourier
+from labctl.analysis.networks import Array
+from labctl.analysis.sampling import fourier
 from labctl.common.errors import InputError
 from labctl.common.flags import Flag
 from labctl.common.lazy import xr
 from labctl.common.schema import Frequency, Time
 from labctl.common.units import show
-from labctl.datasets import FLAGS, UNCERTAINTY, add_flags, unit_of
+from labctl.datasets import FLAGS, UNCERTAINTY, add_flags, unit_of, variable, with_unit
 from labctl.operations.base import Context
+from labctl.operations.uncertainty import values_of
 
 
 def _rising(pair: tuple[float, float]) -> tuple[float, float]:
@@ -40,7 +42,7 @@ def show_range(ends: Array | tuple[float, float], unit: str) -> str:
 
 def time_coordinate(dataset: xr.Dataset) -> xr.DataArray | None:
     for wanted in ("delay", "time"):
-        found = [c for name, c in dataset.coords.items() if short(name) == wanted and c.ndim == 1]
+        found: list[xr.DataArray] = [c for name, c in dataset.coords.items() if short(name) == wanted and c.ndim == 1]
         if found:
             return min(found, key=lambda c: (c.name != wanted, c.name not in dataset.dims))
     return None
@@ -72,8 +74,28 @@ def along(function: Callable[..., Any], *arrays: xr.DataArray, axis: str, new: s
     return result
 
 
-def per_hertz(unit: str) -> str:
-    return f"{unit or 1}/Hz"
+def matched(*arrays: xr.DataArray) -> tuple[xr.DataArray, ...]:
+    """The arrays, whose shared axes must be the same: arithmetic would silently keep only the common points."""
+    try:
+        return xr.align(*arrays, join="exact")
+    except ValueError:
+        axes = (", ".join(f"{axis} ({size})" for axis, size in array.sizes.items()) for array in arrays)
+        raise InputError(f"the inputs differ along an axis that they share: {'; '.join(axes)}") from None
+
+
+def phasor(dataset: xr.Dataset) -> xr.DataArray:
+    """A lock-in's x + jy, or else the dataset's complex variable."""
+    named = {short(name): name for name in dataset.data_vars}
+    if "x" in named and variable(dataset, "x").dtype.kind == "c":
+        return variable(dataset, "x")
+    if "x" in named and "y" in named:
+        x = variable(dataset, "x")
+        return with_unit(x + 1j * variable(dataset, "y"), unit_of(x))
+    found = [array for array in dataset.data_vars.values() if array.dtype.kind == "c"]
+    if len(found) != 1:
+        listed = ", ".join(map(str, dataset.data_vars))
+        raise InputError(f"expected x and y, or one complex variable (choose it with 'variable'), not: {listed}")
+    return found[0]
 
 
 @dataclass(frozen=True)
@@ -126,32 +148,26 @@ class Scan:
     def within(self, span: tuple[float, float], what: str) -> xr.DataArray:
         """Which points lie in a span that must hold some."""
         slack = 1e-6 * np.diff(self.time).min()
-        inside = (self.data[self.axis] >= span[0] - slack) & (self.data[self.axis] <= span[1] + slack)
+        time = self.data[self.axis]
+        inside: xr.DataArray = (time >= span[0] - slack) & (time <= span[1] + slack)
         if inside.sum() < 2:
             scanned = show_range(self.time, "s")
             raise InputError(f"{what}, {show_range(span, 's')}, holds fewer than two points of the scan, {scanned}")
         return inside
 
     def spectra(self, context: Context, frequency: Array, names: Iterable[str] | None = None) -> xr.Dataset:
-        """The signals' spectra with their uncertainties; a scan with gaps is bridged and flagged."""
+        """The signals' spectra; a scan with gaps is bridged and flagged."""
         time, data = self.time, self.data
-        result = data.drop_dims(self.axis).assign_coords(frequency=("frequency", frequency, {"units": "Hz"}))
+        result = values_of(data).drop_dims(self.axis).assign_coords(frequency=("frequency", frequency, {"units": "Hz"}))
         for name in names or self.signals:
-            unit = {"units": per_hertz(unit_of(data[name]))}
-            result[name] = along(
-                lambda v: fourier.transform(time, fourier.bridge(time, v), frequency),
+            spectrum = along(
+                lambda values: fourier.transform(time, fourier.bridge(time, values), frequency),
                 data[name],
                 axis=self.axis,
                 new="frequency",
-            ).assign_attrs(unit)
-            if name + UNCERTAINTY in data:
-                spread = along(
-                    lambda u: fourier.transform_uncertainty(time, fourier.bridge(time, u)),
-                    data[name + UNCERTAINTY],
-                    axis=self.axis,
-                )
-                result[name + UNCERTAINTY] = spread.broadcast_like(result[name]).copy().assign_attrs(unit)
-            missing = ~np.isfinite(data[name])
+            )
+            result[name] = with_unit(spectrum, f"{unit_of(data[name]) or 1}/Hz")
+            missing = data[name].isnull()
             if missing.any():
                 context.warn(
                     f"{name} lacks {int(missing.sum())} of {missing.size} points: a scan with gaps is bridged and "

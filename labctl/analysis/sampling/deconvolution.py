@@ -1,0 +1,33 @@
+"""Taking a known response out of a waveform."""
+
+import numpy as np
+
+from labctl.analysis.networks import Array
+
+
+def close_smoothly(values: Array) -> Array:
+    """Twice as long, returning from the last value to the first, so that the transform sees no jump."""
+    share = np.sin(np.pi / 2 * np.linspace(0, 1, values.shape[-1])) ** 2
+    return np.concatenate([values, values[..., -1:] * (1 - share) + values[..., :1] * share], axis=-1)
+
+
+def regularized_inverse(response: Array, strength: float) -> Array:
+    """H* / (|H|² + k·max|H|²): 1/H where the response is strong, and zero where it would only amplify noise."""
+    power = np.abs(response) ** 2
+    return np.asarray(response.conj() / (power + strength * power.max(axis=-1, keepdims=True)))
+
+
+def bulk_delay(frequency: Array, response: Array) -> float:
+    """The group delay, weighted by power, from the finer steps, across which the phase is least likely to wrap."""
+    steps = np.diff(frequency)
+    fine = steps <= 1.5 * np.median(steps)
+    turns = np.nan_to_num(response[..., 1:] * response[..., :-1].conj())[..., fine]
+    return float(-(np.abs(turns) * np.angle(turns)).sum() / (2 * np.pi * (np.abs(turns) * steps[fine]).sum()))
+
+
+def signal_power(spectrum: Array) -> Array:
+    """The mean power at each frequency over all leading axes; zero at DC and where it is only noise."""
+    power = (np.nan_to_num(np.abs(spectrum)) ** 2).reshape(-1, spectrum.shape[-1]).mean(axis=0)
+    power[0] = 0
+    floor = min(20 * np.median(power[power.size * 3 // 4 :]), 0.1 * power.max())
+    return np.asarray(np.where(power > floor, power, 0))

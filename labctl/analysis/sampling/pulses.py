@@ -1,0 +1,70 @@
+"""Figures of one pulse, read from a spline through its samples. Levels count from zero."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from labctl.analysis.networks import Array
+from labctl.analysis.sampling import fourier
+
+
+class Figures(NamedTuple):
+    """NaN where the scan does not show the figure."""
+
+    peak: float = np.nan
+    peak_time: float = np.nan
+    width: float = np.nan
+    rise_time: float = np.nan
+    fall_time: float = np.nan
+    bandwidth: float = np.nan
+
+
+def figures(time: Array, values: Array) -> Figures:
+    """Of the largest excursion, of either sign."""
+    values = fourier.bridge(time, values)
+    if not np.isfinite(values).all() or not np.ptp(values):
+        return Figures()
+    top = int(np.abs(values).argmax())
+    step = np.diff(time).min()
+    place = (time - time[top]) / step  # the solvers' tolerances suit numbers near one
+    shape = values / values[top]
+    curve = scipy.interpolate.CubicSpline(place, shape)
+    around = place[max(top - 1, 0)], place[min(top + 1, time.size - 1)]
+    summit = scipy.optimize.minimize_scalar(lambda at: -curve(at), bounds=around, method="bounded")
+    height = -float(summit.fun)
+
+    def crossing(share: float, side: int) -> float:
+        below = np.flatnonzero(shape[top::side] < share * height)
+        if not below.size or not below[0]:
+            return np.nan
+        outer = top + side * below[0]
+        return float(step * scipy.optimize.brentq(lambda at: curve(at) - share * height, *place[[outer - side, outer]]))
+
+    width = crossing(0.5, +1) - crossing(0.5, -1)
+    return Figures(
+        peak=height * values[top],
+        peak_time=time[top] + summit.x * step,
+        width=width,
+        rise_time=crossing(0.9, -1) - crossing(0.1, -1),
+        fall_time=crossing(0.1, +1) - crossing(0.9, +1),
+        bandwidth=bandwidth(time, values) if np.isfinite(width) else np.nan,
+    )
+
+
+def bandwidth(time: Array, values: Array) -> float:
+    """Where the spectrum first falls to half the power at DC or, for a pulse with next to no DC, at its maximum."""
+    even, values = fourier.resample(time, values)
+    size = 2 * scipy.fft.next_fast_len(4 * even.size, real=True)
+    level = np.abs(np.fft.rfft(values, size))
+    start = 0 if level[0] > level.max() / 4 else int(level.argmax())
+    below = start + np.flatnonzero(level[start:] < level[start] / np.sqrt(2))
+    if not below.size:
+        return np.nan
+    pair = [below[0], below[0] - 1]
+    return float(np.interp(level[start] / np.sqrt(2), level[pair], pair) / (size * (even[1] - even[0])))
+
+
+def noise(values: Array) -> Array:
+    """The rms of white noise on each scan, from the curvature between neighbours, which a pulse hardly moves."""
+    return np.asarray(np.median(np.abs(np.diff(np.nan_to_num(values), 2)), axis=-1) / (0.6745 * np.sqrt(6)))

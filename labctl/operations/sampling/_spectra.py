@@ -1,0 +1,156 @@
+"""What the operations on spectra and networks share: frequency grids, network elements and the line."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Annotated, Self
+
+import numpy as np
+import scipy
+from pydantic import Field, model_validator
+
+from labctl.analysis.networks import Array
+from labctl.analysis.sampling import fourier
+from labctl.common.errors import InputError
+from labctl.common.flags import Flag
+from labctl.common.lazy import xr
+from labctl.common.schema import Decibels, Frequency, Impedance, Number, Unit
+from labctl.common.units import show
+from labctl.datasets import add_flags, describe_bands, network, variable
+from labctl.operations.base import Context, Input, Operation
+from labctl.operations.grids import onto
+from labctl.operations.sampling._scans import Band, Scan, along, matched, short, show_range
+
+INVASIVE_DB = -20.0
+
+
+class Transforming(Operation):
+    """An operation that takes scans to frequency."""
+
+    monte_carlo = "mapped"
+
+    band: Band | None = None
+    """The frequencies wanted, [from, to]; by default from zero to half the sampling rate."""
+    step: Annotated[Frequency, Field(gt=0)] | None = None
+    """The frequency step; by default one over the scan's length. A finer one interpolates."""
+
+    def frequencies(self, *scans: Scan) -> Array:
+        highest = min(scan.highest_frequency for scan in scans)
+        low, high = self.band or (0.0, highest)
+        if low < 0 or high > highest * (1 + 1e-6):
+            raise InputError(f"the band must lie between zero and half the sampling rate, {show(highest, 'Hz')}")
+        step = self.step or 1 / max(np.ptp(scan.time) + 0.5 / scan.highest_frequency for scan in scans)
+        count = int((high - low) / step * (1 + 1e-9)) + 1
+        if count > fourier.MOST_SAMPLES:
+            raise InputError(f"that would be {count} frequencies; give a coarser step or a narrower band")
+        return np.asarray(low + step * np.arange(count))
+
+
+class Dividing(Transforming):
+    """An operation that divides one scan's spectrum by another's."""
+
+    dynamic_range: Annotated[Decibels, Field(gt=0)] = 40.0
+    """Flag the frequencies at which the divisor is this far below its maximum."""
+
+    def flag_weak(self, result: xr.Dataset, divisor: xr.DataArray, what: str, context: Context) -> xr.Dataset:
+        weak = abs(divisor) <= abs(divisor).max("frequency") * 10 ** (-self.dynamic_range / 20)
+        return flag(result, weak, Flag.OUT_OF_BAND, f"{what} is over {self.dynamic_range:g} dB down", context)
+
+
+class OnLine(Operation):
+    """An operation that needs the line's propagation constant."""
+
+    permittivity: Annotated[Number, Field(ge=1)] | None = None
+    """The line's effective permittivity."""
+    loss: Annotated[float, Field(ge=0), Unit("dB/m")] = 0.0
+    """The line's loss, with `permittivity`."""
+    gamma: Input | None = None
+    """In place of those two, a dataset with the propagation constant `gamma` against frequency."""
+    impedance: Annotated[Impedance, Field(gt=0)] = 50.0
+    """The line's impedance, to which the result refers."""
+
+    @model_validator(mode="after")
+    def _one_line(self) -> Self:
+        if self.gamma and self.permittivity:
+            raise InputError("give permittivity or gamma, not both")
+        if self.loss and not self.permittivity:
+            raise InputError("loss needs permittivity")
+        return self
+
+    def propagation(self, frequency: xr.DataArray, context: Context) -> xr.DataArray | None:
+        if self.gamma:
+            return onto(variable(context.get(self.gamma), "gamma"), frequency.values, context, "gamma")
+        if self.permittivity:
+            phase: xr.DataArray = 2 * np.pi * frequency * self.permittivity**0.5 / scipy.constants.c
+            return self.loss * float(np.log(10)) / 20 + 1j * phase
+        return None
+
+
+def name_bands(failed: xr.DataArray) -> str:
+    anywhere = failed.any([axis for axis in failed.dims if axis != "frequency"])
+    if "frequency" not in anywhere.dims:
+        return "every frequency"
+    anywhere = anywhere.sortby("frequency")
+    return describe_bands(anywhere["frequency"], anywhere)
+
+
+def flag(result: xr.Dataset, failed: xr.DataArray, bit: Flag, why: str, context: Context) -> xr.Dataset:
+    """Flag the points that failed a check, and name their band."""
+    if context.drawing or not failed.any():
+        return result
+    context.warn(f"{why} at {name_bands(failed)}; those points are flagged")
+    return add_flags(result, failed * np.uint16(bit))
+
+
+def warn_if_invasive(s11: xr.DataArray, context: Context) -> None:
+    strong = abs(s11) > 10 ** (INVASIVE_DB / 20)
+    if strong.any():
+        context.warn(
+            f"the probe is invasive: it reflects more than {INVASIVE_DB:g} dB at {name_bands(strong)}; raise it"
+        )
+
+
+def on_frequency(dataset: xr.Dataset) -> xr.Dataset:
+    """With the swept frequency, such as `synth.frequency`, as the axis `frequency`."""
+    found = [name for name, c in dataset.coords.items() if short(name) == "frequency" and c.ndim <= 1]
+    if not found:
+        raise InputError(
+            f"expected data against frequency; the axes are: {', '.join(map(str, dataset.dims)) or 'none'}"
+        )
+    name = min(found, key=lambda name: (name != "frequency", name not in dataset.dims, not dataset[name].ndim))
+    dataset = dataset.swap_dims({dataset[name].dims[0]: name}) if dataset[name].ndim else dataset.expand_dims(name)
+    return dataset if name == "frequency" else dataset.rename({name: "frequency"})
+
+
+def element(s: xr.DataArray, port_out: int, port_in: int) -> xr.DataArray:
+    """One S-parameter; ports count from 1."""
+    return s.isel(port_out=port_out - 1, port_in=port_in - 1, drop=True).drop_vars("z0", errors="ignore")
+
+
+def as_network(rows: Sequence[Sequence[xr.DataArray]], z0: float) -> xr.Dataset:
+    elements = xr.broadcast(*matched(*(entry for row in rows for entry in row)))
+    like = elements[0].transpose(..., "frequency")
+    s = np.stack([entry.transpose(*like.dims).values for entry in elements], axis=-1)
+    return network(s.reshape(*like.shape, len(rows), len(rows)), like["frequency"], z0=z0, like=like)
+
+
+def from_zero(array: xr.DataArray, frequency: Array, context: Context, what: str) -> xr.DataArray:
+    """A spectrum on a grid that starts at zero. It is zero where it is not known, but for a last step down to DC."""
+    array = array.sortby("frequency").astype(complex)
+    known = array["frequency"].values
+    if known.size < 2 or not np.diff(known).all():
+        raise InputError(f"{what} needs at least two frequencies, each of them once")
+    below, inside = frequency < known[0], (frequency >= known[0]) & (frequency <= known[-1] * (1 + 1e-9))
+    if inside.sum() < 2:
+        raise InputError(f"{what} covers {show_range(known, 'Hz')}, but the waveform {show_range(frequency[1:], 'Hz')}")
+    parts = [onto(array, frequency[inside], context, what)]
+    if below.any() and known[0] <= 1.5 * (known[1] - known[0]):
+        context.warn(f"{what} starts at {show(float(known[0]), 'Hz')}; its magnitude is held from there down to DC")
+        low = along(lambda v: fourier.towards_dc(known, v, frequency[below]), array, axis="frequency", new="frequency")
+        parts.insert(0, low.assign_coords(frequency=frequency[below]))
+    elif below.any():
+        context.warn(f"{what} starts at {show(float(known[0]), 'Hz')}; the waveform lacks everything below that")
+    parts = [
+        part.drop_vars([c for c in part.coords if c != "frequency" and "frequency" in part[c].dims]) for part in parts
+    ]
+    return xr.concat(parts, "frequency").reindex(frequency=frequency, fill_value=0).transpose(..., "frequency")

@@ -1,0 +1,48 @@
+"""Setting a lock-in's phase after the measurement."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from labctl.common.lazy import xr
+from labctl.common.schema import Angle
+from labctl.datasets import (
+    UNCERTAINTY,
+    unit_of,
+    variable,
+    with_unit,
+)
+from labctl.operations.base import OPERATIONS, Context, Input, Operation
+from labctl.operations.sampling._scans import (
+    Scan,
+    short,
+)
+
+
+@OPERATIONS.register("auto_phase")
+class AutoPhase(Operation):
+    """Rotate `x` and `y` by the one angle that puts the signal in `x`; it becomes the attribute `rotation`.
+    Of the two such angles the smaller is taken, which keeps the sign of `x`."""
+
+    monte_carlo = "mapped"
+
+    input: Input
+    """Scans with `x` and `y`."""
+    phase: Angle | None = None
+    """Rotate by this angle instead, such as the one found for a stronger scan."""
+
+    def compute(self, context: Context) -> xr.Dataset:
+        scan = Scan.of(context.get(self.input))
+        x, y = variable(scan.data, "x"), variable(scan.data, "y")
+        signal = x + 1j * y
+        varying = signal - signal.mean(scan.axis)  # steady pickup has a phase of its own
+        found = np.angle(complex((varying**2).sum()), deg=True) / 2
+        angle = float(found if self.phase is None else self.phase)
+        turn = complex(np.exp(-1j * np.radians(angle)))
+        share = float(((varying * turn).imag ** 2).sum() / (abs(varying) ** 2).sum())
+        if share > 0.25:
+            context.warn(f"{share:.0%} of the power stays in y: the signal is weak or has no single phase")
+        turned = signal * turn
+        rotated = {x.name: with_unit(turned.real, unit_of(x)), y.name: with_unit(turned.imag, unit_of(y))}
+        stale = [name for name in scan.data.data_vars if short(name).removesuffix(UNCERTAINTY) == "theta"]
+        return scan.data.drop_vars(stale).assign(rotated).assign_attrs(rotation=angle)

@@ -1,0 +1,77 @@
+"""Harmonic mixing: a drive at N·f0 + Δf beats with the laser's Nth harmonic, and a lock-in reads it at |Δf|."""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from labctl.common.errors import InputError
+from labctl.common.flags import Flag
+from labctl.common.lazy import xr
+from labctl.common.schema import Frequency
+from labctl.common.units import show
+from labctl.datasets import (
+    FLAGS,
+    add_flags,
+    flags_of,
+    with_unit,
+)
+from labctl.operations.base import OPERATIONS, Context, Input, Operation
+from labctl.operations.sampling._scans import (
+    matched,
+    phasor,
+)
+from labctl.operations.sampling._spectra import (
+    flag,
+    name_bands,
+    on_frequency,
+)
+
+
+@OPERATIONS.register("harmonic_ratio")
+class HarmonicRatio(Operation):
+    """The complex `ratio` of a harmonic-mixing sweep to a reference sweep, harmonic by harmonic.
+    A reading below its harmonic is conjugated. Each harmonic has a phase of its own, so none is interpolated."""
+
+    carries_flags = False
+    monte_carlo = "mapped"
+
+    input: Input
+    """`x` and `y` against the drive frequency."""
+    reference: Input
+    """The same on a known line, such as a thru."""
+    repetition_rate: Annotated[Frequency, Field(gt=0)]
+    """The laser's pulse rate, f0."""
+
+    def compute(self, context: Context) -> xr.Dataset:
+        sweep, reference = (self._by_harmonic(context.get(source)) for source in (self.input, self.reference))
+        frequency = sweep["frequency"].values
+        same = sweep["harmonic"].values[:, None] == reference["harmonic"].values
+        for index in np.flatnonzero(~same.any(axis=1))[:1]:
+            lacking = f"{int(sweep['harmonic'][index])} ({show(float(frequency[index]), 'Hz')})"
+            raise InputError(f"the reference lacks harmonic {lacking}; its phase cannot be interpolated")
+        apart = np.where(same, np.abs(frequency[:, None] - reference["frequency"].values), np.inf)
+        reference = reference.isel(frequency=apart.argmin(axis=1)).drop_vars(["harmonic", "offset"])
+        reference = reference.assign_coords(frequency=sweep["frequency"].variable)
+        above, below = matched(sweep["phasor"], reference["phasor"])
+        result = xr.Dataset({"ratio": with_unit(above / below.where(below != 0), "")})
+        result = add_flags(add_flags(result, sweep[FLAGS]), reference[FLAGS])
+        moved = apart.min(axis=1) > 0.01 * abs(sweep["offset"])
+        why = "the reference was read at another offset, so the detector's response does not cancel,"
+        result = flag(result, moved, Flag.UNTRUSTED, why, context)
+        return flag(result, below == 0, Flag.UNTRUSTED, "the reference reads zero", context)
+
+    def _by_harmonic(self, data: xr.Dataset) -> xr.Dataset:
+        data = on_frequency(data)
+        harmonic = (data["frequency"] / self.repetition_rate).round().astype(int)
+        offset = data["frequency"] - harmonic * self.repetition_rate
+        unclear = (abs(offset) < 1e-12 * data["frequency"]) | (abs(offset) > 0.45 * self.repetition_rate)
+        if unclear.any():
+            raise InputError(
+                f"the drive is on a harmonic, or midway between two, at {name_bands(unclear)}; check repetition_rate"
+            )
+        reading = phasor(data)
+        sweep = xr.Dataset({"phasor": reading.where(offset > 0, reading.conj()), FLAGS: flags_of(data)})
+        return sweep.assign_coords(harmonic=with_unit(harmonic, ""), offset=with_unit(offset, "Hz"))

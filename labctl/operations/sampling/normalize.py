@@ -1,0 +1,54 @@
+"""A spectrum relative to its own level at DC, which vibration and offsets hide."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from labctl.common.errors import InputError
+from labctl.common.lazy import xr
+from labctl.datasets import (
+    unit_of,
+    with_unit,
+)
+from labctl.operations.base import OPERATIONS, Context, Input, Operation
+from labctl.operations.sampling._scans import (
+    Band,
+    along,
+    show_range,
+    signals,
+)
+from labctl.operations.sampling._spectra import (
+    on_frequency,
+)
+
+
+@OPERATIONS.register("normalize")
+class Normalize(Operation):
+    """Divide each spectrum by the DC intercept of a straight line fitted to its magnitude over a band."""
+
+    monte_carlo = "mapped"
+
+    input: Input
+    """The spectrum."""
+    band: Band
+    """Where the line is fitted, such as [2 GHz, 8 GHz]."""
+
+    def compute(self, context: Context) -> xr.Dataset:
+        data = on_frequency(context.get(self.input))
+        frequency = data["frequency"].values
+        inside = (frequency >= self.band[0] * (1 - 1e-9)) & (frequency <= self.band[1] * (1 + 1e-9))
+        covered = show_range(np.sort(frequency), "Hz")
+        if inside.sum() < 3:
+            raise InputError(f"the band holds fewer than three points of the spectrum, {covered}")
+        if self.band[0] < frequency.min() * (1 - 1e-9) or self.band[1] > frequency.max() * (1 + 1e-9):
+            context.warn(f"the spectrum covers only {covered}, so the line is fitted over part of the band")
+        weights = np.linalg.pinv(np.vander(frequency[inside] / self.band[1], 2))[1]
+        scaled = {}
+        for name in signals(data, "frequency"):
+            if unit_of(data[name]).startswith("dB"):
+                raise InputError(f"{name} is in {unit_of(data[name])}; normalize takes linear values")
+            intercept = along(lambda v: np.abs(v[..., inside]) @ weights, data[name], axis="frequency")
+            if not context.drawing and not (intercept > 0).all():
+                raise InputError(f"the line through {name} does not reach DC above zero; choose a flatter band")
+            scaled[name] = with_unit(data[name] / intercept, "")
+        return data.assign(scaled)

@@ -1,0 +1,160 @@
+"""S-parameters from pulses on a line: S11 = F[reflected]/F[incident] and S21 = F[transmitted]/F[incident]."""
+
+from __future__ import annotations
+
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from labctl.analysis.sampling import pulses
+from labctl.common.errors import InputError
+from labctl.common.flags import Flag
+from labctl.common.lazy import xr
+from labctl.common.schema import Length, Model
+from labctl.common.units import show
+from labctl.datasets import (
+    add_flags,
+    flags_of,
+)
+from labctl.operations.base import OPERATIONS, Context, Input
+from labctl.operations.sampling._scans import (
+    Scan,
+    Span,
+    along,
+    matched,
+)
+from labctl.operations.sampling._spectra import (
+    Dividing,
+    OnLine,
+    as_network,
+)
+
+CLEAN, PARTED = 0.01, 0.1  # the signal at a gate's edge, over the incident peak
+
+
+class Gates(Model):
+    """When each pulse passes, [from, to]."""
+
+    incident: Span
+    """The incident pulse, at the driven port's site."""
+    reflected: Span
+    """The reflected pulse, at the same site."""
+    transmitted: Span | None = None
+    """The pulse at the other site; by default the same span as `reflected`."""
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if self.reflected[0] < self.incident[1]:
+            raise InputError("the reflected gate must begin after the incident gate ends")
+        return self
+
+
+@OPERATIONS.register("pulse_s_parameters")
+class PulseSParameters(Dividing, OnLine):
+    """A two-port from four scans on one time origin and one scale: each port driven in turn, and sampled at a site
+    on each side. Refuses gates that do not part the incident pulse from the reflected one."""
+
+    s11: Input
+    """The scan at site 1 with port 1 driven."""
+    s21: Input
+    """The scan at site 2 with port 1 driven."""
+    s12: Input
+    """The scan at site 1 with port 2 driven."""
+    s22: Input
+    """The scan at site 2 with port 2 driven."""
+    gates: Gates
+    """The gates for both drives."""
+    reverse_gates: Gates | None = None
+    """The gates with port 2 driven, where they differ."""
+    distances: tuple[Annotated[Length, Field(ge=0)], Annotated[Length, Field(ge=0)]] | None = None
+    """From each site to the device. They move the reference planes there, and need `permittivity` or `gamma`."""
+
+    @model_validator(mode="after")
+    def _line_and_distances(self) -> Self:
+        if bool(self.distances) != bool(self.permittivity or self.gamma):
+            raise InputError("give distances together with the line's permittivity or gamma")
+        return self
+
+    def compute(self, context: Context) -> xr.Dataset:
+        scans = {name: Scan.of(context.get(getattr(self, name))) for name in ("s11", "s21", "s12", "s22")}
+        frequency = self.frequencies(*scans.values())
+        gamma = self.propagation(xr.DataArray(frequency, {"frequency": frequency}), context)
+        s, incident, flags = {}, [], []
+
+        def pulse(name: str, span: tuple[float, float]) -> xr.DataArray:
+            scan = scans[name]
+            gated = scan.data.assign({scan.main: scan.data[scan.main].where(scan.within(span, f"a gate of {name}"), 0)})
+            spectra = Scan(gated, scan.axis).spectra(context, frequency, [scan.main])
+            flags.append(flags_of(spectra))
+            return spectra[scan.main]
+
+        for port, gates in enumerate((self.gates, self.reverse_gates or self.gates), start=1):
+            near, far = f"s{port}{port}", f"s{3 - port}{port}"
+            waves = matched(
+                pulse(near, gates.incident),
+                pulse(near, gates.reflected),
+                pulse(far, gates.transmitted or gates.reflected),
+            )
+            incident.append(waves[0])
+            s[near], s[far] = waves[1] / waves[0], waves[2] / waves[0]
+            if gamma is not None and self.distances:
+                s[near] = s[near] * np.exp(2 * gamma * self.distances[port - 1])
+                s[far] = s[far] * np.exp(gamma * sum(self.distances))
+            if not context.drawing:
+                self._check_distance(port, scans[near], gates, gamma)
+                flags.append(_check_gates(port, scans[near], scans[far], gates, context) * np.uint16(Flag.UNTRUSTED))
+        result = as_network([[s["s11"], s["s12"]], [s["s21"], s["s22"]]], self.impedance)
+        for bits in flags:
+            result = add_flags(result, bits)
+        for port, wave in enumerate(incident, start=1):
+            result = self.flag_weak(result, wave, f"the incident pulse at port {port}", context)
+        return result
+
+    def _check_distance(self, port: int, scan: Scan, gates: Gates, gamma: xr.DataArray | None) -> None:
+        if gamma is None or not self.distances:
+            return
+        slowness = float((gamma.imag / (2 * np.pi * gamma["frequency"])).median())
+        size = abs(scan.data[scan.main]).where(scan.within(gates.incident, "the incident gate"))
+        returns = float(size.idxmax(scan.axis).min()) + 2 * self.distances[port - 1] * slowness
+        if returns < gates.incident[1]:
+            raise InputError(
+                f"the reflection returns to site {port} at {show(returns, 's', 4)}, inside the incident gate; "
+                "end that gate sooner, or sample further from the device"
+            )
+
+
+def _check_gates(port: int, near: Scan, far: Scan, gates: Gates, context: Context) -> xr.DataArray:
+    """Which scans have a pulse that a gate cuts or misses."""
+    incident = abs(near.data[near.main]).where(near.within(gates.incident, "the incident gate"))
+    peak = incident.max(near.axis)
+    # A gate may cut a pulse just where it crosses zero, so look a quarter of its width to each side.
+    reach = float((incident > peak / 2).sum(near.axis).max()) / near.highest_frequency / 8
+
+    def level(scan: Scan, start: float, end: float) -> xr.DataArray:
+        first, last = np.clip(np.searchsorted(scan.time, [start - reach, end + reach]), 1, scan.time.size - 1)
+        values = scan.data[scan.main]
+        most = abs(values).isel({scan.axis: slice(first - 1, last + 1)}).max(scan.axis)
+        return (most - 4 * along(pulses.noise, values, axis=scan.axis)) / peak
+
+    between = level(near, gates.incident[1], gates.reflected[0])
+    if (between > PARTED).any():
+        raise InputError(
+            f"the gates do not part the pulses at site {port}: between them the signal is {float(between.max()):.0%} "
+            "of the incident peak; move the gates, or sample further from the device"
+        )
+    start, end = gates.transmitted or gates.reflected
+    levels = {
+        "between the incident and reflected gates": between,
+        "at the start of the incident gate": level(near, gates.incident[0], gates.incident[0]),
+        "at the end of the reflected gate": level(near, gates.reflected[1], gates.reflected[1]),
+        "before the transmitted gate": level(far, min(start, gates.incident[0]), start),
+        "at the end of the transmitted gate": level(far, end, end),
+    }
+    cut = xr.DataArray(False)
+    for where, share in levels.items():
+        if (share > CLEAN).any():
+            size = f"{float(share.max()):.1%} of the incident peak"
+            context.warn(f"with port {port} driven, the signal {where} is {size}; the result is flagged")
+        cut = cut | (share > CLEAN)
+    return cut

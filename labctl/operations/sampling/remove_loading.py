@@ -1,0 +1,53 @@
+"""An external probe's loading. The probe is a two-port of no length between the incident wave and the device:
+
+Γ = (Γm - S11) / (S21 S12 + S22 (Γm - S11))
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from labctl.common.lazy import xr
+from labctl.datasets import (
+    s_parameters,
+    variable,
+    with_unit,
+)
+from labctl.operations.base import OPERATIONS, Context, Input, Operation
+from labctl.operations.grids import common_band, onto
+from labctl.operations.sampling._scans import (
+    matched,
+)
+from labctl.operations.sampling._spectra import (
+    element,
+    warn_if_invasive,
+)
+
+
+@OPERATIONS.register("remove_loading")
+class RemoveLoading(Operation):
+    """Take the probe's own reflection out of the reflections measured with it.
+    Transmissions stay, as the probe loads the incident and the transmitted wave alike."""
+
+    monte_carlo = "mapped"
+
+    input: Input
+    """A network from `standing_wave` or `pulse_s_parameters`, referred to the probe's site."""
+    probe: Input
+    """A `probe_model`, or the probe as a two-port."""
+
+    def compute(self, context: Context) -> xr.Dataset:
+        data, probe = context.get(self.input), context.get(self.probe)
+        if "frequency" in probe.dims:
+            kept = common_band(data["frequency"], {"the probe": probe["frequency"]}, context)
+            data = data.isel(frequency=np.isin(data["frequency"], kept))
+        if "port_out" in probe.dims:
+            terms = [element(s_parameters(probe, 2), out, into) for out in (1, 2) for into in (1, 2)]
+        else:
+            terms = [variable(probe, name) for name in ("s11", "s21", "s21", "s11")]
+        s = s_parameters(data)
+        s, s11, s12, s21, s22 = matched(s, *(onto(term, s["frequency"], context, "the probe") for term in terms))
+        warn_if_invasive(s11, context)
+        unloaded = (s - s11) / (s21 * s12 + s22 * (s - s11))
+        corrected = unloaded.where(s["port_out"] == s["port_in"], s).transpose(..., "frequency", "port_out", "port_in")
+        return data.assign({s.name: with_unit(corrected, "")})

@@ -1,0 +1,44 @@
+"""A sample's transmission, from scans with and without it."""
+
+from __future__ import annotations
+
+from labctl.common.lazy import xr
+from labctl.datasets import (
+    add_flags,
+    flags_of,
+    unit_of,
+    with_unit,
+)
+from labctl.operations.base import OPERATIONS, Context, Input
+from labctl.operations.sampling._scans import (
+    Scan,
+    matched,
+)
+from labctl.operations.sampling._spectra import (
+    Dividing,
+)
+from labctl.operations.sampling.pulse_figures import figures_of
+
+
+@OPERATIONS.register("scan_ratio")
+class ScanRatio(Dividing):
+    """The complex `ratio` of a scan's spectrum to a reference scan's, and the `peak_delay` between them.
+    The two may start at different delays and differ in step and length."""
+
+    input: Input
+    """The scan with the sample."""
+    reference: Input
+    """The scan without it, on the same time origin."""
+
+    def compute(self, context: Context) -> xr.Dataset:
+        scans = [Scan.of(context.get(source)) for source in (self.input, self.reference)]
+        frequency = self.frequencies(*scans)
+        spectra = [scan.spectra(context, frequency, [scan.main]) for scan in scans]
+        sample, reference = matched(*(data[scan.main] for data, scan in zip(spectra, scans, strict=True)))
+        above, below = (unit_of(scan.data[scan.main]) for scan in scans)
+        late, early = (figures_of(scan)["peak_time"] for scan in scans)
+        ratio = with_unit(sample / reference, "" if above == below else f"{above or 1}/{below or 1}")
+        result = xr.Dataset({"ratio": ratio, "peak_delay": with_unit(late - early, "s")})
+        for data in spectra:
+            result = add_flags(result, flags_of(data))
+        return self.flag_weak(result, reference, "the reference", context)

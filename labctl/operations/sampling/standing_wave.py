@@ -1,0 +1,100 @@
+"""A reflection from the voltage at several sites along a line."""
+
+from __future__ import annotations
+
+from typing import Annotated, Literal
+
+import numpy as np
+import scipy
+from pydantic import Field
+
+from labctl.analysis.sampling import standing_waves
+from labctl.common.errors import InputError
+from labctl.common.flags import Flag
+from labctl.common.lazy import xr
+from labctl.common.schema import Frequency, Length, Switch
+from labctl.datasets import (
+    full_name,
+    unit_of,
+    with_unit,
+)
+from labctl.operations.base import OPERATIONS, Context, Input
+from labctl.operations.sampling._scans import (
+    matched,
+    phasor,
+)
+from labctl.operations.sampling._spectra import (
+    OnLine,
+    as_network,
+    flag,
+    on_frequency,
+)
+
+WORST_CONDITION = 20.0
+WORST_RESIDUAL = 0.1
+
+
+@OPERATIONS.register("standing_wave")
+class StandingWave(OnLine):
+    """Fit V(z) = Vi·exp(-γz) + Vr·exp(γz), giving the one-port `s` = Vr/Vi with `gamma` and the relative `residual`.
+    With no line given, γ is fitted too, from four or more sites less than half a wavelength apart."""
+
+    monte_carlo = "mapped"
+
+    input: Input
+    """`x` and `y`, or a complex variable, against position."""
+    along: str = "position"
+    """The axis of positions, such as `along.position`."""
+    plane: Length = 0.0
+    """The position to which the reflection refers."""
+    towards: Literal["rising", "falling"] = "rising"
+    """Whether the incident wave travels towards rising or falling positions."""
+    frequency: Annotated[Frequency, Field(gt=0)] | None = None
+    """The drive frequency, where the data do not hold it."""
+    fit_gamma: Switch = False
+    """Fit γ though the line is given; its phase constant is then sought within 20 % of that."""
+
+    def compute(self, context: Context) -> xr.Dataset:
+        data = context.get(self.input)
+        if self.frequency:
+            if "frequency" in data.dims:
+                raise InputError("the data hold their frequencies; leave out the key frequency")
+            data = data.assign_coords(frequency=self.frequency)
+        data = on_frequency(data)
+        position = data[full_name(self.along, [name for name in data.coords if data[name].ndim == 1], "axis")]
+        if unit_of(position) != "m":
+            raise InputError(f"{position.name} must be a length, but is in '{unit_of(position)}'")
+        z = (position.values - self.plane) * (1 if self.towards == "rising" else -1)
+        given = self.propagation(data["frequency"], context)
+        fitting = given is None or self.fit_gamma
+        if np.unique(z).size < (4 if fitting else 2):
+            raise InputError("a standing wave needs two sites, and four where the line's permittivity is not given")
+        free_space = 2 * np.pi * data["frequency"] / scipy.constants.c
+        voltage, start = xr.broadcast(*matched(phasor(data), 1j * free_space if given is None else given))
+        voltage = voltage.transpose(..., "frequency", *position.dims)
+        like = start.transpose(*voltage.dims).isel({position.dims[0]: 0}, drop=True)
+
+        with np.errstate(all="ignore"):  # singular spacings are flagged below
+            gamma = like.values
+            if given is None:
+                highest = np.pi / np.median(np.diff(np.unique(z)))
+                gamma = standing_waves.find_gamma(z, voltage.values, np.zeros(()), highest)
+            elif fitting:
+                gamma = standing_waves.find_gamma(z, voltage.values, 0.8 * gamma.imag, 1.2 * gamma.imag)
+            waves = standing_waves.fit(z, voltage.values, gamma, gamma_was_fitted=fitting)
+            reflection = like.copy(data=waves.reflected / waves.incident)
+        result = as_network([[reflection]], self.impedance).assign(
+            gamma=with_unit(like.copy(data=gamma), "1/m"), residual=with_unit(like.copy(data=waves.residual), "")
+        )
+        singular = like.copy(data=~(waves.condition < WORST_CONDITION))
+        doubts = {
+            "the sites are too close together, or multiples of half a wavelength apart,": singular,
+            "the readings do not fit two waves on this line": ~singular & (result["residual"] > WORST_RESIDUAL),
+            "more returns than arrives (check towards, the spacing and the sign of y)": ~singular
+            & (abs(reflection) > 1.1),
+            "the fitted wave outruns light, so the sites are too far apart,": ~singular
+            & (result["gamma"].imag < 0.9 * free_space),
+        }
+        for why, failed in doubts.items():
+            result = flag(result, failed, Flag.UNTRUSTED, why, context)
+        return result
