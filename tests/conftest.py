@@ -1,5 +1,6 @@
 import os
 
+import pytest
 from hypothesis import settings
 
 # Many small matrices gain nothing from BLAS threads, which only fight the other test workers.
@@ -7,3 +8,20 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _own_state(tmp_path_factory, monkeypatch):
+    """No test sees the instrument locks, notices or database of whoever runs it."""
+    monkeypatch.setenv("LABCTL_STATE", str(tmp_path_factory.getbasetemp() / "state"))
+    for name in ("LABCTL_DB", "LABCTL_BENCH", "LABCTL_NOTIFY"):
+        monkeypatch.delenv(name, raising=False)
+
+
+@pytest.fixture
+def lab(tmp_path, monkeypatch):
+    from support.lab import Lab
+
+    monkeypatch.setenv("LABCTL_STATE", str(tmp_path / "state"))
+    monkeypatch.chdir(tmp_path)
+    return Lab(tmp_path)

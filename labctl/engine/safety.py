@@ -41,7 +41,7 @@ def make_safe(instruments: Iterable[Instrument], alive: Callable[[], None] = lam
     """
     addresses: dict[str, threading.Lock] = {}
     attempts = []
-    for instrument in sorted(reversed(list(instruments)), key=lambda instrument: instrument.safe_order):
+    for instrument in sorted(list(instruments)[::-1], key=lambda instrument: instrument.safe_order):
         attempt = _Attempt(instrument, addresses.setdefault(instrument.address, threading.Lock()))
         attempts.append(attempt)
         attempt.start()

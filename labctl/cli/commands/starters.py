@@ -1,0 +1,74 @@
+"""labctl init and demo"""
+
+from pathlib import Path
+
+import click
+
+from labctl.cli import base
+from labctl.cli.base import cli
+
+# For each measurement: its sequence, its bench, and the exports of its datasets. Every one is also plotted.
+_DEMO = (
+    ("three-port", "bench-vcsel", {"laser": ".s3p", "modes": ".ts"}),
+    ("bias-sweep", "bench-vcsel", {"rejection": ".csv"}),
+    ("delay-scan", "bench-eo", {"waveform": ".csv", "spectrum": ".csv"}),
+)
+
+
+def _shipped() -> Path:
+    import labctl.sequences
+
+    return next(folder for folder in map(Path, labctl.sequences.__path__) if folder.is_dir())
+
+
+@cli.command()
+@click.argument("folder", default=".", type=click.Path(file_okay=False, path_type=Path))
+def init(folder: Path) -> None:
+    """Copy the starter benches and sequences into a folder."""
+    shipped = _shipped()
+    for source in sorted(file for file in shipped.rglob("*.*") if file.is_file()):
+        target = folder / source.relative_to(shipped)
+        if not target.exists():
+            target.parent.mkdir(parents=True, exist_ok=True)
+            target.write_bytes(source.read_bytes())
+            click.echo(target)
+        elif target.read_bytes() != source.read_bytes():
+            base.warn(f"{target} exists, and was left as it is")
+    click.echo(f"Try: labctl run {folder / 'bias-sweep.yaml'} --bench {folder / 'bench-vcsel.yaml'} --sim")
+
+
+@cli.command()
+@click.option(
+    "--out",
+    default="labctl-demo",
+    show_default=True,
+    type=click.Path(file_okay=False, path_type=Path),
+    help="Where the results go.",
+)
+def demo(out: Path) -> None:
+    """Run the three measurements on simulated instruments."""
+    from labctl.cli.console import print_verdicts, report
+    from labctl.common.units import show_duration
+    from labctl.db import Database
+    from labctl.engine.runs import start
+    from labctl.formats import write_file
+    from labctl.views import save_plot
+
+    out.mkdir(parents=True, exist_ok=True)
+    with Database(out / "labctl.db", create=True) as database:
+        for sequence, bench, exports in _DEMO:
+            plan = base.load_plan(str(_shipped() / f"{sequence}.yaml"), str(_shipped() / f"{bench}.yaml"), {})
+            click.echo(
+                f"{plan.name}: {plan.forecast.points} points, {show_duration(plan.forecast.seconds)} on a real bench"
+            )
+            outcome = start(plan, database, simulate=True)
+            if outcome.status != "done":
+                report(outcome, as_json=False)
+            print_verdicts(outcome.expectations)
+            for name, extension in exports.items():
+                data = database.load(database.find_dataset(outcome.run, name).id)
+                file = out / f"{sequence}-{name}{extension}"
+                write_file(data, file, overwrite=True, warn=base.warn)
+                save_plot(data, file.with_suffix(".png"), title=plan.name)
+                click.echo(f"  {file}, {file.with_suffix('.png').name}")
+    click.echo(f"All of it is simulated, and stored in {database.name}. Look around: labctl serve --db {database.name}")

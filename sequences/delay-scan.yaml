@@ -1,0 +1,18 @@
+name: Pulse response by electro-optic sampling
+description: Run with bench-eo.yaml.
+
+parameters:
+  sample: unnamed
+  window: 160 ps
+  step: 1 ps
+  repeats: 3
+
+setup:
+  lockin: {reference: external, sensitivity: auto, time_constant: 10 ms, slope: 24 dB/oct}
+
+steps:
+  - delay_scan: {stage: delay, lockin: lockin, from: 0 ps, to: $window, step: $step, repeats: $repeats, as: scan}
+
+process:
+  waveform: {op: average, input: scan, over: repeat}
+  spectrum: {op: spectrum, input: waveform}
