@@ -15,6 +15,7 @@ from labctl.common.lazy import xr
 from labctl.formats.arrays import read_netcdf, write_matlab, write_netcdf
 from labctl.formats.csv_export import write_csv
 from labctl.formats.delimited import Layout, read_table
+from labctl.formats.netlist import spice_text
 from labctl.formats.tables import Pick, to_dataset
 from labctl.formats.touchstone import EXTENSION, is_touchstone, read_touchstone
 from labctl.formats.touchstone_export import Warn, mdif_text, touchstone_files
@@ -50,10 +51,12 @@ def _files(dataset: xr.Dataset, path: Path, warn: Warn) -> Iterator[tuple[Path, 
         yield path, partial(_WRITERS[suffix], dataset)
     elif suffix in _MDIF:
         yield path, partial(_write_text, mdif_text(dataset, warn))
+    elif suffix in (".cir", ".sp", ".lib"):
+        yield path, partial(_write_text, spice_text(dataset))
     elif EXTENSION.fullmatch(suffix):
         yield from ((name, partial(_write_text, text)) for name, text in touchstone_files(dataset, path, warn))
     else:
-        raise InputError(f"'{path.name}' names no format; end it in .csv, .nc, .mat, .mdf, .ts or .sNp, such as .s2p")
+        raise InputError(f"'{path.name}' names no format; end it in .csv, .nc, .mat, .mdf, .cir, .ts or .sNp (.s2p)")
 
 
 def write_file(dataset: xr.Dataset, path: Path, *, overwrite: bool = False, warn: Warn = warnings.warn) -> list[Path]:

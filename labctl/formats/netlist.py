@@ -6,7 +6,6 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from decimal import Decimal
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -303,8 +302,3 @@ def spice_text(fitted: xr.Dataset) -> str:
     if not lines:
         raise InputError("the fit gave no values here")
     return "\n".join(lines) + "\n"
-
-
-def write_spice(fitted: xr.Dataset, path: Path) -> list[Path]:
-    path.write_text(spice_text(fitted), encoding="utf-8")
-    return [path]
