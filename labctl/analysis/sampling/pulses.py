@@ -67,4 +67,6 @@ def bandwidth(time: Array, values: Array) -> float:
 
 def noise(values: Array) -> Array:
     """The rms of white noise on each scan, from the curvature between neighbours, which a pulse hardly moves."""
+    if values.shape[-1] < 3:
+        return np.zeros(values.shape[:-1])
     return np.asarray(np.median(np.abs(np.diff(np.nan_to_num(values), 2)), axis=-1) / (0.6745 * np.sqrt(6)))

@@ -13,7 +13,6 @@ from labctl.datasets import (
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
 from labctl.operations.sampling._scans import (
     Band,
-    along,
     show_range,
     signals,
 )
@@ -42,13 +41,16 @@ class Normalize(Operation):
             raise InputError(f"the band holds fewer than three points of the spectrum, {covered}")
         if self.band[0] < frequency.min() * (1 - 1e-9) or self.band[1] > frequency.max() * (1 + 1e-9):
             context.warn(f"the spectrum covers only {covered}, so the line is fitted over part of the band")
-        weights = np.linalg.pinv(np.vander(frequency[inside] / self.band[1], 2))[1]
         scaled = {}
         for name in signals(data, "frequency"):
             if unit_of(data[name]).startswith("dB"):
                 raise InputError(f"{name} is in {unit_of(data[name])}; normalize takes linear values")
-            intercept = along(lambda v: np.abs(v[..., inside]) @ weights, data[name], axis="frequency")
-            if not context.drawing and not (intercept > 0).all():
+            size = abs(data[name]).isel(frequency=inside)
+            at = size["frequency"].where(size.notnull())
+            centre = at.mean("frequency")
+            slope = ((at - centre) * size).mean("frequency") / at.var("frequency")
+            intercept = size.mean("frequency") - slope * centre
+            if not context.drawing and (intercept <= 0).any():
                 raise InputError(f"the line through {name} does not reach DC above zero; choose a flatter band")
             scaled[name] = with_unit(data[name] / intercept, "")
         return data.assign(scaled)

@@ -38,14 +38,15 @@ class RemoveLoading(Operation):
 
     def compute(self, context: Context) -> xr.Dataset:
         data, probe = context.get(self.input), context.get(self.probe)
+        s = s_parameters(data)
         if "frequency" in probe.dims:
             kept = common_band(data["frequency"], {"the probe": probe["frequency"]}, context)
             data = data.isel(frequency=np.isin(data["frequency"], kept))
+            s = s_parameters(data)
         if "port_out" in probe.dims:
             terms = [element(s_parameters(probe, 2), out, into) for out in (1, 2) for into in (1, 2)]
         else:
             terms = [variable(probe, name) for name in ("s11", "s21", "s21", "s11")]
-        s = s_parameters(data)
         s, s11, s12, s21, s22 = matched(s, *(onto(term, s["frequency"], context, "the probe") for term in terms))
         warn_if_invasive(s11, context)
         unloaded = (s - s11) / (s21 * s12 + s22 * (s - s11))

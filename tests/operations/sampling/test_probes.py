@@ -145,7 +145,7 @@ def test_whole_periods_and_the_flags_of_the_band_used():
 def test_the_model_interpolates_and_warns(tmp_path):
     model, warnings = operate("probe_model", table=table(tmp_path), gap="10 um", height="4 um")
     assert_allclose(model.s11, reflection(model.frequency / 1e9, 10, 4), atol=1e-12)
-    assert model.attrs["bandwidth"] == pytest.approx(315e9, rel=0.07)  # Wu's figure, read off a plot
+    assert model.attrs["bandwidth"] == pytest.approx(336.3e9, rel=0.01)  # the root of |H / H(0)| = 3 dB
     assert "invasive" in warnings[0]
     assert "550 GHz to 1 THz" in warnings[0]
     for width, count in ((5 * PS, 0), (PS, 2)):

@@ -78,9 +78,10 @@ def test_a_waveform_from_a_sweep_that_lacks_dc():
         run("waveform", data, span=["0 ns", "2 ns"])
 
 
-def test_normalizing_ignores_an_offset_at_low_frequencies():
+def test_normalizing_ignores_a_gap_and_an_offset_at_low_frequencies():
     frequency = np.arange(1, 81) * 0.25e9
     clean = (1 - frequency / 50e9) * np.exp(-1j * frequency / 1e9)
+    clean[15] = np.nan
     data = against_frequency(frequency, v50=3 * clean + (frequency < 1e9))
     assert_allclose(run("normalize", data, band=["2 GHz", "8 GHz"])[0].v50[4:], clean[4:])
 
