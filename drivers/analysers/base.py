@@ -44,7 +44,11 @@ class Analyser(Ieee488):
         "correction": Setting("Whether the analyser applies its own calibration.", holds=bool),
         "output": Setting("The RF power. Unless set off, it comes on for a reading.", holds=bool),
     }
-    readings: ClassVar[Mapping[str, Reading]] = {"s": Reading("The S-parameters against frequency.", scalar=False)}
+    readings: ClassVar[Mapping[str, Reading]] = {
+        "s": Reading("The S-parameters against frequency.", scalar=False),
+        "raw": Reading("The S-parameters without the analyser's own calibration, which stays as it is.", scalar=False),
+        "switch_terms": Reading("a/b at the idle port: S21 is the forward term and S12 the reverse.", scalar=False),
+    }
 
     linear_sweep: ClassVar[str]
     averaging: ClassVar[tuple[str, ...]]  # with {count}, and {on} as 0 or 1
@@ -67,7 +71,8 @@ class Analyser(Ieee488):
 
     def time_to_read(self, state: State, readings: Sequence[str]) -> float:
         sweep = state.get("points", 201) * (1 / state.get("if_bandwidth", 10e3) + _POINT_OVERHEAD)
-        return float(sweep * self.port_count * state.get("averages", 1))
+        sweeps = 2 if "s" in readings and len(readings) > 1 and state.get("correction", True) else 1
+        return float(sweeps * sweep * self.port_count * state.get("averages", 1))
 
     @staticmethod
     def _crossed(state: State) -> bool:
@@ -125,6 +130,24 @@ class Analyser(Ieee488):
             self._radiate()
         else:
             self._set("output", False)
+        corrected = self._get("correction")
+        self._compare("correction", self._wanted.get("correction", corrected), corrected)
+        uncorrected = [name for name in readings if name != "s"] if corrected else []
+        values = self._acquire([name for name in readings if name not in uncorrected])
+        if uncorrected:
+            self._set("correction", False)
+            try:
+                values |= self._acquire(uncorrected)
+            finally:
+                self._set("correction", True)
+        overflowed = any(np.isnan(measured.value).any() for measured in values.values())
+        return Sample(values, Flag.OVERLOAD if overflowed else Flag.NONE)
+
+    def _acquire(self, readings: Sequence[str]) -> dict[str, Measured]:
+        if not readings:
+            return {}
+        if "switch_terms" in readings:
+            self._define_switch_terms()
         expected = self._get("sweep_time") * self.port_count * self._wanted.get("averages", 1)
         *arm, start = self.trigger
         for command in (*arm, f"{start};*OPC"):
@@ -133,16 +156,20 @@ class Analyser(Ieee488):
             self._wait(lambda: bool(self._events() & OPERATION_COMPLETE), expected, "the sweep")
         points = self._get("points")
         frequency = self._doubles(self.frequency_query, points)
-        s = self._matrix(points)
-        corrected = self._get("correction")
+        found = {name: (self._switch_terms if name == "switch_terms" else self._matrix)(points) for name in readings}
         self._confirm()
-        self._compare("correction", self._wanted.get("correction", corrected), corrected)
         ports = np.array([str(port + 1) for port in range(self.port_count)])
         axes = (Coordinate("frequency", frequency, "Hz"), Coordinate("port_out", ports), Coordinate("port_in", ports))
-        flags = Flag.NONE
-        if not _plausible(s.real).all() or not _plausible(s.imag).all():
-            s, flags = np.where(_plausible(s.real) & _plausible(s.imag), s, np.nan), Flag.OVERLOAD
-        return Sample({"s": Measured(s, "", axes)}, flags)
+        return {
+            name: Measured(np.where(_plausible(s.real) & _plausible(s.imag), s, np.nan), "", axes)
+            for name, s in found.items()
+        }
+
+    def _define_switch_terms(self) -> None:
+        raise NotImplementedError
+
+    def _switch_terms(self, points: int) -> NDArray[np.complex128]:
+        raise NotImplementedError
 
     def _doubles(self, query: str, count: int) -> NDArray[np.float64]:
         return np.frombuffer(self.link.ask_block(query, 8 * count), "<f8")

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from itertools import permutations
 from typing import ClassVar
 
 import numpy as np
@@ -42,3 +43,15 @@ class RsZvb(Analyser):
         ports = self.port_count
         traces = self._doubles("CALC1:DATA:SGR? SDAT", 2 * ports * ports * points).view(np.complex128)
         return traces.reshape(ports, ports, points).transpose(2, 0, 1)
+
+    def _define_switch_terms(self) -> None:
+        for i, j in permutations(range(1, self.port_count + 1), 2):
+            self._send(f"CALC1:PAR:SDEF 'Sw{i}{j}','A{i}D{j}/B{i}D{j}'")
+
+    def _switch_terms(self, points: int) -> NDArray[np.complex128]:
+        terms = np.zeros((points, self.port_count, self.port_count), complex)
+        for i, j in permutations(range(1, self.port_count + 1), 2):
+            self._send(f"CALC1:PAR:SEL 'Sw{i}{j}'")
+            terms[:, i - 1, j - 1] = self._doubles("CALC1:DATA? SDAT", 2 * points).view(np.complex128)
+            self._send(f"CALC1:PAR:DEL 'Sw{i}{j}'")
+        return terms

@@ -1,57 +1,20 @@
 """What is connected to which analyser port, for every scene whose device is a network."""
 
-import io
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
-from pydantic import Field, PlainValidator
+from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 
 from labctl.common import units
 from labctl.common.clock import Clock
-from labctl.common.errors import InputError, Where, suggest
-from labctl.common.lazy import skrf
-from labctl.common.schema import Count, existing_file
-from labctl.common.text import read_text
+from labctl.common.errors import InputError, suggest
+from labctl.common.schema import Count, Decibels, Duration, File, Impedance, Model, Number, existing_file
 from labctl.sim_instruments.scenes.base import Z0, Phasors, Reals, Scene, SimulationSpec
-
-
-class NetworkFile:
-    """A Touchstone file at 50 Ω: exact on its own grid, linear between its points, unknown outside."""
-
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        text = io.StringIO(read_text(path))
-        text.name = path.name
-        network = skrf.Network()
-        try:
-            network.read_touchstone(text)
-            if np.any(network.z0 != Z0):
-                network.renormalize(Z0)
-        except Exception as error:  # scikit-rf raises whatever its parser trips over
-            raise InputError(f"cannot be read as Touchstone: {error}", Where(str(path))) from None
-        self.frequency: Reals = network.f
-        self.s: Phasors = network.s
-        if not len(self.frequency) or np.any(np.diff(self.frequency) <= 0) or not np.isfinite(self.s).all():
-            raise InputError("needs finite values at rising frequencies", Where(str(path)))
-        if np.any(network.port_modes != "S"):
-            raise InputError("holds mixed-mode data; the simulator needs single-ended ports", Where(str(path)))
-        self.port_count: int = self.s.shape[1]
-
-    def at(self, frequency: Reals) -> Phasors:
-        grid, rounding = self.frequency, 1e-12
-        if frequency.min() < grid[0] * (1 - rounding) or frequency.max() > grid[-1] * (1 + rounding):
-            raise InputError(
-                f"{self.path.name} covers only {units.show(grid[0], 'Hz')} to {units.show(grid[-1], 'Hz')}"
-            )
-        place = np.interp(frequency, grid, np.arange(len(grid)))
-        nearest = np.rint(place).astype(int)
-        place = np.where(np.abs(grid[nearest] - frequency) <= rounding * frequency, nearest, place)
-        below = place.astype(int)
-        share = (place - below)[:, None, None]
-        s: Phasors = self.s[below] * (1 - share) + self.s[np.minimum(below + 1, len(grid) - 1)] * share
-        return s
+from labctl.sim_instruments.scenes.networks import Table, behind, line, read_table, two_port
+from labctl.sim_instruments.scenes.standards import Line, Standard, standard
 
 
 def _termination(given: object) -> float | str | Path:
@@ -73,80 +36,175 @@ Termination = Annotated[
 ]
 
 
+class Fixture(Model):
+    """What lies between a cable's end and a device port: a file, or a section of line."""
+
+    file: File | None = None
+    """A two-port whose port 2 faces the device. A bare file name stands for this."""
+    delay: Duration = 0.0
+    """One way."""
+    loss: Annotated[Decibels, Field(ge=0)] = 0.0
+    """One way at 1 GHz. It grows as the root of frequency."""
+    impedance: Annotated[Impedance, Field(gt=0)] = Z0
+    """Of the line."""
+
+    @model_validator(mode="after")
+    def _is_one_thing(self) -> Self:
+        if self.file and (self.delay or self.loss or self.impedance != Z0):
+            raise InputError("a fixture is a file or a section of line, not both")
+        return self
+
+    def section(self, frequency: Reals) -> Phasors:
+        nepers = self.loss * np.log(10) / 20 * np.sqrt(frequency / 1e9)
+        return line(nepers + 2j * np.pi * frequency * self.delay, self.impedance)
+
+
+def _fixture(given: object) -> object:
+    return {"file": given} if isinstance(given, str | Path) else given
+
+
 class NetworkSpec(SimulationSpec):
     """The keys of every scene whose device is a network."""
 
     terminations: dict[Count, Termination] = Field(default_factory=dict)
     """What each device port sees while no cable is on it: an impedance, open, short or an .s1p file. Else 50 Ω."""
+    fixtures: dict[Count, Annotated[Fixture, BeforeValidator(_fixture, json_schema_input_type=Fixture | str)]] = Field(
+        default_factory=dict
+    )
+    """The probe or launch on each device port. Cables and terminations go on its outer end."""
+    line: Line = Line()
+    """What the simulated operator's line standards and offsets are made of."""
+    repeatability: Annotated[Number, Field(ge=0, le=0.1)] = 2e-4
+    """With noise on, the rms reflection that each new connection adds at high frequencies; half of it at 10 GHz."""
 
 
-class Cabling:
-    """Until an operator says otherwise, device port n is on analyser port n. A spare cable is open."""
+class _Placed(NamedTuple):
+    standard: Standard
+    cables: list[int]  # from 0
+    beyond_fixtures: bool
 
-    def __init__(self, port_count: int, terminations: Mapping[int, float | str | Path]) -> None:
-        self.port_count = port_count
-        self.connected: dict[str, list[int]] = {}
-        self._check(list(terminations))
-        self._ends = {port: NetworkFile(end) if isinstance(end, Path) else end for port, end in terminations.items()}
-        for end in self._ends.values():
-            if isinstance(end, NetworkFile) and end.port_count != 1:
-                raise InputError("a termination must have one port", Where(str(end.path)))
 
-    def connect(self, analyser: str, ports: list[int]) -> None:
-        self._check(ports)
-        if len(set(ports)) < len(ports):
-            raise InputError(f"two cables cannot go to one device port: {ports}")
-        self.connected[analyser] = ports
+@dataclass
+class _Cables:
+    """One analyser's."""
 
-    def seen_by(self, analyser: str, cable_count: int, frequency: Reals, device: Phasors) -> Phasors:
-        """The device through the analyser's cables, with its other ports terminated."""
-        cabled = [port - 1 for port in self.connected.get(analyser, range(1, self.port_count + 1))][:cable_count]
-        reflection = np.zeros((len(frequency), 1, self.port_count), complex)
-        for port in self._ends:
-            if port - 1 not in cabled:
-                reflection[:, 0, port - 1] = self._reflection(port, frequency)
-        if reflection.any():
-            # b = S (a + Γ b), where Γ is zero at the cables.
-            device = np.linalg.solve(np.eye(self.port_count) - device * reflection, device).astype(complex)
-        seen = np.tile(np.eye(cable_count, dtype=complex), (len(frequency), 1, 1))
-        seen[:, : len(cabled), : len(cabled)] = device[:, cabled][:, :, cabled]
-        return seen
-
-    def _reflection(self, port: int, frequency: Reals) -> Phasors | float:
-        end = self._ends[port]
-        if isinstance(end, NetworkFile):
-            return end.at(frequency)[:, 0, 0]
-        return {"open": 1.0, "short": -1.0}[end] if isinstance(end, str) else (end - Z0) / (end + Z0)
-
-    def _check(self, ports: list[int]) -> None:
-        for port in ports:
-            if not 1 <= port <= self.port_count:
-                raise InputError(f"the simulated device has no port {port}: it has {self.port_count}")
+    ports: list[int]  # of the device, one for each cable
+    standards: list[_Placed] = field(default_factory=list)  # while there are any, the device is off the cables
+    contacts: dict[int, Reals] = field(default_factory=dict)  # stray reactance and susceptance of each connection
 
 
 class NetworkScene(Scene):
-    """A scene with a device that an operator connects to analysers."""
+    """A device, and an operator who connects it or standards to analysers.
+
+    Until the operator says otherwise, device port n is on analyser port n. A spare cable is open.
+    """
 
     Options: ClassVar[type[SimulationSpec]] = NetworkSpec
+    options: NetworkSpec
 
     def __init__(self, options: NetworkSpec, clock: Clock, port_count: int) -> None:
         super().__init__(options, clock)
-        self.cabling = Cabling(port_count, options.terminations)
+        self.port_count = port_count
+        self.check_ports([*options.terminations, *options.fixtures])
+        self._ends = {
+            port - 1: read_table(end, 1) if isinstance(end, Path) else end for port, end in options.terminations.items()
+        }
+        self._fixtures = {
+            port - 1: read_table(fixture.file, 2).at if fixture.file else fixture.section
+            for port, fixture in options.fixtures.items()
+        }
+        self._cables: dict[str, _Cables] = {}
+        self._hands = np.random.default_rng([options.seed, port_count])
 
     def device(self, frequency: Reals) -> Phasors:
         """All of the device's S-parameters, as it is now."""
         raise NotImplementedError
 
     def network(self, analyser: str, frequency: Reals, port_count: int) -> Phasors:
-        return self.cabling.seen_by(analyser, port_count, frequency, self.device(frequency))
+        cables = self._cables.get(analyser) or self._untouched()
+        ports = [port - 1 for port in cables.ports[:port_count]]
+        seen = super().network(analyser, frequency, port_count)
+        if not cables.standards:
+            seen[:, : len(ports), : len(ports)] = self._device_at(ports, frequency)
+        for placed in cables.standards:
+            if max(placed.cables) >= port_count:
+                raise InputError(f"a standard is on port {max(placed.cables) + 1}, which {analyser} does not have")
+            under = [ports[cable] if placed.beyond_fixtures and cable < len(ports) else -1 for cable in placed.cables]
+            index = np.array(placed.cables)
+            seen[:, index[:, None], index] = self._in_fixtures(placed.standard(frequency), under, frequency)
+        contacts = {cable: _contact(strays, frequency) for cable, strays in cables.contacts.items()}
+        return behind(seen, {cable: contact for cable, contact in contacts.items() if cable < port_count})
 
     def reconnect(self, request: Mapping[str, Any]) -> None:
-        if set(request) != {"analyser", "ports"}:
+        """`ports` puts the device on the cables, `standard` a standard; with neither, the device goes back."""
+        keys = set(request) - {"analyser"}
+        if "analyser" not in request or keys - {"plane"} not in (set(), {"ports"}, {"standard", "on"}):
             raise InputError(f"the simulated operator does not know how to do {dict(request)}")
         name = request["analyser"]
         if name not in self.simulators:
             raise InputError(f"unknown analyser '{name}'{suggest(name, self.simulators)}")
-        self.cabling.connect(self.simulators[name].name, [int(port) for port in request["ports"]])
+        cables = self._cables.setdefault(self.simulators[name].name, self._untouched())
+        moved = self._place(cables, request) if "standard" in request else self._attach(cables, request.get("ports"))
+        if self.options.noise and self.options.repeatability:
+            cables.contacts |= {cable: self._hands.normal(0, self.options.repeatability * 2**0.5, 2) for cable in moved}
 
     def facts(self) -> dict[str, Any]:
-        return {"connected": dict(self.cabling.connected)}
+        return {"connected": {name: cables.ports for name, cables in self._cables.items()}}
+
+    def check_ports(self, ports: Sequence[int]) -> None:
+        for port in ports:
+            if not 1 <= port <= self.port_count:
+                raise InputError(f"the simulated device has no port {port}: it has {self.port_count}")
+
+    def _untouched(self) -> _Cables:
+        return _Cables(list(range(1, self.port_count + 1)))
+
+    def _attach(self, cables: _Cables, ports: Sequence[int] | None) -> list[int]:
+        """Returns the cables that were handled: those that move, or all if the same connection is made again."""
+        ports = [int(port) for port in ports or cables.ports]
+        self.check_ports(ports)
+        if len(set(ports)) < len(ports):
+            raise InputError(f"two cables cannot go to one device port: {ports}")
+        before = [] if cables.standards else cables.ports
+        cables.ports, cables.standards = ports, []
+        return [n for n, port in enumerate(ports) if before[n : n + 1] != [port]] or list(range(len(ports)))
+
+    def _place(self, cables: _Cables, request: Mapping[str, Any]) -> list[int]:
+        network, size = standard(request["standard"], self.options.line)
+        on, plane = [int(port) - 1 for port in request["on"]], request.get("plane") or "cable"
+        if not on or min(on) < 0 or len(set(on)) < len(on) or size not in (1, len(on)):
+            raise InputError(f"a {size}-port standard cannot go on the analyser ports {request['on']}")
+        if plane not in ("cable", "probe"):
+            raise InputError(f"a standard goes at the plane 'cable' or 'probe', not '{plane}'")
+        cables.standards = [placed for placed in cables.standards if not set(placed.cables) & set(on)]
+        cables.standards += [_Placed(network, on[n : n + size], plane == "probe") for n in range(0, len(on), size)]
+        return on
+
+    def _in_fixtures(self, network: Phasors, ports: Sequence[int], frequency: Reals) -> Phasors:
+        fixtures = {n: self._fixtures[port](frequency) for n, port in enumerate(ports) if port in self._fixtures}
+        return behind(network, fixtures)
+
+    def _device_at(self, ports: list[int], frequency: Reals) -> Phasors:
+        """The device from some of its ports, with the others terminated."""
+        device = self._in_fixtures(self.device(frequency), range(self.port_count), frequency)
+        reflection = np.zeros((len(frequency), 1, self.port_count), complex)
+        for port, end in self._ends.items():
+            if port not in ports:
+                reflection[:, 0, port] = _reflection(end, frequency)
+        if reflection.any():
+            # b = S (a + Γ b), where Γ is zero at the cables.
+            device = np.linalg.solve(np.eye(self.port_count) - device * reflection, device).astype(complex)
+        return device[:, ports][:, :, ports]
+
+
+def _reflection(end: Table | float | str, frequency: Reals) -> Phasors | float:
+    if isinstance(end, Table):
+        return end.at(frequency)[:, 0, 0]
+    return {"open": 1.0, "short": -1.0}[end] if isinstance(end, str) else (end - Z0) / (end + Z0)
+
+
+def _contact(strays: Reals, frequency: Reals) -> Phasors:
+    """A lossless step: a series reactance and then a shunt susceptance."""
+    z, y = 1j * strays[:, None] * frequency / (frequency + 10e9)
+    total = 2 + z + y + z * y
+    return two_port((z - y + z * y) / total, 2 / total, (z - y - z * y) / total)

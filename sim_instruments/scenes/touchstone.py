@@ -3,7 +3,8 @@
 from labctl.common.clock import Clock
 from labctl.common.schema import File
 from labctl.sim_instruments.scenes.base import SCENES, Phasors, Reals
-from labctl.sim_instruments.scenes.cabling import NetworkFile, NetworkScene, NetworkSpec
+from labctl.sim_instruments.scenes.cabling import NetworkScene, NetworkSpec
+from labctl.sim_instruments.scenes.networks import read_table
 
 
 @SCENES.register("touchstone")
@@ -17,7 +18,7 @@ class Touchstone(NetworkScene):
         """The file, with any number of ports."""
 
     def __init__(self, options: Options, clock: Clock) -> None:
-        self._file = NetworkFile(options.device)
+        self._file = read_table(options.device)
         super().__init__(options, clock, self._file.port_count)
 
     def device(self, frequency: Reals) -> Phasors:
