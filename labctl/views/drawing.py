@@ -1,0 +1,159 @@
+"""Draws a picture with matplotlib."""
+
+from __future__ import annotations
+
+import io
+import math
+import textwrap
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from labctl.common.errors import InputError
+from labctl.common.lazy import xr
+from labctl.views.choice import picture_of
+from labctl.views.picture import Axis, Panel, Picture, Trace
+
+FORMATS = ("png", "svg", "pdf")
+_STYLES: dict[str, dict[str, Any]] = {
+    "line": {"linewidth": 1.2},
+    "grid": {"linewidth": 0.6},
+    "mark": {"linewidth": 1.0, "linestyle": "--"},
+    "limit": {"linewidth": 2.0, "linestyle": "--", "marker": "|", "markevery": [0, -1], "markersize": 9},
+    "points": {"linestyle": "", "marker": "o", "markersize": 3.5},
+    "measured": {"linestyle": "", "marker": "o", "markersize": 3, "alpha": 0.3, "markeredgewidth": 0},
+    "flagged": {"linestyle": "", "marker": "x", "markersize": 4, "markeredgewidth": 0.8},
+    "bound": {"linestyle": "", "marker": "^", "markersize": 3.5, "markerfacecolor": "none", "markeredgewidth": 0.6},
+}
+_SETTINGS: dict[Any, Any] = {
+    "text.parse_math": False,  # a name may hold dollar signs
+    "text.usetex": False,
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-4, 7),
+    "grid.color": "#e3e6ea",
+}
+_LINE = 0.19  # inches for a line of text
+
+
+def _set_axis(axes: Any, which: str, axis: Axis) -> None:
+    from matplotlib import ticker
+
+    ticks = getattr(axes, f"{which}axis")
+    if axis.log:
+        axes.set(**{f"{which}scale": "log"})
+        narrow = axis.span is not None and axis.span[1] < 30 * axis.span[0]
+        ticks.set_major_formatter(ticker.EngFormatter(sep=""))
+        ticks.set_minor_formatter(ticker.NullFormatter())
+        ticks.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if narrow else (1,), numticks=8))
+    elif axis.labels:
+        shown = range(0, len(axis.labels), math.ceil(len(axis.labels) / 12))
+        slant = {"rotation": 30, "ha": "right"} if sum(len(axis.labels[n]) for n in shown) > 30 else {}
+        ticks.set_ticks(shown, [_short(axis.labels[n], 24) for n in shown], **slant)
+    elif axis.unit == "deg" and axis.span and 150 < axis.span[1] - axis.span[0] < 900:
+        ticks.set_major_locator(ticker.MultipleLocator(90))
+    else:
+        ticks.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
+    axes.set(**{f"{which}label": _short(axis.title.removeprefix(" (").removesuffix(")" * (not axis.name)), 45)})
+    if axis.span:
+        axes.set(**{f"{which}lim": axis.span})
+
+
+def _short(text: str, most: int) -> str:
+    text = "".join(c if c.isprintable() else " " for c in text)
+    return text if len(text) <= most else text[: most - 1] + "…"
+
+
+def _draw_trace(axes: Any, trace: Trace) -> None:
+    axes.plot(trace.x, trace.y, color=trace.colour, **_STYLES[trace.style])
+    if trace.band is not None and trace.style == "points":
+        axes.vlines(trace.x, *trace.band, color=trace.colour, linewidth=1)
+    elif trace.band is not None:
+        axes.fill_between(trace.x, *trace.band, color=trace.colour, alpha=0.2, linewidth=0)
+
+
+def _draw_panel(axes: Any, panel: Panel) -> None:
+    axes.set_title(_short(panel.title, 45), y=1)
+    if grid := panel.map:
+        low, high = grid.scale.span or (0, 1)
+        mesh = axes.pcolormesh(grid.x, grid.y, np.ma.masked_invalid(grid.z), vmin=low, vmax=high, rasterized=True)
+        axes.figure.colorbar(mesh, ax=axes, label=grid.scale.title)
+    for trace in panel.traces:
+        _draw_trace(axes, trace)
+    _set_axis(axes, "x", panel.x)
+    _set_axis(axes, "y", panel.y)
+    axes.grid(not panel.map)
+    if panel.smith:
+        axes.set_aspect("equal")
+        axes.set_axis_off()
+        for r in (0.2, 0.5, 1, 2, 5):
+            axes.text((r - 1) / (r + 1), 0.01, f"{r:g}", fontsize=6, color="#7a838c", ha="right", va="bottom")
+    if panel.empty:
+        axes.text(0.5, 0.5, "no finite values", transform=axes.transAxes, ha="center", color="#7a838c")
+
+
+def _draw(picture: Picture, captions: bool) -> Any:
+    """From the top: title, panels, legend, figures, notes."""
+    from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
+
+    columns, rows = picture.columns, math.ceil(len(picture.panels) / picture.columns)
+    width = max(7.0, 3.4 * columns + 1.6)
+    labels = [_short(key.label, 50) for key in picture.legend]
+    abreast = max(1, int(width / (0.7 + 0.07 * max(map(len, labels), default=0))))
+    legend = 1.1 * _LINE * math.ceil(len(labels) / abreast) + 0.1 * bool(labels)
+    lines = [_short(f"{name} = {value}", int(13 * width)) for name, value in picture.figures] if captions else []
+    notes = textwrap.wrap(" ".join(picture.notes), int(15 * width)) if captions else []
+    head, foot = 0.35 * (captions or picture.simulated), _LINE * (len(lines) + len(notes)) + 0.1
+    height = head + rows * (4.0 if len(picture.panels) == 1 else 3.2 if columns < 3 else 2.6) + legend + foot
+    room = (0, (foot + legend) / height, 1, 1 - (head + foot + legend) / height)
+    figure = Figure((width, height))
+    if picture.panels:
+        figure.set_layout_engine("constrained", rect=room)
+        cells = figure.add_gridspec(rows, columns)
+        for number, panel in enumerate(picture.panels):
+            _draw_panel(figure.add_subplot(cells[number]), panel)
+    if labels:
+        handles = [Line2D([], [], color=key.colour, **_STYLES[key.style]) for key in picture.legend]
+        figure.legend(
+            handles, labels, loc="lower center", bbox_to_anchor=(0.5, foot / height), ncols=abreast, frameon=False
+        )
+    left, top = 0.15 / width, 1 - 0.25 / height
+    if captions:
+        figure.text(left, top, _short(picture.title, int(10 * width) - 15), fontsize=11, weight="bold")
+    if picture.simulated:
+        figure.text(1 - left, top, "SIMULATED", ha="right", weight="bold", color="#b45309")
+    for number, line in enumerate(lines + notes):
+        look: dict[str, Any] = {} if number < len(lines) else {"fontsize": 8, "color": "#5f6b76"}
+        figure.text(left, (foot - _LINE * (number + 1) + 0.03) / height, line, **look)
+    return figure
+
+
+def render(picture: Picture, form: str = "png", captions: bool = True) -> bytes:
+    """The file's content. Without `captions`, the title, figures and notes are left to the page around it."""
+    import matplotlib
+
+    content = io.BytesIO()
+    with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # of glyphs that the font lacks
+        _draw(picture, captions).savefig(content, format=form, dpi=110)
+    return content.getvalue()
+
+
+def save_picture(picture: Picture, path: str | Path) -> Path:
+    path = Path(path)
+    form = path.suffix.lower().lstrip(".")
+    if form not in FORMATS:
+        raise InputError(f"'{path.name}' names no format of picture; end it in .png, .svg or .pdf")
+    content = render(picture, form)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(content)
+    return path
+
+
+def save_plot(dataset: xr.Dataset, path: str | Path, title: str = "") -> Path:
+    """Draw a dataset into a PNG, SVG or PDF file."""
+    return save_picture(picture_of(dataset, title), path)

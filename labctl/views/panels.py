@@ -1,0 +1,227 @@
+"""Turns one quantity into a panel: a curve, a family of curves, a map or a Smith chart."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from labctl.common import units
+from labctl.common.errors import InputError
+from labctl.common.flags import Flag, describe_flags
+from labctl.common.lazy import xr
+from labctl.datasets import full_name, select, unit_of
+from labctl.views.picture import Array, Axis, Map, Panel, Trace, pretty
+
+MOST_CURVES = 12
+_MOST_POINTS = 2000  # of a curve
+_MOST_MARKERS = 200  # of a curve
+_MAP_SIZE = 300
+_NATURAL_AXES = ("frequency", "delay", "time")
+_LABEL_AXES = ("repeat", "pair", "port", "port_out", "port_in")
+
+
+@dataclass
+class Quantity:
+    """`data` holds `y` and `flags` and perhaps `low`, `high` and `model`, all on the same axes."""
+
+    title: str
+    axis: Axis
+    data: xr.Dataset
+    limits: Sequence[tuple[str, float, Mapping[str, Any]]] = ()  # label, level, where
+    mark: xr.DataArray | None = None  # a place along each curve
+
+
+def spread(size: int, most: int) -> Array:
+    """At most so many indices, evenly from the first to the last."""
+    return np.unique(np.linspace(0, size - 1, min(size, most)).round().astype(int))
+
+
+def is_numeric(array: xr.DataArray) -> bool:
+    return array.dtype.kind in "iuf"
+
+
+def across(data: xr.Dataset | xr.DataArray) -> str:
+    """The axis to plot against: frequency or time, else the innermost sweep."""
+    names = [str(name) for name in data.sizes][::-1]
+    return min(names, key=lambda n: (n not in _NATURAL_AXES, not is_numeric(data[n]), n in _LABEL_AXES))
+
+
+def place(coordinate: xr.DataArray, value: object) -> str:
+    """'4 mA', or 'repeat 2' where no unit says what is meant."""
+    text = pretty(value, unit_of(coordinate))
+    return text if unit_of(coordinate) or coordinate.name in ("source", "term") else f"{coordinate.name} {text}"
+
+
+def _axis(coordinate: xr.DataArray, log: bool | None) -> tuple[Axis, Array]:
+    name = str(coordinate.name)
+    if not is_numeric(coordinate):
+        return Axis(name, labels=[pretty(v) for v in coordinate.values.tolist()]), np.arange(coordinate.size) * 1.0
+    values = coordinate.values.astype(float)
+    if log is None:  # as it was swept
+        positive = np.unique(values[values > 0])
+        wide = positive.size > 3 and not (values < 0).any() and positive[-1] >= 50 * positive[0]
+        log = bool(wide and np.median(positive) < 0.17 * positive[-1])
+    return Axis(name, unit_of(coordinate), log), values
+
+
+def _extremes(y: Array) -> Array:
+    """Indices that keep a long curve's look: the least and greatest of each stretch, so that no spike is lost."""
+    if y.size <= _MOST_POINTS:
+        return np.arange(y.size)
+    width = math.ceil(2 * y.size / _MOST_POINTS)
+    rows = np.pad(y, (0, -y.size % width), "edge").reshape(-1, width)
+    least, greatest = (np.where(np.isfinite(rows), sign * rows, np.inf).argmin(1) for sign in (1, -1))
+    starts = width * np.arange(len(rows))
+    return np.unique(np.r_[0, starts + least, starts + greatest, y.size - 1].clip(max=y.size - 1))
+
+
+def _members(data: xr.Dataset, along: str, notes: list[str]) -> Iterator[tuple[dict[str, int], str, float | None]]:
+    """Which curves of a family to draw: the place of each, its label and its shade."""
+    sizes = {str(name): size for name, size in data["y"].sizes.items() if name != along}
+    total, room, kept = math.prod(sizes.values()), MOST_CURVES, {}
+    for done, name in enumerate(sorted(sizes, key=lambda name: sizes[name])):
+        share = max(2, int(room ** (1 / (len(sizes) - done)) + 1e-9)) if room > 1 else 1
+        kept[name] = spread(sizes[name], room if total <= MOST_CURVES else share)
+        room //= len(kept[name])
+    shape = [len(kept[name]) for name in sizes]
+    count = math.prod(shape)
+    if count < total:
+        notes.append(f"{count} of {total} curves along {' and '.join(sizes)} are drawn.")
+    ordered = count > 9 or (count > 3 and all(unit_of(data[name]) for name in sizes))
+    for number, index in enumerate(np.ndindex(*shape)):
+        at = {name: int(kept[name][i]) for name, i in zip(sizes, index, strict=True)}
+        label = ", ".join(place(data[name], data[name].values[i].item()) for name, i in at.items())
+        yield at, label, number / (count - 1) if ordered else None
+
+
+def _row(array: xr.DataArray, at: Mapping[str, int]) -> Array:
+    return np.asarray(array.values[tuple(at.get(str(name), slice(None)) for name in array.dims)])
+
+
+def _flagged(x: Array, y: Array, bits: Array, notes: list[str]) -> Iterator[Trace]:
+    drawn = np.isfinite(y)
+    if hidden := int(np.bitwise_or.reduce(bits[~drawn], initial=0)) & ~Flag.NOT_MEASURED:
+        notes.append(f"Points without a value are flagged {describe_flags(hidden)}.")
+    for kind in np.unique(bits[drawn & (bits > 0)]):
+        found = np.flatnonzero(drawn & (bits == kind))
+        found = found[spread(found.size, _MOST_MARKERS)]
+        style: Any = "bound" if kind == Flag.LOWER_BOUND else "flagged"
+        yield Trace(x[found], y[found], style, describe_flags(kind).replace(" ", ", ").replace("_", " "))
+
+
+def _curve(x: Array, rows: Mapping[str, Array], label: str, shade: float | None, dots: bool) -> Iterator[Trace]:
+    kept = _extremes(rows["y"])
+    x, y = x[kept], rows["y"][kept]
+    band = np.array([rows["low"][kept], rows["high"][kept]]) if "low" in rows else None
+    if "model" in rows:
+        yield Trace(x, y, "measured", label, shade, band)
+        yield Trace(x, rows["model"][kept], "line", label, shade)
+        return
+    yield Trace(x, y, "points" if dots else "line", label, shade, band)
+    drawn = np.pad(np.isfinite(y), 1)
+    alone = drawn[1:-1] & ((~drawn[:-2] & ~drawn[2:]) | (y.size <= 15))
+    if alone.any() and not dots:  # a line needs two points
+        yield Trace(x[alone], y[alone], "points", label, shade)
+
+
+def _matches(coordinate: xr.DataArray, wanted: object) -> Array:
+    line = xr.Dataset(coords={"value": ("n", coordinate.values.ravel(), coordinate.attrs)})
+    return np.ravel(select(line, {"value": wanted})["value"].values)
+
+
+def _limits(quantity: Quantity, along: str, x: Array) -> Iterator[Trace]:
+    """Each limit over the stretch where it applies, unless it is meant for other curves."""
+    for label, level, where in quantity.limits:
+        inside = np.isfinite(x)
+        try:
+            for name, wanted in where.items():
+                coordinate = quantity.data[full_name(name, quantity.data.coords)]
+                matched = np.isin(coordinate.values, _matches(coordinate, wanted))
+                inside &= matched if coordinate.dims == (along,) else matched.any()
+                if coordinate.dims != (along,) and not matched.all():
+                    label += f" at {' to '.join(map(units.show, wanted)) if isinstance(wanted, list) else wanted}"
+        except InputError:
+            continue
+        if inside.any():
+            ends = np.unique(x[inside])
+            ends = ends[np.unique(np.r_[0, min(1, ends.size - 1), ends.size - 1])]  # a log axis drops a zero
+            yield Trace(ends, np.full(ends.size, level), "limit", label)
+
+
+def curves(quantity: Quantity, log: bool | None, notes: list[str]) -> Panel:
+    data, along = quantity.data, across(quantity.data["y"])
+    axis, x = _axis(data[along], log)
+    panel = Panel(quantity.title, axis, quantity.axis)
+    flagged: list[Trace] = []
+    for at, label, shade in _members(data, along, notes):
+        rows = {str(name): _row(array, at) for name, array in data.data_vars.items()}
+        panel.traces += _curve(x, rows, label, shade, bool(axis.labels))
+        flagged += _flagged(x, rows["y"], rows["flags"], notes)
+        mark = quantity.mark
+        if mark is not None and unit_of(mark) == axis.unit and set(mark.dims) <= set(at):
+            panel.traces.append(Trace(np.full(2, _row(mark, at)), np.full(2, np.nan), "mark", label, shade))
+            notes.append(f"Dashed: {str(mark.name).replace('_', ' ')}.")
+    panel.traces += [*flagged, *_limits(quantity, along, x)]
+    return panel
+
+
+def can_map(quantity: Quantity) -> bool:
+    y = quantity.data["y"]
+    return y.ndim == 2 and all(is_numeric(y[name]) and _is_grid(y[name].values) for name in y.dims)
+
+
+def _is_grid(values: Array) -> bool:
+    return bool(np.isfinite(values).all() and np.unique(values).size == values.size)
+
+
+def colour_map(quantity: Quantity, log: bool | None, notes: list[str]) -> Panel:
+    along = across(quantity.data["y"])
+    data = quantity.data.transpose(..., along)
+    axes, places, chosen = [], [], []
+    for name in data["y"].dims:
+        axis, values = _axis(data[name], log if name == along else None)
+        order = np.argsort(values)
+        order = order[values[order] > 0] if axis.log and (values > 0).sum() > 1 else order
+        if order.size > _MAP_SIZE:
+            notes.append(f"The map shows {_MAP_SIZE} of {order.size} values of {name}.")
+        chosen.append(order[spread(order.size, _MAP_SIZE)])
+        axis.log = axis.log and values[order[0]] > 0
+        axes.append(axis)
+        places.append(values[chosen[-1]])
+    z, bits = (data[name].values[np.ix_(*chosen)] for name in ("y", "flags"))
+    y, x = (grid.ravel() for grid in np.meshgrid(*places, indexing="ij"))
+    flagged = _flagged(x, np.where(np.isfinite(z.ravel()), y, np.nan), bits.ravel(), notes)
+    if quantity.axis.log:
+        quantity.axis, z = Axis(quantity.axis.name, f"dB{quantity.axis.unit}"), 20 * np.log10(z)
+    return Panel(quantity.title, axes[1], axes[0], list(flagged), map=Map(places[1], places[0], z, quantity.axis))
+
+
+def _smith_grid() -> Trace:
+    sweep = np.tan(np.linspace(-1, 1, 91) * (np.pi / 2 - 1e-4))
+    steps = (0.2, 0.5, 1.0, 2.0, 5.0)
+    lines = [r + 1j * (1 + r) * sweep for r in (0.0, *steps)]
+    lines += [(1 + abs(x)) * sweep[45:] + 1j * x for x in (0.0, *steps, *(-x for x in steps))]
+    z = np.concatenate([np.append(line, np.nan) for line in lines])
+    reflection = (z - 1) / (z + 1)
+    return Trace(reflection.real, reflection.imag, "grid")
+
+
+def smith_chart(quantity: Quantity, notes: list[str]) -> Panel:
+    """Of a complex `y`."""
+    data = quantity.data if quantity.data["y"].ndim else quantity.data.expand_dims("point")
+    sizes = np.abs(data["y"].values)
+    edge = 1.04 * float(sizes[np.isfinite(sizes)].max(initial=1.0))
+    panel = Panel(quantity.title, Axis(span=(-edge, edge)), Axis(span=(-edge, edge)), [_smith_grid()], smith=True)
+    for at, label, shade in _members(data, across(data["y"]), notes):
+        y, bits = _row(data["y"], at), _row(data["flags"], at)
+        kept = np.union1d(_extremes(y.real), _extremes(y.imag))
+        first = np.flatnonzero(np.isfinite(y))[:1]
+        panel.traces.append(Trace(y.real[kept], y.imag[kept], "line", label, shade))
+        panel.traces.append(Trace(y.real[first], y.imag[first], "points", label, shade))
+        panel.traces += _flagged(y.real, y.imag, bits, notes)
+    notes.append("On a Smith chart a dot marks the start of the sweep.")
+    return panel

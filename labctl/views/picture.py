@@ -1,0 +1,211 @@
+"""What to draw, said once for matplotlib and for the browser: panels of traces, in the units shown."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from labctl.common import units
+
+Array = np.ndarray[Any, Any]
+Style = Literal["line", "points", "measured", "mark", "limit", "flagged", "bound", "grid"]
+
+_PALETTE = ("#1766b5", "#e08214", "#1b9e77", "#8e5bb5", "#8c564b", "#d45fa8", "#5f6b76", "#a0a01c", "#17b0c6")
+_RAMP = np.array([(68, 1, 84), (62, 74, 137), (38, 130, 142), (53, 183, 121), (200, 200, 30)])
+_FIXED_COLOURS = {"limit": "#d62728", "flagged": "#d62728", "bound": "#444b52", "grid": "#c9ced4"}
+_SYMBOLS = {"ohm": "Ω", "degC": "°C", "deg": "°"}
+_LEAST_SPAN = {"dB": 0.02, "dBm": 0.02, "deg": 0.2}  # so that rounding errors do not fill a panel
+
+
+class View(NamedTuple):
+    """What the user asked for; by default the dataset decides."""
+
+    kind: str = "auto"
+    log: bool | None = None  # of the horizontal axis
+    only: Sequence[str] = ()  # variables, or S-parameters such as S21
+    limits: Sequence[Mapping[str, Any]] = ()  # entries of `expect`
+
+
+@dataclass
+class Axis:
+    name: str = ""
+    unit: str = ""
+    log: bool = False
+    labels: Sequence[str] = ()  # of the positions 0, 1, ... along an axis of text
+    span: tuple[float, float] | None = None
+    title: str = ""
+
+
+@dataclass
+class Trace:
+    x: Array
+    y: Array
+    style: Style = "line"
+    label: str = ""
+    shade: float | None = None  # from 0 to 1 along a family
+    band: Array | None = None  # the rows low and high
+    colour: str = ""
+    group: str = ""  # the run, in an overlay
+
+
+@dataclass
+class Map:
+    x: Array
+    y: Array
+    z: Array
+    scale: Axis
+
+
+@dataclass
+class Panel:
+    title: str
+    x: Axis
+    y: Axis
+    traces: list[Trace] = field(default_factory=list)
+    smith: bool = False
+    map: Map | None = None
+    empty: bool = False
+
+
+class Key(NamedTuple):
+    label: str
+    style: Style
+    colour: str
+
+
+@dataclass
+class Picture:
+    title: str = ""
+    panels: list[Panel] = field(default_factory=list)
+    columns: int = 0
+    figures: list[tuple[str, str]] = field(default_factory=list)  # single numbers, by name
+    notes: list[str] = field(default_factory=list)
+    legend: list[Key] = field(default_factory=list)
+    simulated: bool = False
+
+
+def symbol(unit: str) -> str:
+    """A unit as it is printed: 'uA' gives 'µA'."""
+    for word, sign in _SYMBOLS.items():
+        unit = unit.replace(word, sign)
+    return unit
+
+
+def _micro(prefixed: str, unit: str) -> str:
+    return symbol(f"µ{unit}" if prefixed == f"u{unit}" else prefixed)
+
+
+def pretty(value: object, unit: str = "", digits: int = 6, like: float | None = None) -> str:
+    """A value with its unit, under the prefix that suits `like`."""
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        return units.show(value)
+    factor, prefixed = units.prefix_for(like or value, unit)
+    return f"{value / factor:.{digits}g} {_micro(prefixed, unit)}".strip()
+
+
+def _finite(arrays: Sequence[Array], positive: bool = False) -> Array:
+    values = np.concatenate([np.empty(0), *(np.ravel(array) for array in arrays)])
+    return np.asarray(values[(np.abs(values) < 1e300) & ((values > 0) | (not positive))])
+
+
+def _span(axis: Axis, values: Array, bands: Array, margin: float) -> tuple[float, float]:
+    """Room for all values, and for as much of the bands as does not dwarf them."""
+    if axis.log:
+        values, bands = np.log10(values), np.log10(bands)
+    low, high = values.min(), values.max()
+    reach = high - low or np.inf
+    low, high = max(bands.min(initial=low), low - reach), min(bands.max(initial=high), high + reach)
+    least = max(1e-7 * abs(high), _LEAST_SPAN.get(axis.unit, 0)) if high > low else abs(high) / 10 or 1
+    room = max(margin * (high - low), (least - (high - low)) / 2)
+    return (10 ** (low - room), 10 ** (high + room)) if axis.log else (low - room, high + room)
+
+
+def _settle(axis: Axis, arrays: Sequence[Array], bands: Sequence[Array] = (), margin: float = 0.0) -> float:
+    """Give an axis its span and title. Returns the size of the unit in which it is shown."""
+    axis.log = axis.log and _finite(arrays, True).size > 0
+    values = _finite(arrays, axis.log)
+    if axis.labels:
+        axis.span = (-0.5, len(axis.labels) - 0.5)
+    elif values.size and not axis.span:
+        axis.span = _span(axis, values, _finite(bands, axis.log), margin)
+    size = 0.0 if axis.log else float(np.abs(values).max(initial=0))
+    factor, prefixed = units.prefix_for(size, axis.unit)
+    axis.span = axis.span and (float(axis.span[0] / factor), float(axis.span[1] / factor))
+    axis.title = f"{axis.name} ({_micro(prefixed, axis.unit)})" if axis.unit else axis.name
+    return factor
+
+
+def _shown(values: Array, axis: Axis, factor: float) -> Array:
+    return np.where((np.abs(values) < 1e300) & ((values > 0) | (not axis.log)), values / factor, np.nan)
+
+
+def _scale(panel: Panel) -> None:
+    data = [trace for trace in panel.traces if trace.style != "mark"]
+    drawn = [panel.map.z] if panel.map else [t.y for t in data if t.style not in ("grid", "limit")]
+    panel.empty = not _finite(drawn).size
+    if grid := panel.map:
+        x, y = _settle(panel.x, [grid.x]), _settle(panel.y, [grid.y])
+        grid.x, grid.y, grid.z = grid.x / x, grid.y / y, _shown(grid.z, grid.scale, _settle(grid.scale, [grid.z]))
+    else:
+        dots = any(trace.style == "points" for trace in data)
+        x = _settle(panel.x, [trace.x for trace in data], margin=0.04 if dots else 0.0)
+        y = _settle(panel.y, [t.y for t in data], [t.band for t in data if t.band is not None], 0.06)
+    bottom, top = panel.y.span or (0, 1)
+    for trace in panel.traces:
+        trace.x = _shown(trace.x, panel.x, x)
+        trace.y = np.array([bottom, top]) if trace.style == "mark" else _shown(trace.y, panel.y, y)
+        if trace.band is not None:
+            trace.band = np.where(np.isfinite(trace.y), np.clip(trace.band / y, bottom, top), np.nan)
+
+
+def _colour(picture: Picture) -> None:
+    """One label has one colour in all panels, so that one legend serves them all."""
+    colours, spare = {"": _PALETTE[0]}, itertools.cycle(_PALETTE)
+    keys: dict[tuple[str, bool], Key] = {}
+    for trace in (trace for panel in picture.panels for trace in panel.traces):
+        label = trace.label if trace.style in _FIXED_COLOURS else trace.group or trace.label
+        if trace.style not in _FIXED_COLOURS and label not in colours:
+            if trace.shade is None or trace.group:
+                colours[label] = next(spare)
+            else:
+                mix = (np.interp(trace.shade, np.linspace(0, 1, len(_RAMP)), part) for part in _RAMP.T)
+                colours[label] = "#" + "".join(f"{round(part):02x}" for part in mix)
+        trace.colour = _FIXED_COLOURS.get(trace.style) or colours[label]
+        if label and trace.style not in ("mark", "measured", "grid"):
+            keys.setdefault((label, trace.style in _FIXED_COLOURS), Key(label, trace.style, trace.colour))
+    picture.legend = [keys[key] for key in sorted(keys, key=lambda key: key[1])]
+
+
+def overlaid(pictures: Mapping[str, Picture]) -> Picture:
+    """Pictures that are not yet finished, laid over each other wherever their panels show the same thing."""
+    merged: dict[tuple[object, ...], Panel] = {}
+    result = Picture(simulated=any(picture.simulated for picture in pictures.values()))
+    for name, picture in pictures.items():
+        group = f"{name} (simulated)" if picture.simulated else name
+        for panel in picture.panels:
+            title, across = (text.rpartition(".")[2] for text in (panel.title, panel.x.name))
+            same = (title, across, panel.x.unit, *panel.x.labels, panel.y.name, panel.y.unit)
+            traces = merged.setdefault(same, replace(panel, traces=[])).traces
+            traces += [replace(trace, group=group) for trace in panel.traces]
+        result.figures += [(f"{figure}, {group}", value) for figure, value in picture.figures]
+        result.notes += [f"{name}: {note}" for note in picture.notes]
+    result.panels = list(merged.values())
+    result.columns = next((p.columns for p in pictures.values() if len(p.panels) == len(merged)), 0)
+    return result
+
+
+def finished(picture: Picture) -> Picture:
+    """Choose units, spans, colours and columns."""
+    for panel in picture.panels:
+        _scale(panel)
+    _colour(picture)
+    count = len(picture.panels)
+    picture.columns = picture.columns or (2 if count == 4 else min(max(count, 1), 3 if count <= 12 else 4))
+    picture.notes = list(dict.fromkeys(picture.notes))
+    if not picture.panels and not picture.figures:
+        picture.notes.append("There is nothing to draw: the dataset holds no numbers.")
+    return picture
