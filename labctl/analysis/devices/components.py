@@ -28,7 +28,7 @@ def self_resonance(frequency: Array, z: Array) -> float:
     after = clear[opposite][0]
     before = clear[(clear < after) & (sign == sign[steady][0])][-1]
     near = slice(before, after + 1)
-    # Through a series resonance f times the reactance is straight in f squared; through a parallel one, the susceptance.
+    # Against f², fX is straight through a series resonance, and fB through a parallel one.
     crossing = frequency[near] * (z[near] if phase[before].imag < 0 else 1 / z[near]).imag
     square = np.polynomial.Polynomial.fit(frequency[near] ** 2, crossing, 1).roots()[0]
     return float(np.sqrt(np.clip(square, frequency[before] ** 2, frequency[after] ** 2)))

@@ -1,5 +1,6 @@
 """Bounded least squares of a model against complex traces, with uncertainties that come from the residuals."""
 
+import copy
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ Response = Callable[[Array, Array, Array | None], tuple[Array, Array]]
 
 _SEARCH_POINTS = 80  # the search runs on a thinned sweep
 _RESTARTS = 4
+_REFITS = 10
 _CLEAR_SIGNAL = 30.0  # a point under this many times its noise is weighted by the noise, not by its own size
 _LOOSE = 0.25  # the relative uncertainty beyond which a value counts as undetermined
 
@@ -113,13 +115,13 @@ class Problem:
         for position in self._candidates([self._position(start) for start in starts], points):
             errors = self._errors(position, points)
             tried.append((np.mean(np.abs(errors) ** 2), position))
-            if tried[-1][0] < 1e-10 or _persistence(errors) < 0.3:
+            if tried[-1][0] < 1e-8 or _persistence(errors) < 0.3:
                 break
         position = self._descend(min(tried, key=lambda attempt: attempt[0])[1], everything, 15)
         # Weights from the noisy data themselves would favour the points that noise made small.
         model = self._response(self._frequency, self._values(position), None)[0]
         self._weights = _weights(model + 0 * self._measured, _noise(self._frequency, model - self._measured))
-        return self._judge(self._descend(position, everything, 15))
+        return self._judge(self._descend(position, everything, 15), self._position(starts[-1]), points)
 
     def _covariance(self, position: Array, errors: Array) -> Array:
         """A sandwich estimate, which needs no model of the noise. Where the data say nothing, the bounds speak."""
@@ -128,21 +130,43 @@ class Problem:
         rounding = (1e-9 * strength[0]) ** 2 + 1e-30
         variance = np.mean(np.abs(errors) ** 2) / 2 + rounding
         gain = strength / (strength**2 + variance)
-        leverage = np.minimum(left**2 @ (strength * gain), 0.99)
-        scores = left * (errors.ravel().view(float) / (1 - leverage))[:, None]
-        moves = (scores.reshape(len(errors), -1, span.size).sum(axis=1) * gain) @ right
+        influence, leverage = (left * gain) @ right, left**2 @ (strength * gain)
+        shown = (influence * errors.ravel().view(float)[:, None]).reshape(len(errors), -1, span.size).sum(axis=1)
+        # The fit absorbs the error of a point that it leans on, so that point is given the noise of its neighbours.
+        raw = np.divide(errors, self._weights, out=np.full_like(errors, np.nan), where=self._weights > 0)
+        nearby = np.maximum(_noise(self._frequency, raw) * self._weights, _noise(self._frequency, raw * self._weights))
+        nearby = np.where(nearby > 0, nearby**2 / 2, variance).repeat(2) * 2 * errors.size / (1 - leverage).sum()
+        moves = np.vstack((shown, influence * np.sqrt(leverage * nearby)[:, None]))
         persistence = np.clip(_persistence(errors), 0, 1 - 2 / (len(errors) + 1))
         unseen = (variance / (strength**2 + variance)) ** 2 + rounding * gain**2
         covariance = moves.T @ moves * (1 + persistence) / (1 - persistence) + (right.T * unseen) @ right
         return np.asarray(covariance * np.outer(span, span))
 
-    def _judge(self, position: Array) -> Fitted:
+    def _refit_spread(self, position: Array, start: Array, points: Array) -> Array:
+        """How far the values move when the residuals change their phases at random: a wild bootstrap."""
+        rng, values = np.random.default_rng(0), self._values(position)
+        model = self._response(self._frequency, values, None)[0]
+        residuals = (self._measured - model) * np.sqrt(points.size / len(model))  # thinned data then say as much
+        other, moves = copy.copy(self), [np.zeros(values.size)]
+        for _ in range(_REFITS // 2):
+            noise = residuals * np.exp(2j * np.pi * rng.random(model.shape))
+            for other._measured in (model + noise, model - noise):
+                found = other._descend(start, points, 25)
+                if np.linalg.norm(other._errors(found, points)) <= np.linalg.norm(other._errors(position, points)):
+                    moves.append(self._values(found) - values)
+        return np.asarray(np.linalg.norm(moves, axis=0) / np.sqrt(max(len(moves) - 1, 1)))
+
+    def _judge(self, position: Array, start: Array, points: Array) -> Fitted:
         errors, values = self._errors(position), self._values(position)
         covariance = self._covariance(position, errors)
         spread = np.sqrt(np.diag(covariance))
         uncertainties = np.where(self._log, np.abs(values) * np.expm1(spread), self._range * spread)
         likeness, loose = np.abs(covariance / np.outer(spread, spread)), spread > _LOOSE
         linked = (likeness > 0.7) & np.outer(loose, loose) | (likeness > 0.999) & (loose | loose[:, None])
+        if loose.any() and _persistence(errors) < 0.3 and np.abs(errors).max() > 1e-6:
+            # Among noise, a loose value takes the others further than a linear estimate says.
+            refitted = self._refit_spread(position, np.where(loose, start, position), points)
+            uncertainties = np.maximum(uncertainties, refitted)
         group = scipy.sparse.csgraph.connected_components(linked)[1]
         return Fitted(
             values,

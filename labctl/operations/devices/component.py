@@ -66,7 +66,8 @@ class Component(Operation):
             }
         )
         cause = f"the data give no impedance by the {self.method} method; is the part mounted that way?"
-        return distrust(result, ~np.isfinite(z) & np.isfinite(s_parameters(data)).all(), cause, context)
+        possible = np.isfinite(z) if self.method == "reflection" else (abs(z) > 1e-9) & (abs(z) < 1e12)
+        return distrust(result, ~possible & np.isfinite(s_parameters(data)).all(), cause, context)
 
     def _network(self, data: xr.Dataset) -> xr.DataArray:
         s = s_parameters(data)

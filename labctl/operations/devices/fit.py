@@ -159,12 +159,12 @@ class Fit(Operation):
         if fit is None:
             return ["there are too few usable points to fit"]
         names = np.array(list(self._free), dtype=str)
-        remarks = [f"the data cannot tell {', '.join(names[g])} apart" for g in fit.undetermined if len(g) > 1]
-        if alone := [group[0] for group in fit.undetermined if len(group) == 1]:
-            remarks.append(f"the data hardly determine {', '.join(names[alone])}")
+        remarks = []
         if fit.on_bound.any():
             remarks.append(f"{', '.join(names[fit.on_bound])} ended on a bound; widen it or change the netlist")
         if fit.misfit.max() > self.poor_above:
             worst = f"{terms[fit.misfit.argmax()]} is off by {100 * fit.misfit.max():.0f} % rms"
-            remarks.append(f"the fit is poor: {worst}, so its values are not to be trusted")
-        return remarks
+            return [*remarks, f"the fit is poor: {worst}, so its values are not to be trusted"]
+        if alone := [group[0] for group in fit.undetermined if len(group) == 1]:
+            remarks.append(f"the data hardly determine {', '.join(names[alone])}")
+        return [f"the data cannot tell {', '.join(names[g])} apart" for g in fit.undetermined if len(g) > 1] + remarks
