@@ -17,6 +17,8 @@ from labctl.analysis.networks import Array
 Failures = dict[str, Array]
 
 GAIN_MARGIN = 0.05  # 0.4 dB, above the noise and drift of a usable calibration
+_ROUND_TRIP = (-10e-9, 40e-9)  # up to 4 m of cable, less the analyser's reference path
+_CABLES_DIFFER = (-6e-9, 6e-9)
 SWAPPED = "the open and the short seem swapped"
 INVERTED = f"{SWAPPED} (if they are not, set check_polarity: off)"
 NO_THRU = "the thru passes almost no signal; is it connected?"
@@ -25,7 +27,7 @@ NO_THRU = "the thru passes almost no signal; is it connected?"
 def at_ports(cause: str, failed: Array, ports: Sequence[str]) -> Failures:
     """One cause for all ports, from `failed` of shape (frequency, port) or (port,)."""
     failed = np.atleast_2d(failed)
-    named = " and ".join(ports[index] for index in np.flatnonzero(failed.any(0)))
+    named = " and ".join(ports[index] for index in np.flatnonzero(failed.any(0)).tolist())
     return {f"at port {named}, {cause}": np.asarray(failed.any(-1))} if named else {}
 
 
@@ -39,9 +41,9 @@ def without_holes(failed: Array) -> Array:
 
 def seems_reciprocal(s: Array) -> Array:
     """Whether each sweep of two-ports, (..., frequency, 2, 2), transmits alike both ways, as no amplifier does."""
-    forward, reverse = np.moveaxis(np.nan_to_num(transmissions(s)), -1, 0)
-    alike = np.abs(forward - reverse).sum(-1, keepdims=True) < 0.1 * np.abs(forward).sum(-1, keepdims=True)
-    return np.asarray(alike & (np.abs(forward) > 0.1))
+    sample = np.nan_to_num(transmissions(s[..., :: 1 + s.shape[-3] // 64, :, :]))
+    alike = np.abs(sample[..., 0] - sample[..., 1]).sum(-1) < 0.1 * np.abs(sample[..., 0]).sum(-1)
+    return np.asarray((alike & (np.abs(sample).max((-2, -1)) > 0.1))[..., None])
 
 
 def _closest(names: Sequence[str], values: Array, failed: Array) -> str:
@@ -96,7 +98,7 @@ def check_one_port_polarity(measured: Array, ideal: Array, terms: Terms, frequen
     """Failing better evidence, an analyser is taken not to invert what it receives."""
     swapped = seems_swapped(measured, ideal)
     if swapped is None:
-        swapped = inverts_at_dc(terms.reflection_tracking[:, 0], frequency)
+        swapped = inverts_at_dc(terms.reflection_tracking[:, 0], frequency, *_ROUND_TRIP)
     return {INVERTED: np.array(swapped)}
 
 
@@ -106,7 +108,7 @@ def inverted_ports(terms: Terms, frequency: Array) -> Array:
     Some analysers invert all that they receive, but then transmission and reflection alike; at DC, cables do nothing.
     """
     ratios = terms.transmission_tracking / terms.reflection_tracking
-    return np.array([inverts_at_dc(ratio, frequency) for ratio in ratios.T])
+    return np.array([inverts_at_dc(ratio, frequency, *_CABLES_DIFFER) for ratio in ratios.T])
 
 
 def check_thru(terms: Terms) -> Failures:

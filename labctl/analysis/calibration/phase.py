@@ -6,16 +6,14 @@ import numpy as np
 
 from labctl.analysis.networks import Array
 
-_LONGEST_DELAY = 40e-9  # there and back through some 4 m of cable
-
 
 def _wrapped(angle: Array | float) -> Array:
     return np.asarray(np.angle(np.exp(1j * angle)))
 
 
 def _low_end(frequency: Array) -> Array:
-    """Enough points to extrapolate to DC, and no more, since dispersion bends the phase."""
-    return np.asarray(frequency <= max(3 * frequency[0], frequency[-1] / 10, frequency[:5].max()))
+    """Enough points to extrapolate to DC, and no more, since dispersion and band switches bend the phase."""
+    return np.asarray(frequency <= max(3 * frequency[0], frequency[-1] / 100, frequency[:8].max()))
 
 
 class Root(NamedTuple):
@@ -46,8 +44,8 @@ def continuous_root(square: Array, frequency: Array, delay: float | None = None,
     return Root(np.where((root / guide).real < 0, -root, root), bool(doubtful or abs(_wrapped(start)) > np.pi / 2))
 
 
-def inverts_at_dc(trace: Array, frequency: Array) -> bool:
-    """Whether the phase clearly extrapolates to 180°. False too where the sweep cannot tell."""
+def inverts_at_dc(trace: Array, frequency: Array, shortest: float, longest: float) -> bool:
+    """Whether the phase extrapolates to 180°, for a delay in this range. False too where the sweep cannot tell."""
     frequency, trace = frequency[np.isfinite(trace)], trace[np.isfinite(trace)]
     if frequency.size < 5 or frequency[-1] < 2 * frequency[0]:
         return False
@@ -60,6 +58,6 @@ def inverts_at_dc(trace: Array, frequency: Array) -> bool:
     step, delay = np.median(np.diff(frequency)), -line.deriv()(0.0) / (2 * np.pi)
     turns = np.arange(-200, 201)
     delays = delay + turns / step
-    turns = turns[(turns == 0) | ((delays > -_LONGEST_DELAY / 4) & (delays < _LONGEST_DELAY))]
+    turns = turns[(turns == 0) | ((delays > shortest) & (delays < longest))]
     at_dc = np.abs(_wrapped(line(0.0) + 2 * np.pi * turns * frequency[0] / step))
     return bool(at_dc.max() > np.radians(150) and at_dc.min() > np.radians(30))

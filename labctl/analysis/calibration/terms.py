@@ -1,5 +1,6 @@
-"""Error models of an analyser, after Marks, "Formulations of the basic VNA error model including switch terms" (1997).
+"""Error models of an analyser.
 
+After Marks, "Formulations of the basic vector network analyzer error model including switch-terms" (1997).
 Every method ends in the same twelve terms. Error *boxes* are two-ports of shape (..., frequency, port, 2, 2), each
 with its port 1 at the analyser; *switch* terms have the shape (..., frequency, driving port).
 """
@@ -9,6 +10,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from labctl.analysis.networks import Array, matrix
+
+_PIECE = 4096
 
 
 class Terms(NamedTuple):
@@ -56,14 +59,28 @@ def correct_reflections(raw: Array, terms: Terms) -> Array:
 
 def correct_two_port(raw: Array, terms: Terms) -> Array:
     """S = B A^-1, from the waves that leave (B) and enter (A) the device as each port drives."""
-    per_reflection, per_transmission = 1 / terms.reflection_tracking, 1 / terms.transmission_tracking
-    b11, b22 = ((raw[..., p, p] - terms.directivity[..., p]) * per_reflection[..., p] for p in (0, 1))
-    b21, b12 = ((raw[..., 1 - p, p] - terms.isolation[..., p]) * per_transmission[..., p] for p in (0, 1))
-    a11, a22 = 1 + terms.source_match[..., 0] * b11, 1 + terms.source_match[..., 1] * b22
-    a21, a12 = terms.load_match[..., 0] * b21, terms.load_match[..., 1] * b12
-    scale = 1 / (a11 * a22 - a12 * a21)
-    rows = ((b11, b12), (b21, b22))
-    return matrix([[(left * a22 - right * a21) * scale, (right * a11 - left * a12) * scale] for left, right in rows])
+    inverted = terms._replace(
+        reflection_tracking=1 / terms.reflection_tracking, transmission_tracking=1 / terms.transmission_tracking
+    )
+    given = np.broadcast_arrays(
+        *(raw[..., out, into] for out in (0, 1) for into in (0, 1)),
+        *(np.ascontiguousarray(term[..., port]) for term in inverted for port in (0, 1)),
+    )
+    shape = given[0].shape
+    s = np.empty((2, 2, *shape), complex)
+    # Pieces that stay in the processor's cache are quicker.
+    step = max(1, _PIECE * shape[0] // max(1, given[0].size))
+    for piece in (slice(first, first + step) for first in range(0, shape[0], step)):
+        m11, m12, m21, m22, ed1, ed2, es1, es2, per_er1, per_er2, el1, el2, per_et1, per_et2, ex1, ex2 = (
+            array[piece] for array in given
+        )
+        b11, b22, b21, b12 = (m11 - ed1) * per_er1, (m22 - ed2) * per_er2, (m21 - ex1) * per_et1, (m12 - ex2) * per_et2
+        a11, a22, a21, a12 = 1 + es1 * b11, 1 + es2 * b22, el1 * b21, el2 * b12
+        scale = 1 / (a11 * a22 - a12 * a21)
+        for row, (left, right) in enumerate(((b11, b12), (b21, b22))):
+            np.multiply(left * a22 - right * a21, scale, out=s[row, 0, piece])
+            np.multiply(right * a11 - left * a12, scale, out=s[row, 1, piece])
+    return np.moveaxis(s, (0, 1), (-2, -1))
 
 
 def without_switch(raw: Array, switch: Array) -> Array:

@@ -99,7 +99,7 @@ class Correct(Operation):
             raise InputError(f"{self.input} has {ports} ports; correct the two-port measurements, then combine them")
         if len(raw) == 2:
             return correct_two_port(flipped_pair(*raw), terms.ports([0, 0]))
-        if not raw[0][..., 1].any():
+        if not (raw[0][..., 0, :, 1].any() or raw[0][..., 1].any()):  # the first point nearly always settles it
             raise InputError(f"{self.input} has no S12 or S22; use a one_path calibration, or port: 1 for S11 alone")
         return correct_two_port(raw[0], terms)
 

@@ -66,7 +66,7 @@ class BothPortsKnown(Calibration):
 @OPERATIONS.register("solt")
 class Solt(BothPortsKnown):
     """Two-port calibration from a known open, short, match and thru; `solt` and `tosm` are the same.
-    The twelve-term model of Marks, "Formulations of the basic VNA error model including switch terms" (1997)."""
+    After Marks, "Formulations of the basic vector network analyzer error model including switch-terms" (1997)."""
 
     method: ClassVar[str] = "solt"
 

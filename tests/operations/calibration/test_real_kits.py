@@ -103,10 +103,12 @@ def test_wafer_multiline():
     assert correct(calibration, WAFER / "MPI_short.s2p")[0]["s"][:, 0, 0].real.max() < -0.85
 
 
-def test_wafer_line_with_a_wrong_length():
+def test_wafer_wrong_length_and_wrong_reflect():
     keys = example("wafer-trl.yaml", "wafer", WAFER)
     keys["lines"][2]["length"] = "900 um"
     assert "the 900 um line behaves as if" in operate("multiline_trl", **keys)[1][0]
+    keys["reflect"]["estimate"] = "open"
+    assert "seems to be no open" in operate("multiline_trl", **keys | {"lines": keys["lines"][:2]})[1][-1]
 
 
 def test_wafer_single_line_is_flagged_where_it_fails_and_right_beyond():
