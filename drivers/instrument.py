@@ -44,6 +44,8 @@ class Instrument:
     safe_order: ClassVar[int] = 2  # in making a bench safe: 0 RF, 1 DC sources and lasers, 2 the rest, 3 switches
     passing: ClassVar[tuple[str, ...]] = ()  # settings that `lasting` leaves out
 
+    checked_with: ClassVar[tuple[str, ...]] = ()  # the independent clients that drive its simulator in the tests
+
     identity_query: ClassVar[str] = "*IDN?"
     identity_pattern: ClassVar[str]
     framings: ClassVar[Mapping[str, Framing]] = {}  # by medium, where it is not plain LF

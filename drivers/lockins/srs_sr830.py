@@ -5,23 +5,16 @@ from typing import ClassVar
 
 from labctl.common.samples import Sample
 from labctl.drivers.errors import InstrumentError
-from labctl.drivers.ieee488 import Ieee488
 from labctl.drivers.instrument import DRIVERS
-from labctl.drivers.lockins.base import LockIn
+from labctl.drivers.lockins.srs_classic import SrsClassic
 from labctl.drivers.settings import Command, indexed, ladder
-from labctl.drivers.transports import Framing
 
 
 @DRIVERS.register("srs-sr830")
-class SrsSr830(LockIn, Ieee488):
+class SrsSr830(SrsClassic):
     """Stanford Research Systems SR830 lock-in amplifier."""
 
     identity_pattern = r"^Stanford_Research_Systems,SR830"
-    framings: ClassVar[Mapping[str, Framing]] = {
-        "serial": Framing(b"\r", b"\r\n", {"baud_rate": 9600}, greeting="OUTX 0"),
-        "gpib": Framing(greeting="OUTX 1"),
-        "socket": Framing(read_ends=b"\r\n"),  # an adapter, on either port
-    }
     commands: ClassVar[Mapping[str, Command]] = {
         "reference": Command("FMOD", codes=indexed("external", "internal")),
         "edge": Command("RSLP", codes=indexed("sine", "rising", "falling")),
@@ -38,9 +31,6 @@ class SrsSr830(LockIn, Ieee488):
         "amplitude": Command("SLVL", bounds=(0.004, 5)),
     }
     setup = ("OEXP 1,0,0", "OEXP 2,0,0")  # an offset left in it would shift X and Y
-    error_query = ""
-    error_bits: ClassVar[Mapping[int, str]] = {1: "input overflow", **Ieee488.error_bits}
-    xy_query = "SNAP? 1,2"
     overload_bits = 0b0011
     output_overload_bits = 0b0100
     unlock_bits = 0b1000

@@ -1,12 +1,16 @@
 """What lock-in amplifiers share: four equal poles in cascade, driven by the scene's signal and white noise."""
 
+import cmath
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache
+from typing import ClassVar
 
 import numpy as np
 
 from labctl.sim_instruments.instruments.base import Simulator
+from labctl.sim_instruments.instruments.commands import Integer, Setting, command
+from labctl.sim_instruments.instruments.scpi import Ieee488
 from labctl.sim_instruments.scenes.base import Phasors, Reals
 
 _POLES = np.arange(4)
@@ -59,3 +63,118 @@ class Filter:
         noise = spread @ self._lockin.complex_noise(_NOISE_NODES) * density
         self.poles = decay @ self.poles + (forgotten[:, :-1] - forgotten[:, 1:]) @ signal + noise
         self.time = time
+
+
+def _take_bits(register: int, bit: str) -> tuple[int, int]:
+    """The answer to a status query for all bits or for one, and what stays latched."""
+    if not bit:
+        return register, 0
+    place = Integer(0, 15).parse(bit)
+    return register >> place & 1, register & ~(1 << place)
+
+
+class SrsLockIn(Ieee488):
+    """Demodulation and latched status. A model declares its tables, its bits and these settings."""
+
+    ailments = ("lost_reference",)
+    sensitivities: ClassVar[Sequence[float]]
+    time_constants: ClassVar[Sequence[float]]
+    frequencies: ClassVar[tuple[float, float]]
+    input_overload: ClassVar[int]
+    output_overload: ClassVar[int]
+    unlocked: ClassVar[int]
+    triggered: ClassVar[int]
+
+    frequency: Setting[float]
+    phase: Setting[float]
+    harmonic: Setting[int]
+    sensitivity: Setting[int]
+    time_constant: Setting[int]
+    slope: Setting[int]
+
+    def power_on(self) -> None:
+        self.values = {}
+        self.filter = Filter(self, self._demodulated)
+        self.status = 0
+        super().power_on()
+
+    def external(self) -> bool:
+        raise NotImplementedError
+
+    def multiple(self) -> int:
+        return self.harmonic
+
+    def reference_frequency(self) -> float:
+        return self.scene.reference_frequency if self.external() else self.frequency
+
+    def detected_frequency(self) -> float:
+        return self.multiple() * self.reference_frequency()
+
+    def filter_seconds(self) -> float:
+        return self.time_constants[self.time_constant]
+
+    def output(self) -> complex:
+        """X + jY in volts, before any saturation."""
+        return complex(self.filter.poles[self.slope])
+
+    def input_range(self) -> float:
+        return 1.0
+
+    def condition(self) -> int:
+        """The status bits that hold at this moment."""
+        size = abs(self.output())
+        return (
+            self.unlocked * (self.filter.time < self._locked_from())
+            | self.output_overload * (size > self.sensitivities[self.sensitivity])
+            | self.input_overload * (size > self.input_range())
+        )
+
+    def advance(self, time: float) -> None:
+        if self.filter.time < self._locked_from():
+            self.status |= self.unlocked
+        self.filter.advance(time, self.filter_seconds(), max(self.scene.steady_from(), self._locked_from()))
+        self.status |= self.condition()
+
+    def poll(self, worth_waiting: float) -> None:
+        self.polled(self.now() + worth_waiting)
+        self.catch_up()
+
+    def suffer(self, kind: str, until: float) -> None:
+        super().suffer(kind, until)
+        if kind == "lost_reference" and self.external():
+            self.status |= self.unlocked
+
+    def clear_status(self) -> None:
+        super().clear_status()
+        self.status = 0
+
+    def read_events(self, bit: str = "") -> int:
+        answer, self.events = _take_bits(self.events, bit)
+        return answer
+
+    def status_byte(self, bit: str = "") -> int:
+        return _take_bits(super().status_byte(), bit)[0]
+
+    @command("LIAS?")
+    def read_status(self, bit: str = "") -> int:
+        answer, self.status = _take_bits(self.status, bit)
+        return answer
+
+    @command("ERRS?")
+    def hardware_errors(self, bit: str = "") -> int:
+        return _take_bits(0, bit)[0]
+
+    @command("APHS")
+    def auto_phase(self) -> None:
+        self.adjust("phase", self.phase + math.degrees(cmath.phase(self.output())))
+
+    def _demodulated(self, times: Reals) -> Phasors:
+        """The excitation is chopped at whichever reference is in use, so it has odd harmonics only."""
+        gain = self.multiple() % 2 / self.multiple() * cmath.exp(-1j * math.radians(self.phase))
+        return np.where(times >= self._locked_from(), self.scene.signal(self.name, times) * gain, 0j)
+
+    def _locked_from(self) -> float:
+        if not self.external():
+            return -math.inf
+        low, high = self.frequencies
+        return self.ailing_until("lost_reference") if low <= self.scene.reference_frequency <= high else math.inf
