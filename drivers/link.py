@@ -64,6 +64,8 @@ class Link:
             if self._port.transport is None:
                 try:
                     self._port.transport = self._opener()
+                except InstrumentError as error:  # trying again cannot help
+                    raise type(error)(f"{self.name}: {error}") from None
                 except Exception as error:
                     raise LinkError(f"{self.name}: cannot open the link: {error}") from error
             self._port.users.add(self)

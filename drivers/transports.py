@@ -8,7 +8,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
-_LOOPBACK = re.compile(r"(::|//)(127(\.\d+){3}|localhost)[:,]", re.IGNORECASE)
+from labctl.drivers.errors import InstrumentError
+
+_SIMULATED = re.compile(r"(::|//)(127(\.\d+){3}|localhost)[:,]|/dev/(pts/|ttys)\d+::", re.IGNORECASE)
 _SILENCE = 0.1  # seconds without a byte, after which a drain ends
 
 
@@ -46,19 +48,46 @@ def medium_of(address: str) -> str:
     return "socket" if upper.endswith("::SOCKET") else "gpib" if upper.startswith("GPIB") else "other"
 
 
-def open_transport(address: str, framing: Framing, library: str | None, timeout: float) -> Transport:
+def open_library(library: str) -> Any:
+    """pyvisa's resource manager; with an empty name, on a vendor's library if there is one, else on pyvisa-py."""
     import pyvisa
 
-    manager = pyvisa.ResourceManager(library or ("@py" if _LOOPBACK.search(address) else ""))
+    try:
+        return pyvisa.ResourceManager(library)
+    except (OSError, ValueError, AttributeError, pyvisa.Error) as error:
+        cause = str(error).strip().splitlines()[-1].strip()
+        raise InstrumentError(
+            f"the VISA library '{library or 'default'}' cannot be loaded ({cause}). Install the vendor's VISA, with as "
+            "many bits as this Python, or set visa_library in the bench file to its path or to '@py'"
+        ) from None
+
+
+def open_transport(address: str, framing: Framing, library: str | None, timeout: float) -> Transport:
+    manager = open_library(library or ("@py" if _SIMULATED.search(address) else ""))
     resource: Any = manager.open_resource(address, open_timeout=round(timeout * 1e3))
     try:
         session = getattr(manager.visalib, "sessions", {}).get(resource.session)
         if isinstance(raw := getattr(session, "interface", None), socket.socket):
             return _SocketTransport(resource, raw, framing)
+        if raw is not None and isinstance(getattr(raw, "sock", None), socket.socket):
+            raw.sock = _RpcSocket(raw.sock)
         return _VisaTransport(resource, medium_of(address), framing, timeout)
     except BaseException:
         resource.close()
         raise
+
+
+class _RpcSocket(socket.socket):
+    """Under pyvisa-py's VXI-11 client, which would spin on a closed peer until its timeout."""
+
+    def __init__(self, plain: socket.socket) -> None:
+        super().__init__(fileno=plain.detach())
+        self.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+    def recv(self, size: int, flags: int = 0, /) -> bytes:
+        if not (data := super().recv(size, flags)):
+            raise ConnectionError("the instrument closed the connection")
+        return data
 
 
 class _SocketTransport:
@@ -155,7 +184,14 @@ class _VisaTransport:
 
     def read_exactly(self, count: int, timeout: float) -> bytes:
         self._allow(timeout)
-        return bytes(self._resource.read_bytes(count, chunk_size=256 if self._is_stream else 2**20))
+        if self._is_stream:
+            return bytes(self._resource.read_bytes(count, chunk_size=256))
+        data = b""
+        while len(data) < count:  # past the end of a message, pyvisa-py's HiSLIP returns nothing, for ever
+            if not (piece := self._resource.read_bytes(count - len(data), chunk_size=2**20, break_on_termchar=True)):
+                raise ConnectionError(f"the reply ended after {len(data)} of {count} bytes")
+            data += piece
+        return data
 
     def discard(self) -> None:
         from pyvisa import VisaIOError

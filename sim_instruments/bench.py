@@ -1,7 +1,6 @@
 """A whole bench on loopback."""
 
-import socket
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, Self
 
@@ -11,8 +10,19 @@ from labctl.sim_instruments.control import answer_calls
 from labctl.sim_instruments.faults import Fault
 from labctl.sim_instruments.instruments.base import SIMULATORS, Simulator
 from labctl.sim_instruments.scenes.base import SCENES, SimulationSpec
-from labctl.sim_instruments.server import HOST, Server, receive
-from labctl.sim_instruments.session import Session
+from labctl.sim_instruments.server import Server
+from labctl.sim_instruments.session import Session, Sessions
+from labctl.sim_instruments.transports.hislip import Hislip
+from labctl.sim_instruments.transports.raw import RawSocket
+from labctl.sim_instruments.transports.terminal import Terminal
+from labctl.sim_instruments.transports.vxi11 import Vxi11
+
+_TRANSPORTS: Mapping[str, Callable[[Sessions], RawSocket | Vxi11 | Hislip | Terminal]] = {
+    "socket": RawSocket,
+    "vxi11": Vxi11,
+    "hislip": Hislip,
+    "pty": Terminal,
+}
 
 
 class SimulatedBench:
@@ -21,7 +31,7 @@ class SimulatedBench:
     def __init__(
         self, scene: str, options: SimulationSpec, instruments: Mapping[str, Mapping[str, Any]], clock: Clock
     ) -> None:
-        for name in (*options.initial, *options.models):
+        for name in (*options.initial, *options.models, *options.transports):
             if name not in instruments:
                 raise InputError(f"the simulation names the unknown instrument '{name}'{suggest(name, instruments)}")
         self.clock = clock
@@ -40,12 +50,13 @@ class SimulatedBench:
             self.faults = self.scene.faults
             for fault in options.faults:
                 self.faults.add(fault)
-        self._servers = {simulator: Server(partial(self._converse, simulator)) for simulator in shared.values()}
-        self._control: Server | None = None
-        self.addresses = {
-            name: f"TCPIP::{HOST}::{self._servers[simulator].port}::SOCKET"
-            for name, simulator in self.simulators.items()
+        chosen = {self.simulators[name]: transport for name, transport in options.transports.items()}
+        self._servers = {
+            simulator: _TRANSPORTS[chosen.get(simulator, "socket")](partial(Session, simulator, self.faults))
+            for simulator in shared.values()
         }
+        self._control: Server | None = None
+        self.addresses = {name: self._servers[simulator].address for name, simulator in self.simulators.items()}
 
     def operate(self, request: Mapping[str, Any]) -> None:
         """Do what a prompt asks of a person."""
@@ -78,8 +89,3 @@ class SimulatedBench:
 
     def __exit__(self, *_: object) -> None:
         self.close()
-
-    def _converse(self, simulator: Simulator, connection: socket.socket) -> None:
-        session = Session(simulator, self.faults, connection.sendall)
-        while data := receive(connection):
-            session.feed(data)

@@ -1,6 +1,7 @@
 """One client's conversation with one instrument, whatever carries it."""
 
 from collections.abc import Callable
+from typing import Protocol
 
 from labctl.sim_instruments.faults import Faults
 from labctl.sim_instruments.instruments.base import Simulator
@@ -18,6 +19,22 @@ class Session:
         self._serial = serial
         self._input = bytearray()
         self._late = b""
+
+    def greet(self) -> None:
+        """Say what the instrument says to a new network connection."""
+        if self._simulator.greeting:
+            self._send(self._simulator.greeting)
+
+    def serial_poll(self) -> int:
+        with self._simulator.scene.lock:
+            return self._simulator.status_byte()
+
+    def feed_whole(self, message: bytes) -> None:
+        """A message whose end the transport marks. As IEEE 488.2 has it, it cancels any reply that is still owed."""
+        self._late = b""
+        self.feed(message)
+        if self._input:
+            self.feed(b"\n")
 
     def feed(self, data: bytes) -> None:
         self._input += data
@@ -45,3 +62,9 @@ class Session:
                 return
             simulator.scene.closed.wait(fault.delay)
         self._send(reply)
+
+
+class Sessions(Protocol):
+    """Opens sessions with one instrument."""
+
+    def __call__(self, send: Callable[[bytes], object], *, serial: bool = False) -> Session: ...

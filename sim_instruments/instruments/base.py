@@ -24,6 +24,7 @@ class Simulator:
     """Its methods run under the scene's lock. A binary protocol overrides `take_message`."""
 
     terminator: ClassVar[bytes] = b"\n"
+    greeting: ClassVar[bytes] = b""  # sent to each new socket
     message_end: ClassVar[re.Pattern[bytes]] = re.compile(rb"\n")
     variants: ClassVar[Sequence[str]] = ()  # the first is the default
     ailments: ClassVar[Sequence[str]] = ()  # the faults that only its kind can have
@@ -59,6 +60,10 @@ class Simulator:
     def live(self) -> bool | None:
         """Whether its output is on, if it has one."""
         return None
+
+    def status_byte(self) -> int:
+        """What a serial poll gives."""
+        return 0
 
     def catch_up(self) -> None:
         """Take in the scene's signal up to now."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Protocol
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -40,6 +40,8 @@ class SimulationSpec(Model):
     """Commands that each named instrument has had since power-on, as if somebody had used it."""
     models: dict[str, str] = Field(default_factory=dict)
     """The variant of each named instrument, where its model has several: `{vna: ZVB20-4Port}`."""
+    transports: dict[str, Literal["socket", "vxi11", "hislip", "pty"]] = Field(default_factory=dict)
+    """How each named instrument is reached, if not by a raw socket: `{vna: hislip}`. A `pty` is a serial port."""
 
 
 class Load(Protocol):
