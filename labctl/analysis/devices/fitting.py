@@ -16,6 +16,7 @@ _SEARCH_POINTS = 80  # the search runs on a thinned sweep
 _RESTARTS = 4
 _REFITS = 10
 _CLEAR_SIGNAL = 30.0  # a point under this many times its noise is weighted by the noise, not by its own size
+_NOISE_ONLY = 0.3  # the correlation of neighbouring errors below which they are taken for noise
 _LOOSE = 0.25  # the relative uncertainty beyond which a value counts as undetermined
 
 
@@ -47,7 +48,7 @@ def _noise(frequency: Array, traces: Array) -> Array:
 def _weights(traces: Array, noise: Array) -> Array:
     size = np.nan_to_num(np.abs(traces))
     scale = np.hypot(size, _CLEAR_SIGNAL * noise) + 1e-4 * size.max(axis=1, keepdims=True)
-    return np.divide(1, scale, out=np.zeros(scale.shape), where=np.isfinite(traces) & (scale > 0))
+    return np.asarray(np.divide(1, scale, out=np.zeros(scale.shape), where=np.isfinite(traces) & (scale > 0)))
 
 
 class Problem:
@@ -115,12 +116,16 @@ class Problem:
         for position in self._candidates([self._position(start) for start in starts], points):
             errors = self._errors(position, points)
             tried.append((np.mean(np.abs(errors) ** 2), position))
-            if tried[-1][0] < 1e-8 or _persistence(errors) < 0.3:
+            if tried[-1][0] < 1e-8 or _persistence(errors) < _NOISE_ONLY:
                 break
         position = self._descend(min(tried, key=lambda attempt: attempt[0])[1], everything, 15)
-        # Weights from the noisy data themselves would favour the points that noise made small.
         model = self._response(self._frequency, self._values(position), None)[0]
-        self._weights = _weights(model + 0 * self._measured, _noise(self._frequency, model - self._measured))
+        noise = _noise(self._frequency, model - self._measured)
+        if _persistence(self._errors(position)) < _NOISE_ONLY:
+            # Weights from the noisy data themselves would favour the points that noise made small.
+            self._weights = _weights(np.where(np.isfinite(self._measured), model, np.nan), noise)
+        else:
+            self._weights = np.maximum(self._weights, _weights(self._measured, noise))
         return self._judge(self._descend(position, everything, 15), self._position(starts[-1]), points)
 
     def _covariance(self, position: Array, errors: Array) -> Array:
@@ -163,7 +168,7 @@ class Problem:
         uncertainties = np.where(self._log, np.abs(values) * np.expm1(spread), self._range * spread)
         likeness, loose = np.abs(covariance / np.outer(spread, spread)), spread > _LOOSE
         linked = (likeness > 0.7) & np.outer(loose, loose) | (likeness > 0.999) & (loose | loose[:, None])
-        if loose.any() and _persistence(errors) < 0.3 and np.abs(errors).max() > 1e-6:
+        if loose.any() and _persistence(errors) < _NOISE_ONLY and np.abs(errors).max() > 1e-6:
             # Among noise, a loose value takes the others further than a linear estimate says.
             refitted = self._refit_spread(position, np.where(loose, start, position), points)
             uncertainties = np.maximum(uncertainties, refitted)

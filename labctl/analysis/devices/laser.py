@@ -231,6 +231,8 @@ def _light_curve(current: Array, light: Array) -> Curve:
     if not _lases(knee, x[rising], y[rising], noise[rising]):
         return curve
     low, high = (corner * end for end in _linear_range(x[: peak + 1], y[: peak + 1], noise[: peak + 1], knee))
+    if np.isnan(low) and y[peak] > knee.light(x[peak]):  # it never straightens, but goes on getting steeper
+        return curve
     # The usual definitions of threshold differ by about a tenth of the knee's width.
     threshold, uncertainty = corner * knee.threshold(x[0]), corner * np.hypot(knee.uncertainty, 0.1 * knee.values[1])
     return Curve(threshold, uncertainty, slope * knee.slope, low, high, (low + high) / 2, curve.rollover)

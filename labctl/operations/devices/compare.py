@@ -113,7 +113,7 @@ class Compare(Operation):
             result[f"{name}_repeatability"] = with_unit(difference.std(self.along, ddof=1, skipna=False).real, unit)
             if name + UNCERTAINTY in overlay:
                 stated = overlay[name + UNCERTAINTY]
-                combined = np.sqrt(stated**2 + stated.sel({self.along: first}, drop=True) ** 2)
+                combined = (stated**2 + stated.sel({self.along: first}, drop=True) ** 2) ** 0.5
                 combined = combined.where(overlay[self.along] != first, 0)
                 deviation = (abs(difference) / combined).where(difference != 0, 0)
                 result[f"{name}_difference{UNCERTAINTY}"] = with_unit(combined, unit)
@@ -165,12 +165,10 @@ class Compare(Operation):
         for name in (*names, *(name + UNCERTAINTY for name in names)):
             if any(name in data for data in datasets.values()):
                 base = name.removesuffix(UNCERTAINTY)
-                parts = [(d[name] if name in d else xr.zeros_like(d[base], float)).variable for d in datasets.values()]
-                sizes = {
-                    axis: size for part in sorted(parts, key=lambda p: -p.ndim) for axis, size in part.sizes.items()
-                }
-                stacked = np.stack([part.set_dims(sizes).values for part in parts]) * 1.0
-                overlay[name] = ((self.along, *sizes), stacked, {"units": unit_of(datasets[first][base])})
+                parts = [d[name] if name in d else xr.zeros_like(d[base], float) for d in datasets.values()]
+                widest = max((datasets[first][base], *parts), key=lambda part: part.ndim)
+                stacked = np.stack([part.broadcast_like(widest).transpose(*widest.dims) for part in parts]) * 1.0
+                overlay[name] = ((self.along, *widest.dims), stacked, {"units": unit_of(datasets[first][base])})
         return overlay
 
     def _agreement(self, deviation: xr.DataArray, context: Context) -> float:

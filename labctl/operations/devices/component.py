@@ -11,7 +11,7 @@ from labctl.analysis.devices.components import pi_model, self_resonance
 from labctl.analysis.networks import s_to_y, s_to_z
 from labctl.common.errors import InputError
 from labctl.common.lazy import xr
-from labctl.datasets import s_parameters, with_unit
+from labctl.datasets import NETWORK_AXES, s_parameters, with_unit
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
 from labctl.operations.devices._points import unflagged
 from labctl.operations.grids import common_band, onto
@@ -58,7 +58,7 @@ class Component(Operation):
             {
                 "z": with_unit(z, "ohm"),
                 "esr": with_unit(z.real, "ohm"),
-                "capacitance": with_unit(-1 / (omega * z.imag), "F"),
+                "capacitance": with_unit(-1 / (z.imag * omega), "F"),
                 "inductance": with_unit(z.imag / omega, "H"),
                 "q": with_unit(abs(z.imag) / z.real, ""),
                 "self_resonance": (z.dims[:-1], resonance, {"units": "Hz"}),
@@ -66,8 +66,10 @@ class Component(Operation):
             }
         )
         cause = f"the data give no impedance by the {self.method} method; is the part mounted that way?"
-        possible = np.isfinite(z) if self.method == "reflection" else (abs(z) > 1e-9) & (abs(z) < 1e12)
-        return distrust(result, ~possible & np.isfinite(s_parameters(data)).all(), cause, context)
+        measured = s_parameters(data).notnull().all(NETWORK_AXES[1:])
+        measured = xr.align(z, measured, join="left", fill_value=False)[1]
+        possible = abs(z) < np.inf if self.method == "reflection" else (abs(z) > 1e-9) & (abs(z) < 1e12)
+        return distrust(result, ~possible & measured, cause, context)
 
     def _network(self, data: xr.Dataset) -> xr.DataArray:
         s = s_parameters(data)

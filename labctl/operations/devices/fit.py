@@ -97,8 +97,8 @@ class Fit(Operation):
         points, frequency = measured.isel({"frequency": 0, TERM: 0}, drop=True), measured["frequency"].values
         if clash := self._netlist.parameters.keys() & measured.coords.keys():
             raise InputError(f"'{clash.pop()}' names both an axis and a value of the netlist; rename the value")
-        curves = measured.values.reshape(-1, *measured.shape[-2:])
         response = self._response(target)
+        curves = self._within_reach(response, measured, context).reshape(-1, *measured.shape[-2:])
         fits = self._fit_each(response, frequency, curves)
         models = np.full(curves.shape, np.nan, complex)
         for number, fit in fits.items():
@@ -130,11 +130,22 @@ class Fit(Operation):
 
         return response
 
+    def _within_reach(self, response: Response, measured: xr.DataArray, context: Context) -> Array:
+        """The data without the terms that the netlist has no path for, such as those back through a laser."""
+        generic = np.random.default_rng(0).uniform(0.9, 1.0, len(self._free))  # upsets any chance symmetry
+        values = generic * [each.start or each.high or each.low for each in self._free.values()]
+        size = np.abs(response(measured["frequency"].values, values, None)[0]).max(axis=0)
+        if not np.isfinite(size).all():
+            raise InputError(f"{self.netlist.name} gives no finite impedance between its pins")
+        absent = size < 1e-11
+        strong = (abs(measured) > 0.01).mean("frequency").values.reshape(-1, size.size).max(axis=0) > 0.1
+        if missed := ", ".join(measured[TERM].values[absent & strong]):
+            context.warn(f"the netlist has no path for {missed}, though the data there exceed -40 dB")
+        return np.where(absent, np.nan, measured.values)
+
     def _fit_each(self, response: Response, frequency: Array, curves: Array) -> dict[int, Fitted]:
         """The fits by flat index, of those curves that have enough points. Each starts from the one before."""
         start, low, high = np.reshape([parameter[:3] for parameter in self._free.values()], (-1, 3)).T
-        if not np.isfinite(response(frequency, start, None)[0]).all():
-            raise InputError(f"{self.netlist.name} gives no finite impedance between its pins")
         fits: dict[int, Fitted] = {}
         previous: list[Array] = []
         for number, curve in enumerate(curves):
@@ -149,7 +160,7 @@ class Fit(Operation):
         table = np.full((count, 2, len(self._free)), np.nan)
         for number, fit in fits.items():
             table[number] = fit.values, fit.uncertainties
-        columns = {}
+        columns: dict[str, tuple[Array, str]] = {}
         for (name, parameter), (values, uncertainties) in zip(self._free.items(), table.T, strict=True):
             columns |= {name: (values, parameter.unit), name + UNCERTAINTY: (uncertainties, parameter.unit)}
         held = self._netlist.parameters

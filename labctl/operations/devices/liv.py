@@ -23,7 +23,8 @@ def _real(data: xr.Dataset, name: str, allowed: tuple[str, ...]) -> xr.DataArray
         raise InputError(f"'{array.name}' must hold real numbers")
     if unit_of(array) not in allowed:
         raise InputError(f"'{array.name}' is {units.describe_unit(unit_of(array))}; expected it in {allowed[0]}")
-    array = array.reset_coords(array.name, drop=True) if array.name in set(data.coords) - set(data.dims) else array
+    if array.name in data.coords and array.name not in data.dims:
+        array = array.drop_vars([array.name])
     return with_unit(1e-3 * 10 ** (array / 10), "W") if unit_of(array) == "dBm" else array
 
 

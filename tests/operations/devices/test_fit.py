@@ -93,6 +93,16 @@ def test_maps_over_bias_without_flagged_points_and_exports_each(netlist, tmp_pat
         write_file(data, tmp_path / "raw.sp")
 
 
+def test_terms_without_a_path_do_not_spoil_the_figures(netlist):
+    path = netlist("R a 0 fit(40)", "G 0 b a 0 fit(30m)", "Rout b 0 150")
+    data = network(np.tile([[0.2, 1e-3], [1.8, 0.5]], (81, 1, 1)), F)  # S21 = G (1 + S11) 37.5 Ω
+    result, warnings = fit(data, path)
+    assert [float(result.R), float(result.G), float(result.offset)] == pytest.approx([75, 0.04, 0], abs=1e-6)
+    assert not warnings
+    data["s"][:, 0, 1] = 0.1
+    assert "no path for S(1,2)" in fit(data, path)[1][0]
+
+
 def test_names_values_that_only_show_as_a_sum(netlist):
     path = netlist("L1 a c fit(1n)", "R c d fit(40)", "L2 d b fit(3n)")
     for noise in (0, 1e-3):
