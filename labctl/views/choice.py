@@ -10,18 +10,18 @@ import numpy as np
 
 from labctl.common import units
 from labctl.common.errors import InputError, suggest
-from labctl.common.flags import describe_flags
 from labctl.common.lazy import xr
 from labctl.datasets import FLAGS, UNCERTAINTY, flags_of, merge_flags, unit_of
 from labctl.views import panels
 from labctl.views.panels import Quantity
-from labctl.views.picture import Axis, Picture, View, finished, overlaid, pretty, symbol
+from labctl.views.picture import LEVEL, Axis, Picture, View, finished, overlaid, pretty, symbol
 
 KINDS = ("auto", "db", "phase", "smith", "parts", "lines", "map")
 COVERAGE = 2
 _MOST_PANELS = 36
 _PORTS = ("port_out", "port_in")
 _MARKS = {"power": "threshold", "voltage": "threshold", "z": "self_resonance"}
+_OVER_DECADES = ("esr", "q", "capacitance", "inductance")
 _FORMS = {"db": ("size",), "phase": ("phase",), "smith": ("smith",), "parts": ("real", "imaginary"), "map": ("size",)}
 
 
@@ -78,6 +78,11 @@ def _items(data: xr.Dataset) -> Iterator[_Item]:
             yield _Item(name, name, data)
 
 
+def titles(data: xr.Dataset) -> list[str]:
+    """What `View.only` can name."""
+    return [item.title for item in _items(data)]
+
+
 def _chosen(items: list[_Item], view: View) -> list[_Item]:
     def names(item: _Item) -> set[str]:
         return {name.lower() for name in (item.title, item.variable, item.variable.rpartition(".")[2])}
@@ -90,8 +95,12 @@ def _chosen(items: list[_Item], view: View) -> list[_Item]:
 
 def _layout(items: list[_Item], view: View) -> tuple[list[tuple[_Item, str]], int]:
     """The form in which each item is drawn, and the number of columns if that matters."""
-    complex_ = [item for item in items if item.array.dtype.kind == "c"]
+    complex_ = [item for item in items if item.array.dtype.kind == "c" and unit_of(item.array) != "1/m"]
     real = [(item, "value") for item in items if item.array.dtype.kind != "c"]
+    # A propagation constant's parts, loss and phase, say more than its magnitude.
+    real += [
+        (i, form) for i in items if i.array.dtype.kind == "c" and unit_of(i.array) == "1/m" for form in _FORMS["parts"]
+    ]
     matrix = [item for item in complex_ if item.variable == complex_[0].variable and _is_network(item.array)]
     side = round(len(matrix) ** 0.5)
     columns = side if side**2 == len(matrix) > 1 and side <= 6 and not view.only else 0
@@ -116,7 +125,7 @@ def _in_form(form: str, values: Any, unit: str) -> tuple[Any, Axis]:
     if form == "size" and unit in ("ohm", "S"):
         return np.abs(values), Axis("magnitude", unit, log=True)
     if form == "size":
-        return 20 * np.log10(np.abs(values)), Axis("magnitude", f"dB re 1 {unit}" if unit else "dB")
+        return 20 * np.log10(np.abs(values)), Axis("magnitude", LEVEL + unit if unit else "dB")
     if form == "phase":
         return np.where(values == 0, np.nan, np.angle(values, deg=True)), Axis("phase", "deg")
     if form in ("real", "imaginary"):
@@ -158,6 +167,9 @@ def _quantity(item: _Item, form: str, view: View, notes: list[str]) -> Quantity:
         return other in data and set(data[other].dims) <= set(array.dims)
 
     y, axis = _in_form(form, array.values, unit)
+    if form == "value":
+        axis.name = name.rpartition(".")[2]
+        axis.log = name in _OVER_DECADES and "frequency" in array.dims
     flags = flags_of(data)
     rows = {"y": y, FLAGS: beside(merge_flags(flags.fillna(0).astype(np.uint16), set(flags.dims) - set(array.dims)))}
     if has(f"{name}_low") and has(f"{name}_high"):
@@ -189,7 +201,7 @@ def _figure(item: _Item) -> tuple[str, str]:
     elif (stated := data.get(item.variable + UNCERTAINTY)) is not None and stated.size == 1:
         text += f" ± {pretty(stated.item(), unit, 2, like=value)}"
     bits = int(merge_flags(flags_of(data), flags_of(data).dims))
-    return item.title, f"{text} ({describe_flags(bits).replace('_', ' ')})" if bits else text
+    return item.title, f"{text} ({panels.flag_words(bits)})" if bits else text
 
 
 def _prepared(data: xr.Dataset, notes: list[str]) -> xr.Dataset:

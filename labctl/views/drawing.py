@@ -5,7 +5,9 @@ from __future__ import annotations
 import io
 import math
 import textwrap
+import threading
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +18,11 @@ from labctl.common.lazy import xr
 from labctl.views.choice import picture_of
 from labctl.views.picture import Axis, Panel, Picture, Trace
 
-FORMATS = ("png", "svg", "pdf")
+FORMATS = {"png": "image/png", "svg": "image/svg+xml", "pdf": "application/pdf"}
 _STYLES: dict[str, dict[str, Any]] = {
     "line": {"linewidth": 1.2},
     "grid": {"linewidth": 0.6},
+    "envelope": {"linewidth": 0.8},
     "mark": {"linewidth": 1.0, "linestyle": "--"},
     "limit": {"linewidth": 2.0, "linestyle": "--", "marker": "|", "markevery": [0, -1], "markersize": 9},
     "points": {"linestyle": "", "marker": "o", "markersize": 3.5},
@@ -34,8 +37,11 @@ _SETTINGS: dict[Any, Any] = {
     "axes.titlesize": 10,
     "axes.formatter.useoffset": False,
     "axes.formatter.limits": (-4, 7),
+    "axes.axisbelow": True,
     "grid.color": "#e3e6ea",
 }
+_STAMP: dict[str, Any] = {"ha": "right", "weight": "bold", "color": "#b45309"}
+_DRAWING = threading.Lock()  # matplotlib's settings are global
 _LINE = 0.19  # inches for a line of text
 
 
@@ -57,7 +63,7 @@ def _set_axis(axes: Any, which: str, axis: Axis) -> None:
         ticks.set_major_locator(ticker.MultipleLocator(90))
     else:
         ticks.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
-    axes.set(**{f"{which}label": _short(axis.title.removeprefix(" (").removesuffix(")" * (not axis.name)), 45)})
+    axes.set(**{f"{which}label": _short(axis.title, 45)})
     if axis.span:
         axes.set(**{f"{which}lim": axis.span})
 
@@ -92,10 +98,10 @@ def _draw_panel(axes: Any, panel: Panel) -> None:
         for r in (0.2, 0.5, 1, 2, 5):
             axes.text((r - 1) / (r + 1), 0.01, f"{r:g}", fontsize=6, color="#7a838c", ha="right", va="bottom")
     if panel.empty:
-        axes.text(0.5, 0.5, "no finite values", transform=axes.transAxes, ha="center", color="#7a838c")
+        axes.text(0.5, 0.5, "zero or no value", transform=axes.transAxes, ha="center", color="#7a838c")
 
 
-def _draw(picture: Picture, captions: bool) -> Any:
+def _draw(picture: Picture) -> Any:
     """From the top: title, panels, legend, figures, notes."""
     from matplotlib.figure import Figure
     from matplotlib.lines import Line2D
@@ -105,9 +111,9 @@ def _draw(picture: Picture, captions: bool) -> Any:
     labels = [_short(key.label, 50) for key in picture.legend]
     abreast = max(1, int(width / (0.7 + 0.07 * max(map(len, labels), default=0))))
     legend = 1.1 * _LINE * math.ceil(len(labels) / abreast) + 0.1 * bool(labels)
-    lines = [_short(f"{name} = {value}", int(13 * width)) for name, value in picture.figures] if captions else []
-    notes = textwrap.wrap(" ".join(picture.notes), int(15 * width)) if captions else []
-    head, foot = 0.35 * (captions or picture.simulated), _LINE * (len(lines) + len(notes)) + 0.1
+    lines = [_short(f"{name} = {value}", int(13 * width)) for name, value in picture.figures]
+    notes = textwrap.wrap(" ".join(picture.notes), int(15 * width))
+    head, foot = 0.35, _LINE * (len(lines) + len(notes)) + 0.1
     height = head + rows * (4.0 if len(picture.panels) == 1 else 3.2 if columns < 3 else 2.6) + legend + foot
     room = (0, (foot + legend) / height, 1, 1 - (head + foot + legend) / height)
     figure = Figure((width, height))
@@ -122,25 +128,45 @@ def _draw(picture: Picture, captions: bool) -> Any:
             handles, labels, loc="lower center", bbox_to_anchor=(0.5, foot / height), ncols=abreast, frameon=False
         )
     left, top = 0.15 / width, 1 - 0.25 / height
-    if captions:
-        figure.text(left, top, _short(picture.title, int(10 * width) - 15), fontsize=11, weight="bold")
+    figure.text(left, top, _short(picture.title, int(10 * width) - 15), fontsize=11, weight="bold")
     if picture.simulated:
-        figure.text(1 - left, top, "SIMULATED", ha="right", weight="bold", color="#b45309")
+        figure.text(1 - left, top, "SIMULATED", **_STAMP)
     for number, line in enumerate(lines + notes):
         look: dict[str, Any] = {} if number < len(lines) else {"fontsize": 8, "color": "#5f6b76"}
         figure.text(left, (foot - _LINE * (number + 1) + 0.03) / height, line, **look)
     return figure
 
 
-def render(picture: Picture, form: str = "png", captions: bool = True) -> bytes:
-    """The file's content. Without `captions`, the title, figures and notes are left to the page around it."""
+def _rendered(draw: Callable[[], Any], form: str, dpi: int) -> bytes:
     import matplotlib
 
     content = io.BytesIO()
-    with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():
+    with _DRAWING, matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # of glyphs that the font lacks
-        _draw(picture, captions).savefig(content, format=form, dpi=110)
+        draw().savefig(content, format=form, dpi=dpi)
     return content.getvalue()
+
+
+def render(picture: Picture, form: str) -> bytes:
+    return _rendered(lambda: _draw(picture), form, 110)
+
+
+def render_panel(picture: Picture, panel: Panel) -> bytes:
+    """One panel as PNG, for a page that arranges them to suit its width."""
+    from matplotlib.figure import Figure
+
+    def draw() -> Any:
+        width, height = (5.2, 3.2) if picture.columns < 3 else (3.7, 2.8)
+        figure = Figure((width, height))
+        left, bottom = (0.1, 0.05) if panel.smith else (0.75, 0.75 if panel.x.labels else 0.5)
+        right = 0.45 if panel.map else 0.1
+        figure.subplots_adjust(left / width, bottom / height, 1 - right / width, 1 - 0.3 / height)
+        _draw_panel(figure.add_subplot(), panel)
+        if picture.simulated:
+            figure.text(0.99, 0.01, "SIMULATED", fontsize=6, **_STAMP)
+        return figure
+
+    return _rendered(draw, "png", 150)
 
 
 def save_picture(picture: Picture, path: str | Path) -> Path:

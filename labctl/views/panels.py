@@ -40,6 +40,10 @@ def spread(size: int, most: int) -> Array:
     return np.unique(np.linspace(0, size - 1, min(size, most)).round().astype(int))
 
 
+def flag_words(bits: int) -> str:
+    return describe_flags(bits).replace(" ", ", ").replace("_", " ")
+
+
 def is_numeric(array: xr.DataArray) -> bool:
     return array.dtype.kind in "iuf"
 
@@ -105,12 +109,12 @@ def _row(array: xr.DataArray, at: Mapping[str, int]) -> Array:
 def _flagged(x: Array, y: Array, bits: Array, notes: list[str]) -> Iterator[Trace]:
     drawn = np.isfinite(y)
     if hidden := int(np.bitwise_or.reduce(bits[~drawn], initial=0)) & ~Flag.NOT_MEASURED:
-        notes.append(f"Points without a value are flagged {describe_flags(hidden)}.")
+        notes.append(f"Points without a value are flagged {flag_words(hidden)}.")
     for kind in np.unique(bits[drawn & (bits > 0)]):
         found = np.flatnonzero(drawn & (bits == kind))
         found = found[spread(found.size, _MOST_MARKERS)]
         style: Any = "bound" if kind == Flag.LOWER_BOUND else "flagged"
-        yield Trace(x[found], y[found], style, describe_flags(kind).replace(" ", ", ").replace("_", " "))
+        yield Trace(x[found], y[found], style, flag_words(kind))
 
 
 def _curve(x: Array, rows: Mapping[str, Array], label: str, shade: float | None, dots: bool) -> Iterator[Trace]:
@@ -152,20 +156,35 @@ def _limits(quantity: Quantity, along: str, x: Array) -> Iterator[Trace]:
             yield Trace(ends, np.full(ends.size, level), "limit", label)
 
 
+def _left_out(quantity: Quantity, along: str, x: Array, flags_drawn: int, notes: list[str]) -> Iterator[Trace]:
+    """What the curves that are not drawn must still show: how far they reach, and that they are flagged."""
+    y, flags = (quantity.data[name].transpose(..., along).values.reshape(-1, x.size) for name in ("y", "flags"))
+    if len(y) <= MOST_CURVES:
+        return
+    if unseen := int(np.bitwise_or.reduce(flags, None)) & ~flags_drawn & ~Flag.NOT_MEASURED:
+        notes.append(f"Curves that are not drawn have points flagged {flag_words(unseen)}.")
+    for edge in (np.fmin.reduce(y), np.fmax.reduce(y)) if quantity.axis.name != "phase" else ():
+        kept = _extremes(edge)
+        yield Trace(x[kept], edge[kept], "envelope", "least and greatest of all")
+
+
 def curves(quantity: Quantity, log: bool | None, notes: list[str]) -> Panel:
     data, along = quantity.data, across(quantity.data["y"])
     axis, x = _axis(data[along], log)
     panel = Panel(quantity.title, axis, quantity.axis)
     flagged: list[Trace] = []
+    flags_drawn = 0
     for at, label, shade in _members(data, along, notes):
         rows = {str(name): _row(array, at) for name, array in data.data_vars.items()}
         panel.traces += _curve(x, rows, label, shade, bool(axis.labels))
         flagged += _flagged(x, rows["y"], rows["flags"], notes)
+        flags_drawn |= int(np.bitwise_or.reduce(rows["flags"]))
         mark = quantity.mark
         if mark is not None and unit_of(mark) == axis.unit and set(mark.dims) <= set(at):
             panel.traces.append(Trace(np.full(2, _row(mark, at)), np.full(2, np.nan), "mark", label, shade))
             notes.append(f"Dashed: {str(mark.name).replace('_', ' ')}.")
-    panel.traces += [*flagged, *_limits(quantity, along, x)]
+    beneath = _left_out(quantity, along, x, flags_drawn, notes)
+    panel.traces = [*beneath, *panel.traces, *flagged, *_limits(quantity, along, x)]
     return panel
 
 
@@ -196,7 +215,7 @@ def colour_map(quantity: Quantity, log: bool | None, notes: list[str]) -> Panel:
     y, x = (grid.ravel() for grid in np.meshgrid(*places, indexing="ij"))
     flagged = _flagged(x, np.where(np.isfinite(z.ravel()), y, np.nan), bits.ravel(), notes)
     if quantity.axis.log:
-        quantity.axis, z = Axis(quantity.axis.name, f"dB{quantity.axis.unit}"), 20 * np.log10(z)
+        quantity.axis, z = Axis(f"log10 of {quantity.axis.name}", f"in {quantity.axis.unit or 1}"), np.log10(z)
     return Panel(quantity.title, axes[1], axes[0], list(flagged), map=Map(places[1], places[0], z, quantity.axis))
 
 

@@ -12,11 +12,18 @@ import numpy as np
 from labctl.common import units
 
 Array = np.ndarray[Any, Any]
-Style = Literal["line", "points", "measured", "mark", "limit", "flagged", "bound", "grid"]
+Style = Literal["line", "points", "measured", "mark", "limit", "flagged", "bound", "envelope", "grid"]
 
 _PALETTE = ("#1766b5", "#e08214", "#1b9e77", "#8e5bb5", "#8c564b", "#d45fa8", "#5f6b76", "#a0a01c", "#17b0c6")
 _RAMP = np.array([(68, 1, 84), (62, 74, 137), (38, 130, 142), (53, 183, 121), (200, 200, 30)])
-_FIXED_COLOURS = {"limit": "#d62728", "flagged": "#d62728", "bound": "#444b52", "grid": "#c9ced4"}
+_FIXED_COLOURS = {
+    "limit": "#d62728",
+    "flagged": "#d62728",
+    "bound": "#444b52",
+    "envelope": "#aab1b9",
+    "grid": "#c9ced4",
+}
+LEVEL = "dB re 1 "  # and then a unit
 _SYMBOLS = {"ohm": "Ω", "degC": "°C", "deg": "°"}
 _LEAST_SPAN = {"dB": 0.02, "dBm": 0.02, "deg": 0.2}  # so that rounding errors do not fill a panel
 
@@ -116,10 +123,14 @@ def _span(axis: Axis, values: Array, bands: Array, margin: float) -> tuple[float
     """Room for all values, and for as much of the bands as does not dwarf them."""
     if axis.log:
         values, bands = np.log10(values), np.log10(bands)
+    if axis.name == "phase" and np.abs(values).max() <= 180:
+        bands = bands.clip(-180, 180)
     low, high = values.min(), values.max()
     reach = high - low or np.inf
     low, high = max(bands.min(initial=low), low - reach), min(bands.max(initial=high), high + reach)
-    least = max(1e-7 * abs(high), _LEAST_SPAN.get(axis.unit, 0)) if high > low else abs(high) / 10 or 1
+    least = max(1e-7 * abs(high), _LEAST_SPAN.get(axis.unit, 0))
+    if high - low <= 1e-12 * abs(high):
+        least = abs(high) / 10 or 1
     room = max(margin * (high - low), (least - (high - low)) / 2)
     return (10 ** (low - room), 10 ** (high + room)) if axis.log else (low - room, high + room)
 
@@ -143,17 +154,31 @@ def _shown(values: Array, axis: Axis, factor: float) -> Array:
     return np.where((np.abs(values) < 1e300) & ((values > 0) | (not axis.log)), values / factor, np.nan)
 
 
+def _refer(axis: Axis, levels: Sequence[Array], others: Sequence[Array] = ()) -> None:
+    """Refer levels to a handy unit: 30 dB re 1 fV/Hz, not -270 dB re 1 V/Hz."""
+    if axis.unit.startswith(LEVEL) and (values := _finite(levels)).size:
+        unit = axis.unit.removeprefix(LEVEL)
+        factor, prefixed = units.prefix_for(10 ** (values.max() / 20), unit)
+        axis.unit = LEVEL + _micro(prefixed, unit)
+        for array in (*levels, *others):
+            array -= 20 * np.log10(factor)
+
+
 def _scale(panel: Panel) -> None:
     data = [trace for trace in panel.traces if trace.style != "mark"]
     drawn = [panel.map.z] if panel.map else [t.y for t in data if t.style not in ("grid", "limit")]
     panel.empty = not _finite(drawn).size
     if grid := panel.map:
+        _refer(grid.scale, [grid.z])
         x, y = _settle(panel.x, [grid.x]), _settle(panel.y, [grid.y])
         grid.x, grid.y, grid.z = grid.x / x, grid.y / y, _shown(grid.z, grid.scale, _settle(grid.scale, [grid.z]))
     else:
-        dots = any(trace.style == "points" for trace in data)
-        x = _settle(panel.x, [trace.x for trace in data], margin=0.04 if dots else 0.0)
-        y = _settle(panel.y, [t.y for t in data], [t.band for t in data if t.band is not None], 0.06)
+        for trace in data:
+            trace.y = trace.y.astype(float)  # a copy of its own, to shift
+        values, bands = [t.y for t in data], [t.band for t in data if t.band is not None]
+        _refer(panel.y, values, bands)
+        x = _settle(panel.x, [trace.x for trace in data], margin=0.02)
+        y = _settle(panel.y, values, bands, 0.06)
     bottom, top = panel.y.span or (0, 1)
     for trace in panel.traces:
         trace.x = _shown(trace.x, panel.x, x)
@@ -201,6 +226,8 @@ def overlaid(pictures: Mapping[str, Picture]) -> Picture:
 def finished(picture: Picture) -> Picture:
     """Choose units, spans, colours and columns."""
     for panel in picture.panels:
+        if panel.y.log and any((trace.y <= 0).any() for trace in panel.traces):
+            picture.notes.append(f"{panel.title} is drawn only where it is positive.")
         _scale(panel)
     _colour(picture)
     count = len(picture.panels)
