@@ -1,6 +1,6 @@
 """Mappings and lists that know the line of each entry, and validation whose errors name that line."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -34,7 +34,8 @@ class Map(dict[Any, Any]):
 
 
 class Seq(list[Any]):
-    def __init__(self, where: Where) -> None:
+    def __init__(self, items: Iterable[Any] = (), where: Where | None = None) -> None:
+        super().__init__(items)  # pydantic copies a list by calling its type
         self.where = where
         self.lines: dict[Any, Where] = {}
 

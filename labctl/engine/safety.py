@@ -41,7 +41,8 @@ def make_safe(instruments: Iterable[Instrument], alive: Callable[[], None] = lam
     """
     addresses: dict[str, threading.Lock] = {}
     attempts = []
-    for instrument in sorted(list(instruments)[::-1], key=lambda instrument: instrument.safe_order):
+    last_on_first = list(instruments)[::-1]
+    for instrument in sorted(last_on_first, key=lambda instrument: instrument.safe_order):
         attempt = _Attempt(instrument, addresses.setdefault(instrument.address, threading.Lock()))
         attempts.append(attempt)
         attempt.start()

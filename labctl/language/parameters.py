@@ -55,7 +55,7 @@ def fill(data: Any, parameters: Mapping[str, Any]) -> Any:
                 entries[name], entries.lines[name] = fill(value, parameters), data.lines[key]
         return entries
     if isinstance(data, Seq):
-        items = Seq(data.where)
+        items = Seq(where=data.where)
         items.lines = data.lines
         for number, item in enumerate(data):
             with at(data, number):

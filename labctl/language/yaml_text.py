@@ -48,8 +48,7 @@ class _Builder:
             return _scalar(node, self.folder)
         if isinstance(node, yaml.MappingNode):
             return self.mapping(node)
-        items = Seq(self.where(node))
-        items.extend(self.build(item) for item in node.value)
+        items = Seq(map(self.build, node.value), self.where(node))
         items.lines = {number: self.where(item) for number, item in enumerate(node.value)}
         return items
 

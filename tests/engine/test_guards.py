@@ -1,0 +1,65 @@
+import numpy as np
+import pytest
+
+BENCH = """\
+instruments:
+  lockin: {driver: srs-sr830, address: GPIB0::8::INSTR}
+  delay: {driver: newport-esp301, address: ASRL1::INSTR, zero: 20 mm}
+simulation:
+  scene: photoreceiver
+  noise: off
+  faults: [{kind: lost_reference, at: 15 s, duration: 60 s}]
+"""
+SETUP = "setup:\n  lockin: {reference: external, time_constant: 100 ms, sensitivity: 10 mV}\n  delay: {delay: 50 ps}\n"
+READINGS = "repeat: {times: 30, do: [measure: {read: lockin.r, as: level}]}"
+
+
+def guarded(lab, guard, steps=READINGS):
+    lab.write("bench.yaml", BENCH + (f"guards: [{guard}]" if guard else ""))
+    return lab.run(lab.sequence(steps, SETUP))
+
+
+def test_without_a_guard_bad_points_are_flagged(lab):
+    outcome = guarded(lab, "")
+    assert any("flagged unlocked" in warning for warning in outcome.warnings)
+    assert lab.load("level")["flags"].any()
+
+
+@pytest.mark.parametrize("test", ["flag: unlocked", "below: 1 mV, hysteresis: 1 mV"])
+def test_a_guard_pauses_and_the_point_is_taken_again(lab, test):
+    assert guarded(lab, f"{{reading: lockin.r, {test}, action: pause}}").status == "done"
+    level = lab.load("level")["lockin.r"]
+    assert level.size == 30
+    assert level.min() > 1e-3
+    assert lab.events("continued")[0].time - lab.events("paused")[0].time == pytest.approx(60, abs=3)
+    if "flag" in test:
+        np.testing.assert_allclose(level, level[0], rtol=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ("flag: unlocked", "a guard ended the run: lockin.r is flagged: unlocked"),
+        ("flag: unlocked, action: pause, timeout: 20 s", "a guard waited 20 s in vain"),
+        ("below: 1 mV, hysteresis: 1 V, action: pause, timeout: 5 min", "a guard waited 5 min 00 s in vain"),
+    ],
+)
+def test_a_guard_ends_the_run(lab, keys, message):
+    outcome = guarded(lab, f"{{reading: lockin.r, {keys}}}")
+    assert outcome.status == "failed"
+    assert outcome.message.startswith(message)
+
+
+def test_a_guard_also_watches_during_a_wait(lab):
+    assert guarded(lab, "{reading: lockin.r, flag: unlocked}", "wait: 1 h").status == "failed"
+    assert lab.record().ended - lab.record().started < 20
+
+
+def test_a_sequence_can_guard_against_compliance(lab):
+    steps = [
+        "set: {bias.compliance: 1.9 V}",
+        "sweep: {over: bias.current, from: 1 mA, to: 7 mA, points: 7, do: [measure: {read: vna.s, as: s}]}",
+    ]
+    outcome = lab.run(lab.sequence(steps, rest="guards: [{reading: bias.voltage, flag: compliance}]"))
+    assert "bias.voltage is flagged: compliance" in outcome.message
+    assert 0 < lab.record().points < 7

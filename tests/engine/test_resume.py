@@ -1,0 +1,90 @@
+"""Lose no data."""
+
+import pytest
+import xarray as xr
+
+from labctl.common.errors import InputError
+from labctl.db import RunWriter, StoreError
+from support.lab import LASER_BENCH
+
+SWEEP = (
+    "sweep: {over: bias.current, from: 2 mA, to: 6 mA, points: 5, there_and_back: on, "
+    "until: {reading: bias.current, above: 2.5 mA}, do: [measure: {read: vna.s, as: pairs}]}"
+)
+PAIRS = f"port_pairs: {{vna: vna, ports: 3, do: [{SWEEP}]}}"
+PROCESS = "process: {laser: {op: combine, input: pairs}}\n"
+
+
+@pytest.fixture
+def disk_fills(monkeypatch):
+    """Makes the store refuse, once, the point after a given number."""
+    add_point, room = RunWriter.add_point, [-1]
+
+    def add_while_there_is_room(*arguments):
+        room[0] -= 1
+        if room[0] == -1:
+            raise StoreError("the disk is full")
+        add_point(*arguments)
+
+    monkeypatch.setattr(RunWriter, "add_point", add_while_there_is_room)
+    return lambda after: room.__setitem__(0, after)
+
+
+def test_a_run_broken_after_every_point_ends_with_the_same_data(lab, disk_fills):
+    sequence = lab.sequence(PAIRS, rest=PROCESS)
+    lab.run(sequence)
+    disk_fills(after=0)
+    outcome = lab.run(sequence)
+    sequence.unlink()
+    while outcome.status != "done":
+        assert outcome.message == "the disk is full"
+        disk_fills(after=1)
+        outcome = lab.resume()
+    assert len(lab.events("resumed")) == lab.record().points == 12
+    for name in ("pairs", "laser"):
+        xr.testing.assert_equal(lab.load(name), lab.load(name, run=1))
+
+
+def test_a_resume_asks_for_the_cabling_in_full_and_warms_up_again(lab, disk_fills):
+    disk_fills(after=5)
+    lab.run(lab.sequence(["wait: 10 min", PAIRS]))
+    asked = len(lab.events("operator"))
+    lab.resume()
+    assert lab.events("operator")[asked].message.startswith(
+        "Connect vna port 1 to device port 1, and vna port 2 to device port 3."
+    )
+    assert lab.events("operator")[asked + 1].time - lab.events("resumed")[0].time > 600
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [("7 mA]", "5 mA]", "6 mA is outside the bench's limits"), ("timeout: 1 s", "ports: 4", "vna's ports = 2, not 4")],
+)
+def test_the_plan_must_fit_the_bench_as_it_is_now(lab, disk_fills, old, new, cause):
+    disk_fills(after=1)
+    lab.run(lab.sequence(PAIRS))
+    lab.write("bench.yaml", LASER_BENCH.replace(old, new, 1))
+    with pytest.raises(InputError, match=cause):
+        lab.resume()
+    assert lab.record().status == "failed"
+
+
+def test_another_instrument_is_refused(lab, disk_fills):
+    disk_fills(after=1)
+    lab.run(lab.sequence(PAIRS))
+    lab.write("bench.yaml", LASER_BENCH + "  models: {vna: ZVB20-4Port}\n")
+    assert "vna is another instrument" in lab.resume().message
+    assert lab.record().points == 1
+
+
+def test_an_unfinished_run_can_be_shown_and_exported(lab, disk_fills):
+    disk_fills(after=5)
+    lab.run(lab.sequence(PAIRS))
+    assert "failed" in lab.cli("show", "last").stdout
+    lab.cli("export", "last", "pairs", "-o", "part.csv")
+    assert len((lab.folder / "part.csv").read_text().splitlines()) == 1 + 5 * 11 * 4
+
+
+def test_a_complete_run_is_not_resumed(lab):
+    lab.run(lab.sequence("wait: 1 s"))
+    assert "is complete" in lab.cli("resume", "1").stderr

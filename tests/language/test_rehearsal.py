@@ -1,0 +1,37 @@
+import tracemalloc
+
+import pytest
+
+READ = "measure: {read: [bias.voltage], as: iv}"
+
+
+def test_a_million_points_are_counted_in_flat_memory(lab):
+    inner = f"sweep: {{over: bias.current, from: 0 mA, to: 7 mA, points: 1000, settle: 10 ms, do: [{READ}]}}"
+    sequence = lab.sequence(f"repeat: {{times: 1000, do: [{inner}]}}")
+    lab.plan(sequence)
+    tracemalloc.start()
+    forecast = lab.plan(sequence).forecast
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert forecast.points == 1_000_000
+    assert peak < 1_000_000
+    # Each turn ramps 7 mA up and down at 10 mA/s; each point settles, then reads for 3 cycles of 50 Hz and 2 ms.
+    assert forecast.seconds == pytest.approx(1000 * 1.4 + 1e6 * (0.010 + 0.062), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        f"sweep: {{over: bias.current, from: 1 mA, to: 7 mA, points: 150, there_and_back: on, do: [{READ}]}}",
+        "sweep: {over: vna.if_bandwidth, values: [10 Hz, 1 kHz], do: [measure: {read: vna.s, as: s}]}",
+        "port_pairs: {vna: vna, ports: 3, do: [sweep: {over: bias.current, values: [3 mA, 6 mA], settle: 1 s, "
+        "do: [measure: {read: vna.s, as: s}]}]}",
+    ],
+)
+def test_the_forecast_is_what_a_run_takes(lab, step):
+    sequence = lab.sequence(step)
+    forecast = lab.plan(sequence).forecast
+    lab.run(sequence)
+    record = lab.record()
+    assert (record.points, len(lab.events("operator"))) == (forecast.points, forecast.reconnections)
+    assert record.ended - record.started == pytest.approx(forecast.seconds, rel=0.05)
