@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from labctl.common.clock import Clock
 
 _SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
+OUT_OF_TIME = "stopped at the finish-by time"
 POLL = 0.1
 """Real seconds between looks at the outside world."""
 
@@ -25,6 +26,7 @@ class Control:
     def __init__(self) -> None:
         self.stop_reason = ""
         self.pause_wanted = False
+        self.out_of_time: Callable[[], bool] | None = None
         self.polls: list[Callable[[], None]] = []
         self._thread = threading.get_ident()
         self._shields = 0
@@ -38,6 +40,8 @@ class Control:
             self._next_poll = time.monotonic() + POLL
             for poll in self.polls:
                 poll()
+        if self.out_of_time and self.out_of_time():
+            self.stop(OUT_OF_TIME)
         if self.stop_reason and not self._shields:
             raise Stopped(self.stop_reason)
 

@@ -52,6 +52,7 @@ class Engine(Runner):
         self._flagged: Counter[tuple[str, Flag]] = Counter()
         self._outage: LinkError | None = None
         self._gaps_in_a_row = 0
+        self._panels_touched = False
 
     def run(self) -> None:
         try:
@@ -121,6 +122,9 @@ class Engine(Runner):
         with self.pace.idle():
             self._operator(request)
         self._confirmed.add(request.topic)
+        if not request.topic:  # free words may have asked for a change on a front panel
+            self._rack.record({name: {} for name in self.instruments})
+            self._panels_touched = True
 
     def _sleep(self, seconds: float) -> None:
         if not self._guarding.watches and seconds <= RECHECK:
@@ -218,12 +222,16 @@ class Engine(Runner):
             raise self._outage
 
     def _take(self, acquisition: Acquisition) -> Sample:
+        settings: dict[str, Any] = {}
+
         def attempt() -> Sample:
-            if acquisition.dataset not in self._described:
-                self._describe(acquisition)
             sample = acquisition.take(self)
+            if acquisition.dataset not in self._described or self._panels_touched:
+                settings.update({name: instrument.snapshot() for name, instrument in self.instruments.items()})
             for name, instrument in self.instruments.items():
-                if name != acquisition.instruments[-1]:  # a source that restarted during the reading spoils it
+                if (
+                    name != acquisition.instruments[-1] or settings
+                ):  # a source that restarted during the reading spoils it
                     instrument.confirm()
             return sample
 
@@ -235,13 +243,18 @@ class Engine(Runner):
             self._ready()
             sample = self._retrying(attempt)
             if not self._guarding.watches:
-                return sample
+                break
             first_trip = first_trip or self.now()
             if not self._hold_if_needed(sample, acquisition, first_trip):
-                return sample
+                break
+        if settings:
+            self._rack.record(settings)
+            self._panels_touched = False
+        if acquisition.dataset not in self._described:
+            self._describe(acquisition, settings)
+        return sample
 
-    def _describe(self, acquisition: Acquisition) -> None:
-        settings = self._rack.snapshot()
+    def _describe(self, acquisition: Acquisition, settings: Mapping[str, Any]) -> None:
         attrs = {"measured_at": self.now(), "run_uuid": self._run_uuid, "prompts_before": self.prompts}
         attrs["settings"] = json.dumps(settings)
         for name in acquisition.instruments:

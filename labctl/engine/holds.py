@@ -11,6 +11,7 @@ import re
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
+from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
@@ -156,7 +157,10 @@ def holding(holds: list[Hold], waiting: Callable[[], None] = lambda: None) -> It
                 stack.enter_context(hold.engine.acquire(timeout=0.2))
             except Timeout:
                 raise InUse(f"{hold.address} is in use by {hold.holder or 'another labctl command'}") from None
-        while not all(_free(hold.guardian) for hold in holds):
-            waiting()
+        for look in count():
+            if all(_free(hold.guardian) for hold in holds):
+                break
+            if look == 0:
+                waiting()
             time.sleep(0.05)
         yield

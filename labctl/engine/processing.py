@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +11,13 @@ from pydantic import ValidationError
 from labctl.common.errors import InputError, LabctlError
 from labctl.common.lazy import xr
 from labctl.common.schema import PathText, resolve_path
-from labctl.db import Database
+from labctl.db import Database, DatasetRecord
 from labctl.engine.expectations import judge
 from labctl.engine.log import Log
 from labctl.language.files import full_path
 from labctl.language.recipe import Derivation, Recipe
 from labctl.operations import OPERATIONS, Context, Input
+from labctl.operations.base import RunContext
 
 
 def _pin_name(source: Input) -> str:
@@ -38,6 +39,11 @@ def pin_inputs(recipe: Recipe, database: Database) -> dict[str, int]:
             raise error.at(entry.where) from None
         stored_here.update(filter(None, [entry.store_as]))
     return pinned
+
+
+def stored_files(records: Iterable[DatasetRecord]) -> dict[str, DatasetRecord]:
+    """Those of a run's datasets that are files which an operation named, by path."""
+    return {record.options["file"]: record for record in records if not record.operation and "file" in record.options}
 
 
 def _as_stored(keys: Any) -> Any:
@@ -90,14 +96,13 @@ class _Lineage(_StoreContext):
         return self._inputs[len(self.ids)]
 
 
-class Processor(_StoreContext):
-    def __init__(self, database: Database, log: Log, pinned: Mapping[str, int], simulated: bool) -> None:
+class Processor(_StoreContext, RunContext):
+    def __init__(self, recipe: Recipe, database: Database, log: Log, pinned: Mapping[str, int], simulated: bool) -> None:
         super().__init__(database, simulated)
+        self._recipe = recipe
         self._log = log
         self._writer = log.writer
         self._pinned = pinned
-        self._files: dict[str, int] = {}
-        self._file_names: set[str] = set()
 
     def find(self, source: Input) -> int:
         if source.file:
@@ -111,13 +116,23 @@ class Processor(_StoreContext):
     def _store_file(self, path: Path) -> int:
         from labctl.formats import read_file
 
-        if str(path) not in self._files:
-            names = ("/".join(path.parts[-depth:]) for depth in range(1, len(path.parts) + 1))
-            name = next(name for name in names if name not in self._file_names)
-            self._file_names.add(name)
-            record = self._writer.add_dataset(name, read_file(path), kind="raw", options={"file": str(path)})
-            self._files[str(path)] = record.id
-        return self._files[str(path)]
+        records = self.database.datasets(self._writer.id)
+        stored = stored_files(records).get(str(path))
+        if stored and not path.is_file():
+            return stored.id
+        data = read_file(path)
+        if stored and data.equals(self.database.load(stored.id)):
+            return stored.id
+        taken = {record.name for record in records}
+        names = ("/".join(path.parts[-depth:]) for depth in range(1, len(path.parts) + 1))
+        name = stored.name if stored else next(name for name in names if name not in taken)
+        return self._writer.add_dataset(name, data, kind="raw", options={"file": str(path)}).id
+
+    def make_now(self, name: str) -> bool:
+        if any(record.name == name for record in self.database.datasets(self._writer.id)):
+            return False
+        self.derive(next(entry for entry in self._recipe.derivations if entry.name == name))
+        return not self.warnings
 
     def derive(self, entry: Derivation) -> None:
         self.ids, self.warnings = {}, []
@@ -138,12 +153,16 @@ class Processor(_StoreContext):
             stored_as=entry.store_as,
         )
 
-    def follow(self, recipe: Recipe) -> list[dict[str, Any]]:
-        """Derive every dataset, and return the verdicts."""
-        for entry in recipe.derivations:
-            self.derive(entry)
+    def follow(self) -> list[dict[str, Any]]:
+        """Derive every dataset that no step has, and return the verdicts."""
+        for entry in self._recipe.derivations:
+            if not entry.by_step:
+                self.derive(entry)
+        return self.verdicts()
+
+    def verdicts(self) -> list[dict[str, Any]]:
         verdicts = []
-        for expectation, where in recipe.expectations:
+        for expectation, where in self._recipe.expectations:
             try:
                 dataset = self.database.load(self.database.find_dataset(self._writer.id, expectation.dataset).id)
                 verdicts.append(judge(expectation, dataset) | {"line": str(where)})

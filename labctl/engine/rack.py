@@ -45,7 +45,8 @@ class Rack:
         self._control = control
         self._log = log
         self._restarts = 0
-        self._stale: set[str] = set()  # reconnected, and not yet given their settings again
+        self._stale: set[str] = set()  # not yet given their settings again
+        self._reconnected: set[str] = set()
 
     def connect(self) -> None:
         """Only reads. An instrument that is not there at the start is not waited for as long as one that drops out."""
@@ -64,6 +65,7 @@ class Rack:
         instrument = self.instruments[name]
         instrument.connect()
         self._stale.add(name)
+        self._reconnected.add(name)
         known = self.records[name].setdefault("identity", instrument.identity)
         if instrument.identity != known:
             found = instrument.identity
@@ -107,8 +109,10 @@ class Rack:
             self._restarts = self._count_restarts()
         for name, state in states.items():
             if name in self._stale:
-                self.instruments[name].apply(self._drifted(name, state) | dict(state))
+                drifted = self._drifted(name, state) if restarted or name in self._reconnected else {}
+                self.instruments[name].apply(drifted | dict(state))
                 self._stale.discard(name)
+                self._reconnected.discard(name)
         return restarted
 
     def _drifted(self, name: str, state: Mapping[str, Any]) -> dict[str, Any]:
@@ -120,13 +124,11 @@ class Rack:
             self._log.warn(f"{name}.{key} had changed, and was put back to {instrument.settings[key].show(value)}")
         return drifted
 
-    def snapshot(self) -> dict[str, dict[str, Any]]:
-        """Read all settings back, and record them."""
-        settings = {name: instrument.snapshot() for name, instrument in self.instruments.items()}
+    def record(self, settings: States) -> None:
+        """Store settings as they were read back. They are what `refresh` holds a reconnected instrument to."""
         for name, snapshot in settings.items():
             self.records[name]["settings"] = snapshot
         self._log.writer.update(instruments=self.records)
-        return settings
 
     def make_safe(self, order: Iterable[str]) -> None:
         """`order` is that of switching on. Nothing interrupts it."""

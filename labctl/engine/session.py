@@ -6,7 +6,6 @@ The order at any exit is: hardware safe, then the database, then everything else
 import contextlib
 import time
 import traceback
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
@@ -15,11 +14,12 @@ from typing import Any
 
 from labctl.common.clock import Clock
 from labctl.common.errors import InputError, LabctlError
-from labctl.db import Database, RunRecord, RunWriter, StoreError
+from labctl.db import Database, RunWriter, StoreError
 from labctl.engine import terminal
+from labctl.engine.awake import kept_awake
 from labctl.engine.control import Control, Stopped, WatchedClock
 from labctl.engine.engine import Engine, Operator
-from labctl.engine.events import Observer, Observers
+from labctl.engine.events import Event, Observer, Observers
 from labctl.engine.guardian import Guardian, Orders
 from labctl.engine.holds import Holder, Process, holding, holds_on, live_warnings, mark_safe
 from labctl.engine.log import Log
@@ -72,8 +72,10 @@ class Conditions:
     """Answers prompts in place of the terminal."""
     clock: Clock | None = None
     """Lets simulated runs share one time."""
-    deadline: float | None = None
-    """When to stop, by the run's clock."""
+    out_of_time: Callable[[], bool] | None = None
+    """The run stops when this says so."""
+    opened: Callable[[int], None] = lambda run: None
+    """Is told the run's number before anything is measured."""
 
 
 class Session:
@@ -83,6 +85,7 @@ class Session:
         self.simulate = simulate
         self.conditions = conditions
         self.control = Control()
+        self.control.out_of_time = conditions.out_of_time
         self._next_report = 0.0
 
     def attempt(self, open_run: Callable[[Station], RunWriter]) -> Outcome:
@@ -94,17 +97,21 @@ class Session:
             self.station = stack.enter_context(open_station(bench, simulate=self.simulate, clock=self.conditions.clock))
             self.addresses = bench.addresses(self.plan.instruments) if bench and not self.station.simulators else {}
             warnings_before = [*self.database.warnings, *live_warnings(self.addresses), *self.plan.warnings]
-            with holding(holds_on(self.addresses.values())), self.control.catching_signals():
+            waiting = partial(observers.post, Event(0, "note", "waiting for a guardian to make the bench safe"))
+            with holding(holds_on(self.addresses.values()), waiting), self.control.catching_signals():
                 writer = stack.enter_context(open_run(self.station))
                 self.record = self.database.run(writer.id)
                 self.log = Log(writer, self.station.clock, observers)
+                pinned, simulated = self.record.details["pinned"], self.record.simulated
+                self.processor = Processor(self.plan.recipe, self.database, self.log, pinned, simulated)
                 outcome = Outcome(writer.id)
+                self.conditions.opened(writer.id)
                 self._announce()
                 for warning in warnings_before:
                     self.log.warn(warning)
                 self._measure(outcome)
             if outcome.status == "done":
-                process(self.plan, self.database, self.log, self.record, outcome)
+                process(self.processor.follow, self.log, outcome)
             self._conclude(outcome)
             return outcome
 
@@ -134,6 +141,7 @@ class Session:
         rack = Rack(instruments, self._instrument_records(), self.plan.recovery, clock, self.control, self.log)
         try:
             engine = Engine(self.plan, rack, self._ask, clock, self.control, self.log, self.record.uuid)
+            engine.results = self.processor
             self.control.polls.append(lambda: self._poll(engine))
             with self._guarded(engine, rack):
                 try:
@@ -173,7 +181,7 @@ class Session:
         try:
             for hold in holds:
                 hold.mark_live(Holder(this, f"'{self.plan.name}'", bench.path, database, run))
-            with _kept_awake():
+            with kept_awake():
                 yield
         finally:
             self.control.polls.pop(0)
@@ -187,8 +195,6 @@ class Session:
             self.control.pause_wanted = request == "pause"
             if request == "stop":
                 self.control.stop("stopped on request")
-        if self.conditions.deadline is not None and self.station.clock.now() >= self.conditions.deadline:
-            self.control.stop("stopped at the finish-by time")
         self._report(engine)
 
     def _report(self, engine: Engine) -> None:
@@ -221,17 +227,8 @@ class Session:
         self.log.event("answered", "the operator is done")
 
 
-def process(plan: Plan, database: Database, log: Log, record: RunRecord, outcome: Outcome) -> None:
+def process(follow: Callable[[], list[dict[str, Any]]], log: Log, outcome: Outcome) -> None:
     try:
-        outcome.judge(Processor(database, log, record.details["pinned"], record.simulated).follow(plan.recipe))
+        outcome.judge(follow())
     except (Exception, KeyboardInterrupt) as error:
         outcome.fail(error, log)
-
-
-@contextmanager
-def _kept_awake() -> Iterator[None]:
-    """Where the system offers no way, as on a server, it does not sleep either."""
-    import wakepy
-
-    with warnings.catch_warnings(action="ignore"), wakepy.keep.running(on_fail="pass"):
-        yield

@@ -1,0 +1,138 @@
+"""labctl queue"""
+
+import contextlib
+import math
+import re
+import time
+from datetime import datetime, timedelta
+
+import click
+
+from labctl.cli import base
+from labctl.cli.base import cli
+from labctl.common.errors import InputError
+from labctl.common.units import parse, show_duration
+
+
+@cli.group()
+def queue() -> None:
+    """Line up sequences for the night."""
+
+
+@queue.command()
+@base.sequence_argument
+@base.bench_option
+@base.sim_option
+@base.set_option
+@base.db_option
+def add(sequence: str, bench: str | None, sim: bool, overrides: dict[str, str], db: str) -> None:
+    """Check a sequence, and add it as it is now."""
+    plan = base.load_plan(sequence, bench, overrides)
+
+    from labctl.db import Database
+    from labctl.engine import queueing
+    from labctl.engine.processing import pin_inputs
+
+    with Database(db, create=True) as database:
+        try:
+            pin_inputs(plan.recipe, database)
+        except InputError as error:
+            if not queueing.Night(database).pending():
+                raise
+            base.warn(f"{error}. Unless an earlier entry makes that, this one will fail")
+        entry = queueing.add(plan, database, simulate=sim)
+    for warning in plan.warnings:
+        base.warn(warning)
+    if entry.payload["needs_person"]:
+        base.warn(f"{plan.forecast.first_prompt}: this entry will need a person")
+    click.echo(queueing.describe(entry))
+
+
+@queue.command("list")
+@base.db_option
+@base.json_option
+def list_entries(db: str, as_json: bool) -> None:
+    """List the entries, and how those that ran ended."""
+    from labctl.db import Database
+    from labctl.engine.queueing import describe
+
+    with Database(db, read_only=True) as database:
+        entries = database.queue.entries()
+    if as_json:
+        base.print_json(
+            {"run": None, "status": "ok", "warnings": [], "entries": [entry._asdict() for entry in entries]}
+        )
+        return
+    waiting = [entry.payload["seconds"] for entry in entries if entry.status == "waiting"]
+    click.echo("\n".join([*map(describe, entries), f"{len(waiting)} waiting, {show_duration(sum(waiting))} in all"]))
+
+
+@queue.command()
+@click.argument("entries", nargs=-1, required=True, type=click.IntRange(1, 2**31 - 1))
+@base.db_option
+def remove(entries: tuple[int, ...], db: str) -> None:
+    """Remove entries by number. Their runs stay."""
+    from labctl.db import Database
+
+    with Database(db) as database:
+        for entry in entries:
+            database.queue.remove(entry)
+            click.echo(f"entry {entry} removed")
+
+
+def _moment(option: str, text: str, after: float) -> float:
+    if time_of_day := re.fullmatch(r"([01]?\d|2[0-3]):([0-5]\d)", text):
+        moment = datetime.fromtimestamp(after).replace(hour=int(time_of_day[1]), minute=int(time_of_day[2]), second=0)
+        return (moment if moment.timestamp() > after - 60 else moment + timedelta(days=1)).timestamp()
+    with contextlib.suppress(InputError):
+        return after + parse(text, "s")
+    with contextlib.suppress(ValueError):
+        return datetime.fromisoformat(text).timestamp()
+    raise InputError(f"{option} takes a time such as 18:30, '2030-01-31 18:30' or 2h, not '{text}'")
+
+
+@queue.command()
+@click.option("--start-at", metavar="TIME", help="Wait until 18:30, a date and time, or for 2h.")
+@click.option(
+    "--finish-by", metavar="TIME", help="Start nothing that would end later, and stop then. 8h counts from the start."
+)
+@click.option("--unattended", is_flag=True, help="Leave the entries that need a person waiting.")
+@base.db_option
+@base.json_option
+def run(start_at: str | None, finish_by: str | None, unattended: bool, db: str, as_json: bool) -> None:
+    """Run the waiting entries, going on after any that fails."""
+    from labctl.cli.console import Console
+    from labctl.db import Database
+    from labctl.engine.queueing import Night, describe
+
+    start = _moment("--start-at", start_at, time.time()) if start_at else time.time()
+    finish = _moment("--finish-by", finish_by, start) if finish_by else math.inf
+    if finish <= max(start, time.time()):
+        raise InputError("--finish-by must lie in the future, after the start")
+    with Database(db) as database:
+        night = Night(database, [Console()], start, finish, unattended)
+        warnings, at = [], start
+        for entry in night.pending():
+            if entry.payload["needs_person"] and not unattended:
+                warnings.append(
+                    f"entry {entry.id} will need a person, from about {datetime.fromtimestamp(at):%a %H:%M}"
+                )
+            at += entry.payload["seconds"]
+        if at > finish:
+            warnings.append(f"the entries need {show_duration(at - finish)} more than there is; some will stay waiting")
+        for warning in warnings:
+            base.warn(warning)
+        if start_at:
+            base.say(f"the queue starts on {datetime.fromtimestamp(start):%a %H:%M}")
+        entries = night.run()
+    found = {entry.status for entry in entries} | ({"stopped"} if night.stopped else set())
+    status, code = next(
+        end for end in (("stopped", 130), ("failed", 1), ("missed", 3), ("done", 0)) if end[0] in {*found, "done"}
+    )
+    if as_json:
+        base.print_json(
+            {"run": None, "status": status, "warnings": warnings, "entries": [e._asdict() for e in entries]}
+        )
+    else:
+        click.echo("\n".join(map(describe, entries)) or "nothing is waiting")
+    raise SystemExit(code)
