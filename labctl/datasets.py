@@ -58,7 +58,8 @@ def with_unit(array: xr.DataArray, unit: str) -> xr.DataArray:
 
 def s_parameters(dataset: xr.Dataset, ports: int | None = None) -> xr.DataArray:
     """The dataset's network, with `NETWORK_AXES` last and a `z0`."""
-    s = variable(dataset, "s").transpose(..., *NETWORK_AXES)
+    readings = {str(name).rpartition(".")[2] for name in dataset.data_vars}
+    s = variable(dataset, "raw" if readings & {"raw", "s"} == {"raw"} else "s").transpose(..., *NETWORK_AXES)
     if ports is not None and s.sizes["port_out"] != ports:
         raise InputError(f"expected a {ports}-port, but the data have {s.sizes['port_out']} ports")
     if "z0" not in s.coords:

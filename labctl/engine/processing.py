@@ -97,7 +97,9 @@ class _Lineage(_StoreContext):
 
 
 class Processor(_StoreContext, RunContext):
-    def __init__(self, recipe: Recipe, database: Database, log: Log, pinned: Mapping[str, int], simulated: bool) -> None:
+    def __init__(
+        self, recipe: Recipe, database: Database, log: Log, pinned: Mapping[str, int], simulated: bool
+    ) -> None:
         super().__init__(database, simulated)
         self._recipe = recipe
         self._log = log

@@ -69,6 +69,7 @@ class Plan:
         self.action = self._compile_file(scope, Path(self.path), parse_overrides(self.overrides, Path(self.folder)))
         if bench and claims.instruments:
             self.watches += compile_guards(bench.file.guards, replace(scope, keys=bench.keys))
+        self.recipe.add_steps(claims)
         for keys, _, _ in self._read:
             self.recipe.add_process(keys, claims)
         for keys, file, _ in self._read:
@@ -83,6 +84,7 @@ class Plan:
         rehearsal = Rehearsal({name: bench.instruments[name] for name in claims.instruments} if bench else {})
         self.forecast = rehearsal.rehearse(self.action)
         self.warnings = rehearsal.warnings
+        self.first_points = rehearsal.first_points
 
     def _compile_file(self, scope: Scope, path: Path, given: Mapping[str, Any]) -> Action:
         full = full_path(path)

@@ -60,6 +60,8 @@ class Derivation:
     keys: Map
     where: Where | None
     store_as: str | None
+    by_step: bool = False
+    """Whether a step makes it as the run goes."""
 
     @property
     def inputs(self) -> list[Input]:
@@ -76,19 +78,25 @@ class Recipe:
         own = {None, *(entry.store_as for entry in self.derivations)}
         return any(source.run or source.stored not in own for entry in self.derivations for source in entry.inputs)
 
+    def add_steps(self, claims: Claims) -> None:
+        for name, keys in claims.derived.items():
+            self._add(name, keys, keys.where, claims, by_step=True)
+
     def add_process(self, file: Map, claims: Claims) -> None:
         for name, keys in (file.get("process") or {}).items():
-            where = where_of(file, "process", name)
             with at(file, "process", name):
-                if "op" not in keys:
-                    raise InputError(f"the key 'op' is missing{suggest('', OPERATIONS)}")
-                with at(keys, "op"):
-                    kind = OPERATIONS.find(keys["op"])
-                options = keys.without("op", "store_as")
-                operation = validate(kind, options, {"datasets": claims.datasets})
-            claims.add_dataset(name, where)
-            store_as = None if keys.get("store_as") is None else str(keys["store_as"])
-            self.derivations.append(Derivation(name, str(keys["op"]), operation, options, where, store_as))
+                self._add(name, keys, where_of(file, "process", name), claims)
+                claims.add_dataset(name, where_of(file, "process", name))
+
+    def _add(self, name: str, keys: Map, where: Where | None, claims: Claims, by_step: bool = False) -> None:
+        if "op" not in keys:
+            raise InputError(f"the key 'op' is missing{suggest('', OPERATIONS)}")
+        with at(keys, "op"):
+            kind = OPERATIONS.find(keys["op"])
+        options = keys.without("op", "store_as")
+        operation = validate(kind, options, {"datasets": claims.datasets})
+        store_as = None if keys.get("store_as") is None else str(keys["store_as"])
+        self.derivations.append(Derivation(name, str(keys["op"]), operation, options, where, store_as, by_step))
 
     def add_expectations(self, file: Map, expectations: list[Expectation], claims: Claims) -> None:
         for number, expectation in enumerate(expectations):

@@ -47,7 +47,11 @@ class Input(Model):
             raise InputError("run needs a dataset")
         known = (info.context or {}).get("datasets")
         if known is not None and self.dataset and self.run is None and self.dataset not in known:
-            raise InputError(f"no dataset '{self.dataset}' is made before this{suggest(self.dataset, known)}")
+            hint = suggest(self.dataset, known)
+            if info.field_name in ("calibration", "first_tier"):
+                hint += f"{' For' if hint.endswith('?') else '; for'} one that an earlier run stored, write "
+                hint += f"{{stored: {self.dataset}}}"
+            raise InputError(f"no dataset '{self.dataset}' is made before this{hint}")
         return self
 
     @classmethod
@@ -88,6 +92,10 @@ class Context:
         self.inputs.append(dataset)
         return dataset
 
+    def replace(self, source: Input, mean: xr.Dataset) -> None:
+        """Let the Monte Carlo draws of an input be those of this dataset, which the operation has reduced it to."""
+        self._fetched[source] = mean
+
     def _fetch(self, source: Input) -> xr.Dataset:
         if source.file:
             from labctl.formats import read_file
@@ -113,6 +121,14 @@ class Context:
             if draws is None:
                 self.warn(f"the correlations within {source} are not known, so its errors are taken as independent")
         return draws or uncertainty.independent_draws(dataset)
+
+
+class RunContext(Context):
+    """That of a run in progress, as its steps see it."""
+
+    def make_now(self, name: str) -> bool:
+        """Derive a dataset that a step claimed, unless an earlier attempt has. True if that gave no warning."""
+        raise NotImplementedError
 
 
 class _Drawing(Context):

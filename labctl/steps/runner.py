@@ -1,13 +1,17 @@
 """What actions run against: the state that the sequence asks for, and the rules for putting it in force."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from labctl.common.errors import Where
 from labctl.common.samples import Place, Sample
 from labctl.drivers import Instrument
+
+if TYPE_CHECKING:
+    from labctl.operations.base import RunContext
 
 T = TypeVar("T")
 Action = Callable[["Runner"], object]
@@ -40,6 +44,7 @@ class Acquisition:
     estimate: Callable[["Runner"], float]
     """Seconds that it takes in the present state. Raises `InputError` when it cannot be taken."""
     on_error: str = "abort"
+    reads: Reads = field(default_factory=dict)
 
 
 def read(run: "Runner", reads: Reads) -> Sample:
@@ -63,7 +68,7 @@ def time_to_read(run: "Runner", reads: Reads) -> float:
 
 def reading_of(dataset: str, reads: Reads, on_error: str) -> Acquisition:
     return Acquisition(
-        dataset, list(reads), lambda run: read(run, reads), lambda run: time_to_read(run, reads), on_error
+        dataset, list(reads), lambda run: read(run, reads), lambda run: time_to_read(run, reads), on_error, reads
     )
 
 
@@ -83,6 +88,9 @@ class Runner(ABC):
         self.latest: Sample | None = None
         self.prompts = 0
         self.in_force = False
+        self.results: RunContext | None = None  # a rehearsal has none
+        self.first_points: dict[str, tuple[Reads, Changes]] = {}  # of each dataset: what is read, and in which state
+        self._unplugged: dict[str, Request] = {}  # analysers with standards on them, and how to get the device back
         self._settling: dict[tuple[str, str], float] = {}
         self._just_set: list[tuple[str, str]] = []
         self._waited = False
@@ -115,10 +123,11 @@ class Runner(ABC):
             self._note(name, settings)
             if self.in_force:
                 self._apply(name, before, settings)
-        if not self.replaying:
+        if not self.replaying and not self._unplugged:
             self._restore()
 
     def wait(self, seconds: float) -> None:
+        self._plug_in()
         self._waited = True
         if not self.replaying:
             self._restore()
@@ -129,6 +138,7 @@ class Runner(ABC):
 
     def ask(self, request: Request) -> None:
         """Make everything safe and wait for the operator, unless the bench is already connected like that."""
+        self._unplugged.pop(request.connection.get("analyser", request.topic), None)
         present = self.connections.get(request.topic)
         if present and present.connection == request.connection and request.topic in self.instruments:
             return
@@ -145,8 +155,36 @@ class Runner(ABC):
         if request.topic:
             self.connections[request.topic] = request
 
+    @contextmanager
+    def device_off(self, analyser: str) -> Iterator[None]:
+        """For measuring standards: all other sources stay safe, until the device is next needed and is back on."""
+        words = f"Connect the device to {analyser}, in place of the standard."
+        back = self._unplugged.get(analyser) or self.connections.get(analyser)
+        back = (
+            Request(back.text, analyser, back.connection) if back else Request(words, analyser, {"analyser": analyser})
+        )
+        if not self.replaying:
+            self._make_safe()
+        wanted = self.state, self._settling, self._unplugged | {analyser: back}
+        self.state = {name: state if name == analyser else self._idle(name) for name, state in self.state.items()}
+        self._settling, self._unplugged, self.in_force = {}, {}, False
+        yield
+        (self.state, self._settling, self._unplugged), self.in_force = wanted, False
+
+    def _idle(self, name: str) -> dict[str, Any]:
+        state, safe = self.state[name], self.instruments[name].safe_state
+        return {key: safe.get(key, value) for key, value in state.items() if key == "output" or key not in safe}
+
+    def _plug_in(self) -> None:
+        just_set = self._just_set
+        for request in list(self._unplugged.values()):
+            self.ask(request)
+        self._just_set = just_set
+
     def measure(self, acquisition: Acquisition) -> Sample:
         """Take and commit one point. A gap, and every point of a rehearsal, has no values."""
+        if acquisition.dataset not in self.first_points:
+            self.first_points[acquisition.dataset] = acquisition.reads, {n: dict(s) for n, s in self.state.items()}
         self._ready()
         self.latest = self._measure(acquisition)
         self._just_set = []
@@ -173,6 +211,8 @@ class Runner(ABC):
             self.places.pop()
 
     def _ready(self) -> None:
+        if self._unplugged:
+            self._plug_in()
         if not self.replaying:
             self._restore()
             if self._owed > 0:

@@ -22,6 +22,8 @@ class Claims:
 
     instruments: dict[str, None] = field(default_factory=dict)
     datasets: dict[str, Where | None] = field(default_factory=dict)
+    derived: dict[str, Map] = field(default_factory=dict)
+    """Entries like those of `process`, which steps make as the run goes."""
     skips: bool = False
     """Whether any step would rather record a gap than end the run."""
 
@@ -114,6 +116,13 @@ class Scope:
 
     def claim_dataset(self, name: str, key: str = "as") -> None:
         self.claims.add_dataset(name, where_of(self.keys, key))
+
+    def claim_derived(self, name: str, entry: Mapping[str, Any]) -> None:
+        """A dataset that the step has made by `Runner.results`, from an entry like those of `process`."""
+        self.claim_dataset(name)
+        keys = self.claims.derived[name] = Map(self.keys.where)
+        keys.update(entry)
+        keys.lines = {key: self.keys.lines.get(key, self.keys.where) for key in entry}
 
     def free_axis(self, name: str) -> str:
         """`repeat`, or `repeat_2` inside another repeat."""

@@ -17,7 +17,7 @@ from labctl.common.schema import Count, Duration, Switch
 from labctl.datasets import FLAGS, NETWORK_AXES, add_flags, network
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
 from labctl.operations.calibration.fit import MAX_AGE, check_fit, conditions
-from labctl.operations.calibration.readings import flags_onto, network_of
+from labctl.operations.calibration.readings import as_measured, flags_onto, network_of
 from labctl.operations.calibration.record import Stored, distrust_each
 from labctl.operations.grids import common_band
 from labctl.operations.traces import distrust, trace
@@ -70,7 +70,7 @@ class Correct(Operation):
         one_path = calibration.data.attrs["calibration"] == "one_path" and self.port is None
         if self.flipped and not one_path:
             raise InputError("flipped is only for a two-port that is corrected with a one_path calibration")
-        sides = [context.get(source) for source in (self.input, self.flipped) if source]
+        sides = [as_measured(context.get(source)) for source in (self.input, self.flipped) if source]
         fits = (
             check_fit(calibration.data.attrs, s.attrs, simulated=context.simulated, max_age=self.max_age) for s in sides
         )

@@ -20,6 +20,11 @@ def conditions(attributes: Attributes) -> dict[str, Any]:
     return {key: attributes[key] for key in CONDITIONS if key in attributes}
 
 
+def without_correction(attributes: Attributes) -> dict[str, Any]:
+    settings = json.loads(attributes.get("analyser_settings") or "{}")
+    return {"analyser_settings": json.dumps(settings | {"correction": False})}
+
+
 def differences(first: Attributes, second: Attributes, names: tuple[str, str]) -> list[str]:
     """Refuse another analyser or correction state, and list lesser differences. What is not known is not compared."""
 
@@ -32,7 +37,8 @@ def differences(first: Attributes, second: Attributes, names: tuple[str, str]) -
     ours, theirs = (json.loads(side.get("analyser_settings") or "{}") for side in (first, second))
     known = {key: (ours[key], theirs[key]) for key in ours if None not in (ours[key], theirs.get(key))}
     if len(set(known.get("correction", ()))) > 1:
-        raise InputError(differ("the analyser's own correction", *known["correction"]) + "; set it alike for both")
+        remedy = "set it alike for both" if known["correction"][0] else "set correction: off, or read raw in place of s"
+        raise InputError(differ("the analyser's own correction", *known["correction"]) + f"; {remedy}")
     found = [
         differ(key, known[key][0], known[key][1], unit)
         for key, unit in _SETTINGS.items()

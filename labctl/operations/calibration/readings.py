@@ -13,11 +13,11 @@ from labctl.analysis.networks import Array, renormalize
 from labctl.common.errors import InputError
 from labctl.common.flags import describe_flags
 from labctl.common.lazy import xr
-from labctl.datasets import NETWORK_AXES, flags_of, merge_flags, s_parameters
+from labctl.datasets import NETWORK_AXES, UNCERTAINTY, flags_of, merge_flags, s_parameters
 from labctl.operations.average import Average
 from labctl.operations.base import Context, Input
 from labctl.operations.calibration.definitions import BothPorts, Definition, Kind, SwitchTerms
-from labctl.operations.calibration.fit import conditions, differences
+from labctl.operations.calibration.fit import conditions, differences, without_correction
 from labctl.operations.grids import common_band, onto
 from labctl.operations.uncertainty import DRAW
 
@@ -27,6 +27,15 @@ def network_of(data: xr.Dataset, source: Input) -> xr.DataArray:
         return s_parameters(data)
     except ValueError:
         raise InputError(f"{source} holds no S-parameters, or those of more than one analyser") from None
+
+
+def as_measured(data: xr.Dataset) -> xr.Dataset:
+    """An analyser's reading `raw` goes before its `s`, and is uncorrected whatever its settings say."""
+    raw = [str(name) for name in data.data_vars if str(name).endswith(".raw")]
+    if not raw:
+        return data
+    corrected = [name.removesuffix("raw") + "s" + part for name in raw for part in ("", UNCERTAINTY)]
+    return data.drop_vars(corrected, errors="ignore").assign_attrs(without_correction(data.attrs))
 
 
 def flags_onto(data: xr.Dataset, frequency: Array) -> xr.DataArray:
@@ -54,17 +63,18 @@ class Readings:
             self._inspect(source, datasets[source], networks[source].sortby("frequency"))
 
     def _mean(self, source: Input) -> xr.Dataset:
-        data = self._context.get(source)
-        if "repeat" not in data.dims:
-            return data
-        if data.sizes["repeat"] == 1:
-            return data.isel(repeat=0, drop=True)
-        apart = Context({"repeats": data})
-        mean = Average(input=Input(dataset="repeats")).apply(apart).assign_attrs(conditions(data.attrs))
-        for warning in apart.warnings:
-            self._context.warn(f"{source}: {warning}")
-        self._context._fetched[source] = mean  # so that the draws are those of the mean
-        return mean
+        """Sweeps of one connection share its contact, so where there are several, only their means are independent."""
+        data = as_measured(self._context.get(source))
+        for axis in ("repeat", "connection"):
+            if data.sizes.get(axis) == 1:
+                data = data.isel({axis: 0}, drop=True)
+            elif axis in data.dims:
+                apart = Context({"repeats": data})
+                data = Average(input=Input(dataset="repeats"), over=axis).apply(apart)
+                for warning in apart.warnings:
+                    self._context.warn(f"{source}: {warning}")
+                self._context.replace(source, data)
+        return data
 
     @staticmethod
     def _single(s: xr.DataArray, source: Input) -> xr.DataArray:

@@ -97,7 +97,8 @@ class SourceResponse(Operation):
             return scans
         inner = Context({"scans": scans})
         # The mean stands in for the input, so that its draws, which keep the drift's correlation, are carried.
-        mean = context._fetched[self.input] = Average(input=Input(dataset="scans")).apply(inner)
+        mean = Average(input=Input(dataset="scans")).apply(inner)
+        context.replace(self.input, mean)
         for message in inner.warnings:
             context.warn(message)
         return mean

@@ -1,0 +1,108 @@
+"""The `calibrate` step."""
+
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from labctl.common.errors import InputError
+from labctl.common.schema import Count
+from labctl.operations import Input
+from labctl.steps import STEPS, Action, Request, Runner, Scope, Step
+from labctl.steps.kits import Kit, Procedure
+from labctl.steps.repeat import repeated
+from labctl.steps.runner import reading_of
+from labctl.steps.standards import Connection
+
+
+@STEPS.register("calibrate")
+class Calibrate(Step, Kit):
+    """Ask for each standard, measure it raw with the other sources off, and make and check a calibration at once."""
+
+    vna: str
+    """The analyser."""
+    dataset: str = Field(alias="as")
+    """The name of the calibration. Its standards become the datasets `NAME_thru` and so on."""
+    store_as: str | None = None
+    """Keep it for later runs, which name it as `{stored: NAME}`."""
+    plane: Literal["cable", "probe"] | None = None
+    """Where the standards go: on the cables, or, as is usual with `first_tier`, under the probes."""
+    first_tier: Input | None = None
+    """A calibration at the cables. The probe head between the two, on `port`, becomes the dataset `NAME_head`."""
+    sweeps: Count = 1
+    """Sweeps of each connection. Their scatter gives the uncertainty that is due to noise."""
+    connections: Count = 1
+    """How often each standard is connected. Their scatter gives the uncertainty, that of the contacts included."""
+
+    def compile(self, scope: Scope) -> Action:
+        if scope.axes:
+            loop = f"calibrate cannot stand inside the loop over {scope.axes[-1]}"
+            raise InputError(f"{loop}: put it before the loop, and use sweeps or connections for repeats")
+        with scope.at("vna"):
+            self._check_analyser(scope)
+        plane = self.plane or ("probe" if self.first_tier else "cable")
+        procedure = self.procedure(self.dataset, scope.keys, plane == "probe")
+        measurements = [self._measurement(connection, procedure, scope) for connection in procedure.connections]
+        scope.claim_derived(self.dataset, procedure.keys | {"store_as": self.store_as})
+        made = [self.dataset]
+        if self.first_tier:
+            made.append(f"{self.dataset}_head")
+            tiers = {"calibration": self.dataset, "first_tier": scope.keys["first_tier"], "port": self.port}
+            scope.claim_derived(made[-1], {"op": "probe_head", **tiers})
+
+        def calibrate(run: Runner) -> None:
+            with run.device_off(self.vna):
+                simulated = run.results is not None and run.results.simulated
+                grid = run.decide(lambda: self._grid(run), []) if simulated else []
+                for connection, measure in zip(procedure.connections, measurements, strict=True):
+                    self._connect_and(measure, self._request(connection, plane, grid, run), run)
+            for name in made if run.results else ():
+                if run.results and run.results.make_now(name):
+                    run.note(f"{name} is made, and passes its own checks")
+
+        return calibrate
+
+    def _check_analyser(self, scope: Scope) -> None:
+        analyser: Any = scope.instrument(self.vna, "analyser")
+        if self.method != "sol" and analyser.port_count != 2:
+            raise InputError(f"{self.method} is for two ports; give {self.vna} the key 'ports: 2' in the bench file")
+        if self.port > analyser.port_count:
+            raise InputError(f"{self.vna} has no port {self.port}")
+        if self.port != 1 and self.method != "sol" and not self.first_tier:
+            raise InputError(f"port is for sol or a second tier; {self.method} uses ports 1 and 2")
+        if self.needs_switch_terms and "switch_terms" not in analyser.readings:
+            raise InputError(f"{self.method} needs switch terms, which {self.vna} cannot measure; use another method")
+
+    def _measurement(self, connection: Connection, procedure: Procedure, scope: Scope) -> Action:
+        datasets = {"raw": connection.dataset}
+        if self.needs_switch_terms and connection is procedure.connections[-1]:
+            datasets["switch_terms"] = procedure.keys["switch_terms"]
+        acquisitions = []
+        for reading, dataset in datasets.items():
+            scope.claim_dataset(dataset)
+            acquisitions.append(reading_of(dataset, {self.vna: {reading: f"{self.vna}.raw"}}, "abort"))
+
+        def sweep(run: Runner) -> None:
+            for acquisition in acquisitions:
+                run.measure(acquisition)
+
+        return repeated(sweep, "repeat", self.sweeps) if self.sweeps > 1 else sweep
+
+    def _grid(self, run: Runner) -> list[Any]:
+        """The simulated operator needs each definition at the frequencies that will be swept."""
+        return [run.instruments[self.vna].get(setting) for setting in ("start", "stop", "points")]
+
+    def _request(self, connection: Connection, plane: str, grid: list[Any], run: Runner) -> Request:
+        standard = connection.simulated(np.linspace(*grid), self.z0, run.results) if grid and run.results else {}
+        words = connection.words(self.vna, plane == "probe")
+        return Request(words, self.vna, {"analyser": self.vna, "plane": plane, **standard})
+
+    def _connect_and(self, measure: Action, request: Request, run: Runner) -> None:
+        def connect(run: Runner) -> None:
+            turn = run.places[-1].number if self.connections > 1 else 0
+            again = f"Undo this connection and make it again ({turn + 1} of {self.connections})." if turn else ""
+            run.connections.pop(self.vna, None)  # or the same connection would not be asked for twice
+            run.ask(Request(request.text, request.topic, request.connection, again))
+            measure(run)
+
+        (repeated(connect, "connection", self.connections) if self.connections > 1 else connect)(run)
