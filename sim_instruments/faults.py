@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from labctl.sim_instruments.instruments.base import Simulator
 
 LinkKind = Literal["late_reply", "dropped_link", "truncated_block", "garbage"]
-StateKind = Literal["power_cycle", "stalled_stage", "lost_reference", "open_interlock"]
+StateKind = Literal["power_cycle", "stalled_stage", "lost_reference", "open_interlock", "reverse_power"]
 _LINK_KINDS = get_args(LinkKind)
 
 
