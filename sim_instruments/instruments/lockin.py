@@ -2,15 +2,16 @@
 
 import cmath
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
-from labctl.sim_instruments.instruments.base import Simulator
+from labctl.sim_instruments.instruments.base import INSTANT, Simulator
 from labctl.sim_instruments.instruments.commands import Integer, Setting, command
 from labctl.sim_instruments.instruments.scpi import Ieee488
+from labctl.sim_instruments.scanning import scan_spec
 from labctl.sim_instruments.scenes.base import Phasors, Reals
 
 _POLES = np.arange(4)
@@ -18,6 +19,7 @@ _FACTORIALS = np.array([1.0, 1.0, 2.0, 6.0])
 _MEMORY = 45.0  # time constants, after which the past is below rounding
 _FINEST_STEP = 0.5e-3  # seconds; resolves a picosecond on the fastest delay line
 _NOISE_NODES = 32
+_BATCH = 512  # samples
 
 
 def _impulse(age: Reals) -> Reals:
@@ -48,21 +50,27 @@ class Filter:
         self.time = lockin.now()
         self.poles: Phasors = np.zeros(4, complex)
 
-    def advance(self, time: float, time_constant: float, steady_from: float) -> None:
+    def advance(self, time: float, time_constant: float, steady_from: float, count: int = 1) -> Phasors:
+        """Go to a time in `count` equal strides. Returns the poles after each."""
         if time <= self.time:
-            return
-        span = min((time - self.time) / time_constant, _MEMORY)
-        steady = min(max(time - steady_from, 0.0) / time_constant, span)
+            return np.tile(self.poles, (count, 1))
+        ends = np.linspace(self.time, time, count + 1)[1:] if count > 1 else np.array([time])
+        span = min((time - self.time) / count / time_constant, _MEMORY)
+        steady = min(max(float(ends[0]) - steady_from, 0.0) / time_constant, span)
         steps = min(math.ceil((span - steady) * max(16, time_constant / _FINEST_STEP)), 20000)
         # The signal counts as constant between these ages; each stretch is then integrated exactly.
         ages = np.concatenate(([0.0], steady + np.arange(steps + 1) * ((span - steady) / max(steps, 1))))
         forgotten = np.cumsum(_impulse(ages), axis=0)
-        signal = self._signal(time - (ages[:-1] + ages[1:]) * (time_constant / 2))
+        signal = self._signal((ends[:, None] - (ages[:-1] + ages[1:]) * (time_constant / 2)).ravel())
         decay, spread = _transition(span)
         density = self._lockin.scene.noise_density / math.sqrt(2 * time_constant)
-        noise = spread @ self._lockin.complex_noise(_NOISE_NODES) * density
-        self.poles = decay @ self.poles + (forgotten[:, :-1] - forgotten[:, 1:]) @ signal + noise
+        history: Phasors = signal.reshape(count, -1) @ (forgotten[:, :-1] - forgotten[:, 1:]).T
+        history += self._lockin.complex_noise(count, _NOISE_NODES) @ spread.T * density
+        for poles in history:
+            poles += decay @ self.poles
+            self.poles = poles
         self.time = time
+        return history
 
 
 def _take_bits(register: int, bit: str) -> tuple[int, int]:
@@ -84,6 +92,8 @@ class SrsLockIn(Ieee488):
     output_overload: ClassVar[int]
     unlocked: ClassVar[int]
     triggered: ClassVar[int]
+    trigger_edge: ClassVar[str]
+    cabled_to: str | None = None  # the stage whose in-motion output reaches the trigger input
 
     frequency: Setting[float]
     phase: Setting[float]
@@ -98,8 +108,18 @@ class SrsLockIn(Ieee488):
         self.status = 0
         super().power_on()
 
+    def attach(self, name: str, entry: Mapping[str, Any]) -> None:
+        self.cabled_to = entry.get("trigger")
+
     def external(self) -> bool:
         raise NotImplementedError
+
+    def take_trigger(self, time: float) -> None:
+        raise NotImplementedError
+
+    def hear_trigger(self) -> None:
+        """An edge has come down the cable."""
+        self.take_trigger(self.now() + abs(self.noise(scan_spec(self.scene).trigger_jitter)))
 
     def multiple(self) -> int:
         return self.harmonic
@@ -113,27 +133,43 @@ class SrsLockIn(Ieee488):
     def filter_seconds(self) -> float:
         return self.time_constants[self.time_constant]
 
+    def last_pole(self) -> int:
+        return self.slope
+
     def output(self) -> complex:
         """X + jY in volts, before any saturation."""
-        return complex(self.filter.poles[self.slope])
+        return complex(self.filter.poles[self.last_pole()])
 
     def input_range(self) -> float:
         return 1.0
 
-    def condition(self) -> int:
-        """The status bits that hold at this moment."""
-        size = abs(self.output())
+    def condition(self, size: float) -> int:
+        """The status bits that hold at this moment, with a signal of this size."""
         return (
             self.unlocked * (self.filter.time < self._locked_from())
             | self.output_overload * (size > self.sensitivities[self.sensitivity])
             | self.input_overload * (size > self.input_range())
         )
 
-    def advance(self, time: float) -> None:
+    def advance(self, time: float, count: int = 1) -> Phasors:
         if self.filter.time < self._locked_from():
             self.status |= self.unlocked
-        self.filter.advance(time, self.filter_seconds(), max(self.scene.steady_from(), self._locked_from()))
-        self.status |= self.condition()
+        steady_from = max(self.scene.steady_from(), self._locked_from())
+        outputs = self.filter.advance(time, self.filter_seconds(), steady_from, count)[:, self.last_pole()]
+        self.status |= self.condition(float(np.abs(outputs).max()))
+        return outputs
+
+    def due(self, first: float, interval: float) -> int:
+        """How many samples have fallen due, of a series that begins at `first`."""
+        return max(0, math.floor((self.now() + min(INSTANT, interval / 4) - first) / interval) + 1)
+
+    def sample(self, first: float, interval: float, numbers: range) -> Phasors:
+        """The outputs at some of the times of such a series."""
+        outputs = [self.advance(first + numbers[0] * interval)] if numbers else [np.zeros(0, complex)]
+        for start in range(1, len(numbers), _BATCH):
+            batch = numbers[start : start + _BATCH]
+            outputs.append(self.advance(first + batch[-1] * interval, len(batch)))
+        return np.concatenate(outputs)
 
     def poll(self, worth_waiting: float) -> None:
         self.polled(self.now() + worth_waiting)

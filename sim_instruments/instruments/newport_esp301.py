@@ -11,13 +11,14 @@ from labctl.sim_instruments.instruments.base import SIMULATORS
 from labctl.sim_instruments.instruments.commands import Integer, Part, Real, Refusal, Setting, command
 from labctl.sim_instruments.instruments.scpi import TextInstrument
 from labctl.sim_instruments.instruments.stage import Axis
+from labctl.sim_instruments.scanning import wait_for_link
 
 _METRES_PER_UNIT = (1e-7, 1e-7, 1e-3, 1e-6, 0.0254, 2.54e-5, 2.54e-8)
 _LENGTHS = ("speed", "acceleration", "deceleration", "top_speed", "top_acceleration", "left", "right", "home_speed")
 _POSITIVE = Real(1e-9)
 _COMMAND = re.compile(r"(\d{0,2})([A-Z]{2})(.*)", re.DOTALL)
 _ALWAYS_QUERIES = ("TP", "TV", "DP", "MD", "TS", "PH", "VE", "TE", "TB", "ID")
-_WITHOUT_AXIS = ("TS", "PH", "VE", "TE", "TB", "AB", "RS", "WT", "ST", "MO", "MF")
+_WITHOUT_AXIS = ("TS", "PH", "VE", "TE", "TB", "AB", "RS", "WT", "ST", "MO", "MF", "BO")
 _PARSER_ERRORS = {
     -113: (6, "COMMAND DOES NOT EXIST"),
     -109: (38, "COMMAND PARAMETER MISSING"),
@@ -36,6 +37,7 @@ class Motor(Part):
     home_speed = Setting("OH#", _POSITIVE, 20.0)
     left = Setting("SL#", Real(), 0.0)
     right = Setting("SR#", Real(), 0.0)
+    notifies = Setting("BN#", Integer(0, 1), 0)
 
     def __init__(self, controller: NewportEsp301, number: int, axis: Axis) -> None:
         self.controller = controller
@@ -46,6 +48,7 @@ class Motor(Part):
         self.stalls_next = False
         self._origin = 0.0
         self._homing = False
+        self._motion_bit, self._level_at_rest = 0, 0
         self.left, self.right = (end / self._metres for end in axis.travel)
         axis.halt()
         self._target = axis.position()
@@ -87,6 +90,14 @@ class Motor(Part):
     def is_powered(self) -> bool:
         return self.powered
 
+    @command("BM#")
+    def assign_motion_bit(self, bit: str, level_at_rest: str = "0") -> None:
+        self._motion_bit, self._level_at_rest = Integer(0, 15).parse(bit), Integer(0, 1).parse(level_at_rest)
+
+    @command("BM#?")
+    def motion_bit(self) -> tuple[int, int]:
+        return self._motion_bit, self._level_at_rest
+
     @command("PA#")
     def move_to(self, position: str) -> None:
         self._move(Real().parse(position))
@@ -119,7 +130,10 @@ class Motor(Part):
     @command("TP#?", "PA#?")
     def position(self) -> float:
         self.controller.polled(self.axis.arrival)
-        return (self.axis.position() - self._origin) / self._metres
+        position = (self.axis.position() - self._origin) / self._metres
+        if self.axis.moving():
+            wait_for_link(self.controller)
+        return position
 
     @command("DP#?")
     def target(self) -> float:
@@ -158,6 +172,8 @@ class Motor(Part):
         if self.stalls_next or self.controller.suffers("stalled_stage"):
             raise self.stall()
         self._target = target
+        driven = self.notifies and self.controller.output_ports >> self._motion_bit // 8 & 1
+        self.axis.trigger_edges = [("rising", "falling")[self._level_at_rest]] if driven else []
         self.axis.move(target, *(rate * self._metres for rate in (speed, self.acceleration, self.deceleration)))
 
 
@@ -176,6 +192,7 @@ class NewportEsp301(TextInstrument):
         self._motors = {number: Motor(self, number, motor.axis) for number, motor in self._motors.items()}
         self._errors: list[tuple[int, int, str]] = []
         self._switched_on = self.now()
+        self.output_ports = 0
 
     def attach(self, name: str, entry: Mapping[str, Any]) -> None:
         number = int(entry.get("axis") or 1)
@@ -248,6 +265,16 @@ class NewportEsp301(TextInstrument):
     def status(self) -> str:
         moving = sum((not motor.done()) << (number - 1) for number, motor in self._motors.items())
         return chr(0x40 | moving | any(motor.powered for motor in self._motors.values()) << 4)
+
+    @command("BO")
+    def set_port_directions(self, ports: str) -> None:
+        if not re.fullmatch(r"0*[0-3]H?", ports):
+            raise Refusal(-222)
+        self.output_ports = int(ports.removesuffix("H"))
+
+    @command("BO?")
+    def port_directions(self) -> str:
+        return f"{self.output_ports}H"
 
     @command("PH?")
     def switches(self) -> str:

@@ -8,9 +8,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from labctl.sim_instruments.instruments.base import INSTANT
 from labctl.sim_instruments.instruments.commands import Integer, Refusal, Setting, command
 from labctl.sim_instruments.instruments.lockin import SrsLockIn
+from labctl.sim_instruments.scanning import wait_for_link
 
 SWITCH, CHANNEL = Integer(0, 1), Integer(1, 2)
 _HEADROOM = 32767 / 30000  # of full scale, where the outputs saturate
@@ -30,6 +30,7 @@ def _scientific(value: float, sign: str = "") -> str:
 
 class SrsClassic(SrsLockIn):
     message_end = re.compile(rb"[\r\n]")
+    trigger_edge = "rising"
 
     reply_port = Setting("OUTX", SWITCH, 1)
     internal = Setting("FMOD", SWITCH, 1)
@@ -54,13 +55,14 @@ class SrsClassic(SrsLockIn):
     def full_scale(self) -> float:
         return self.sensitivities[self.sensitivity]
 
-    def items(self) -> tuple[float, float, float, float]:
-        """X, Y, R and theta."""
-        share = self.output() / self.sensitivities[self.sensitivity]
-        x, y = (min(max(part, -_HEADROOM), _HEADROOM) * self.full_scale() for part in (share.real, share.imag))
+    def items(self, output: complex | None = None) -> tuple[float, float, float, float]:
+        """X, Y, R and theta: now, or for an earlier output."""
+        share = (self.output() if output is None else output) / self.sensitivities[self.sensitivity]
+        scale = self.full_scale()
+        x, y = (min(max(part, -_HEADROOM), _HEADROOM) * scale for part in (share.real, share.imag))
         return x, y, math.hypot(x, y), math.degrees(math.atan2(y, x))
 
-    def display(self, channel: int) -> float:
+    def display(self, channel: int, output: complex | None = None) -> float:
         raise NotImplementedError
 
     def outputs(self) -> list[float]:
@@ -85,17 +87,23 @@ class SrsClassic(SrsLockIn):
         return f"{value:.6g}" if value == 0 or abs(value) >= 1e-4 else _scientific(value)
 
     def catch_up(self) -> None:
-        now = self.now()
         self.frequency = self.reference_frequency()
         if self._next_sample is not None and self.sample_rate != _ON_TRIGGER:
             first, interval = self._next_sample, 16 / 2**self.sample_rate
-            due = max(0, math.floor((now + INSTANT - first) / interval) + 1)
+            due = self.due(first, interval)
             self._next_sample = first + due * interval
             room = _BUFFER_SIZE - len(self._buffer)
-            for count in range(max(0, due - _BUFFER_SIZE), due) if self.looping else range(min(due, room)):
-                self.advance(first + count * interval)
-                self._store()
-        self.advance(now)
+            numbers = range(max(0, due - _BUFFER_SIZE), due) if self.looping else range(min(due, room))
+            for output in self.sample(first, interval, numbers).tolist():
+                self._store(output)
+        self.advance(self.now())
+
+    def take_trigger(self, time: float) -> None:
+        self.status |= self.triggered
+        if self.trigger_starts:
+            self._next_sample = self._next_sample or time
+        if self.sample_rate == _ON_TRIGGER and self._next_sample is not None:
+            self._store(self.output())
 
     def summary(self) -> int:
         return (self._next_sample is None) | 2 | (8 if self.status & self.status_mask else 0)
@@ -128,6 +136,7 @@ class SrsClassic(SrsLockIn):
 
     @command("STRT")
     def start(self) -> None:
+        wait_for_link(self)
         self._next_sample = self._next_sample or self.now()
 
     @command("STRD")
@@ -140,11 +149,7 @@ class SrsClassic(SrsLockIn):
 
     @command("TRIG")
     def trigger(self) -> None:
-        self.status |= self.triggered
-        if self.trigger_starts:
-            self.start()
-        if self.sample_rate == _ON_TRIGGER and self._next_sample is not None:
-            self._store()
+        self.take_trigger(self.now())
 
     @command("SPTS?")
     def stored(self) -> int:
@@ -165,8 +170,8 @@ class SrsClassic(SrsLockIn):
         pairs = (math.frexp(value if abs(value) > 1e-30 else 0.0) for value in self._slice(channel, start, count))
         return _Unterminated(b"".join(struct.pack("<hh", int(m * 2**15), e - 15 + 124) for m, e in pairs))
 
-    def _store(self) -> None:
-        self._buffer.append((self.display(1), self.display(2)))
+    def _store(self, output: complex) -> None:
+        self._buffer.append((self.display(1, output), self.display(2, output)))
         if not self.looping and len(self._buffer) == _BUFFER_SIZE:
             self.pause()
 

@@ -64,12 +64,12 @@ class SrsSr830(SrsClassic):
     def outputs(self) -> list[float]:
         return [*self.items(), 0.0, 0.0, 0.0, 0.0, self.frequency, self.display(1), self.display(2)]
 
-    def display(self, channel: int) -> float:
+    def display(self, channel: int, output: complex | None = None) -> float:
         quantity = self._displays[channel][0]
         if quantity >= 2:
             return self.scene.noise_density if quantity == 2 and self.scene.options.noise else 0.0
         item = channel + 2 * quantity
-        return self.items()[item - 1] - self._offsets.get(item, (0.0, 0))[0] / 100 * self.full_scale()
+        return self.items(output)[item - 1] - self._offsets.get(item, (0.0, 0))[0] / 100 * self.full_scale()
 
     @command("OUTP?")
     def read_one(self, item: str) -> float:

@@ -53,18 +53,18 @@ class SrsSr844(SrsClassic):
     def filter_seconds(self) -> float:
         return super().filter_seconds() if self.slope else _UNFILTERED
 
-    def output(self) -> complex:
-        return complex(self.filter.poles[max(self.slope - 1, 0)])
+    def last_pole(self) -> int:
+        return max(self.slope - 1, 0)
 
-    def condition(self) -> int:
+    def condition(self, size: float) -> int:
         low, high = self.frequencies
-        return super().condition() | _OUT_OF_RANGE * (not low <= self.reference_frequency() <= high)
+        return super().condition(size) | _OUT_OF_RANGE * (not low <= self.reference_frequency() <= high)
 
     def outputs(self) -> list[float]:
         return [*self._measured(), 0.0, 0.0, self.frequency, self.display(1), self.display(2)]
 
-    def display(self, channel: int) -> float:
-        x, y, r, dbm, theta = self._measured()
+    def display(self, channel: int, output: complex | None = None) -> float:
+        x, y, r, dbm, theta = self._measured(output)
         quantity = self._displays[channel]
         shown = ((x, r, dbm, 0.0, 0.0), (y, theta, 0.0, 0.0, 0.0))[channel - 1][quantity]
         return shown - self._offsets.get((channel, quantity), 0.0) / 100 * self.full_scale()
@@ -111,7 +111,7 @@ class SrsSr844(SrsClassic):
     def auto_close_reserve(self) -> None:
         self.close_reserve = 2
 
-    def _measured(self) -> tuple[float, float, float, float, float]:
+    def _measured(self, output: complex | None = None) -> tuple[float, float, float, float, float]:
         """X, Y, R, R in dBm into 50 Ω, and theta."""
-        x, y, r, theta = self.items()
+        x, y, r, theta = self.items(output)
         return x, y, r, 10 * math.log10(max(r, 1e-12) ** 2 / 50e-3), theta

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from labctl.sim_instruments.instruments.base import INSTANT
+from labctl.sim_instruments.instruments.lockin import SrsLockIn
+from labctl.sim_instruments.scanning import scan_spec
 from labctl.sim_instruments.scenes.base import Reals, Scene
 
 _LIGHT = 299_792_458.0
@@ -18,6 +20,9 @@ class Axis:
     def __init__(self, scene: Scene) -> None:
         self._scene = scene
         self.travel = (0.0, 0.3)
+        self.trigger_edges = ["rising", "falling"]  # what its in-motion output can give as a move begins
+        self._backlash = scan_spec(scene).backlash
+        self._carriage = 0.0  # where the mirror was when the profile began
         self._zero, self._seconds_per_metre = 0.0, 2 / _LIGHT
         self._began = self.arrival = 0.0
         self._phases = [(0.0, 0.0, 0.0, 0.0)]  # time since the start, position, velocity, acceleration
@@ -37,8 +42,13 @@ class Axis:
         start, position, velocity, acceleration = phases[np.searchsorted(phases[:, 0], elapsed, "right") - 1].T
         return np.asarray(position + (velocity + acceleration * (elapsed - start) / 2) * (elapsed - start))
 
+    def carriage(self, times: Reals) -> Reals:
+        """Where the mirror really is: the drive pushes it only once the play is taken up."""
+        drive = self.positions(times)
+        return np.minimum(np.maximum(self._carriage, drive), drive + self._backlash)
+
     def delays(self, times: Reals) -> Reals:
-        return (self.positions(times) - self._zero) * self._seconds_per_metre
+        return (self.carriage(times) - self._zero) * self._seconds_per_metre
 
     def position(self) -> float:
         return self.state()[0]
@@ -63,7 +73,11 @@ class Axis:
         peak = min(speed, math.sqrt(distance / ramps))
         cruise = distance / peak - peak * ramps if peak else 0.0
         profile = [(peak / acceleration, way * acceleration), (cruise, 0.0), (peak / deceleration, -way * deceleration)]
+        starts = distance > 0 and not self.moving()
         self._follow([braking, *profile], target)
+        for lockin in self._scene.simulators.values() if starts else ():
+            if isinstance(lockin, SrsLockIn) and self._reaches(lockin):
+                lockin.hear_trigger()
 
     def stop(self, deceleration: float) -> None:
         braking, position = self._braking(deceleration)
@@ -71,6 +85,9 @@ class Axis:
 
     def halt(self) -> None:
         self._follow([], self.position())
+
+    def _reaches(self, lockin: SrsLockIn) -> bool:
+        return self._scene.axes.get(lockin.cabled_to or "") is self and lockin.trigger_edge in self.trigger_edges
 
     def _braking(self, deceleration: float) -> tuple[tuple[float, float], float]:
         position, velocity = self.state()
@@ -81,6 +98,7 @@ class Axis:
         """The profile holds durations and accelerations."""
         self._scene.catch_up()
         (position, velocity), elapsed, phases = self.state(), 0.0, []
+        self._carriage = min(max(self._carriage, position), position + self._backlash)
         for seconds, acceleration in profile:
             if seconds > 0:
                 phases.append((elapsed, position, velocity, acceleration))
