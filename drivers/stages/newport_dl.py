@@ -1,0 +1,71 @@
+"""Newport DL125, DL225 and DL325 delay lines."""
+
+from collections.abc import Mapping
+from typing import Annotated, ClassVar
+
+from pydantic import Field
+
+from labctl.common.schema import Count
+from labctl.drivers.errors import InstrumentError
+from labctl.drivers.instrument import DRIVERS
+from labctl.drivers.settings import Command
+from labctl.drivers.stages.base import StageOptions
+from labctl.drivers.stages.newport_states import LETTERS, NewportStates
+from labctl.drivers.transports import Framing
+
+
+class DlOptions(StageOptions):
+    """Bench keys of a Newport DL."""
+
+    axis: Annotated[Count, Field(le=1)] = 1
+    """It has only one."""
+
+
+@DRIVERS.register("newport-dl")
+class NewportDl(NewportStates):
+    """A Newport DL delay line. The controller itself refuses what lies beyond its travel."""
+
+    Options = DlOptions
+    identity_query = "VE"
+    identity_pattern = r"^VE(?!\s*SMC)."  # the text after the echo is not documented
+    framings: ClassVar[Mapping[str, Framing]] = {
+        "serial": Framing(b"\r\n", serial={"baud_rate": 921600}),
+        "socket": Framing(b"\r\n"),
+    }
+    prefix = ""
+    commands: ClassVar[Mapping[str, Command]] = {
+        "position": Command("PA{}", "TP", scale=1e3),
+        "speed": Command("VA{}", scale=1e3),
+        "acceleration": Command("AC{}", scale=1e3),
+    }
+    usual_speed = 100e-3
+    usual_acceleration = 1.0
+    status_pattern = "([0-9A-F])([0-9A-F]{5})([0-9A-F]{2})"
+    states: ClassVar[Mapping[str, range]] = {
+        "not initialised": range(0x0A, 0x14),
+        "initialising": range(0x1E, 0x20),
+        "not referenced": range(0x28, 0x29),
+        "homing": range(0x32, 0x34),
+        "moving": range(0x3C, 0x3D),
+        "ready": range(0x46, 0x4A),
+        "disabled": range(0x50, 0x53),
+    }
+    letters: ClassVar[Mapping[str, str]] = {
+        **LETTERS,
+        "B": "value out of range",
+        "F": "refused, as it has not been initialised",
+        "G": "refused, as it is initialising",
+        "O": "the target is beyond its limits",
+        "P": "it is outside its soft limits",
+        "Q": "timeout",
+        "R": "motion error",
+    }
+
+    def _start_homing(self) -> None:
+        if self._state() == "not initialised":
+            if self._on_switch:
+                raise InstrumentError(f"{self.name}: its carriage is on an end switch; slide it off before it is homed")
+            self._tell("IE")
+            self._confirm()
+            self._await_rest(0.2, "initialising", patience=30.0)
+        super()._start_homing()

@@ -1,0 +1,116 @@
+"""What the Newport SMC100 and DL share. Their state codes overlap, with other meanings."""
+
+import math
+import re
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, TypeVar
+
+from labctl.drivers import replies
+from labctl.drivers.settings import State
+from labctl.drivers.stages.referenced import Condition, Referenced, named_bits
+
+T = TypeVar("T")
+
+_STATE_LAG = 0.1  # seconds after a move's command for which a ready state may be stale
+LETTERS = {
+    "A": "unknown command",
+    "D": "command not allowed",
+    "E": "it is already homing",
+    "H": "refused, as it has not been homed",
+    "I": "refused, as it is being configured",
+    "J": "refused, as it is disabled",
+    "K": "refused, as it is ready",
+    "L": "refused, as it is homing",
+    "M": "refused, as it is moving",
+}
+FAULTS = {
+    1 << 0: "negative end of run",
+    1 << 1: "positive end of run",
+    1 << 2: "peak current limit",
+    1 << 3: "rms current limit",
+    1 << 4: "short circuit or blown fuse",
+    1 << 5: "following error",
+    1 << 6: "homing timed out",
+    1 << 7: "wrong stage",
+    1 << 8: "low supply voltage",
+}
+
+
+class NewportStates(Referenced):
+    prefix: ClassVar[str]  # of every command, and of its reply
+    states: ClassVar[Mapping[str, range]]
+    letters: ClassVar[Mapping[str, str]]
+    status_pattern: ClassVar[str]  # its groups are the end switches, the faults and the state
+    _last_move = (-math.inf, 0.0)  # when, and where to
+    _on_switch = False
+
+    def _tell(self, command: str) -> None:
+        self.link.write(self.prefix.format(**self._fields) + command)
+
+    def _ask(self, query: str, parse: Callable[[str], T]) -> T:
+        query = query.format(**self._fields)
+        echo = query.removesuffix("?")
+
+        def after_echo(reply: str) -> T:
+            if not reply.startswith(echo):
+                raise ValueError(f"it does not begin with {echo}")
+            return parse(reply.removeprefix(echo))
+
+        return self.link.ask(query, after_echo)
+
+    def _get(self, name: str) -> Any:
+        if name == "delay":
+            return super()._get(name)
+        return self._ask(self.commands[name].question(self._fields), replies.finite) / self.commands[name].scale
+
+    def _state(self) -> str:
+        def parse(text: str) -> tuple[int, int, str]:
+            if not (match := re.fullmatch(self.status_pattern, text)):
+                raise ValueError("not a status")
+            switches, faults, code = (int(part or "0", 16) for part in match.groups())
+            return switches, faults, next((name for name, codes in self.states.items() if code in codes), "busy")
+
+        switches, faults, state = self._ask(self.prefix + "TS", parse)
+        self._on_switch = bool(switches)
+        if faults:
+            self._faults += tuple(named_bits(faults, FAULTS) or [f"fault {faults:#x}"])
+        return state
+
+    def _condition(self) -> Condition:
+        state = self._state()
+        homed = state in ("ready", "moving", "disabled")
+        return Condition(homed, state == "homing", state in ("moving", "initialising"), state != "disabled")
+
+    def _refusal(self) -> str:
+        def parse(letter: str) -> str:
+            if not re.fullmatch("[@-Z]", letter):
+                raise ValueError("not an error letter")
+            return "" if letter == "@" else f"{self.letters.get(letter, 'error')} ({letter})"
+
+        return self._ask(self.prefix + "TE", parse)
+
+    def _apply(self, changes: State, wanted: State) -> None:
+        if self._lost:  # until then it takes not even a speed
+            self._find_home()
+        super()._apply(changes, wanted)
+
+    def _order(self, name: str, value: float) -> None:
+        if name == "position":
+            self._last_move = (self.clock.now(), value)
+        super()._order(name, value)
+
+    def _at_rest(self) -> bool:
+        since, target = self._last_move
+        if super()._at_rest() and self.clock.now() - since < _STATE_LAG:
+            self._resting = abs(self._get("position") - target) <= self.options.tolerance
+        return self._resting
+
+    def _enable(self) -> None:
+        self._tell("MM1")
+
+    def _halt(self) -> None:
+        self._tell("ST")
+        self._refusal()  # a stop is refused in the states in which nothing moves
+
+    def _start_homing(self) -> None:
+        self._tell("OR")

@@ -1,0 +1,144 @@
+"""Thorlabs ODL220 delay line: a DDS220 stage on a BBD20x or BBD30x controller, in the binary APT protocol."""
+
+import struct
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar
+
+from pydantic import Field
+
+from labctl.common.errors import InputError
+from labctl.common.schema import Count
+from labctl.drivers.errors import InstrumentError, LinkError
+from labctl.drivers.instrument import DRIVERS
+from labctl.drivers.settings import Command
+from labctl.drivers.stages.base import StageOptions
+from labctl.drivers.stages.referenced import Condition, Referenced, named_bits
+from labctl.drivers.transports import Framing
+
+_RTS_CTS = 2
+_HOST, _RACK, _BEFORE_FIRST_BAY, _LONG = 0x01, 0x11, 0x20, 0x80
+_BEGIN, _INFO, _NO_UPDATES, _KEEP_ALIVE, _FAULT, _FAULT_WITH_TEXT = 0x0018, 0x0005, 0x0012, 0x0492, 0x0080, 0x0081
+_ENABLE, _HOME, _MOVE, _STOP = 0x0210, 0x0443, 0x0453, 0x0465
+_POSITION, _SET_PROFILE, _PROFILE, _STATUS_BITS = 0x0411, 0x0413, 0x0414, 0x0429  # a reply's id is the next
+_MOVING, _HOMING, _HOMED, _ENABLED = 0xF0, 0x200, 0x400, 0x8000_0000  # libraries disagree on which way is forward
+_FAULTS = {0x4000: "position error", 0x1_0000: "interlock open", 0x2_0000: "too hot", 0x100_0000: "current limit"}
+_MOST_UNASKED = 500  # frames ahead of a reply
+_AFTER_ENABLING = 1.0  # seconds; homing at once has locked up a controller of this family
+
+
+def _header(data: bytes | bytearray) -> tuple[int, int, int]:
+    """The id, the size of the payload and the source. There is no checksum, so all else must fit."""
+    ident, size, destination, source = struct.unpack("<HHBB", data)
+    size = size if destination & _LONG else 0
+    if destination & ~_LONG not in (0, _HOST) or source & _LONG or size > 255:
+        raise ValueError(f"garbled frame {bytes(data).hex(' ')}")
+    return ident, size, source
+
+
+def _text(field: bytes) -> str:
+    return field.partition(b"\0")[0].decode("latin-1").strip()
+
+
+class OdlOptions(StageOptions):
+    """Bench keys of a Thorlabs ODL220."""
+
+    axis: Annotated[Count, Field(le=3)] = 1
+    """The bay of the controller."""
+
+
+@DRIVERS.register("thorlabs-odl220")
+class ThorlabsOdl220(Referenced):
+    """A Thorlabs ODL220, or any DDS220 stage, on the serial port of a BBD controller."""
+
+    Options = OdlOptions
+    checked_with = ("thorlabs-apt-protocol",)
+    identity_query = ""  # it has none in text
+    identity_pattern = r"^Thorlabs BBD"
+    framings: ClassVar[Mapping[str, Framing]] = {
+        "serial": Framing(serial={"baud_rate": 115200, "flow_control": _RTS_CTS})
+    }
+    commands: ClassVar[Mapping[str, Command]] = {  # only their scales and bounds: the frames are below
+        "position": Command("", scale=20000e3, bounds=(0.0, 0.22)),
+        "speed": Command("", scale=134217.728e3),
+        "acceleration": Command("", scale=13.7438953e3),
+    }
+    usual_speed = 100e-3
+    usual_acceleration = 1.0
+
+    def check(self, setting: str, value: Any) -> None:
+        super().check(setting, value)
+        if setting == "speed" and not 1 <= float(self.settings[setting].accept(value)) * self._scale(setting) < 2**31:
+            raise InputError(f"{self.name}.speed: {self.settings[setting].show(value)} cannot be put into a frame")
+
+    def _scale(self, name: str) -> float:
+        return self.commands[name].scale
+
+    @property
+    def _bay(self) -> int:
+        return int(_BEFORE_FIRST_BAY + self.options.axis)
+
+    def _short(self, ident: int, first: int = 1, second: int = 0, to: int | None = None) -> bytes:
+        return struct.pack("<HBBBB", ident, first, second, to or self._bay, _HOST)
+
+    def _long(self, ident: int, *values: int) -> bytes:
+        payload = struct.pack(f"<H{len(values)}i", 1, *values)
+        return struct.pack("<HHBB", ident, len(payload), self._bay | _LONG, _HOST) + payload
+
+    def _ask(self, ident: int, layout: str, to: int | None = None) -> tuple[Any, ...]:
+        """Every request brings a keep-alive. Frames that come unasked are read past, and faults among them noted."""
+        to = to or self._bay
+        request = self._short(_KEEP_ALIVE, 0) + self._short(ident, int(to == self._bay), to=to)
+        for _ in range(_MOST_UNASKED):
+            found, size, source = self.link.ask_bytes(request, 6, _header)
+            payload, request = self.link.ask_bytes(b"", size, bytes) if size else b"", b""
+            if found == ident + 1 and (source in (0, to) or ident == _INFO) and size == struct.calcsize(layout):
+                return struct.unpack(layout, payload)
+            if found in (_FAULT, _FAULT_WITH_TEXT):
+                self._faults += (_text(payload[4:]) or "the controller reports a fault",)
+        self.close()
+        raise LinkError(f"{self.name}: no reply to {ident:#06x} among its frames")
+
+    def _identify(self) -> str:
+        self.link.write(self._short(_BEGIN, 0, to=_RACK))
+        serial, model, minor, interim, major = self._ask(_INFO, "<i8s2x3B67x", _RACK)
+        identity = f"Thorlabs {_text(model)}, serial number {serial}, firmware {major}.{interim}.{minor}"
+        if not _text(model).startswith("BBD"):
+            raise InstrumentError(f"{self.name}: wrong driver or address: the instrument there is '{identity}'")
+        return identity
+
+    def _get(self, name: str) -> Any:
+        if name == "delay":
+            return super()._get(name)
+        if name == "position":
+            return self._ask(_POSITION, "<2xi")[0] / self._scale(name)
+        return self._ask(_PROFILE, "<6xii")[name == "speed"] / self._scale(name)
+
+    def _order(self, name: str, value: float) -> None:
+        counts = round(value * self._scale(name))
+        if name == "position":
+            self.link.write(self._long(_MOVE, counts))
+        else:
+            self.link.write(self._long(_SET_PROFILE, 0, self._ask(_PROFILE, "<6xii")[0], counts))
+
+    def _compare(self, name: str, asked: Any, found: Any) -> None:
+        if abs(asked - found) * self._scale(name) > 0.5:  # less is the rounding to whole counts
+            super()._compare(name, asked, found)
+
+    def _condition(self) -> Condition:
+        (bits,) = self._ask(_STATUS_BITS, "<2xI")
+        self._faults += tuple(named_bits(bits, _FAULTS))
+        return Condition(*(bool(bits & mask) for mask in (_HOMED, _HOMING, _MOVING, _ENABLED)))
+
+    def _refusal(self) -> str:
+        return ""  # it keeps none: faults come as frames and status bits
+
+    def _enable(self) -> None:
+        self.link.write(self._short(_ENABLE, 1, 1))
+        self.clock.sleep(_AFTER_ENABLING)
+        self._faults = ()  # those of the time before
+
+    def _halt(self) -> None:
+        self.link.write(self._short(_STOP, 1, 2) + self._short(_NO_UPDATES, 0))
+
+    def _start_homing(self) -> None:
+        self.link.write(self._short(_HOME))

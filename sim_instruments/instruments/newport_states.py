@@ -1,0 +1,147 @@
+"""What the Newport SMC100 and DL share: two-letter commands, a state machine, and one error letter."""
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar
+
+from labctl.sim_instruments.instruments.carriage import Carriage, Controller
+
+_COMMAND = re.compile(r"(\d{0,2})([A-Z]{2})(.*)", re.DOTALL)
+_STATE_LAG = 0.02  # seconds after a move's command for which TS still says ready
+_INITIALISING = 0.2
+_FOLLOWING_ERROR = 1 << 5
+_ALLOWED_WHILE = {
+    "IE": ("not initialised",),
+    "OR": ("not referenced",),
+    "PA": ("ready",),
+    "PR": ("ready",),
+    "VA": ("ready", "disabled"),
+    "AC": ("ready", "disabled"),
+    "MM": ("ready", "disabled"),
+    "ST": ("ready", "disabled", "moving", "homing"),
+}
+
+
+class Refused(Exception):
+    """With a key of the model's `letters`."""
+
+
+@dataclass
+class _Memory:
+    initialised: float  # from this time
+    error: str = "@"
+    ready_after: int = 0  # homing, a move, or being disabled
+    moved: float = -math.inf
+
+
+class NewportStates(Controller):
+    terminator = b"\r\n"
+    version: ClassVar[str]
+    stage: ClassVar[str]
+    states: ClassVar[Mapping[str, int]]
+    letters: ClassVar[Mapping[str, str]]
+    fault_digits: ClassVar[int]
+    top_speed: ClassVar[float]
+    default_address: ClassVar[int]  # of a command without one; 0 if that is ignored
+
+    def power_on(self) -> None:
+        super().power_on()
+        self._memories = {number: self._blank() for number in self.carriages}
+
+    def respond(self, message: bytes, serial: bool = False) -> bytes:
+        self.refusals = []
+        text = "".join(message.decode("latin-1").upper().split())
+        match = _COMMAND.fullmatch(text)
+        address, mnemonic, rest = match.groups() if match else ("", "", text)
+        number = int(address or self.default_address)
+        if not text or number not in self.carriages:
+            return b""
+        try:
+            if rest == "?" or mnemonic in ("VE", "TP", "TH", "TS", "TE"):
+                return f"{address}{mnemonic}{self._answer(number, mnemonic)}".encode() + self.terminator
+            self._obey(number, mnemonic, rest)
+        except Refused as refusal:
+            self.refusals, self._memories[number].error = [str(refusal)], self.letters[str(refusal)]
+        return b""
+
+    def _blank(self) -> _Memory:
+        return _Memory(math.inf if "not initialised" in self.states else -math.inf)
+
+    def _state(self, number: int) -> str:
+        carriage, memory = self.carriages[number], self._memories[number]
+        if self.now() < memory.initialised:
+            return "not initialised" if memory.initialised == math.inf else "initialising"
+        if not carriage.homed:
+            return "homing" if carriage.homing else "not referenced"
+        return "moving" if carriage.axis.moving() else "ready" if carriage.enabled else "disabled"
+
+    def _status(self, number: int) -> str:
+        carriage, memory = self.carriages[number], self._memories[number]
+        self.polled(memory.initialised if self._state(number) == "initialising" else carriage.axis.arrival)
+        state = self._state(number)
+        if state == "moving" and self.now() - memory.moved < _STATE_LAG:
+            state = "ready"
+        faults, carriage.stalled = _FOLLOWING_ERROR * carriage.stalled, False
+        return f"{faults:0{self.fault_digits}X}{self.states[state] + memory.ready_after * (state == 'ready'):02X}"
+
+    def _answer(self, number: int, mnemonic: str) -> str:
+        carriage, memory = self.carriages[number], self._memories[number]
+        if mnemonic == "TS":
+            return self._status(number)
+        if mnemonic == "TE":
+            error, memory.error = memory.error, "@"
+            return error
+        if mnemonic in ("VE", "ID"):
+            return self.version if mnemonic == "VE" else self.stage
+        if mnemonic == "TP":
+            self.polled(carriage.axis.arrival)
+        numbers = {
+            "TP": carriage.position,
+            "TH": carriage.target,
+            "PA": carriage.target,
+            "VA": carriage.speed,
+            "AC": carriage.acceleration,
+            "SL": carriage.travel[0],
+            "SR": carriage.travel[1],
+        }
+        if mnemonic not in numbers:
+            raise Refused("unknown")
+        return f"{round(numbers[mnemonic], 6) + 0.0:.6f}".rstrip("0").rstrip(".")
+
+    def _obey(self, number: int, mnemonic: str, rest: str) -> None:
+        carriage, memory, state = self.carriages[number], self._memories[number], self._state(number)
+        if mnemonic == "RS":
+            self.carriages[number], self._memories[number] = Carriage(self, carriage.axis), self._blank()
+        elif mnemonic not in _ALLOWED_WHILE or (mnemonic == "IE" and "not initialised" not in self.states):
+            raise Refused("unknown")
+        elif state not in _ALLOWED_WHILE[mnemonic]:
+            raise Refused("already homing" if (mnemonic, state) == ("OR", "homing") else state)
+        elif mnemonic == "IE":
+            memory.initialised = self.now() + _INITIALISING
+        elif mnemonic == "OR":
+            carriage.enabled, memory.ready_after = True, 0
+            carriage.home()
+        elif mnemonic == "ST":
+            carriage.stop()
+        elif re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)(E[+-]?\d\d?)?", rest):
+            self._take(carriage, memory, mnemonic, float(rest))
+        else:
+            raise Refused("value")
+
+    def _take(self, carriage: Carriage, memory: _Memory, mnemonic: str, value: float) -> None:
+        if mnemonic in ("PA", "PR"):
+            target = value + carriage.position * (mnemonic == "PR")
+            if not carriage.reaches(target):
+                raise Refused("beyond limits")
+            memory.moved, memory.ready_after = self.now(), 1
+            carriage.move(target)
+        elif mnemonic == "MM" and value in (0, 1):
+            carriage.enabled, memory.ready_after = bool(value), 2
+        elif mnemonic == "VA" and 0 < value <= self.top_speed:
+            carriage.speed = value
+        elif mnemonic == "AC" and value > 0:
+            carriage.acceleration = value
+        else:
+            raise Refused("value")

@@ -1,0 +1,132 @@
+"""A daisy chain of PI C-863 Mercury controllers, in GCS 2.0."""
+
+import math
+import re
+
+from labctl.sim_instruments.instruments.base import SIMULATORS
+from labctl.sim_instruments.instruments.carriage import Carriage, Controller
+from labctl.sim_instruments.instruments.commands import Real, Refusal
+
+_ONE_BYTE = re.compile(rb"(\d+ )?[\x04\x05\x07\x18]")  # these come without a terminator
+_ACCELERATIONS = ("0XB", "0XC", "11", "12")
+_TOP_SPEED = 50.0
+_SYNTAX, _UNKNOWN, _NOT_READY, _BEYOND_LIMITS, _TOO_FAST, _STOPPED, _BAD_AXIS, _RANGE = 1, 2, 5, 7, 8, 10, 15, 17
+_MOTION_ERROR = -1024
+
+
+@SIMULATORS.register("pi-c863")
+class PiC863(Controller):
+    profile = (20.0, 80.0)
+    most_axes = 16
+
+    def power_on(self) -> None:
+        super().power_on()
+        self._errors = dict.fromkeys(self.carriages, 0)  # only the latest is kept
+
+    def take_message(self, received: bytearray) -> bytes | None:
+        if not (match := _ONE_BYTE.match(bytes(received[:8]))):
+            return super().take_message(received)
+        del received[: match.end()]
+        return match[0]
+
+    def respond(self, message: bytes, serial: bool = False) -> bytes:
+        self.refusals = []
+        words = message.decode("latin-1").upper().split()
+        address = words.pop(0) if words and re.fullmatch(r"[0-9]{1,3}", words[0]) else ""
+        number = int(address or 1)
+        if not words or number not in self.carriages:
+            return b""
+        try:
+            reply = self._carry_out(number, words[0], words[1:])
+        except Refusal as refusal:
+            self._errors[number] = refusal.code if refusal.code > 0 else _SYNTAX
+            self.refusals = [f"error {self._errors[number]}"]
+            return b""
+        return b"" if reply is None else f"{f'0 {number} ' if address else ''}{reply}\n".encode("latin-1")
+
+    def _carry_out(self, number: int, command: str, arguments: list[str]) -> object:
+        carriage = self.carriages[number]
+        if command in ("POS?", "ONT?", "FRF?", "SRG?", "\x04", "\x05", "\x07"):
+            self.polled(carriage.axis.arrival)
+        if carriage.stalled:
+            carriage.stalled, self._errors[number] = False, _MOTION_ERROR
+        if command == "ERR?":
+            error, self._errors[number] = self._errors[number], 0
+            return error
+        general = {
+            "*IDN?": f"(c)2013 Physik Instrumente(PI) Karlsruhe, C-863.11,{self.serial_number + number},1.3.0.7",
+            "CSV?": "2.0",
+            "SAI?": "1",
+            "\x04": self._status(number),
+            "\x05": int(carriage.axis.moving()),
+            "\x07": "\xb0" if carriage.homing else "\xb1",
+        }
+        if command in general:
+            return general[command]
+        if arguments and arguments[0] != "1":
+            raise Refusal(_BAD_AXIS)
+        if command.endswith("?"):
+            return self._answer(number, command, arguments[1:])
+        if command in ("HLT", "STP", "\x18"):
+            carriage.stop(abruptly=command != "HLT")
+            self._errors[number] = _STOPPED
+        else:
+            self._obey(carriage, command, arguments[1:])
+        return None
+
+    def _status(self, number: int) -> str:
+        carriage = self.carriages[number]
+        moving, failed = carriage.axis.moving(), bool(self._errors[number])
+        bits = {15: carriage.enabled and not moving, 14: carriage.homing, 13: moving, 12: carriage.enabled, 8: failed}
+        return f"0x{sum(on << bit for bit, on in bits.items()):04X}"
+
+    def _answer(self, number: int, command: str, arguments: list[str]) -> str:
+        carriage = self.carriages[number]
+        if command == "SRG?" and arguments == ["1"]:
+            return f"1 1={self._status(number)}"
+        if command == "SPA?" and len(arguments) == 1 and arguments[0] in _ACCELERATIONS:
+            return f"1 {arguments[0].replace('X', 'x')}={carriage.acceleration:.6f}"
+        answers = {
+            "POS?": carriage.position,
+            "MOV?": carriage.target,
+            "VEL?": carriage.speed,
+            "TMN?": carriage.travel[0],
+            "TMX?": carriage.travel[1],
+            "SVO?": int(carriage.enabled),
+            "FRF?": int(carriage.homed),
+            "ONT?": int(carriage.enabled and not carriage.axis.moving()),
+            "CST?": "M-531.DD",
+        }
+        if command not in answers:
+            raise Refusal(_SYNTAX if command in ("SRG?", "SPA?") else _UNKNOWN)
+        return f"1={answer:.7f}" if isinstance(answer := answers[command], float) else f"1={answer}"
+
+    def _obey(self, carriage: Carriage, command: str, arguments: list[str]) -> None:
+        if command not in ("FRF", "SVO", "VEL", "MOV", "MVR"):
+            raise Refusal(_UNKNOWN)
+        if len(arguments) != (command != "FRF"):
+            raise Refusal(_SYNTAX)
+        value = Real().parse(arguments[0]) if arguments else math.nan
+        if command == "SVO":
+            if value not in (0, 1):
+                raise Refusal(_RANGE)
+            if not value:
+                carriage.disable()
+            carriage.enabled = bool(value)
+        elif command == "VEL":
+            if not 0 < value <= _TOP_SPEED:
+                raise Refusal(_TOO_FAST)
+            carriage.speed = value
+        else:
+            self._start(carriage, command, value + carriage.target * (command == "MVR"))
+
+    @staticmethod
+    def _start(carriage: Carriage, command: str, target: float) -> None:
+        if not carriage.enabled or not (carriage.homed or command == "FRF"):
+            raise Refusal(_NOT_READY)
+        if command == "FRF":
+            carriage.home()
+        elif carriage.reaches(target):
+            carriage.move(target)
+        else:
+            raise Refusal(_BEYOND_LIMITS)
