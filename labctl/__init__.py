@@ -1,1 +1,33 @@
-"""Instrument control and acquisition for RF and electro-optic labs."""
+"""Instrument control and acquisition for RF and electro-optic labs.
+
+The names below are the public Python interface. They load on first use, so that the command line starts quickly.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+from labctl.common.errors import InputError, LabctlError
+from labctl.common.version import VERSION as __version__
+
+if TYPE_CHECKING:
+    from labctl.api import Run, RunFailed, Store, check, open_database, resume, run
+
+__all__ = [
+    "InputError",
+    "LabctlError",
+    "Run",
+    "RunFailed",
+    "Store",
+    "__version__",
+    "check",
+    "open_database",
+    "resume",
+    "run",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'labctl' has no attribute '{name}'")
+    from labctl import api
+
+    return getattr(api, name)

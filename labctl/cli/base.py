@@ -5,7 +5,8 @@ import io
 import json
 import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -14,6 +15,7 @@ from labctl.common.errors import InputError, LabctlError
 from labctl.common.version import VERSION
 
 if TYPE_CHECKING:
+    from labctl.db import Database
     from labctl.language.plan import Plan
 
 _WANTS_JSON = "labctl.json"
@@ -88,6 +90,22 @@ def _note_json(ctx: click.Context, _option: click.Parameter, wanted: bool) -> bo
     return wanted
 
 
+def _in_database(ctx: click.Context, incomplete: str, names: "Callable[[Database], list[str]]") -> list[str]:
+    from labctl.db import Database
+
+    with contextlib.suppress(LabctlError), Database(ctx.params.get("db") or "labctl.db", read_only=True) as database:
+        return [name for name in names(database) if name.startswith(incomplete)]
+    return []
+
+
+def _complete_run(ctx: click.Context, _: click.Parameter, incomplete: str) -> list[str]:
+    return _in_database(ctx, incomplete, lambda database: ["last", *(str(run.id) for run in database.runs(limit=20))])
+
+
+def _complete_dataset(ctx: click.Context, _: click.Parameter, incomplete: str) -> list[str]:
+    return _in_database(ctx, incomplete, lambda database: [d.name for d in database.datasets(ctx.params["run"])])
+
+
 db_option = click.option(
     "--db",
     envvar="LABCTL_DB",
@@ -108,6 +126,11 @@ at_option = click.option(
 json_option = click.option(
     "--json", "as_json", is_flag=True, is_eager=True, callback=_note_json, help="Print JSON to standard output."
 )
+junit_option = click.option(
+    "--junit", type=click.Path(dir_okay=False, path_type=Path), help="Write the verdicts as JUnit XML."
+)
+run_argument = click.argument("run", shell_complete=_complete_run)
+dataset_argument = click.argument("dataset", shell_complete=_complete_dataset)
 sequence_argument = click.argument("sequence", type=click.Path())
 
 

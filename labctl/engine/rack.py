@@ -47,6 +47,7 @@ class Rack:
         self._restarts = 0
         self._stale: set[str] = set()  # not yet given their settings again
         self._reconnected: set[str] = set()
+        self._adopted: dict[str, dict[str, Any]] = {name: {} for name in instruments}
 
     def connect(self) -> None:
         """Only reads. An instrument that is not there at the start is not waited for as long as one that drops out."""
@@ -106,23 +107,26 @@ class Rack:
         if restarted := self._count_restarts() != self._restarts:
             self.make_safe(states)  # so that the sources come back on in the sequence's order
             self._stale.update(states)
+            self._reconnected.update(states)
             self._restarts = self._count_restarts()
         for name, state in states.items():
             if name in self._stale:
-                drifted = self._drifted(name, state) if restarted or name in self._reconnected else {}
-                self.instruments[name].apply(drifted | dict(state))
+                panel = self._panel_settings(name, state) if name in self._reconnected else {}
+                self.instruments[name].apply(panel | dict(state))
                 self._stale.discard(name)
                 self._reconnected.discard(name)
         return restarted
 
-    def _drifted(self, name: str, state: Mapping[str, Any]) -> dict[str, Any]:
-        """Settings that the sequence left to the front panel, and that are no longer as its data were taken."""
+    def _panel_settings(self, name: str, state: Mapping[str, Any]) -> dict[str, Any]:
+        """Settings that the sequence left to the front panel, and that have changed since its data were taken."""
         instrument = self.instruments[name]
         before = instrument.lasting(self.records[name].get("settings", {}))
         drifted = {key: value for key, value in before.items() if key not in state and instrument.get(key) != value}
         for key, value in drifted.items():
             self._log.warn(f"{name}.{key} had changed, and was put back to {instrument.settings[key].show(value)}")
-        return drifted
+        adopted = self._adopted[name]  # once set by us, the driver expects them again after each restart
+        adopted |= drifted
+        return {key: before.get(key, value) for key, value in adopted.items() if key not in state}
 
     def record(self, settings: States) -> None:
         """Store settings as they were read back. They are what `refresh` holds a reconnected instrument to."""

@@ -24,9 +24,10 @@ from labctl.engine.guardian import Guardian, Orders
 from labctl.engine.holds import Holder, Process, holding, holds_on, live_warnings, mark_safe
 from labctl.engine.log import Log
 from labctl.engine.notices import notifiers
-from labctl.engine.processing import Processor
+from labctl.engine.processing import Processor, pinned_data
 from labctl.engine.rack import Rack, Unsafe
 from labctl.engine.station import Station, open_station
+from labctl.language.foresight import Analyser, Foresight
 from labctl.language.plan import Plan
 from labctl.steps import Request
 
@@ -42,6 +43,8 @@ class Outcome:
     warnings: list[str] = field(default_factory=list)
     expectations: list[dict[str, Any]] = field(default_factory=list)
     bad_input: bool = False
+    name: str = ""
+    simulated: bool = False
 
     @property
     def exit_status(self) -> int:
@@ -104,7 +107,7 @@ class Session:
                 self.log = Log(writer, self.station.clock, observers)
                 pinned, simulated = self.record.details["pinned"], self.record.simulated
                 self.processor = Processor(self.plan.recipe, self.database, self.log, pinned, simulated)
-                outcome = Outcome(writer.id)
+                outcome = Outcome(writer.id, name=self.record.name, simulated=self.record.simulated)
                 self.conditions.opened(writer.id)
                 self._announce()
                 for warning in warnings_before:
@@ -146,6 +149,7 @@ class Session:
             with self._guarded(engine, rack):
                 try:
                     rack.connect()
+                    self._check_calibrations(rack)
                     engine.run()
                 except BaseException as error:
                     outcome.fail(error, self.log)
@@ -160,6 +164,15 @@ class Session:
         finally:
             for instrument in instruments.values():
                 instrument.close()
+
+    def _check_calibrations(self, rack: Rack) -> None:
+        found = {
+            name: Analyser(record["identity"], record.get("settings") or record["found"])
+            for name, record in rack.records.items()
+        }
+        earlier = pinned_data(self.database, self.record.details["pinned"])
+        for warning in Foresight(self.plan, self.record.simulated, self.station.clock.now(), earlier, found).check():
+            self.log.warn(warning)
 
     def _instrument_records(self) -> dict[str, dict[str, Any]]:
         bench, stored = self.plan.bench, self.record.instruments

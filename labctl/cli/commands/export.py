@@ -9,8 +9,8 @@ from labctl.cli.base import cli
 
 
 @cli.command()
-@click.argument("run")
-@click.argument("dataset")
+@base.run_argument
+@base.dataset_argument
 @click.option("-o", "--output", required=True, type=click.Path(path_type=Path), help="The file to write.")
 @base.at_option
 @base.db_option
@@ -18,12 +18,21 @@ def export(run: str, dataset: str, output: Path, at: dict[str, str], db: str) ->
     """Write a dataset to a file, in the format of its extension.
 
     Touchstone (.sNp, .ts; a file for each sweep point), MDIF (.mdf), CSV (.csv), netCDF (.nc) or MATLAB (.mat).
+    The dataset 'expect' with .xml gives the run's verdicts as JUnit XML. An existing file is replaced.
     """
     from labctl.datasets import select
     from labctl.db import Database
     from labctl.formats import write_file
+    from labctl.formats.junit import write_junit
 
     with Database(db, read_only=True) as database:
+        if (dataset, output.suffix.lower()) == ("expect", ".xml"):
+            record = database.run(run)
+            write_junit(output, record.name, record.status, record.message, record.expectations, record.simulated)
+            click.echo(output)
+            return
         data = database.load(database.find_dataset(run, dataset).id)
+    for warning in data.attrs.get("warnings", []):
+        base.warn(warning)
     for written in write_file(select(data, at), output, overwrite=True, warn=base.warn):
         click.echo(written)

@@ -101,8 +101,8 @@ def _moment(option: str, text: str, after: float) -> float:
 @base.json_option
 def run(start_at: str | None, finish_by: str | None, unattended: bool, db: str, as_json: bool) -> None:
     """Run the waiting entries, going on after any that fails."""
-    from labctl.cli.console import Console
     from labctl.db import Database
+    from labctl.engine.console import Console
     from labctl.engine.queueing import Night, describe
 
     start = _moment("--start-at", start_at, time.time()) if start_at else time.time()

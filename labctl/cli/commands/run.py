@@ -1,5 +1,7 @@
 """labctl run and resume"""
 
+from pathlib import Path
+
 import click
 
 from labctl.cli import base
@@ -13,18 +15,22 @@ from labctl.cli.base import cli
 @base.set_option
 @base.db_option
 @base.json_option
-def run(sequence: str, bench: str | None, sim: bool, overrides: dict[str, str], db: str, as_json: bool) -> None:
+@base.junit_option
+def run(
+    sequence: str, bench: str | None, sim: bool, overrides: dict[str, str], db: str, as_json: bool, junit: Path | None
+) -> None:
     """Measure, process and judge a sequence."""
     plan = base.load_plan(sequence, bench, overrides)
 
-    from labctl.cli.console import Console, report
+    from labctl.cli.console import report
     from labctl.db import Database
+    from labctl.engine.console import Console
     from labctl.engine.runs import start
     from labctl.engine.session import Conditions
 
     with Database(db, create=True) as database:
         outcome = start(plan, database, simulate=sim, conditions=Conditions([Console()]))
-    report(outcome, as_json)
+    report(outcome, as_json, junit)
 
 
 @cli.command()
@@ -32,11 +38,13 @@ def run(sequence: str, bench: str | None, sim: bool, overrides: dict[str, str], 
 @click.option("--bench", type=click.Path(), help="The bench file, if it is not where it was.")
 @base.db_option
 @base.json_option
-def resume(run: str, bench: str | None, db: str, as_json: bool) -> None:
+@base.junit_option
+def resume(run: str, bench: str | None, db: str, as_json: bool, junit: Path | None) -> None:
     """Continue a paused, stopped, failed or crashed run."""
-    from labctl.cli.console import Console, report
+    from labctl.cli.console import report
     from labctl.db import Database
     from labctl.engine import runs
+    from labctl.engine.console import Console
     from labctl.engine.liveness import is_active
     from labctl.engine.session import Conditions
 
@@ -50,4 +58,4 @@ def resume(run: str, bench: str | None, db: str, as_json: bool) -> None:
                 click.echo(f"run {record.id} goes on, where it was started")
             return
         outcome = runs.resume(database, record.id, bench=bench, conditions=Conditions([Console()]))
-    report(outcome, as_json)
+    report(outcome, as_json, junit)

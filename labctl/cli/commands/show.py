@@ -1,0 +1,132 @@
+"""labctl show"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator
+from datetime import datetime
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from labctl.cli import base
+from labctl.cli.base import cli
+from labctl.common.units import show as show_value
+from labctl.common.units import show_duration
+
+if TYPE_CHECKING:
+    from labctl.db import Database, DatasetRecord, Event, RunRecord
+
+_EVENTS_SHOWN = 20
+
+
+def _when(seconds: float) -> str:
+    return f"{datetime.fromtimestamp(seconds):%Y-%m-%d %H:%M:%S}"
+
+
+def _label(record: DatasetRecord, run: int) -> str:
+    name = record.name + (f"@{record.revision}" if record.revision > 1 else "")
+    return name if record.run == run else f"{name} of run {record.run}"
+
+
+def _origin(record: DatasetRecord) -> str:
+    return "measured" if record.measured else record.operation or f"read from {record.options.get('file', 'a file')}"
+
+
+def _lineage(database: Database, record: DatasetRecord, run: int, depth: int = 0) -> Iterator[str]:
+    options = ", ".join(f"{key}: {value}" for key, value in record.options.items() if record.operation)
+    options = options if len(options) < 100 else options[:97] + "..."
+    origin = _origin(record) + f" ({options})" * bool(options)
+    yield f"{'  ' * depth}{_label(record, run)}: {origin}, labctl {record.version}"
+    for source in record.inputs:
+        yield from _lineage(database, database.dataset(source), run, depth + 1)
+
+
+def _contents(database: Database, record: DatasetRecord) -> Iterator[str]:
+    import numpy as np
+
+    from labctl.common.flags import describe_flags
+    from labctl.datasets import FLAGS, unit_of
+
+    data = database.load(record.id)
+    for name, array in data.variables.items():
+        values, unit = array.values, unit_of(data[name])
+        if name == FLAGS:
+            kinds = describe_flags(np.bitwise_or.reduce(values, axis=None))
+            yield f"flags: {np.count_nonzero(values)} of {values.size} {kinds}"
+        elif name in data.dims and values.size > 6:
+            first, last = (show_value(end, unit) for end in values[[0, -1]].tolist())
+            yield f"axis {name}: {values.size} points, {first} to {last}"
+        elif name in data.dims or (values.size <= 6 and values.dtype.kind != "c"):
+            listed = ", ".join(show_value(value, unit) for value in values.ravel().tolist())
+            yield f"{'axis ' * (name in data.dims)}{name}: {listed}"
+        else:
+            yield f"{name}{f' [{unit}]' * bool(unit)}: against {', '.join(map(str, array.dims))}"
+    yield from (f"{key}: {data.attrs[key]}" for key in ("interpolated", "warnings") if key in data.attrs)
+
+
+def _sections(database: Database, run: RunRecord, events: list[Event]) -> dict[str, list[str]]:
+    datasets = database.datasets(run.id)
+    sources = {source: database.dataset(source) for dataset in datasets for source in dataset.inputs}
+    log = [f"{_when(event.time)} {event.kind}: {event.message}" for event in events if event.kind != "warning"]
+    if len(log) > _EVENTS_SHOWN:
+        log[1:-_EVENTS_SHOWN] = ["... (--json has them all)"]
+    return {
+        "parameters": [f"{name}: {value}" for name, value in run.parameters.items()],
+        "instruments": [f"{name}: {entry.get('identity', 'not reached')}" for name, entry in run.instruments.items()],
+        "datasets": [
+            f"{_label(dataset, run.id)}: {_origin(dataset)}"
+            + (" of " + ", ".join(_label(sources[source], run.id) for source in dataset.inputs)) * bool(dataset.inputs)
+            + f", stored as {dataset.stored_as}" * bool(dataset.stored_as)
+            for dataset in datasets
+        ],
+        "expectations": [
+            f"{'met' if e['passed'] else 'MISSED'}: {e['name']}: {e['message']}" for e in run.expectations
+        ],
+        "warnings": [event.message for event in events if event.kind == "warning"],
+        "tags and notes": [f"#{tag}" for tag in run.tags] + [f"{_when(note.time)} {note.text}" for note in run.notes],
+        "events": log,
+    }
+
+
+def _heading(run: RunRecord) -> str:
+    took = f", took {show_duration(run.ended - run.started)}" if run.ended else ""
+    left = f", {show_duration(run.progress['seconds_left'])} left" if run.progress and not run.ended else ""
+    return (
+        f"run {run.id}: {run.name}{' (simulated)' * run.simulated}\n"
+        f"{run.status}{': ' * bool(run.message)}{run.message}\n"
+        f"started {_when(run.started)}{took}; {run.points} of {run.planned_points} points{left}"
+    )
+
+
+@cli.command()
+@click.argument("run", default="last")
+@click.argument("dataset", required=False)
+@base.db_option
+@base.json_option
+def show(run: str, dataset: str | None, db: str, as_json: bool) -> None:
+    """Show a run, or a dataset's contents and lineage."""
+    from labctl.db import Database
+    from labctl.engine.liveness import as_it_stands
+
+    with Database(db, read_only=True) as database:
+        record = as_it_stands(database.run(run), database)
+        events = database.events(record.id)
+        if dataset:
+            found = database.find_dataset(record.id, dataset)
+            sections = {
+                "contents": list(_contents(database, found)),
+                "lineage": list(_lineage(database, found, record.id)),
+            }
+        else:
+            sections = _sections(database, record, events)
+        if as_json:
+            whole: dict[str, Any] = {"run": record.id} | dataclasses.asdict(record) | (sections if dataset else {})
+            whole["warnings"] = [event.message for event in events if event.kind == "warning"]
+            whole["datasets"] = [dataclasses.asdict(each) for each in database.datasets(record.id)]
+            base.print_json(whole | {"events": [event._asdict() for event in events]})
+            return
+    click.echo(_heading(record))
+    for title, lines in sections.items():
+        if lines:
+            click.echo("\n  ".join([f"\n{title}", *lines]))

@@ -1,0 +1,97 @@
+"""JSON Schemas of the two YAML files, made from the registries, for completion in editors."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from pydantic import BaseModel
+from pydantic.json_schema import GenerateJsonSchema, models_json_schema
+
+from labctl.drivers import DRIVERS
+from labctl.language.bench import BenchFile
+from labctl.language.plan import SequenceFile
+from labctl.operations import OPERATIONS
+from labctl.steps import STEPS
+
+Schema = dict[str, Any]
+_PARAMETER = {"type": "string", "pattern": r"\$"}
+
+
+class _AsWritten(GenerateJsonSchema):
+    """Describes what people may write, which is more than the checked types say."""
+
+    def function_before_schema(self, schema: Any) -> Schema:
+        checked = super().function_before_schema(schema)
+        if getattr(schema["function"]["function"], "__name__", "") == "_refuse_unknown_keys":
+            return checked
+        return {"anyOf": [checked, {}]}  # it also takes other forms, which only the code knows
+
+    def function_plain_schema(self, schema: Any) -> Schema:
+        return {}
+
+    def is_instance_schema(self, schema: Any) -> Schema:
+        return {}
+
+    def model_field_schema(self, schema: Any) -> Schema:
+        return {"anyOf": [super().model_field_schema(schema), _PARAMETER]}
+
+    def field_title_should_be_set(self, schema: Any) -> bool:
+        return False
+
+
+def _generate(root: type[BaseModel], others: Iterable[type[BaseModel]]) -> tuple[Schema, dict[type[BaseModel], Schema]]:
+    """The root's schema with all definitions, and the definition of each model."""
+    references, shared = models_json_schema([(m, "validation") for m in (root, *others)], schema_generator=_AsWritten)
+
+    def keys_of(schema: Schema) -> Schema:
+        while "properties" not in schema:
+            schema = shared["$defs"][schema["$ref"].rpartition("/")[2]] if "$ref" in schema else schema["anyOf"][0]
+        return schema
+
+    models = {model: keys_of(reference) for (model, _), reference in references.items()}
+    return {"$schema": "http://json-schema.org/draft-07/schema#", **models[root], **shared}, models
+
+
+def _chosen_by(key: str, cases: Mapping[str, Schema], common: Schema, open_ended: bool = False) -> Schema:
+    """A mapping whose further keys depend on the value of one."""
+    names = [{"const": name, "description": case.get("description", "")} for name, case in cases.items()]
+    properties = common | {key: {"anyOf": [*names, {"type": "string"} if open_ended else _PARAMETER]}}
+    conditions = [
+        {
+            "if": {"properties": {key: {"const": name}}, "required": [key]},
+            "then": case | {"properties": dict.fromkeys(properties, True) | case["properties"]},
+        }
+        for name, case in cases.items()
+    ]
+    return {"type": "object", "properties": properties, "required": [key], "allOf": conditions}
+
+
+def sequence_schema() -> Schema:
+    schema, models = _generate(SequenceFile, [*STEPS.values(), *OPERATIONS.values()])
+    steps = {
+        name: {"anyOf": [models[step], {"type": "string"}], "description": step.__doc__}
+        if step.short_form
+        else models[step]
+        for name, step in STEPS.items()
+    }
+    schema["$defs"]["step"] = {"type": "object", "properties": steps, "additionalProperties": False, "maxProperties": 1}
+    store_as = {"store_as": {"type": "string", "description": "Keep the result under this name for later runs."}}
+    entry = _chosen_by("op", {name: models[operation] for name, operation in OPERATIONS.items()}, store_as)
+    described = {"description": SequenceFile.model_fields["process"].description}
+    schema["properties"]["process"] = {"type": "object", "additionalProperties": entry} | described
+    return schema
+
+
+def bench_schema() -> Schema:
+    from labctl.sim_instruments import SCENES
+
+    schema, models = _generate(BenchFile, {entry.Options for entry in (*DRIVERS.values(), *SCENES.values())})
+    drivers = {}
+    for name, driver in DRIVERS.items():
+        settings = {key: {"description": setting.doc} for key, setting in driver.settings.items() if setting.numeric}
+        own = models[driver.Options]["properties"] | {"limits": {"properties": settings, "additionalProperties": False}}
+        drivers[name] = models[driver.Options] | {"properties": own, "description": driver.__doc__ or ""}
+    entry = schema["$defs"]["InstrumentEntry"]
+    entry |= _chosen_by("driver", drivers, entry["properties"], open_ended=True) | {"required": entry["required"]}
+    scenes = {name: models[scene.Options] | {"description": scene.__doc__ or ""} for name, scene in SCENES.items()}
+    schema["properties"]["simulation"] = _chosen_by("scene", scenes, {})
+    return schema
