@@ -25,6 +25,7 @@ _OUTPUT = ("mode", "output", "current", "voltage")
 class Keithley2400(Source, Ieee488):
     """Keithley 2400 SourceMeter."""
 
+    checked_with = ("PyMeasure Keithley2400",)
     identity_pattern = r"^KEITHLEY.*,\s*MODEL 2400\b"
     framings: ClassVar[Mapping[str, Framing]] = {"serial": Framing(b"\r", b"\r\n", {"baud_rate": 9600})}
     commands: ClassVar[Mapping[str, Command]] = {

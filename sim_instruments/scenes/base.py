@@ -69,6 +69,7 @@ class Scene:
     Options: ClassVar[type[SimulationSpec]] = SimulationSpec
     reference_frequency = 1370.0  # Hz, at a lock-in's reference input
     noise_density = 6e-9  # V/√Hz, at a lock-in's signal input
+    wavelength = 850e-9  # m, of the light on a power meter
 
     def __init__(self, options: SimulationSpec, clock: Clock) -> None:
         self.options = options
@@ -96,6 +97,10 @@ class Scene:
             self.catch_up()
             self.currents[source] = current
             self.peak_current = max(self.peak_current, abs(sum(self.currents.values())))
+
+    def optical_power(self) -> float:
+        """Watts on a power meter."""
+        return 0.0
 
     def signal(self, lockin: str, times: Reals) -> Phasors:
         """The rms phasor at a lock-in's input, at times since the last `catch_up`."""

@@ -30,7 +30,7 @@ _SATURATION = 4e-3 / math.expm1((2.0 - 4e-3 * SERIES_OHMS) / _JUNCTION_VOLTS)  #
 _REVERSE_OHMS = 1e8
 
 
-def _root(rising: Callable[[float], float], low: float, high: float) -> float:
+def root(rising: Callable[[float], float], low: float, high: float) -> float:
     """Bisection, since loading scipy.optimize takes longer than a simulated run."""
     for _ in range(64):
         middle = (low + high) / 2
@@ -53,7 +53,7 @@ class Laser:
     def current_at(self, voltage: float) -> float:
         if voltage <= 0:
             return voltage / _REVERSE_OHMS
-        return _root(lambda current: self.voltage_at(current) - voltage, 0.0, voltage / SERIES_OHMS)
+        return root(lambda current: self.voltage_at(current) - voltage, 0.0, voltage / SERIES_OHMS)
 
     def power(self, current: float) -> float:
         """Watts from one mirror, spontaneous emission included."""
@@ -90,5 +90,5 @@ class Laser:
             count = carriers(photons)
             return (_LOSS_RATE - _GAIN * (count - _TRANSPARENCY)) * photons - _SPONTANEOUS * count**2
 
-        photons = _root(net_loss, 0.0, 1e3 + 2 * pump / _LOSS_RATE)
+        photons = root(net_loss, 0.0, 1e3 + 2 * pump / _LOSS_RATE)
         return carriers(photons), photons

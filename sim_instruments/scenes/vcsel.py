@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from labctl.common.clock import Clock
-from labctl.common.schema import Current, Switch
+from labctl.common.schema import Current, Number, Switch
 from labctl.sim_instruments.scenes.base import SCENES, Load, Phasors, Reals
 from labctl.sim_instruments.scenes.cabling import NetworkScene, NetworkSpec
 from labctl.sim_instruments.scenes.circuit import GROUND, Circuit
@@ -18,7 +18,7 @@ _LINE_DELAY = 71 / 360 / 1e9
 _COUPLING = 0.24  # into the fibre: about 1 mW at 7 mA
 
 
-def _netlist() -> Circuit:
+def netlist() -> Circuit:
     circuit = Circuit(["anode", "cathode", "detector"])
     for pin, leak, package, lead, chip in (
         ("anode", 8.6e3, (1.625e-9, 0.54e-12), 1.30e-9, (2.23e-9, 0.53e-12)),
@@ -49,25 +49,30 @@ class Vcsel(NetworkScene):
         """Whether heat bends the light-current curve."""
         rollover: Annotated[Current, Field(ge=_NETLIST_BIAS)] = 12e-3
         """The current at which heating stops the light from rising, at least 4 mA."""
+        light_on_meter: Annotated[Number, Field(ge=0, le=1)] = 1.0
+        """The share of the fibre's light that a power meter gets; 0 is a blocked beam."""
 
     def __init__(self, options: Options, clock: Clock) -> None:
         super().__init__(options, clock, 3)
         self.laser = Laser(options.threshold, options.rollover if options.heating else math.inf)
-        self._circuit = _netlist()
+        self.light_on_meter = options.light_on_meter
+        self._circuit = netlist()
 
     @property
     def bias(self) -> float:
         return sum(self.currents.values())
 
     def optical_power(self) -> float:
-        """Watts in the fibre."""
-        return _COUPLING * self.laser.power(self.bias)
+        return self.light_on_meter * _COUPLING * self.laser.power(self.bias)
+
+    def circuit(self) -> Circuit:
+        return self._circuit
 
     def load(self, source: str) -> Load:
         return self.laser
 
     def device(self, frequency: Reals) -> Phasors:
-        s = self._circuit.s(frequency)
+        s = self.circuit().s(frequency)
         shape = self.laser.response(self.bias, frequency) / self.laser.response(_NETLIST_BIAS, frequency)
         line = np.exp(-2j * np.pi * frequency * _LINE_DELAY)
         s[:, 2, :2] *= (shape * line)[:, None]

@@ -1,0 +1,84 @@
+"""Thorlabs PM100D optical power meter, with a silicon photodiode."""
+
+import math
+from typing import Any
+
+from labctl.sim_instruments.instruments.base import SIMULATORS
+from labctl.sim_instruments.instruments.commands import BOOLEAN, Choice, Integer, Real, Refusal, Setting, command
+from labctl.sim_instruments.instruments.scpi import Scpi
+
+_RANGES = tuple(5 * 10.0**power for power in range(-7, -1))  # watts
+_OVER_RANGE = 9.9e37
+_SAMPLE_TIME = 3e-3
+_DARK_NOISE, _RELATIVE_NOISE = 2e-8, 1e-3  # rms in one sample
+
+
+@SIMULATORS.register("thorlabs-pm100d")
+class Pm100d(Scpi):
+    identity = "Thorlabs,PM100D,P0{serial},2.8.1"
+    variants = ("S120C", "no sensor")
+    no_error = '+0,"No error"'
+
+    wavelength = Setting("[SENSe]:CORRection:WAVelength", Real(400, 1100), 635.0)
+    attenuation = Setting("[SENSe]:CORRection[:LOSS][:INPut][:MAGNitude]", Real(-60, 60), 0.0)
+    averages = Setting("[SENSe]:AVERage[:COUNt]", Integer(1, 10000), 1)
+    unit = Setting("[SENSe]:POWer[:DC]:UNIT", Choice("W|DBM"), "W")
+    auto_range = Setting("[SENSe]:POWer[:DC]:RANGe:AUTO", BOOLEAN, True)
+    top = Setting("[SENSe]:POWer[:DC]:RANGe[:UPPer]", Real(0, _RANGES[-1], "W"), _RANGES[-1])
+
+    def reset(self) -> None:
+        super().reset()
+        self._reading: float | None = None
+
+    def show_real(self, value: float) -> str:
+        return f"{value:.9E}"
+
+    def adjust(self, name: str, value: Any) -> None:
+        if name == "top":
+            value, self.auto_range = next(top for top in _RANGES if value <= top * (1 + 1e-9)), False
+        super().adjust(name, value)
+
+    @command("SYSTem:SENSor:IDN?")
+    def sensor(self) -> str:
+        return "no sensor,no sensor,no sensor,0,0,0" if self._empty else "S120C,123456789,29-APR-2024,1,18,289"
+
+    @property
+    def _empty(self) -> bool:
+        return self.variant == "no sensor"
+
+    @command("CONFigure[:SCALar][:POWer]", "ABORt")
+    def configure(self) -> None:
+        self.busy_until = 0.0
+
+    @command("CONFigure?")
+    def configuration(self) -> str:
+        return "POW"
+
+    @command("INITiate[:IMMediate]")
+    def initiate(self) -> None:
+        if self._empty:
+            raise Refusal(-241, "Hardware missing")
+        self.scene.catch_up()
+        light = self.scene.optical_power()
+        light += self.noise(math.hypot(_DARK_NOISE, _RELATIVE_NOISE * light) / math.sqrt(self.averages))
+        light *= self.scene.wavelength / (self.wavelength * 1e-9)  # a photodiode counts photons
+        shown = light * 10 ** (self.attenuation / 10)
+        if light > (_RANGES[-1] if self.auto_range else self.top):
+            self._reading = _OVER_RANGE
+        elif self.unit == "DBM":
+            self._reading = 10 * math.log10(shown / 1e-3) if shown > 0 else -_OVER_RANGE
+        else:
+            self._reading = shown
+        self.busy_until = self.now() + _SAMPLE_TIME * self.averages
+
+    @command("FETCh?")
+    def fetch(self) -> float:
+        self.finish()
+        if self._reading is None:
+            raise Refusal(-230)
+        return self._reading
+
+    @command("READ?", "MEASure[:SCALar][:POWer]?")
+    def read(self) -> float:
+        self.initiate()
+        return self.fetch()

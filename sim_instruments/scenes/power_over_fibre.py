@@ -1,0 +1,114 @@
+"""The VCSEL of an isolated probe, fed by light or by wires. The arrangement is Štimac's (PhD thesis, Zagreb 2020)."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from labctl.common.clock import Clock
+from labctl.common.errors import InputError
+from labctl.common.schema import Impedance, Switch, parse_switch
+from labctl.sim_instruments.instruments.thorlabs_itc4000 import Itc4000
+from labctl.sim_instruments.scenes.base import SCENES, Load, Resistor
+from labctl.sim_instruments.scenes.circuit import GROUND, Circuit
+from labctl.sim_instruments.scenes.laser import Laser, root
+from labctl.sim_instruments.scenes.vcsel import Vcsel, netlist
+
+_PUMP_THRESHOLD, _PUMP_SLOPE = 30e-3, 0.65  # A, and W/A at the far end of the fibre
+_RESPONSIVITY = 0.06  # A/W, of the converter
+_CLAMP_VOLTS, _CLAMP_AMPERES, _CLAMP_KNEE = 6.5, 10e-3, 0.2  # a point on its stack of diodes, and volts per e-fold
+_UNPLUGGED = Resistor(1e12)
+
+# A lead that is long and lossy loads its pin, through the resistor, with its impedance as a wire over the table,
+# 60 Ω ln(2h/r). The two never lie alike: here 37 mm and 3 mm up, with a radius of 0.5 mm. What differs between the pins
+# turns common mode into differential. A converter floats, and has no such path.
+_LEAD_OHMS = {"anode": 300.0, "cathode": 150.0}
+
+
+class _PumpDiode:
+    def voltage_at(self, current: float) -> float:
+        return 0.05 * math.log1p(current / 1e-13) + 2 * current
+
+    def current_at(self, voltage: float) -> float:
+        return root(lambda current: self.voltage_at(current) - voltage, 0.0, voltage / 2)
+
+
+@dataclass(frozen=True)
+class _Fed:
+    """The laser behind its resistors."""
+
+    laser: Laser
+    ohms: float
+
+    def voltage_at(self, current: float) -> float:
+        return self.laser.voltage_at(current) + current * self.ohms
+
+    def current_at(self, voltage: float) -> float:
+        if voltage <= 0:
+            return self.laser.current_at(voltage)
+        return root(lambda current: self.voltage_at(current) - voltage, 0.0, voltage / self.ohms)
+
+
+@SCENES.register("power-over-fibre")
+class PowerOverFibre(Vcsel):
+    """A laser diode controller drives the pump; any other source is wired to the resistors, beside the converter."""
+
+    class Options(Vcsel.Options):
+        """The VCSEL, fed through two resistors by a 6 V photovoltaic converter, or by a wired source."""
+
+        resistors: Annotated[Impedance, Field(gt=0)] = 500.0
+        """Each of the two. With 500 Ω the converter gives little over 4 mA; with 200 Ω it can pass 7 mA."""
+        leads: Switch = True
+        """Whether the bench's wired source starts connected. A prompt changes that with `simulate: {leads: off}`."""
+
+    def __init__(self, options: Options, clock: Clock) -> None:
+        super().__init__(options, clock)
+        self._leads = options.leads
+        self._fed = _Fed(self.laser, 2 * options.resistors)
+        self._pumps: dict[str, float] = {}
+        self._with_leads = netlist()
+        for pin, ohms in _LEAD_OHMS.items():
+            self._with_leads.branch(f"{pin} supply lead", pin, GROUND, options.resistors + ohms)
+
+    def _is_pump(self, source: str) -> bool:
+        return isinstance(self.simulators.get(source), Itc4000)
+
+    @property
+    def _wired(self) -> bool:
+        return self._leads and any(not self._is_pump(name) for name in self.currents if name in self.simulators)
+
+    @property
+    def pump_power(self) -> float:
+        return sum(_PUMP_SLOPE * max(current - _PUMP_THRESHOLD, 0.0) for current in self._pumps.values())
+
+    def circuit(self) -> Circuit:
+        return self._with_leads if self._wired else super().circuit()
+
+    def load(self, source: str) -> Load:
+        return _PumpDiode() if self._is_pump(source) else self._fed if self._leads else _UNPLUGGED
+
+    def drive(self, source: str, current: float) -> None:
+        if self._is_pump(source):
+            self._pumps[source] = current
+        else:
+            super().drive(source, current * self._leads)
+        wired, photocurrent = self.bias - self.currents.get("the converter", 0.0), _RESPONSIVITY * self.pump_power
+
+        def surplus(delivered: float) -> float:
+            exponent = (self._fed.voltage_at(wired + delivered) - _CLAMP_VOLTS) / _CLAMP_KNEE
+            return delivered + _CLAMP_AMPERES * math.exp(min(exponent, 50)) - photocurrent
+
+        super().drive("the converter", root(surplus, 0.0, photocurrent) if photocurrent else 0.0)
+
+    def reconnect(self, request: Mapping[str, Any]) -> None:
+        if "leads" not in request:
+            super().reconnect(request)
+        elif len(request) > 1:
+            raise InputError("the simulated operator moves the leads in a prompt of their own")
+        else:
+            self._leads = parse_switch(request["leads"])
+
+    def facts(self) -> dict[str, Any]:
+        return {**super().facts(), "pump_power": self.pump_power, "leads": self._wired}
