@@ -170,8 +170,11 @@ class Instrument:
                 self.check(name, wanted.get(name, value))
         self.check_state(wanted)
         if changes:
-            self._prepare_once()
-            self._apply(changes, wanted)
+            try:
+                self._prepare_once()
+                self._apply(changes, wanted)
+            except InstrumentError as error:
+                raise self._true_cause(error) from None
             self._wanted = wanted
             self._forgotten = [name for name in self._forgotten if name in wanted and name not in changes]
 
@@ -205,8 +208,11 @@ class Instrument:
         Instrument.check_readable(self, self._wanted, readings)
         if self._forgotten:
             raise PowerCycled(f"{self.name}: it was restarted; set {', '.join(self._forgotten)} again")
-        self._prepare_once()
-        return self._read(readings)
+        try:
+            self._prepare_once()
+            return self._read(readings)
+        except InstrumentError as error:
+            raise self._true_cause(error) from None
 
     def make_safe(self) -> None:
         """Reach the safe state from any state, reconnecting if need be, and read that back."""
@@ -324,6 +330,15 @@ class Instrument:
         if span and not span[0] <= value <= span[1]:
             given, low, high = map(self.settings[name].show, (value, *span))
             raise InputError(f"{self.name}.{name}: {given} is outside {whose}, {low} to {high}")
+
+    def _true_cause(self, error: InstrumentError) -> InstrumentError:
+        """A restart in the middle of an exchange first shows as some value that makes no sense."""
+        if not isinstance(error, LinkError) and self.connected:
+            try:
+                self._confirm()
+            except InstrumentError as found:
+                return found if isinstance(found, PowerCycled) else error
+        return error
 
     def _prepare_once(self) -> None:
         if not self._prepared:

@@ -1,5 +1,6 @@
 """Runs the sequences that wait in a database's queue, one after another."""
 
+import gc
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -99,6 +100,7 @@ class Night:
                 self.database.queue.update(entry.id, status="waiting", message=str(error))
             except LabctlError as error:
                 self.database.queue.update(entry.id, status="failed", message=str(error))
+            gc.collect()  # a finished run's arrays hang on cycles, and Python counts objects, not bytes
 
     def _take(self, entry: QueueEntry, clock: Clock) -> None:
         queue, payload = self.database.queue, entry.payload
