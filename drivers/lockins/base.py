@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 from labctl.common.flags import Flag
 from labctl.common.samples import Measured, Sample
 from labctl.drivers import replies
+from labctl.drivers.errors import InstrumentError
 from labctl.drivers.instrument import Instrument
 from labctl.drivers.settings import Reading, Setting, State
 
@@ -15,9 +16,9 @@ from labctl.drivers.settings import Reading, Setting, State
 SETTLING = {0: 0.0, 6: 6.91, 12: 9.24, 18: 11.23, 24: 13.07}
 
 # Shares of full scale. Between _LOW and _HIGH the range stays; outside, it changes for the next reading, whose wait
-# covers the transient at no cost. Only a reading that is overloaded or below _COARSE is taken again.
-_COARSE, _LOW, _AIM, _HIGH = 1e-3, 0.03, 0.3, 0.7
-_LEAP = 100  # an overloaded reading does not say how far to go
+# covers the transient at no cost. Only a reading that is overloaded or below COARSE is taken again.
+COARSE, _LOW, _AIM, _HIGH = 1e-3, 0.03, 0.3, 0.7
+LEAP = 100  # an overloaded reading does not say how far to go
 _MOST_TRIES = 12
 
 
@@ -67,6 +68,15 @@ class LockIn(Instrument):
     def time_to_read(self, state: State, readings: Sequence[str]) -> float:
         return float(SETTLING[state.get("slope", 12)] * state.get("time_constant", 0.1))
 
+    def check_input(self) -> None:
+        """Raise unless it is ready to measure volts."""
+        self._prepare_once()
+        if self._reads_current():
+            raise InstrumentError(f"{self.name}: its current input would give amperes for volts; use a voltage input")
+
+    def _reads_current(self) -> bool:
+        return False
+
     def _prepare(self) -> None:
         self._recent: deque[float] = deque(maxlen=8)
         self._floor = 0.0  # a range on which something other than the signal overloads the input
@@ -89,6 +99,7 @@ class LockIn(Instrument):
             super()._compare(name, value, self._get(name))
 
     def _read(self, readings: Sequence[str]) -> Sample:
+        self.check_input()
         if self._wanted.get("sensitivity") == "auto":
             x, y, flags = self._ranged_reading()
         else:
@@ -116,7 +127,7 @@ class LockIn(Instrument):
         return x, y, flags | meanwhile, found["sensitivity"]
 
     def _ranged_reading(self) -> tuple[float, float, Flag]:
-        overloaded, leap = 0.0, _LEAP
+        overloaded, leap = 0.0, LEAP
         for _ in range(_MOST_TRIES):
             x, y, flags, scale = self._settled_reading()
             size = math.hypot(x, y)
@@ -128,7 +139,7 @@ class LockIn(Instrument):
                 if size < _HIGH * overloaded:
                     self._floor = overloaded
                 better = self._range_for(size / _AIM)
-                if size >= _COARSE * scale or better >= scale:
+                if size >= COARSE * scale or better >= scale:
                     self._range_ahead(size, scale)
                     break
                 self._recent.clear()

@@ -1,14 +1,19 @@
-"""What the SR830 and SR844 share."""
+"""What the SR830 and SR844 share: their ports, and a buffer that stores the two displays."""
 
 from collections.abc import Mapping
 from typing import ClassVar
 
+import numpy as np
+
+from labctl.drivers import replies
 from labctl.drivers.ieee488 import Ieee488
-from labctl.drivers.lockins.base import LockIn
+from labctl.drivers.lockins.buffered import BufferedLockIn, Phasors, floats
 from labctl.drivers.transports import Framing
 
+_AT_ONCE = 512  # samples in a transfer, which takes 2 s at 9600 baud
 
-class SrsClassic(LockIn, Ieee488):
+
+class SrsClassic(BufferedLockIn, Ieee488):
     framings: ClassVar[Mapping[str, Framing]] = {
         "serial": Framing(b"\r", b"\r\n", {"baud_rate": 9600}, greeting="OUTX 0"),
         "gpib": Framing(greeting="OUTX 1"),
@@ -17,3 +22,26 @@ class SrsClassic(LockIn, Ieee488):
     error_query = ""
     error_bits: ClassVar[Mapping[int, str]] = {1: "input overflow", **Ieee488.error_bits}
     xy_query = "SNAP? 1,2"
+    buffer_size = 16383
+    sample_rates = tuple(0.0625 * 2**index for index in range(14))
+    trigger_edge = "rising"
+    display_xy: ClassVar[tuple[str, ...]]
+
+    def start(self) -> None:
+        self._send("STRT")
+
+    def _arm(self, rate: float, samples: int, triggered: bool) -> float:
+        self._send("REST", *self.display_xy, f"SRAT {self.sample_rates.index(rate)}", "SEND 0", f"TSTR {triggered:d}")
+        return rate
+
+    def _disarm(self) -> None:
+        self._send("TSTR 0", "PAUS")
+
+    def _fetch(self) -> Phasors:
+        samples = np.zeros(self.link.ask("SPTS?", lambda reply: replies.register(reply, bits=14)), complex)
+        for first in range(0, len(samples), _AT_ONCE):
+            part = samples[first : first + _AT_ONCE]
+            for channel, unit in ((1, 1), (2, 1j)):
+                part += unit * self.link.ask_bytes(f"TRCB? {channel},{first},{len(part)}", 4 * len(part), floats)
+            self.clock.sleep(0)  # a sign of life, and a chance to stop
+        return samples

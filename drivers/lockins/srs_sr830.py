@@ -1,10 +1,8 @@
 """Stanford Research Systems SR830, after its manual."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import ClassVar
 
-from labctl.common.samples import Sample
-from labctl.drivers.errors import InstrumentError
 from labctl.drivers.instrument import DRIVERS
 from labctl.drivers.lockins.srs_classic import SrsClassic
 from labctl.drivers.settings import Command, indexed, ladder
@@ -15,6 +13,7 @@ class SrsSr830(SrsClassic):
     """Stanford Research Systems SR830 lock-in amplifier."""
 
     identity_pattern = r"^Stanford_Research_Systems,SR830"
+    checked_with = ("PyMeasure SR830", "QCoDeS SR830")
     commands: ClassVar[Mapping[str, Command]] = {
         "reference": Command("FMOD", codes=indexed("external", "internal")),
         "edge": Command("RSLP", codes=indexed("sine", "rising", "falling")),
@@ -31,11 +30,10 @@ class SrsSr830(SrsClassic):
         "amplitude": Command("SLVL", bounds=(0.004, 5)),
     }
     setup = ("OEXP 1,0,0", "OEXP 2,0,0")  # an offset left in it would shift X and Y
+    display_xy = ("DDEF 1,0,0", "DDEF 2,0,0")
     overload_bits = 0b0011
     output_overload_bits = 0b0100
     unlock_bits = 0b1000
 
-    def _read(self, readings: Sequence[str]) -> Sample:
-        if "current" in self._get("input"):
-            raise InstrumentError(f"{self.name}: its current input would give amperes for volts; set `input: a`")
-        return super()._read(readings)
+    def _reads_current(self) -> bool:
+        return "current" in self._get("input")

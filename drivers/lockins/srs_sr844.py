@@ -32,6 +32,7 @@ class SrsSr844(SrsClassic):
         ),
     }
     setup = ("DRAT 0", "DOFF 1,0,0", "DOFF 2,0,0")  # a ratio or an offset left in it would change X and Y
+    display_xy = ("DDEF 1,0", "DDEF 2,0")
     overload_bits = 0b0111_0000
     output_overload_bits = 0b11_0000_0000
     unlock_bits = 0b0011

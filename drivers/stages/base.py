@@ -33,6 +33,8 @@ class StageOptions(InstrumentOptions):
     """-1 if the delay falls as the position grows."""
     tolerance: Annotated[Length, Field(gt=0)] = 2e-6
     """How far from its target a move may end."""
+    backlash: Annotated[Length, Field(ge=0)] = 0.0
+    """The play between drive and mirror. A delay scan takes it up first, and allows for it on the way down."""
     home: Switch = True
     """Whether a controller that has lost its position may search for home, if the limits include position zero."""
 
@@ -63,6 +65,7 @@ class Stage(Instrument):
     usual_speed: ClassVar[float] = 20e-3
     usual_acceleration: ClassVar[float] = 80e-3
     _lost = False  # it has restarted, so that its positions mean nothing until it is homed
+    _speed_before: float | None = None  # a flight has changed it, and has not yet put it back
 
     def position_of(self, delay: float) -> float:
         """Rounded to a femtometre, so that a delay exactly at a limit is not refused for its last bit."""
@@ -96,6 +99,41 @@ class Stage(Instrument):
         speed = changes.get("speed", state.get("speed", self.usual_speed))
         return travel_time(abs(target - (self._target(state) or 0.0)), speed, self.usual_acceleration)
 
+    def acceleration(self) -> float:
+        return float(self._get("acceleration"))
+
+    def prepare_flight(self, speed: float, edge: str | None) -> tuple[float, float]:
+        """Set the speed of one move, and which edge marks its start. Returns the speed and acceleration in force.
+
+        `depart` and `land` follow. If they do not, the next `apply` or `make_safe` stops it and restores the speed.
+        """
+        self.check("speed", speed)
+        if edge:
+            self._signal_motion(edge)
+        self._speed_before = self._speed_before or self._get("speed")
+        self._put("speed", speed)
+        found = self._get("speed"), self.acceleration()
+        self._confirm()
+        if not self._allows("speed", found[0]):
+            self._compare("speed", speed, found[0])
+        return found
+
+    def depart(self, target: float) -> None:
+        """Begin a move and return at once."""
+        self.check("position", target)
+        self._wanted = self.merge(self._wanted, {"position": target})
+        self._put("position", target)
+        self._confirm()
+
+    def land(self, target: float, seconds_left: float) -> None:
+        self._arrive(target, seconds_left)
+        self._restore_speed()
+
+    def _restore_speed(self) -> None:
+        if self._speed_before is not None:
+            self._set("speed", self._speed_before)
+            self._speed_before = None
+
     def _target(self, state: State) -> float | None:
         return self.position_of(state["delay"]) if "delay" in state else state.get("position")
 
@@ -103,6 +141,8 @@ class Stage(Instrument):
         target = self._target(changes)
         if target is not None and abs(changes.get("position", target) - target) > self.options.tolerance:
             raise InputError(f"{self.name}: set either position or delay, not both")
+        if self._speed_before is not None:
+            self._make_safe()
         super()._apply({name: value for name, value in changes.items() if name not in _PLACES}, wanted)
         if target is None:
             return
@@ -115,7 +155,10 @@ class Stage(Instrument):
         began = self.clock.now()
         self._put("position", target)
         self._confirm()
-        self._await_rest(travel_time(abs(target - start), speed, acceleration) - (self.clock.now() - began), "the move")
+        self._arrive(target, travel_time(abs(target - start), speed, acceleration) - (self.clock.now() - began))
+
+    def _arrive(self, target: float, seconds_left: float) -> None:
+        self._await_rest(seconds_left, "the move")
         found = self._get("position")
         self._confirm()
         if abs(found - target) > self.options.tolerance:
@@ -166,6 +209,10 @@ class Stage(Instrument):
         self._stop()
         if not self._at_rest():
             self._wait(self._at_rest, self.usual_speed / self.usual_acceleration, "stopping")
+        self._restore_speed()
+
+    def _signal_motion(self, edge: str) -> None:
+        """Make the in-motion output give a rising or falling edge as a move begins. By default it is left as it is."""
 
     def _at_rest(self) -> bool:
         raise NotImplementedError

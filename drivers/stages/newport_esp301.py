@@ -2,13 +2,16 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
+from pydantic import Field
+
+from labctl.common.schema import Whole
 from labctl.drivers import replies
 from labctl.drivers.errors import InstrumentError
 from labctl.drivers.instrument import DRIVERS
 from labctl.drivers.settings import Command, Value
-from labctl.drivers.stages.base import Stage
+from labctl.drivers.stages.base import Stage, StageOptions
 from labctl.drivers.transports import Framing
 
 _RTS_CTS = 2
@@ -23,10 +26,18 @@ def _error_entry(reply: str) -> str:
     return f"{entry[2].lower()} ({entry[1]})" if int(entry[1]) else ""
 
 
+class Esp301Options(StageOptions):
+    """Bench keys of an ESP301's axis."""
+
+    trigger_bit: Annotated[Whole, Field(ge=0, le=15)] = 0
+    """The digital line that a lock-in's trigger cable comes from. Its whole port, 0-7 or 8-15, becomes an output."""
+
+
 @DRIVERS.register("newport-esp301")
 class NewportEsp301(Stage):
     """One axis of a Newport ESP300 or ESP301. Its USB port needs `baud_rate: 921600`."""
 
+    Options = Esp301Options
     identity_query = "VE?"
     identity_pattern = r"^ESP30[01]\b"
     framings: ClassVar[Mapping[str, Framing]] = {
@@ -105,6 +116,11 @@ class NewportEsp301(Stage):
         """Plain decimals, down to a femtometre: the manual shows no exponents."""
         millimetres = f"{float(value) * 1e3:.12f}".rstrip("0").rstrip(".")
         super()._put(name, millimetres)
+
+    def _signal_motion(self, edge: str) -> None:
+        outputs = self.link.ask("BO?", lambda reply: int(reply.removesuffix("H"), 16))
+        outputs |= 1 << self.options.trigger_bit // 8
+        self._send(f"BO{outputs:X}H", f"{{axis}}BM{{trigger_bit}},{edge == 'falling':d}", "{axis}BN1")
 
     def _at_rest(self) -> bool:
         return self.link.ask(f"{self.options.axis}MD?", replies.switch)

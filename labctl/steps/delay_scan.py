@@ -1,46 +1,178 @@
-"""The `delay_scan` step."""
+"""The `delay_scan` step. Its parts are in the folder `delay`."""
 
-from labctl.common.samples import Measured, Place
-from labctl.common.schema import Count, Duration
+from dataclasses import replace
+from typing import Annotated, Any, Literal, cast
+
+from pydantic import Field, PlainValidator
+
+from labctl.common import units
+from labctl.common.errors import InputError, suggest
+from labctl.common.schema import Count, Duration, Frequency, Number, Switch, Unit, parse_switch
+from labctl.drivers.lockins.buffered import BufferedLockIn
+from labctl.drivers.stages.base import Stage
 from labctl.steps import STEPS, Action, Runner, Scope
 from labctl.steps.base import Measuring
-from labctl.steps.points import Range
-from labctl.steps.repeat import repeated
-from labctl.steps.runner import reading_of
-from labctl.steps.sweep import one_way
+from labctl.steps.delay.flying import Flying
+from labctl.steps.delay.pace import WIDEST_BAND
+from labctl.steps.delay.phase import auto_phase
+from labctl.steps.delay.pulse import FEWEST_POINTS, Search
+from labctl.steps.delay.repeats import Repeats
+from labctl.steps.delay.scanner import Scanner
+from labctl.steps.delay.stepped import Stepped
+from labctl.steps.delay.window import Delays, Stretch, Window, following
+
+
+def _switch_or_delay(given: Any) -> bool | float:
+    try:
+        return parse_switch(given)
+    except InputError:
+        return units.parse(given, "s")
 
 
 @STEPS.register("delay_scan")
-class DelayScan(Range, Measuring):
-    """Step a stage through delays, and store the lock-in's settled `x` and `y` with the `position` read back."""
+class DelayScan(Delays, Measuring):
+    """Take a stage through delays, and store the lock-in's `x` and `y` with the `position` read back."""
 
     stage: str
     """The delay stage."""
     lockin: str
     """The lock-in amplifier."""
-    repeats: Count | None = None
-    """Scan this often, along the axis `repeat`."""
+    ranges: Annotated[list[Delays], Field(min_length=1)] | None = None
+    """Several rising ranges, each with its own step, in place of `from` and `to`."""
+    mode: Literal["stepped", "flying"] = "stepped"
+    """Stop for a settled reading at each delay, or move at constant speed while the lock-in fills its buffer."""
+    bandwidth: Annotated[Frequency, Field(gt=0)] | None = None
+    """Flying: the frequency that may lose 3 dB at most. By default a quarter of 1 / step."""
+    speed: Annotated[float, Field(gt=0), Unit("m/s")] | None = None
+    """Flying: the stage's speed. By default the fastest that keeps the bandwidth."""
     settle: Duration = 0.0
-    """A wait after each move, before the lock-in's own."""
+    """A wait after each move, before the lock-in's own; when flying, before each run-up."""
+    find_pulse: Delays | None = None
+    """Search these delays first, into the dataset `<as>_search`. The scan's own delays then count from the pulse."""
+    auto_phase: Annotated[bool | float, PlainValidator(_switch_or_delay, json_schema_input_type=bool | str)] = False
+    """First turn the lock-in's phase until the signal is all in X: at this delay or, if `on`, at the pulse found."""
+    repeats: Count | None = None
+    """Scan this often, along the axis `repeat`; with a target or a time limit, at most this often."""
+    both_directions: Switch = False
+    """Make every second repeat on the way back."""
+    target_snr: Annotated[Number, Field(gt=0)] | None = None
+    """Repeat until the mean's peak is this many times its standard error."""
+    time_limit: Annotated[Duration, Field(gt=0)] | None = None
+    """Repeat while another scan fits into this time."""
 
     def compile(self, scope: Scope) -> Action:
-        with scope.at("stage"):
-            scope.instrument(self.stage, "stage")
-        with scope.at("lockin"):
-            scope.instrument(self.lockin, "lockin")
-        delays = self.points_of(f"{self.stage}.delay", scope)
-        scope.within("delay", delays.name)
+        scanner = self._scanner(scope)
+        scope.within("delay", f"{self.stage}.delay", f"{self.stage}.position")
+        window = Window(self._stretches(scope))
+        self._check_bandwidth(scope, window)
+        search, repeats = self._search(scope, scanner, window), self._repeats(scope, scanner)
         scope.claim_dataset(self.dataset)
-        reads = {self.lockin: {"x": "x", "y": "y"}, self.stage: {"position": "position"}}
-        acquisition = reading_of(self.dataset, reads, self.on_error)
+        with scope.at("auto_phase"):
+            if self.auto_phase is True and not search:
+                raise InputError("say at which delay the signal is, as in auto_phase: 50 ps, or use find_pulse")
+            if not isinstance(self.auto_phase, bool):
+                scanner.stage.check("delay", self.auto_phase)
 
-        def visit(run: Runner, number: int) -> bool:
-            delay = delays.at(number)
-            run.set({self.stage: {"delay": delay}})
-            if self.settle:
-                run.wait(self.settle)
-            run.run_at(Place("delay", number, {"delay": Measured(delay, "s")}), lambda run: run.measure(acquisition))
-            return False
+        def delay_scan(run: Runner) -> None:
+            for pulse in search.extremes if search else [None]:
+                self._check(run, scanner, replace(window, pulse=pulse))
+            scanner.remark(run, window)
+            found = replace(window, pulse=search.find(run)) if search else window
+            if self.auto_phase is not False:
+                auto_phase(
+                    run,
+                    self.stage,
+                    self.lockin,
+                    cast(float, found.pulse) if self.auto_phase is True else self.auto_phase,
+                )
+            if repeats:
+                repeats.scan(run, found)
+            else:
+                scanner.scan(run, found, False, lambda *_: None)
 
-        scan = one_way(visit, delays.count)
-        return repeated(scan, scope.free_axis("repeat"), self.repeats) if self.repeats else scan
+        return delay_scan
+
+    def _check(self, run: Runner, scanner: Scanner, window: Window) -> None:
+        try:
+            if window.pulse is not None and self.auto_phase is True:
+                scanner.stage.check("delay", window.pulse)
+            scanner.check(run, window, self.both_directions)
+        except InputError as error:
+            if window.pulse is None or "outside" not in error.cause:
+                raise
+            raise InputError(f"{error.cause}, should the pulse be at {units.show(window.pulse, 's')}") from None
+
+    def _scanner(self, scope: Scope) -> Scanner:
+        with scope.at("stage"):
+            stage = cast(Stage, scope.instrument(self.stage, "stage"))
+        with scope.at("lockin"):
+            lockin = scope.instrument(self.lockin, "lockin")
+        if self.mode == "stepped":
+            for key in ("speed", "bandwidth"):
+                with scope.at(key):
+                    if getattr(self, key) is not None:
+                        raise InputError(f"{key} belongs to mode: flying")
+            return Stepped(stage, self.lockin, self.dataset, self.on_error, self.settle)
+        with scope.at("lockin"):
+            if not isinstance(lockin, BufferedLockIn):
+                raise InputError(f"{self.lockin} has no buffer, so it cannot take a flying scan")
+            stages = [name for name, instrument in (scope.bench or {}).items() if instrument.kind == "stage"]
+            if (cabled := lockin.options.trigger) and cabled not in stages:
+                raise InputError(
+                    f"the bench triggers {self.lockin} from '{cabled}', which is no stage{suggest(cabled, stages)}"
+                )
+        with scope.at("speed"):
+            if self.speed:
+                stage.check("speed", self.speed)
+        return Flying(stage, self.lockin, self.dataset, self.on_error, self.settle, self.speed, self.bandwidth)
+
+    def _stretch(self, delays: Delays, scope: Scope, relative: bool) -> Stretch:
+        stretch = delays.stretch(self.stage, scope, relative)
+        if self.mode == "flying" and not stretch.step:
+            raise InputError("a flying scan needs evenly spaced delays: give from, to and step, or several ranges")
+        return stretch
+
+    def _stretches(self, scope: Scope) -> list[Stretch]:
+        relative = self.find_pulse is not None
+        if self.ranges is None:
+            return [self._stretch(self, scope, relative)]
+        if any(given is not None for given in (self.start, self.to, self.step, self.points, self.values)):
+            raise InputError("give either ranges, or from and to; not both")
+        stretches: list[Stretch] = []
+        for number, delays in enumerate(self.ranges):
+            with scope.at("ranges", number):
+                stretch = self._stretch(delays, scope.under("ranges", number), relative)
+                stretches.append(following(stretches[-1], stretch) if stretches else stretch)
+        return stretches
+
+    def _check_bandwidth(self, scope: Scope, window: Window) -> None:
+        with scope.at("bandwidth"):
+            if self.bandwidth and self.bandwidth * window.finest_step > WIDEST_BAND * (1 + 1e-9):
+                step, widest = (
+                    units.show(window.finest_step, "s", 4),
+                    units.show(WIDEST_BAND / window.finest_step, "Hz", 3),
+                )
+                raise InputError(f"points {step} wide hold a bandwidth of {widest} at most; take a finer step")
+
+    def _search(self, scope: Scope, scanner: Scanner, window: Window) -> Search | None:
+        if self.find_pulse is None:
+            return None
+        with scope.at("find_pulse"):
+            coarse = Window([self._stretch(self.find_pulse, scope.under("find_pulse"), False)])
+            if coarse.count < FEWEST_POINTS:
+                raise InputError(f"a search needs at least {FEWEST_POINTS} points, to tell a pulse from noise")
+        scanner = replace(scanner, dataset=f"{self.dataset}_search")
+        scope.claim_dataset(scanner.dataset)
+        if isinstance(scanner, Flying):
+            scanner = replace(scanner, speed=None, bandwidth=None)
+        return Search(scanner, coarse, window.finest_step)
+
+    def _repeats(self, scope: Scope, scanner: Scanner) -> Repeats | None:
+        with scope.at("target_snr"):
+            if self.target_snr and not self.time_limit and (self.repeats or 0) < 2:
+                raise InputError("the target may never be met: give a time_limit, or repeats of 2 or more")
+        if not (self.repeats or self.time_limit or self.both_directions):
+            return None
+        most = self.repeats or (None if self.time_limit else 2)
+        direction = scope.free_axis("direction") if self.both_directions else None
+        return Repeats(scanner, scope.free_axis("repeat"), direction, most, self.target_snr, self.time_limit)

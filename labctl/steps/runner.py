@@ -6,12 +6,14 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from labctl.common.errors import Where
+from labctl.common.errors import InputError, Where
 from labctl.common.samples import Place, Sample
 from labctl.drivers import Instrument
 
 if TYPE_CHECKING:
-    from labctl.operations.base import RunContext
+    from xarray import Dataset
+
+    from labctl.operations.base import Input, RunContext
 
 T = TypeVar("T")
 Action = Callable[["Runner"], object]
@@ -45,6 +47,8 @@ class Acquisition:
     """Seconds that it takes in the present state. Raises `InputError` when it cannot be taken."""
     on_error: str = "abort"
     reads: Reads = field(default_factory=dict)
+    buffered: bool = False
+    """An earlier acquisition read this point too, so `take` touches no instrument and none needs confirming."""
 
 
 def read(run: "Runner", reads: Reads) -> Sample:
@@ -237,6 +241,17 @@ class Runner(ABC):
 
     def note(self, message: str) -> None:  # noqa: B027  a rehearsal has no log
         """Put a remark in the run's log."""
+
+    def watch(self) -> None:  # noqa: B027  a rehearsal has no guards
+        """Let the guards and a pause have their say, inside a decision that keeps moving a setting."""
+
+    def dataset(self, source: "Input") -> "Dataset":
+        """Data that steer a step, which has claimed the need. Only for use inside `decide`."""
+        assert self.results
+        data = self.results.get(source)
+        if data.attrs.get("simulated") and not self.results.simulated:
+            raise InputError(f"{source} is simulated, so it cannot steer real instruments", self.where)
+        return data
 
     @abstractmethod
     def _apply(self, name: str, before: Mapping[str, Any], changes: Mapping[str, Any]) -> None: ...

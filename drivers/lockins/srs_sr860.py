@@ -1,0 +1,99 @@
+"""Stanford Research Systems SR860 and SR865A, after their manuals."""
+
+import math
+from collections.abc import Mapping
+from typing import ClassVar
+
+from labctl.drivers import replies
+from labctl.drivers.errors import LinkError
+from labctl.drivers.ieee488 import Ieee488
+from labctl.drivers.instrument import DRIVERS
+from labctl.drivers.lockins.buffered import BufferedLockIn, Phasors, floats
+from labctl.drivers.settings import Command, Setting, indexed, ladder
+from labctl.drivers.transports import Framing
+
+_CLOCK = 1.25e6  # every sample rate is this, halved so many times
+_PER_KILOBYTE = 128  # pairs of X and Y
+_AT_ONCE = 16  # kilobytes in a transfer
+
+
+@DRIVERS.register("srs-sr860")
+class SrsSr860(BufferedLockIn, Ieee488):
+    """Stanford Research Systems SR860 lock-in amplifier, to 500 kHz."""
+
+    identity_pattern = r"^Stanford_Research_Systems,SR860,"
+    checked_with: ClassVar[tuple[str, ...]] = ("QCoDeS SR860",)
+    framings: ClassVar[Mapping[str, Framing]] = {"serial": Framing(read_ends=b"\r\n", serial={"baud_rate": 115200})}
+    commands: ClassVar[Mapping[str, Command]] = {
+        "reference": Command("RSRC", codes=indexed("internal", "external", "dual", "chop")),
+        "edge": Command("RTRG", codes=indexed("sine", "rising", "falling")),
+        "frequency": Command("FREQ", bounds=(1e-3, 500e3)),
+        "harmonic": Command("HARM", bounds=(1, 99)),
+        "phase": Command("PHAS", bounds=(-360000, 360000)),
+        "input": Command("ISRC", codes=indexed("a", "a-b")),
+        "coupling": Command("ICPL", codes=indexed("ac", "dc")),
+        "shield": Command("IGND", codes=indexed("float", "ground")),
+        "sensitivity": Command("SCAL", codes=indexed(*reversed(ladder((1, 2, 5), 1e-9, 1)))),
+        "slope": Command("OFSL", codes=indexed(6.0, 12.0, 18.0, 24.0)),
+        "time_constant": Command("OFLT", codes=indexed(*ladder((1, 3), 1e-6, 30e3))),
+        "amplitude": Command("SLVL", bounds=(0, 2)),
+        "input_range": Command(
+            "IRNG",
+            codes=indexed(1.0, 0.3, 0.1, 0.03, 0.01),
+            setting=Setting("The largest input, noise included. `sensitivity: auto` leaves it alone.", "V"),
+        ),
+    }
+    setup = ("ADVFILT 0", "COFP 0,0", "COFP 1,0")  # the advanced filter settles and lags unlike equal poles
+    error_query = ""
+    error_bits: ClassVar[Mapping[int, str]] = {**Ieee488.error_bits, 2: "input overflow", 8: "query error"}
+    xy_query = "SNAP? 0,1"
+    overload_bits = 0b0101_0000
+    output_overload_bits = 0b0011
+    unlock_bits = 0b1000
+    buffer_size = 4096 * _PER_KILOBYTE
+    sample_rates = tuple(_CLOCK / 2**halvings for halvings in range(20, 3, -1))
+    trigger_edge = "falling"
+
+    def start(self) -> None:
+        self._send("CAPTURESTART ONE,IMM")
+
+    def _reads_current(self) -> bool:
+        return self.link.ask("IVMD?", replies.switch)
+
+    def _arm(self, rate: float, samples: int, triggered: bool) -> float:
+        self._disarm()
+        top = _CLOCK / 2 ** round(math.log2(_CLOCK / self.link.ask("CAPTURERATEMAX?", replies.finite)))
+        halvings, kilobytes = max(0, round(math.log2(top / rate))), 2 * math.ceil(samples / _PER_KILOBYTE / 2)
+        self._send("CAPTURECFG XY", f"CAPTURELEN {kilobytes}", f"CAPTURERATE {halvings}")
+        if triggered:
+            self._send("CAPTURESTART ONE,TRIG")
+        self._block_seconds = 2 * _PER_KILOBYTE * 2**halvings / top
+        return float(top / 2**halvings)
+
+    def _disarm(self) -> None:
+        self._send("CAPTURESTOP")
+
+    def _fetch(self) -> Phasors:
+        def stopped() -> bool:  # it may first fill the block that it is in
+            return not self.link.ask("CAPTURESTAT?", replies.register) & 1
+
+        self._wait(stopped, 0.0, "the capture", patience=5 + self._block_seconds)
+        size = self.link.ask("CAPTUREBYTES?", lambda reply: replies.register(reply, bits=23))
+        data, kilobytes = bytearray(), math.ceil(size / 1024)
+        for first in range(0, kilobytes, _AT_ONCE):
+            count = min(_AT_ONCE, kilobytes - first)
+            data += self.link.ask_block(f"CAPTUREGET? {first},{count}", 1024 * count, terminated=False)
+            self.clock.sleep(0)  # a sign of life, and a chance to stop
+        try:
+            return floats(data[: size - size % 8]).view(complex)
+        except ValueError as error:
+            raise LinkError(f"{self.name}: {error}") from None
+
+
+@DRIVERS.register("srs-sr865a")
+class SrsSr865a(SrsSr860):
+    """Stanford Research Systems SR865A lock-in amplifier, to 4 MHz."""
+
+    identity_pattern = r"^Stanford_Research_Systems,SR865A,"
+    checked_with = ("QCoDeS SR865A",)
+    commands: ClassVar[Mapping[str, Command]] = {**SrsSr860.commands, "frequency": Command("FREQ", bounds=(1e-3, 4e6))}

@@ -1,0 +1,1 @@
+"""The parts of the `delay_scan` step."""
