@@ -71,6 +71,12 @@ class Parameter(NamedTuple):
     name: str
     above: Wave
     below: Wave | None = None
+    modes: tuple[tuple[float, ...], ...] = ()  # if mixed-mode, each port's share in the response and in the drive
+
+    @property
+    def source(self) -> object:
+        """What is driven to measure it."""
+        return self.modes[1] if self.modes else self.above.driven
 
 
 def s_parameter(name: str, port_count: int) -> Parameter:
@@ -91,29 +97,40 @@ class Sweep:
     rf_on: bool
 
     @classmethod
-    def take(cls, analyser: Simulator, stimulus: Stimulus, port_count: int, averages: int, corrected: bool) -> "Sweep":
+    def take(
+        cls, analyser: Simulator, stimulus: Stimulus, ports: tuple[int, int], averages: int, corrected: bool
+    ) -> "Sweep":
+        """`ports` is how many have a cable, and how many there are. The rest are open."""
+        cabled, count = ports
+        network = np.tile(np.eye(count, dtype=complex), (len(stimulus.frequency), 1, 1))
         try:
-            network = analyser.scene.network(analyser.name, stimulus.frequency, port_count)
+            network[:, :cabled, :cabled] = analyser.scene.network(analyser.name, stimulus.frequency, cabled)
         except InputError as error:
             raise Refusal(-222, str(error)) from None
         variance = 10 ** ((_NOISE_DBM_PER_HZ - stimulus.power) / 10) * stimulus.bandwidth / averages
         noise = analyser.complex_noise(*network.shape) * np.sqrt(variance / 2)[:, None, None]
         return cls(stimulus, network, noise, corrected, bool(analyser.live()))
 
-    def trace(self, parameter: Parameter) -> Phasors:
-        above = self._wave(parameter.above)
+    def trace(self, parameter: Parameter, raw: bool = False) -> Phasors:
+        if parameter.modes:
+            response, drive = map(np.array, parameter.modes)
+            return np.asarray(response @ self._waves("S", raw) @ drive)
+        above = self._wave(parameter.above, raw)
         if parameter.below:
-            below = self._wave(parameter.below)
+            below = self._wave(parameter.below, raw)
             return np.asarray(np.divide(above, below, out=np.zeros_like(above), where=below != 0))
         return above if parameter.above.letter == "S" else above * np.sqrt(1e-3 * 10 ** (self.stimulus.power / 10))
 
-    def _wave(self, wave: Wave) -> Phasors:
-        place = (slice(None), wave.port, wave.driven)
+    def _wave(self, wave: Wave, raw: bool) -> Phasors:
+        return self._waves(wave.letter, raw, (slice(None), wave.port, wave.driven))
+
+    def _waves(self, letter: str, raw: bool, place: tuple[slice | int, ...] = ()) -> Phasors:
         if not self.rf_on:
             return self.noise[place]
-        if wave.letter == "A":
+        if letter == "A":
             return self._raw[0][place]
-        return (self.network if wave.letter == "S" and self.corrected else self._raw[1])[place] + self.noise[place]
+        exact = letter == "S" and self.corrected and not raw
+        return (self.network if exact else self._raw[1])[place] + self.noise[place]
 
     @cached_property
     def _raw(self) -> tuple[Phasors, Phasors]:

@@ -1,106 +1,75 @@
-"""A channel of the Rohde & Schwarz analysers: its sweep and its traces."""
-
-from __future__ import annotations
+"""A channel of the Rohde & Schwarz analysers."""
 
 import re
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
-
-from labctl.sim_instruments.instruments.analyser import Parameter, Stimulus, Sweep, Wave, s_parameter
-from labctl.sim_instruments.instruments.base import INSTANT
-from labctl.sim_instruments.instruments.commands import (
-    BOOLEAN,
-    Choice,
-    Integer,
-    Part,
-    Real,
-    Refusal,
-    Setting,
-    command,
-    unquote,
-)
-from labctl.sim_instruments.scenes.base import Phasors, Reals
-
-if TYPE_CHECKING:
-    from labctl.sim_instruments.instruments.rs_zvb import RsZvb
-
-_FORMATS = {
-    "MLOG": lambda s: 20 * np.log10(np.maximum(np.abs(s), 1e-20)),
-    "MLIN": np.abs,
-    "PHAS": lambda s: np.angle(s, deg=True),
-    "UPH": lambda s: np.degrees(np.unwrap(np.angle(s))),
-    "REAL": np.real,
-    "IMAG": np.imag,
-}
-_FORMAT = Choice("MLOGarithmic|MLINear|PHASe|UPHase|REAL|IMAGinary|POLar|SMITh")
-_DATA = Choice("SDATa|FDATa|MDATa")
+from labctl.sim_instruments.instruments.analyser import Parameter, Wave, s_parameter
+from labctl.sim_instruments.instruments.channel import pairs
+from labctl.sim_instruments.instruments.commands import BOOLEAN, Choice, Integer, Refusal, Setting, command, unquote
+from labctl.sim_instruments.instruments.named_channel import NamedChannel
 
 
-class Channel(Part):
-    start = Setting[float]("[SENSe#]:FREQuency:STARt", lambda self: self.analyser.frequencies, 0.0)
-    stop = Setting[float]("[SENSe#]:FREQuency:STOP", lambda self: self.analyser.frequencies, 0.0)
-    centre = Setting[float]("[SENSe#]:FREQuency:CENTer", lambda self: self.analyser.frequencies, 0.0)
-    span = Setting[float]("[SENSe#]:FREQuency:SPAN", lambda self: Real(0, self.analyser.frequencies.high, "HZ"), 0.0)
-    fixed = Setting[float]("[SENSe#]:FREQuency:CW|FIXed", lambda self: self.analyser.frequencies, 1e9)
-    spacing = Setting("[SENSe#]:SWEep:TYPE", Choice("LINear|LOGarithmic|SEGMent|CW|POINt"), "LIN")
-    points = Setting[int]("[SENSe#]:SWEep:POINts", lambda self: self.analyser.point_counts, 201)
+class RsChannel(NamedChannel):
+    forms = Choice("SDATa|FDATa|MDATa")
+
     sweep_count = Setting("[SENSe#]:SWEep:COUNt", Integer(1, 999999), 1)
-    automatic_time = Setting("[SENSe#]:SWEep:TIME:AUTO", BOOLEAN, True)
-    bandwidth = Setting[float]("[SENSe#]:BANDwidth|BWIDth[:RESolution]", lambda self: self.analyser.bandwidths, 1e4)
-    power = Setting[float]("SOURce#:POWer#[:LEVel][:IMMediate][:AMPLitude]", lambda self: self.analyser.powers, 0.0)
-    averaging = Setting("[SENSe#]:AVERage[:STATe]", BOOLEAN, False)
-    average_count = Setting("[SENSe#]:AVERage:COUNt", Integer(1, 1000), 10)
-    corrected = Setting("[SENSe#]:CORRection[:STATe]", BOOLEAN, True)
     continuous = Setting("INITiate#:CONTinuous", BOOLEAN, True)
     trigger = Setting("TRIGger#[:SEQuence]:SOURce", Choice("IMMediate|EXTernal|TIMer|MANual"), "IMM")
 
-    def __init__(self, analyser: RsZvb, number: int) -> None:
-        self.analyser = analyser
-        self.number = number
-        self.values = {}
-        self.traces: dict[str, Parameter] = {}
-        self.formats: dict[str, str] = {}
-        self.selected = ""
+    def __init__(self, analyser: Any, number: int) -> None:
+        super().__init__(analyser, number)
         self.group: dict[str, Parameter] = {}
-        self.segments: list[dict[str, float]] = []
-        self._sweep: Sweep | None = None
-        self._began = self._ends = 0.0
-        self._averaged = 0
-        self._set_range(analyser.frequencies.low, analyser.frequencies.high)
+        self.balanced: dict[int, tuple[int, int]] = {}  # the physical ports of logical ones
 
-    def adjust(self, name: str, value: Any) -> None:
-        self._averaged = 0
-        if name == "start":
-            self._set_range(value, max(value, self.stop))
-        elif name == "stop":
-            self._set_range(min(value, self.start), value)
-        elif name in ("centre", "span"):
-            centre, span = (value, self.span) if name == "centre" else (self.centre, value)
-            limits = self.analyser.frequencies
-            half = min(span / 2, centre - limits.low, limits.high - centre)
-            self._set_range(centre - half, centre + half)
-        elif name == "spacing" and value == "SEGM" and not self.segments:
-            raise Refusal(-221, "no segments")
-        else:
-            super().adjust(name, self.analyser.round_bandwidth(value) if name == "bandwidth" else value)
+    def free_running(self) -> bool:
+        return self.continuous
 
-    def stimulus(self) -> Stimulus:
-        if self.spacing == "SEGM" and self.segments:
-            pieces = [(np.linspace(s["STAR"], s["STOP"], int(s["POIN"])), s["POW"], s["BWID"]) for s in self.segments]
-        else:
-            ends = (self.fixed, self.fixed) if self.spacing in ("CW", "POIN") else (self.start, self.stop)
-            space = np.geomspace if self.spacing == "LOG" else np.linspace
-            pieces = [(space(*ends, self.points), self.power, self.bandwidth)]
-        return Stimulus(*np.concatenate([np.broadcast_arrays(*piece) for piece in pieces], axis=1))
+    def trace_name(self, quoted: str) -> str:
+        return unquote(quoted).upper()
 
-    @command("[SENSe#]:SWEep:TIME?", "[SENSe#]:SEGMent:SWEep:TIME:SUM?")
-    def sweep_time(self) -> float:
-        return self.stimulus().seconds
+    def parameter(self, text: str) -> Parameter:
+        name, port = unquote(text).upper(), f"([1-{self.analyser.port_count}])"
+        waves = [re.fullmatch(rf"([AB]){port}(?:D{port})?", wave) for wave in name.split("/", 1)]
+        if all(waves):
+            return Parameter(name, *(Wave(w[1], int(w[2]) - 1, int(w[3] or 1) - 1) for w in waves if w))
+        if not self.balanced:
+            return s_parameter(name, self.analyser.port_count)
+        if not (mixed := re.fullmatch(r"S([SDC])([SDC])(\d)(\d)", name)):
+            raise Refusal(-224)
+        modes = (self._mode(mixed[1], int(mixed[3])), self._mode(mixed[2], int(mixed[4])))
+        return Parameter(name, Wave("S", 0, 0), modes=modes)
 
-    @command("[SENSe#]:AVERage:CLEar")
-    def clear_average(self) -> None:
-        self._averaged = 0
+    def _mode(self, letter: str, logical: int) -> tuple[float, ...]:
+        """The share of each physical port. Single-ended ports take the logical numbers that are left, in order."""
+        ports = range(1, self.analyser.port_count + 1)
+        singles = [port for port in ports if not any(port in pair for pair in self.balanced.values())]
+        single = dict(zip([number for number in ports if number not in self.balanced], singles, strict=False))
+        if logical not in (single if letter == "S" else self.balanced):
+            raise Refusal(-224)
+        if letter == "S":
+            return tuple(float(port == single[logical]) for port in ports)
+        shares = dict(zip(self.balanced[logical], (0.5**0.5, 0.5**0.5 * (-1 if letter == "D" else 1)), strict=True))
+        return tuple(shares.get(port, 0.0) for port in ports)
+
+    @command("SOURce#:LPORt#")
+    def balance(self, logical: int, first: str, second: str) -> None:
+        port = Integer(1, self.analyser.port_count)
+        pair = (port.parse(first), port.parse(second))
+        taken = [port for number, other in self.balanced.items() if number != logical for port in other]
+        if len({*pair, *taken}) < 2 + len(taken):
+            raise Refusal(-221)
+        self.balanced[logical] = pair
+        self.traces, self.group = {}, {}
+
+    @command("SOURce#:LPORt#:CLEar")
+    def unbalance(self, _logical: int, which: str) -> None:
+        Choice("ALL").parse(which)
+        if self.balanced:
+            self.balanced, self.traces, self.group = {}, {}, {}
+
+    @command("[SENSe#]:SEGMent:SWEep:TIME:SUM?")
+    def segment_time(self) -> float:
+        return self.sweep_time()
 
     @command("[SENSe#]:CORRection:SSTate?")
     def correction_label(self) -> str:
@@ -108,52 +77,37 @@ class Channel(Part):
 
     @command("INITiate#[:IMMediate][:DUMMy]")
     def initiate(self) -> None:
-        self._averaged += self.sweep_count
-        sweep = self._acquire(self._averaged)
-        driven = {parameter.above.driven for parameter in self.traces.values()}
-        self._began = self.analyser.now()
-        self._ends = self._began + sweep.stimulus.seconds * max(1, len(driven)) * self.sweep_count
-        self.analyser.busy_until = max(self.analyser.busy_until if len(self.analyser.channels) > 1 else 0, self._ends)
-
-    def abort(self) -> None:
-        if self._ends - self.analyser.now() > INSTANT:
-            self._sweep = None
+        self.begin(self.sweep_count)
+        self.analyser.busy_until = max(channel.ends for channel in self.analyser.channels.values())
 
     @command("CALCulate#:PARameter:SDEFine")
     def define(self, name: str, parameter: str) -> None:
-        self.traces[unquote(name).upper()] = self._parameter(unquote(parameter))
+        self.traces[self.trace_name(name)] = self.parameter(parameter)
         self.select(name)
 
     @command("CALCulate#:PARameter:MEASure")
     def redefine(self, name: str, parameter: str) -> None:
-        self.traces[self._known(name)] = self._parameter(unquote(parameter))
+        self.traces[self.known(name)] = self.parameter(parameter)
 
     @command("CALCulate#:PARameter:MEASure?")
-    def measured(self, name: str) -> str:
-        return f"'{self.traces[self._known(name)].name}'"
-
-    @command("CALCulate#:PARameter:SELect")
-    def select(self, name: str) -> None:
-        self.selected = self._known(name)
+    def definition(self, name: str) -> str:
+        return f"'{self.traces[self.known(name)].name}'"
 
     @command("CALCulate#:PARameter:SELect?")
-    def selection(self) -> str:
+    def selected_name(self) -> str:
         return f"'{self.selected}'"
-
-    @command("CALCulate#:PARameter:DELete")
-    def delete(self, name: str) -> None:
-        del self.traces[self._known(name)]
 
     @command("CALCulate#:PARameter:CATalog?")
     def catalogue(self) -> str:
-        return "'" + ",".join(f"{name},{parameter.name}" for name, parameter in self.traces.items()) + "'"
+        return f"'{self.listing()}'"
 
     @command("CALCulate#:PARameter:DEFine:SGRoup")
     def define_group(self, first: str, *others: str) -> None:
-        count = self.analyser.port_count
-        ports = sorted({Integer(1, count).parse(port) for port in (first, *others)})
+        if self.balanced:
+            raise Refusal(-221, "the order of a group with balanced ports is not simulated")
+        ports = sorted({Integer(1, self.analyser.port_count).parse(port) for port in (first, *others)})
         self.delete_group()
-        self.group = {f"CH{self.number}_SG_S{i}{j}": s_parameter(f"S{i}{j}", count) for i in ports for j in ports}
+        self.group = {f"CH{self.number}_SG_{parameter.name}": parameter for parameter in self.s_parameters(ports)}
         self.traces |= self.group
 
     @command("CALCulate#:PARameter:DEFine:SGRoup?")
@@ -165,25 +119,17 @@ class Channel(Part):
         self.traces = {name: parameter for name, parameter in self.traces.items() if name not in self.group}
         self.group = {}
 
-    @command("CALCulate#:FORMat")
-    def set_format(self, name: str) -> None:
-        self.formats[self.selected] = _FORMAT.parse(name)
-
-    @command("CALCulate#:FORMat?")
-    def get_format(self) -> str:
-        return self.formats.get(self.selected, "MLOG")
-
     @command("CALCulate#:DATA:STIMulus?")
-    def frequencies(self) -> bytes:
-        return self.analyser.encode(self.stimulus().frequency)
+    def stimulus_data(self) -> bytes:
+        return self.frequencies()
 
     @command("CALCulate#:DATA?")
     def trace_data(self, form: str) -> bytes:
-        return self._data([self.traces[self.selected]] if self.selected in self.traces else [], form)
+        return self._data(self.selection(), form)
 
     @command("CALCulate#:DATA:SGRoup?")
     def group_data(self, form: str) -> bytes:
-        return self._data(list(self.group.values()), form)
+        return self._data([parameter for name, parameter in self.group.items() if name in self.traces], form)
 
     @command("CALCulate#:DATA:CALL?")
     def all_data(self, form: str) -> bytes:
@@ -193,97 +139,27 @@ class Channel(Part):
     def all_names(self) -> str:
         return "'" + ",".join(parameter.name for parameter in self._all()) + "'"
 
-    @command("[SENSe#]:SEGMent:DELete:ALL", "[SENSe#]:SEGMent:CLEar")
-    def clear_segments(self) -> None:
-        self.segments = []
-
-    @command("[SENSe#]:SEGMent:COUNt?")
-    def segment_count(self) -> int:
-        return len(self.segments)
-
-    @command("[SENSe#]:SEGMent#:ADD")
-    def add_segment(self, number: int) -> None:
-        start = self.segments[-1]["STOP"] if self.segments else self.analyser.frequencies.low
-        self.insert_segment(number, str(start), "MAX", "51", str(self.power), "AUTO", "0", str(self.bandwidth))
+    @command("[SENSe#]:SEGMent:CLEar")
+    def clear_table(self) -> None:
+        self.clear_segments()
 
     @command("[SENSe#]:SEGMent#:INSert")
     def insert_segment(
         self, number: int, start: str, stop: str, points: str, power: str, _time: str, _unused: str, bandwidth: str
     ) -> None:
-        if not 1 <= number <= len(self.segments) + 1:
-            raise Refusal(-114)
-        fields = {"STAR": start, "STOP": stop, "POIN": points, "POW": power, "BWID": bandwidth}
-        self.segments.insert(number - 1, {field: self._segment_value(field, text) for field, text in fields.items()})
-
-    @command("[SENSe#]:SEGMent#:FREQuency:STARt")
-    def segment_start(self, number: int, text: str) -> None:
-        self._set_segment(number, "STAR", text)
-
-    @command("[SENSe#]:SEGMent#:FREQuency:STOP")
-    def segment_stop(self, number: int, text: str) -> None:
-        self._set_segment(number, "STOP", text)
-
-    @command("[SENSe#]:SEGMent#:SWEep:POINts")
-    def segment_points(self, number: int, text: str) -> None:
-        self._set_segment(number, "POIN", text)
-
-    @command("[SENSe#]:SEGMent#:POWer[:LEVel]")
-    def segment_power(self, number: int, text: str) -> None:
-        self._set_segment(number, "POW", text)
-
-    @command("[SENSe#]:SEGMent#:BWIDth[:RESolution]")
-    def segment_bandwidth(self, number: int, text: str) -> None:
-        self._set_segment(number, "BWID", text)
-
-    def _set_segment(self, number: int, field: str, text: str) -> None:
-        if not 1 <= number <= len(self.segments):
-            raise Refusal(-114)
-        self.segments[number - 1][field] = self._segment_value(field, text)
-
-    def _segment_value(self, field: str, text: str) -> float:
-        analyser = self.analyser
-        if field == "BWID":
-            return analyser.round_bandwidth(analyser.bandwidths.parse(text))
-        if field == "POIN":
-            return analyser.point_counts.parse(text)
-        return (analyser.powers if field == "POW" else analyser.frequencies).parse(text)
-
-    def _set_range(self, start: float, stop: float) -> None:
-        self.start, self.stop, self.centre, self.span = start, stop, (start + stop) / 2, stop - start
-
-    def _known(self, name: str) -> str:
-        if unquote(name).upper() not in self.traces:
-            raise Refusal(-224, f"no trace {unquote(name)}")
-        return unquote(name).upper()
-
-    def _parameter(self, name: str) -> Parameter:
-        port = f"([1-{self.analyser.port_count}])"
-        waves = [re.fullmatch(rf"([AB]){port}(?:D{port})?", wave) for wave in name.upper().split("/", 1)]
-        if not all(waves):
-            return s_parameter(name, self.analyser.port_count)
-        return Parameter(name.upper(), *(Wave(w[1], int(w[2]) - 1, int(w[3] or 1) - 1) for w in waves if w))
+        fields = {"start": start, "stop": stop, "points": points, "power": power, "bandwidth": bandwidth}
+        values = {field: self.segment_value(field, text) for field, text in fields.items()}
+        self.add_segment(number)
+        vars(self.segment(number)).update(values)
 
     def _all(self) -> list[Parameter]:
-        if not self.corrected:
-            return sorted({parameter for parameter in self.traces.values() if parameter.above.letter == "S"})
-        ports = range(1, self.analyser.port_count + 1)
-        return [s_parameter(f"S{i}{j}", len(ports)) for i in ports for j in ports]
-
-    def _acquire(self, sweeps: int) -> Sweep:
-        averages = min(sweeps, self.average_count) if self.averaging else 1
-        self._sweep = None  # so that a refused sweep leaves no older data to read
-        self._sweep = Sweep.take(self.analyser, self.stimulus(), self.analyser.port_count, averages, self.corrected)
-        return self._sweep
+        if self.corrected:
+            return self.s_parameters(range(1, self.analyser.port_count + 1))
+        return sorted({parameter for parameter in self.traces.values() if parameter.above.letter == "S"})
 
     def _data(self, parameters: list[Parameter], form: str) -> bytes:
-        shape = _FORMATS.get(self.get_format()) if _DATA.parse(form) == "FDAT" else None
-        if not parameters:
-            raise Refusal(-221, "no such trace")
-        sweep = self._acquire(self.average_count) if self.continuous else self._sweep
-        if sweep is None:
-            raise Refusal(-230)
-        traces: Phasors = np.array([sweep.trace(parameter) for parameter in parameters])
-        if not self.continuous and (left := self._ends - self.analyser.now()) > INSTANT:
-            traces[:, int(traces.shape[1] * (1 - left / (self._ends - self._began))) :] = 0  # not swept yet
-        numbers: Reals = shape(traces) if shape else traces.view(float)  # type: ignore[operator]
-        return self.analyser.encode(numbers.ravel())
+        form = self.forms.parse(form)
+        if form == "UCD" and any(parameter.above.letter == "S" for parameter in parameters):
+            raise Refusal(-221, "only for waves and ratios")
+        traces = self.measured(parameters, raw=form == "NCD")
+        return bytes(self.analyser.encode(self.formatted(traces) if form == "FDAT" else pairs(traces)))

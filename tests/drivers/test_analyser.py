@@ -20,6 +20,8 @@ def panel():
             "SENS1:FREQ:STOP": "2e9",
             "SENS1:SWE:POIN": "2",
             "SENS1:SWE:TIME": "10",
+            "SENS1:SWE:TYPE": "LIN",
+            "CALC1:PAR:CAT": "'TRC1,S21'",
             "SENS1:CORR:STAT": "0",
             "CALC1:DATA:STIM": block(np.array([1e9 + 0.5, 2e9], "<f8").tobytes()),
             "CALC1:DATA:SGR": block(TRACES.tobytes()),

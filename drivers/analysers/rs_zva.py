@@ -1,0 +1,101 @@
+"""Rohde & Schwarz ZVA, and its true differential mode (option ZVA-K6)."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from labctl.common.errors import InputError
+from labctl.common.samples import Sample
+from labctl.drivers import replies
+from labctl.drivers.analysers.base import Traces
+from labctl.drivers.analysers.rohde_schwarz import Zvx
+from labctl.drivers.analysers.sweeps import Pairs, pairs_in
+from labctl.drivers.errors import InstrumentError
+from labctl.drivers.instrument import DRIVERS
+from labctl.drivers.settings import Setting, State, Value
+
+_MODE = "true_differential"
+
+
+@DRIVERS.register("rs-zva")
+class RsZva(Zvx):
+    """Rohde & Schwarz ZVA vector network analyser."""
+
+    identity_pattern = r"^Rohde.Schwarz,\s*ZVA"
+    checked_with = ("scikit-rf ZVA", "RsInstrument")
+    meanings: ClassVar[Mapping[str, Setting]] = {
+        **Zvx.meanings,
+        _MODE: Pairs(
+            "The pairs of ports driven in anti-phase and in phase, such as `1-3, 2-4`; or `off`. `s` stays by port.",
+            words=("off",),
+            most=2,
+        ),
+    }
+    derived = (*Zvx.derived, _MODE)
+    passing = (*Zvx.passing, _MODE)
+
+    _balanced = "off"  # as this connection has set it
+
+    def check_readable(self, state: State, readings: Sequence[str]) -> None:
+        super().check_readable(state, readings)
+        if state.get(_MODE, "off") != "off" and (set(readings) != {"s"} or state.get("pair", "all") != "all"):
+            raise InputError(f"{self.name}: true differential mode gives only s, and only of all ports at once")
+
+    def _prepare(self) -> None:
+        self._balanced = "off"
+        super()._prepare()
+
+    def _has_option(self) -> bool:
+        return "K6" in self.link.ask("*OPT?", lambda reply: reply.encode("ascii").decode())
+
+    def _get(self, name: str) -> Any:
+        if name != _MODE:
+            return super()._get(name)
+        if not (self._has_option() and self.link.ask("SOUR1:TDIF:STAT?", replies.switch)):
+            return "off"
+        return "unknown" if self._balanced == "off" else self._balanced
+
+    def _put(self, name: str, value: Value) -> None:
+        if name != _MODE:
+            super()._put(name, value)
+            return
+        pairs = pairs_in(str(value))
+        if pairs and not self._has_option():
+            raise InstrumentError(f"{self.name}: true differential mode needs the option ZVA-K6, which it lacks")
+        if self._get(_MODE) != "off":
+            self._send("SOUR1:TDIF:STAT OFF")
+        self._group, self._balanced = (), "unknown"  # changing the ports deletes the traces
+        self._send("SOUR1:LPOR:CLE ALL", *(f"SOUR1:LPOR{n} {plus},{minus}" for n, (plus, minus) in enumerate(pairs, 1)))
+        if pairs:
+            self._send("SOUR1:TDIF:STAT ON")
+        self._balanced = str(value)
+
+    def _read(self, readings: Sequence[str]) -> Sample:
+        if self._balanced != (wanted := self._wanted.get(_MODE, "off")):  # each new connection starts single-ended
+            self._set(_MODE, wanted)
+        return super()._read(readings)
+
+    def _modes(self) -> dict[tuple[str, int], NDArray[np.float64]]:
+        """Each mode by its letter and logical port, with the share in it of each physical port."""
+        unit, pairs = np.eye(self.port_count), pairs_in(self._balanced)
+        modes = {}
+        for logical, (plus, minus) in enumerate(pairs, 1):
+            modes["D", logical] = (unit[plus - 1] - unit[minus - 1]) / np.sqrt(2)
+            modes["C", logical] = (unit[plus - 1] + unit[minus - 1]) / np.sqrt(2)
+        singles = [port for port in range(1, self.port_count + 1) if not any(port in pair for pair in pairs)]
+        return modes | {("S", logical): unit[port - 1] for logical, port in enumerate(singles, len(pairs) + 1)}
+
+    def _parameters(self, reading: str, ports: Sequence[int]) -> list[str]:
+        if self._balanced == "off":
+            return super()._parameters(reading, ports)
+        return [f"S{out}{drive}{i}{j}" for out, i in self._modes() for drive, j in self._modes()]
+
+    def _matrix(self, reading: str, parameters: Sequence[str], points: int) -> Traces:
+        """Mixed-mode results go back to physical ports, which loses nothing: `mixed_mode` returns them as measured."""
+        traces = super()._matrix(reading, parameters, points)
+        if self._balanced == "off":
+            return traces
+        modes = np.array(list(self._modes().values()))
+        return np.asarray(np.einsum("mi,mnf,nj->ijf", modes, traces.reshape(*modes.shape, points), modes))

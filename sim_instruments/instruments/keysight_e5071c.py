@@ -1,0 +1,201 @@
+"""Keysight ENA E5071C network analyser. Where the sources are unsure, it does what is hardest on a client."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from labctl.sim_instruments.instruments.analyser import s_parameter
+from labctl.sim_instruments.instruments.base import SIMULATORS
+from labctl.sim_instruments.instruments.channel import Channel, Clipped, Keysight, Segment, pairs
+from labctl.sim_instruments.instruments.commands import BOOLEAN, Choice, Integer, Refusal, Setting, command
+
+_BITS = {"ASC": 0, "REAL32": 32, "REAL": 64}
+_MEASURING, _WAITING = 16, 32
+
+
+class EnaChannel(Channel):
+    """Idle, or initiated and so waiting for a trigger."""
+
+    spacing = Setting("[SENSe#]:SWEep:TYPE", Choice("LINear|LOGarithmic|SEGMent"), "LIN")
+    continuous = Setting("INITiate#:CONTinuous", BOOLEAN, False)
+    coupled = Setting("SOURce#:POWer:PORT:COUPle", BOOLEAN, True)
+
+    def __init__(self, analyser: Any, number: int) -> None:
+        super().__init__(analyser, number)
+        self.armed = False
+        self.set_trace_count("1")
+        self.selected = "1"
+
+    def free_running(self) -> bool:
+        return bool(self.continuous and self.analyser.source == "INT")
+
+    def waiting(self) -> bool:
+        return (self.armed or self.continuous) and not self.sweeping()
+
+    def trigger(self) -> None:
+        self.armed = False
+        self.begin(self.average_count if self.averaging and self.analyser.trigger_averages else 1)
+
+    def abort(self) -> None:
+        super().abort()
+        self.armed = False
+
+    @command("INITiate#[:IMMediate]")
+    def initiate(self) -> None:
+        if self.waiting() or self.sweeping():
+            raise Refusal(-213)
+        self.armed = True
+        if self.analyser.source == "INT":
+            self.trigger()
+
+    @command("CALCulate#:PARameter:COUNt")
+    def set_trace_count(self, count: str) -> None:
+        names = map(str, range(1, Integer(1, 16).parse(count) + 1))
+        self.traces = {name: self.traces.get(name, s_parameter("S11", 1)) for name in names}
+
+    @command("CALCulate#:PARameter:COUNt?")
+    def trace_count(self) -> int:
+        return len(self.traces)
+
+    @command("CALCulate#:PARameter#:DEFine")
+    def define(self, trace: int, parameter: str) -> None:
+        self.traces[self._known(trace)] = s_parameter(parameter, self.analyser.port_count)
+
+    @command("CALCulate#:PARameter#:DEFine?")
+    def definition(self, trace: int) -> str:
+        return self.traces[self._known(trace)].name
+
+    @command("CALCulate#:PARameter#:SELect")
+    def select(self, trace: int) -> None:
+        self.selected = self._known(trace)
+
+    @command("CALCulate#[:SELected]:DATA:SDATa?")
+    def complex_data(self) -> bytes:
+        return bytes(self.analyser.encode(pairs(self.measured(self.selection()))))
+
+    @command("CALCulate#:TRACe#:DATA:SDATa?")
+    def trace_data(self, trace: int) -> bytes:
+        return bytes(self.analyser.encode(pairs(self.measured([self.traces[self._known(trace)]]))))
+
+    @command("CALCulate#[:SELected]:DATA:FDATa?")
+    def formatted_data(self) -> bytes:
+        """Always two numbers for each point."""
+        traces = self.measured(self.selection())
+        numbers = self.formatted(traces)
+        return bytes(self.analyser.encode(pairs(numbers.astype(complex)) if numbers.size == traces.size else numbers))
+
+    @command("[SENSe#]:DATA:CORRdata?")
+    def corrected_data(self, parameter: str) -> list[float]:
+        return self._as_text(parameter, raw=False)
+
+    @command("[SENSe#]:DATA:RAWData?")
+    def raw_data(self, parameter: str) -> list[float]:
+        return self._as_text(parameter, raw=True)
+
+    @command("[SENSe#]:FREQuency:DATA?")
+    def stimulus_data(self) -> bytes:
+        return self.frequencies()
+
+    @command("[SENSe#]:SEGMent:DATA")
+    def set_table(self, *texts: str) -> None:
+        if self.analyser.bits:
+            raise Refusal(-104, "the table follows FORM:DATA")
+        if len(texts) < 7:
+            raise Refusal(-109)
+        mark, by_centre, *flags, count = (Integer(0, 201).parse(text) for text in texts[:7])
+        optional = [field for field, flag in zip(("bandwidth", "power", "", ""), flags, strict=True) if flag]
+        fields = ["start", "stop", "points", *optional]
+        if mark != 5 or by_centre or not count or len(texts) != 7 + count * len(fields):
+            raise Refusal(-224)
+        rows = [zip(fields, row, strict=True) for row in np.reshape(texts[7:], (count, -1)).tolist()]
+        values: list[Any] = [{field: self.segment_value(field, text) for field, text in row if field} for row in rows]
+        self.segments = [Segment(**row) for row in values]
+
+    def _as_text(self, name: str, raw: bool) -> list[float]:
+        """Older firmware may not send these as blocks, whatever the format."""
+        parameter = s_parameter(name, self.analyser.port_count)
+        return list(pairs(self.measured([parameter] * (parameter in self.traces.values()), raw)))
+
+    def _known(self, trace: int) -> str:
+        if str(trace) not in self.traces:
+            raise Refusal(-114)
+        return str(trace)
+
+
+@SIMULATORS.register("keysight-e5071c")
+class KeysightE5071c(Keysight):
+    identity = "Agilent Technologies,E5071C,MY46{serial},A.11.08"
+    ranges: ClassVar = {"8.5GHz": (9e3, 8.5e9), "4.5GHz": (9e3, 4.5e9), "14GHz": (3e5, 14e9), "20GHz": (3e5, 20e9)}
+    variants = tuple(f"{model}-{ports}Port" for model in ranges for ports in (2, 4))
+    parts = (EnaChannel,)
+    point_counts = Integer(2, 20001)
+    average_counts = Integer(1, 999)
+    powers = Clipped(-55, 10, "DBM")
+    bandwidths = Clipped(10, 500e3, "HZ")
+    presets: ClassVar = {"bandwidth": 70e3, "average_count": 16}
+
+    source = Setting("TRIGger[:SEQuence]:SOURce", Choice("INTernal|EXTernal|MANual|BUS"), "INT")
+    trigger_averages = Setting("TRIGger[:SEQuence]:AVERage", BOOLEAN, False)
+    scope = Setting("TRIGger[:SEQuence]:SCOPe", Choice("ALL|ACTive"), "ALL")
+
+    def power_on(self) -> None:
+        self.values, self.bits = {}, 0
+        super().power_on()
+        self.preset()
+
+    def reset(self) -> None:
+        """The data format and the byte order survive."""
+        kept = self.bits, self.byte_order
+        super().reset()
+        self.bits, self.byte_order = kept
+        self.active = 1
+
+    @command("SYSTem:PRESet")
+    def preset(self) -> None:
+        self.reset()
+        self.part(1).continuous = True
+
+    def frame(self, payload: bytes) -> bytes:
+        return b"#6%06d%s" % (len(payload), payload) if len(payload) < 10**6 else super().frame(payload)
+
+    def set_format(self, form: str, length: str = "") -> None:
+        if length:
+            raise Refusal(-108)
+        self.bits = _BITS[Choice("ASCii|REAL|REAL32").parse(form)]
+
+    def get_format(self) -> str:
+        return next(form for form, bits in _BITS.items() if bits == self.bits)
+
+    @command("SERVice:PORT:COUNt?")
+    def ports(self) -> int:
+        return self.port_count
+
+    @command("DISPlay:WINDow#:ACTivate")
+    def activate(self, number: int) -> None:
+        self.active = self.part(number).number
+
+    @command("TRIGger[:SEQuence][:IMMediate]", "*TRG")
+    def trigger(self) -> None:
+        """*OPC? does not wait for this one."""
+        ready = [c for c in self.channels.values() if c.waiting() and (self.scope == "ALL" or c.number == self.active)]
+        if not ready or self.source == "INT":
+            raise Refusal(-211, "Trigger ignored")
+        for channel in ready:
+            channel.trigger()
+
+    @command("TRIGger[:SEQuence]:SINGle")
+    def trigger_and_wait(self) -> None:
+        """Holds up every later command, *ESR? included."""
+        self.trigger()
+        self.wait_until(self._sweeps_end)
+
+    @command("STATus:OPERation:CONDition?")
+    def condition(self) -> int:
+        self.polled(self._sweeps_end())
+        if any(channel.sweeping() or channel.free_running() for channel in self.channels.values()):
+            return _MEASURING
+        listening = [c for c in self.channels.values() if self.scope == "ALL" or c.number == self.active]
+        return _WAITING * any(channel.waiting() for channel in listening)
+
+    def _sweeps_end(self) -> float:
+        return max((channel.ends for channel in self.channels.values()), default=0.0)

@@ -1,0 +1,68 @@
+"""What the Rohde & Schwarz analysers share, beside their channels."""
+
+from labctl.sim_instruments.instruments.channel import Analyser
+from labctl.sim_instruments.instruments.commands import BOOLEAN, Choice, Integer, Real, Refusal, Setting, command
+from labctl.sim_instruments.instruments.rs_channel import RsChannel
+
+
+class RohdeSchwarz(Analyser):
+    """Blocks are little-endian unless told otherwise, and a setting out of range is refused."""
+
+    parts = (RsChannel,)
+    average_counts = Integer(1, 1000)
+    powers = Real(-40, 13, "DBM")
+
+    active_channel = Setting("INSTrument:NSELect", Integer(1, 255), 1)
+    scope = Setting("INITiate#[:IMMediate]:SCOPe", Choice("ALL|SINGle"), "ALL")
+
+    @command("SYSTem:PRESet")
+    def reset(self) -> None:
+        super().reset()
+        self.byte_order = "SWAP"
+        self.part(1).define("'Trc1'", "'S21'")
+
+    def describe(self, refusal: Refusal, header: str) -> str:
+        return f"{refusal};{header}" if header else str(refusal)
+
+    @command("INSTrument:PORT:COUNt?")
+    def ports(self) -> int:
+        return self.port_count
+
+    @command("SYSTem:FREQuency?")
+    def frequency_limit(self, bound: str) -> float:
+        return self.frequencies.parse(Choice("MINimum|MAXimum").parse(bound))
+
+    @command("SYSTem:LANGuage?")
+    def language(self) -> str:
+        return "'SCPI'"
+
+    @command("CONFigure:CHANnel#[:STATe]")
+    def switch_channel(self, number: int, state: str) -> None:
+        if BOOLEAN.parse(state):
+            self.part(number)
+        else:
+            self.channels.pop(number, None)
+
+    @command("CONFigure:CHANnel#[:STATe]?")
+    def has_channel(self, number: int) -> bool:
+        return number in self.channels
+
+    @command("CONFigure:CHANnel:CATalog?")
+    def channel_names(self) -> str:
+        return "'" + ",".join(f"{number},Ch{number}" for number in sorted(self.channels)) + "'"
+
+    @command("CALCulate#:PARameter:DELete:ALL")
+    def delete_traces(self, _number: int) -> None:
+        for channel in self.channels.values():
+            channel.traces, channel.group = {}, {}
+
+    @command(
+        "SYSTem:DISPlay:UPDate",
+        "SYSTem:LANGuage",
+        "DISPlay[:WINDow#]:STATe",
+        "DISPlay[:WINDow#]:TRACe#:FEED|EFEed",
+        "DISPlay[:WINDow#]:TRACe#:Y[:SCALe]:AUTO",
+        "@LOC|@REM",
+    )
+    def front_panel(self, *_: object) -> None:
+        """There is none."""
