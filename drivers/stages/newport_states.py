@@ -94,6 +94,10 @@ class NewportStates(Referenced):
             self._find_home()
         super()._apply(changes, wanted)
 
+    def _restore_speed(self) -> None:
+        if not self._lost:
+            super()._restore_speed()
+
     def _order(self, name: str, value: float) -> None:
         if name == "position":
             self._last_move = (self.clock.now(), value)

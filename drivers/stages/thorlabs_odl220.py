@@ -64,6 +64,7 @@ class ThorlabsOdl220(Referenced):
     }
     usual_speed = 100e-3
     usual_acceleration = 1.0
+    _bits_seen = 0  # a fault that has disabled the motor stays in the status, and is reported once
 
     def check(self, setting: str, value: Any) -> None:
         super().check(setting, value)
@@ -126,7 +127,8 @@ class ThorlabsOdl220(Referenced):
 
     def _condition(self) -> Condition:
         (bits,) = self._ask(_STATUS_BITS, "<2xI")
-        self._faults += tuple(named_bits(bits, _FAULTS))
+        news, self._bits_seen = bits if bits & _ENABLED else bits & ~self._bits_seen, bits
+        self._faults += tuple(named_bits(news, _FAULTS))
         return Condition(*(bool(bits & mask) for mask in (_HOMED, _HOMING, _MOVING, _ENABLED)))
 
     def _refusal(self) -> str:
@@ -135,7 +137,7 @@ class ThorlabsOdl220(Referenced):
     def _enable(self) -> None:
         self.link.write(self._short(_ENABLE, 1, 1))
         self.clock.sleep(_AFTER_ENABLING)
-        self._faults = ()  # those of the time before
+        self._faults, self._bits_seen = (), 0  # whatever is still wrong shows again
 
     def _halt(self) -> None:
         self.link.write(self._short(_STOP, 1, 2) + self._short(_NO_UPDATES, 0))

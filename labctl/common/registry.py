@@ -1,7 +1,8 @@
 """Finds drivers, steps, operations, simulators and scenes by name, importing only what is asked for."""
 
+import contextlib
 import importlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, ItemsView, Iterator, Mapping, ValuesView
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
@@ -49,7 +50,7 @@ class Registry(Mapping[str, T], Generic[T]):
         if name not in self._entries:
             self._import(self._modules)
         if name not in self._entries and name in self._plug_ins.names:
-            self._entries[name] = self._plug_ins[name].load()
+            self._entries[name] = self._load_plug_in(name)
         entry: T = self._entries[name]
         return entry
 
@@ -59,6 +60,34 @@ class Registry(Mapping[str, T], Generic[T]):
 
     def __len__(self) -> int:
         return sum(1 for _ in self)
+
+    def _load_plug_in(self, name: str) -> type:
+        point = self._plug_ins[name]
+        broken = (
+            f"the {self.what} '{name}', a plug-in from {point.dist.name if point.dist else point.module}, is broken"
+        )
+        try:
+            entry = point.load()
+        except (Exception, SystemExit) as error:
+            raise InputError(f"{broken}: loading {point.value} raised {type(error).__name__}: {error}") from None
+        bases = entry.__mro__ if isinstance(entry, type) else ()
+        if not any(base.__module__.startswith(self._package) for base in bases):
+            raise InputError(f"{broken}: {point.value} does not derive from a {self.what} class of {self._package}")
+        return bases[0]
+
+    def _working(self) -> dict[str, T]:
+        """A broken plug-in is an error only for whoever names it."""
+        working = {}
+        for name in self:
+            with contextlib.suppress(InputError):
+                working[name] = self[name]
+        return working
+
+    def items(self) -> ItemsView[str, T]:
+        return self._working().items()
+
+    def values(self) -> ValuesView[T]:
+        return self._working().values()
 
     @staticmethod
     def _import(modules: list[str]) -> None:

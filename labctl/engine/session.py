@@ -15,6 +15,7 @@ from typing import Any
 from labctl.common.clock import Clock
 from labctl.common.errors import InputError, LabctlError
 from labctl.db import Database, RunWriter, StoreError
+from labctl.drivers.recording import Recorder, Replay
 from labctl.engine import terminal
 from labctl.engine.awake import kept_awake
 from labctl.engine.control import Control, Stopped, WatchedClock
@@ -75,6 +76,8 @@ class Conditions:
     """Answers prompts in place of the terminal."""
     clock: Clock | None = None
     """Lets simulated runs share one time."""
+    tap: Recorder | Replay | None = None
+    """Records the wire, or stands in for it."""
     out_of_time: Callable[[], bool] | None = None
     """The run stops when this says so."""
     opened: Callable[[int], None] = lambda run: None
@@ -97,7 +100,9 @@ class Session:
             observers = Observers([*self.conditions.observers, *notifiers()])
             stack.callback(observers.close)
             bench = self.plan.bench if self.plan.instruments else None
-            self.station = stack.enter_context(open_station(bench, simulate=self.simulate, clock=self.conditions.clock))
+            clock, tap = self.conditions.clock, self.conditions.tap
+            self.station = stack.enter_context(open_station(bench, simulate=self.simulate, clock=clock, tap=tap))
+            self.plan.files.texts |= bench.texts if bench else {}  # so that the run stores its instruments' definitions
             self.addresses = bench.addresses(self.plan.instruments) if bench and not self.station.simulators else {}
             warnings_before = [*self.database.warnings, *live_warnings(self.addresses), *self.plan.warnings]
             waiting = partial(observers.post, Event(0, "note", "waiting for a guardian to make the bench safe"))
@@ -188,7 +193,7 @@ class Session:
         this, holds = Process.this(), holds_on(self.addresses.values())
         live_before = {hold.address for hold in holds if hold.holder}
         guardian = Guardian(
-            Orders(this, bench.path, bench.text, self.addresses, database, run, bench.file.recovery.hang_after)
+            Orders(this, bench.path, bench.whole_text, self.addresses, database, run, bench.file.recovery.hang_after)
         )
         self.control.polls.insert(0, lambda: guardian.beat(list(engine.state)))
         try:

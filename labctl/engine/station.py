@@ -7,6 +7,7 @@ from typing import Any
 
 from labctl.common.clock import Clock, RealClock, VirtualClock
 from labctl.drivers import Instrument
+from labctl.drivers.recording import Recorder, Replay
 from labctl.language.bench import Bench
 
 
@@ -19,6 +20,7 @@ class Station:
     simulators: Mapping[str, str] = field(default_factory=dict)
     """The addresses of simulators that live and die with this process."""
     built: list[Instrument] = field(default_factory=list)
+    tap: Recorder | Replay | None = None
 
     @property
     def simulated(self) -> bool:
@@ -29,14 +31,29 @@ class Station:
         bench, clock = self.bench, clock or self.clock
         instruments = {name: bench.build(name, clock, self.simulators.get(name)) for name in names} if bench else {}
         self.built += instruments.values()
+        for name, instrument in instruments.items():
+            if bench and self.tap:
+                self.tap.attach(instrument, _line_of(bench, name), self.clock)
         return instruments
 
 
+def _line_of(bench: Bench, name: str) -> str:
+    """Instruments at one address share a line, and so a name in a recording."""
+    addresses = bench.addresses(bench.instruments)
+    return "+".join(other for other, address in addresses.items() if address.upper() == addresses[name].upper())
+
+
 @contextmanager
-def open_station(bench: Bench | None, *, simulate: bool = False, clock: Clock | None = None) -> Iterator[Station]:
-    """`clock` replaces that of a real or in-process bench."""
+def open_station(
+    bench: Bench | None, *, simulate: bool = False, clock: Clock | None = None, tap: Recorder | Replay | None = None
+) -> Iterator[Station]:
+    """`clock` replaces that of a real or in-process bench. `tap` records the wire, or stands in for it."""
     with ExitStack() as stack:
-        if bench and bench.file.simulated:
+        if bench and isinstance(tap, Replay):
+            known = bench.addresses(bench.instruments)
+            addresses = {name: tap.addresses.get(_line_of(bench, name), known[name]) for name in known}
+            station = Station(bench, tap.clock, lambda request: None, addresses)
+        elif bench and bench.file.simulated:
             from labctl.sim_instruments.control import RemoteBench
 
             remote = stack.enter_context(closing(RemoteBench(bench.file.simulated.control_port)))
@@ -47,6 +64,7 @@ def open_station(bench: Bench | None, *, simulate: bool = False, clock: Clock | 
             station = Station(bench, clock, simulators.operate, simulators.addresses)
         else:
             station = Station(bench, clock or RealClock())
+        station.tap = tap
         try:
             yield station
         finally:

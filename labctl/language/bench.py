@@ -1,5 +1,7 @@
 """A bench file: what is on the table."""
 
+import hashlib
+import json
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
@@ -12,7 +14,7 @@ from labctl.common import units
 from labctl.common.clock import Clock
 from labctl.common.errors import InputError, suggest
 from labctl.common.located import Map, at, validate
-from labctl.common.schema import Count, Duration, Model, UnknownKey, Whole
+from labctl.common.schema import Count, Duration, Model, UnknownKey, Whole, resolve_path
 from labctl.drivers import DRIVERS, Instrument, Setting
 from labctl.language.files import Files, full_path
 from labctl.language.guards import Guard
@@ -29,8 +31,8 @@ class InstrumentEntry(Model):
 
     model_config = ConfigDict(extra="allow")
 
-    driver: str
-    """The driver's name, such as `keithley-2400`."""
+    driver: str | dict[str, Any]
+    """The driver's name, such as `keithley-2400`; or a `.yaml` file that defines the instrument, or its keys."""
     address: str
     """The VISA address."""
     limits: dict[str, Annotated[list[SetPoint], Field(min_length=2, max_length=2)]] = Field(default={})
@@ -103,9 +105,20 @@ def _limits(setting: Setting, given: list[Any]) -> tuple[Any, Any]:
     return (low, high) if setting.unit else (setting.parse(given[0]), setting.parse(given[1]))
 
 
-def _check_entry(entry: InstrumentEntry, keys: Map) -> _Checked:
+def _driver(keys: Map, files: Files) -> type[Instrument]:
+    """A definition takes the place of its file's name in `keys`, so that these describe the bench by themselves."""
+    if isinstance(keys["driver"], str):
+        if not keys["driver"].lower().endswith((".yaml", ".yml")):
+            return DRIVERS.find(keys["driver"])
+        keys["driver"] = files.read(resolve_path(keys["driver"]), "instrument")
+    from labctl.drivers.defined import driver_from
+
+    return driver_from(keys["driver"])
+
+
+def _check_entry(entry: InstrumentEntry, keys: Map, files: Files) -> _Checked:
     with at(keys, "driver"):
-        driver = DRIVERS.find(entry.driver)
+        driver = _driver(keys, files)
     for key in entry.model_extra or {}:
         if key not in driver.Options.model_fields:
             raise UnknownKey(key, [*InstrumentEntry.model_fields, *driver.Options.model_fields]).at(keys.lines[key])
@@ -115,7 +128,7 @@ def _check_entry(entry: InstrumentEntry, keys: Map) -> _Checked:
             limits[name] = _limits(_numeric_setting(driver, name), ends)
     for name, rate in entry.ramp.items():
         with at(keys, "ramp", name):
-            ramp[name] = units.parse(rate, _numeric_setting(driver, name).unit.replace("dBm", "dB") + "/s")
+            ramp[name] = units.parse(rate, (_numeric_setting(driver, name).unit or "1").replace("dBm", "dB") + "/s")
             if ramp[name] <= 0:
                 raise InputError("a ramp rate must be above zero")
     return _Checked(driver, validate(driver.Options, keys.without(*InstrumentEntry.model_fields)), limits, ramp)
@@ -127,6 +140,8 @@ class Bench:
         self.path = full_path(path)
         self.keys = files.read(path, "bench")
         self.text = files.texts[self.path]
+        self.texts = files.texts
+        """With those of the files that define its instruments."""
         self.file = validate(BenchFile, self.keys)
         self._checked: dict[str, _Checked] = {}
         self.instruments: dict[str, Instrument] = {}
@@ -137,8 +152,13 @@ class Bench:
                     raise InputError(f"'{name}' cannot name an instrument: use letters, digits and _")
                 if self.file.simulated and not _ON_THIS_MACHINE.fullmatch(entry.address):
                     raise InputError(f"the bench is marked as simulated, but {entry.address} is not a simulator's")
-                self._checked[name] = _check_entry(entry, self.keys["instruments"][name])
+                self._checked[name] = _check_entry(entry, self.keys["instruments"][name], files)
                 self.instruments[name] = self.build(name)
+
+    @property
+    def whole_text(self) -> str:
+        """A bench file that needs no other."""
+        return json.dumps(self.keys, ensure_ascii=False)
 
     def build(
         self,
@@ -165,8 +185,12 @@ class Bench:
 
     def describe(self, name: str) -> dict[str, Any]:
         """The driver, the address and the driver's options in base units."""
-        entry = self.file.instruments[name]
-        return {"driver": entry.driver, "address": entry.address, **self._checked[name].options.model_dump(mode="json")}
+        keys = self.keys["instruments"][name]
+        described = {"driver": keys["driver"], "address": keys["address"]}
+        if isinstance(keys["driver"], Map):
+            digest = hashlib.sha256(json.dumps(keys["driver"]).encode()).hexdigest()[:8]
+            described |= {"driver": "defined", "definition": f"{keys['driver']['identity']} ({digest})"}
+        return described | self._checked[name].options.model_dump(mode="json")
 
     def scene(self) -> tuple[str, "SimulationSpec"]:
         """The name and options of the scene."""
@@ -185,5 +209,8 @@ class Bench:
         from labctl.sim_instruments import SimulatedBench
 
         described = {name: self.describe(name) | {"limits": known.limits} for name, known in self.instruments.items()}
+        for name, known in self.instruments.items():
+            if definition := getattr(known, "definition", None):
+                described[name]["definition"] = definition.for_simulator()
         with at(self.keys, "simulation"):
             return SimulatedBench(*self.scene(), described, clock)

@@ -6,6 +6,7 @@ import click
 
 from labctl.cli import base
 from labctl.cli.base import cli
+from labctl.cli.tracing import trace_option
 
 
 @cli.command()
@@ -16,8 +17,16 @@ from labctl.cli.base import cli
 @base.db_option
 @base.json_option
 @base.junit_option
+@trace_option
 def run(
-    sequence: str, bench: str | None, sim: bool, overrides: dict[str, str], db: str, as_json: bool, junit: Path | None
+    sequence: str,
+    bench: str | None,
+    sim: bool,
+    overrides: dict[str, str],
+    db: str,
+    as_json: bool,
+    junit: Path | None,
+    trace: Path | None,
 ) -> None:
     """Measure, process and judge a sequence."""
     plan = base.load_plan(sequence, bench, overrides)
@@ -27,9 +36,10 @@ def run(
     from labctl.engine.console import Console
     from labctl.engine.runs import start
     from labctl.engine.session import Conditions
+    from labctl.engine.tracing import recording
 
-    with Database(db, create=True) as database:
-        outcome = start(plan, database, simulate=sim, conditions=Conditions([Console()]))
+    with Database(db, create=True) as database, recording(trace, base.warn, "run", plan.bench, plan) as tap:
+        outcome = start(plan, database, simulate=sim, conditions=Conditions([Console()], tap=tap))
     report(outcome, as_json, junit)
 
 
@@ -39,7 +49,8 @@ def run(
 @base.db_option
 @base.json_option
 @base.junit_option
-def resume(run: str, bench: str | None, db: str, as_json: bool, junit: Path | None) -> None:
+@trace_option
+def resume(run: str, bench: str | None, db: str, as_json: bool, junit: Path | None, trace: Path | None) -> None:
     """Continue a paused, stopped, failed or crashed run."""
     from labctl.cli.console import report
     from labctl.db import Database
@@ -47,6 +58,7 @@ def resume(run: str, bench: str | None, db: str, as_json: bool, junit: Path | No
     from labctl.engine.console import Console
     from labctl.engine.liveness import is_active
     from labctl.engine.session import Conditions
+    from labctl.engine.tracing import recording
 
     with Database(db) as database:
         record = database.run(run)
@@ -57,5 +69,6 @@ def resume(run: str, bench: str | None, db: str, as_json: bool, junit: Path | No
             else:
                 click.echo(f"run {record.id} goes on, where it was started")
             return
-        outcome = runs.resume(database, record.id, bench=bench, conditions=Conditions([Console()]))
+        with recording(trace, base.warn, "resume") as tap:
+            outcome = runs.resume(database, record.id, bench=bench, conditions=Conditions([Console()], tap=tap))
     report(outcome, as_json, junit)

@@ -1,0 +1,233 @@
+"""The driver of an instrument that is defined in YAML."""
+
+import contextlib
+import math
+import re
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+from labctl.common import units
+from labctl.common.errors import InputError
+from labctl.common.flags import Flag
+from labctl.common.located import Map
+from labctl.common.samples import Measured, Sample
+from labctl.drivers import replies
+from labctl.drivers.definition import Definition
+from labctl.drivers.errors import InstrumentError
+from labctl.drivers.ieee488 import Ieee488
+from labctl.drivers.settings import Reading, State, Value
+from labctl.drivers.transports import Framing
+
+_STEP_TIME = 0.02  # seconds between the steps of a ramp, at most
+_STEPS_ACROSS_LIMITS = 50  # however fast the ramp
+_LONGEST_QUEUE = 100
+
+
+def _error_entry(reply: str) -> str:
+    if not (entry := re.fullmatch(r'([+-]?\d+)\s*(?:,\s*"?(.*?)"?)?', reply)):
+        raise ValueError("it does not begin with an error code")
+    return f"{entry[2] or 'error'} ({int(entry[1])})" if int(entry[1]) else ""
+
+
+class Defined(Ieee488):
+    """An output comes on after the other settings, at its safe level, and then ramps; it goes off the other way."""
+
+    kind = "defined"
+    definition: ClassVar[Definition]
+
+    def __init__(self, address: str, **keys: Any) -> None:
+        super().__init__(address, **keys)
+        self.ramp = self.definition.ramp | self.ramp
+
+    @property
+    def safe_state(self) -> State:
+        return self.definition.safe
+
+    def check(self, setting: str, value: Any) -> None:
+        value = self._setting(setting).accept(value)
+        if setting in self.safe_state and value == self.safe_state[setting]:
+            return
+        super().check(setting, value)
+        for level, output in self.definition.levels.items():
+            if setting in (level, output) and level not in self.limits:
+                raise InputError(
+                    f"the bench gives {self.name} no {level} limits; add `limits: {{{level}: [low, high]}}`"
+                )
+        if setting in self.limits and not self._allows(setting, sent := self._as_sent(setting, value)):
+            shown = self.settings[setting].show(sent)
+            raise InputError(f"{self.name}.{setting}: its command rounds this to {shown}, outside the bench's limits")
+
+    def _as_sent(self, name: str, value: Value) -> float:
+        spelling = self.definition.spellings[name]
+        return float(spelling.decode(spelling.word(value)))
+
+    def time_to_apply(self, state: State, changes: State) -> float:
+        before, after = {**self.safe_state, **state}, {**self.safe_state, **state, **changes}
+        known = {name: rate for name, rate in self.ramp.items() if name in before}
+        return sum(abs(self._delivered(after, name) - self._delivered(before, name)) / known[name] for name in known)
+
+    def time_to_read(self, state: State, readings: Sequence[str]) -> float:
+        return sum(self.definition.file.readings[name].time for name in readings)
+
+    def _delivered(self, state: State, name: str) -> float:
+        """A level is held at its safe value for as long as its output is off."""
+        output = self.definition.levels.get(name)
+        return float(self.safe_state[name] if output and state[output] == self.safe_state[output] else state[name])
+
+    def confirm(self) -> None:
+        self._outputs({})
+
+    def _outputs(self, changes: State) -> dict[str, Any]:
+        found = {name: self._get(name) for name in self.definition.outputs}
+        self._confirm()
+        for name, value in found.items():
+            if name not in changes and value == self.safe_state[name] != self._wanted.get(name, value):
+                raise InstrumentError(f"{self.name}: its {name} has gone off; set it again to bring it back")
+        return found
+
+    def _apply(self, changes: State, wanted: State) -> None:
+        safe, levels, found = self.safe_state, self.definition.levels, self._outputs(changes)
+        after = {**safe, **wanted, **found, **changes}
+        switched = [name for name in found if after[name] != found[name]]
+        for output in switched:
+            if after[output] == safe[output]:
+                self._switch_off(output)
+        for name in self.settings:
+            if name in changes and name not in found and name not in levels:
+                self._move(name, changes[name])
+        for output in switched:
+            if after[output] != safe[output]:
+                self._switch_on(output, after[output])
+        for name, gate in levels.items():
+            if name in changes or gate in changes:
+                self._move(name, self._delivered(after, name))
+
+    def _behind(self, output: str | None) -> list[str]:
+        return [name for name, gate in self.definition.levels.items() if gate == output]
+
+    def _switch_on(self, output: str, value: Value) -> None:
+        for name in self._behind(output):
+            self._set(name, self.safe_state[name])
+        for name in self.limits:
+            if name not in self.definition.levels and not self._allows(name, left := self._get(name)):
+                shown = self.settings[name].show(left)
+                raise InstrumentError(
+                    f"{self.name}: its {name} was left at {shown}, outside the bench's limits; set it"
+                )
+        self._set(output, value)
+
+    def _switch_off(self, output: str) -> None:
+        on = self._get(output) != self.safe_state[output]
+        for name in reversed(self._behind(output)):
+            (self._move if on else self._set)(name, self.safe_state[name])
+        self._set(output, self.safe_state[output])
+
+    def _move(self, name: str, target: Any) -> None:
+        """From the value read back, at the ramp's rate if there is one."""
+        if name in self.ramp and (distance := abs(target - (start := self._get(name)))):
+            duration, (low, high) = distance / self.ramp[name], self.limits.get(name, (0.0, 0.0))
+            share = min(distance / (high - low), 1.0) if high > low else 0.0
+            steps = max(1, math.ceil(max(duration / _STEP_TIME, share * _STEPS_ACROSS_LIMITS) - 1e-6))
+            last = self.clock.now()
+            for step in range(1, steps + 1):
+                self.clock.sleep(duration / steps - (self.clock.now() - last))
+                last = self.clock.now()
+                if step < steps:
+                    self._put(name, start + (target - start) * step / steps)
+                    self._confirm_step(name)
+        self._set(name, target)
+
+    def _confirm_step(self, name: str) -> None:
+        """Without any reply, the steps could pile up in the instrument and be carried out in a rush."""
+        if not self.error_query and not self.definition.file.event_register:
+            self._get(name)
+        self._confirm()
+
+    def _compare(self, name: str, asked: Any, found: Any) -> None:
+        if name in self.definition.levels and asked == self.safe_state[name]:
+            if not math.isclose(found, self._as_sent(name, asked), rel_tol=1e-6, abs_tol=1e-15):
+                raise InstrumentError(f"{self.name}: its {name} stays at {self.settings[name].show(found)}")
+        else:
+            super()._compare(name, asked, found)
+
+    def make_safe(self) -> None:
+        self._wanted = {**self._wanted, **self.safe_state}
+        self._forgotten = [name for name in self._forgotten if name not in self.safe_state]
+        try:
+            super().make_safe()
+        except BaseException:
+            for output in self.definition.outputs:  # a step is a lesser harm than a device left on
+                with contextlib.suppress(InstrumentError):
+                    if not self.connected:
+                        self.connect()
+                    self._set(output, self.safe_state[output])
+            raise
+
+    def _make_safe(self) -> None:
+        if self.safe_state:
+            self._prepare_once()  # it may take no command before its setup, such as a switch to remote
+        for output in reversed(self.definition.outputs):
+            self._switch_off(output)
+        for name in reversed(self._behind(None)):
+            self._move(name, self.safe_state[name])
+        for name, value in self.safe_state.items():
+            if name not in (*self.definition.outputs, *self.definition.levels):
+                self._set(name, value)
+
+    def _read(self, readings: Sequence[str]) -> Sample:
+        values = {}
+        for name in readings:
+            entry = self.definition.file.readings[name]
+            factor, unit = units.parse_unit(entry.unit)
+            values[name] = Measured(self.link.ask(entry.get, replies.number, entry.time) * factor, unit)
+        self.confirm()
+        return Sample(values, Flag.OVERLOAD if any(math.isnan(each.value) for each in values.values()) else Flag.NONE)
+
+    def _put(self, name: str, value: Value) -> None:
+        self.link.write(self.definition.spellings[name].order(value))
+
+    def _get(self, name: str) -> Any:
+        spelling = self.definition.spellings[name]
+        return self.link.ask(spelling.entry.get, spelling.decode)
+
+    def _forget_past(self) -> bool:
+        if self.definition.file.event_register:
+            return super()._forget_past()
+        self._queued_errors()
+        return False
+
+    def _confirm(self) -> None:
+        if self.definition.file.event_register:
+            super()._confirm()
+        elif errors := self._queued_errors():
+            raise InstrumentError(f"{self.name}: {'; '.join(errors)}")
+
+    def _queued_errors(self) -> list[str]:
+        errors: list[str] = []
+        while self.error_query and len(errors) < _LONGEST_QUEUE:
+            if not (error := self.link.ask(self.error_query, _error_entry)):
+                break
+            errors.append(error)
+        return errors
+
+
+def driver_from(keys: Map) -> type[Defined]:
+    definition = Definition(keys)
+    file = definition.file
+    stream = Framing(definition.ending, b"\r\n", {"baud_rate": file.baud_rate})
+    declared = {
+        "__doc__": file.description,
+        "definition": definition,
+        "identity_query": file.identity_query,
+        "identity_pattern": re.escape(file.identity),
+        "error_query": file.error_query or "",
+        "framings": dict.fromkeys(("serial", "socket", "gpib", "other"), stream),
+        "setup": tuple(file.setup),
+        "meanings": {name: spelling.setting for name, spelling in definition.spellings.items()},
+        "readings": {name: Reading(each.doc, units.parse_unit(each.unit)[1]) for name, each in file.readings.items()},
+        "rampable": tuple(
+            n for n, each in definition.spellings.items() if each.setting.holds is float and not each.codes
+        ),
+        "safe_order": 1 if definition.safe else 2,
+    }
+    return type("Defined", (Defined,), declared)

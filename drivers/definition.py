@@ -1,0 +1,267 @@
+"""The YAML file that defines a plain SCPI instrument. It is data: nothing in it is ever evaluated."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, Field
+
+from labctl.common import units
+from labctl.common.errors import InputError, suggest
+from labctl.common.located import Map, at, validate
+from labctl.common.schema import Count, Duration, Model, Number, Switch, parse_switch
+from labctl.drivers import replies
+from labctl.drivers.settings import Setting, Value
+
+_PLACEHOLDER = re.compile(r"\{value(?::(\.\d{1,2}[efgEG]))?\}")
+_ENDINGS = {"LF": b"\n", "CR": b"\r", "CRLF": b"\r\n"}
+
+
+def _plain(text: str) -> str:
+    if not text.strip() or not text.isascii() or not text.isprintable():
+        raise InputError("expected one line of plain ASCII text")
+    if "{" in text or "}" in text:
+        raise InputError("braces are only for {value} or {value:.3f}, once, in a setting's `set`")
+    return str(text)
+
+
+def _template(text: str) -> str:
+    _plain(_PLACEHOLDER.sub("0", text, count=1))
+    if not _PLACEHOLDER.search(text):
+        raise InputError('say where the value goes, as in "VOLT {value}"')
+    return str(text)
+
+
+Line = Annotated[str, AfterValidator(_plain)]
+Scalar = bool | int | float | str
+
+
+class SettingEntry(Model):
+    """Something that can be set and read back."""
+
+    doc: str = ""
+    """For people."""
+    type: Literal["number", "whole", "switch"] = "number"
+    """A setting with `choices` that are words needs none."""
+    unit: str = ""
+    """The unit on the wire, such as `mA`. Benches and sequences may use any prefix."""
+    bounds: Annotated[list[Scalar], Field(min_length=2, max_length=2)] | None = None
+    """The lowest and highest value that the instrument takes."""
+    choices: Annotated[list[Scalar] | dict[str, Scalar], Field(min_length=1)] | None = None
+    """The only values that it takes, or each with what stands for it on the wire: `{low: P6V, high: P25V}`."""
+    set: Annotated[str, AfterValidator(_template)]
+    """The command, with `{value}` or, to fix the digits, `{value:.3f}`."""
+    get: Line
+    """The query that reads it back."""
+    safe: Scalar | None = None
+    """The value that makes it safe. A switch with one is an output; a number with one is a level, and needs limits."""
+    behind: str | None = None
+    """For a level, the output that lets it through, if there are several."""
+    ramp: str | None = None
+    """How fast it may change, such as `1 V/s`, unless the bench says otherwise."""
+
+
+class ReadingEntry(Model):
+    """A number that the instrument measures."""
+
+    doc: str = ""
+    """For people."""
+    unit: str = ""
+    """The unit on the wire."""
+    get: Line
+    """The query."""
+    time: Duration = 0.0
+    """How long a reading takes."""
+    simulated: Scalar | None = None
+    """What the simulator reads, such as `1 mW`; else zero."""
+    follows: str | None = None
+    """A setting that the simulator adds to that, while its output is on."""
+    gain: Number = 1.0
+    """The factor on the setting that it follows, between base units."""
+
+
+class DefinitionFile(Model):
+    """An instrument that speaks in lines of text."""
+
+    description: str = ""
+    """For people."""
+    identity: Line
+    """Text that the instrument's identity contains, in any case, such as `ACME,PS-30`."""
+    identity_query: Line = "*IDN?"
+    """The query for its identity."""
+    terminator: Literal["LF", "CR", "CRLF"] = "LF"
+    """The end of a command. Replies may end in any of them."""
+    baud_rate: Count = 9600
+    """On a serial port, unless the bench says otherwise."""
+    error_query: Line | None = "SYST:ERR?"
+    """Its reply begins with a code, which is 0 for no error. `null` if the instrument has none."""
+    event_register: Switch = True
+    """Whether it has `*ESR?`, by which a restart is noticed."""
+    setup: list[Line] = Field(default=[])
+    """Commands to send once for each connection, before the first change or reading."""
+    settings: dict[str, SettingEntry] = Field(default={})
+    """The settings, in the order in which they are to be sent."""
+    readings: dict[str, ReadingEntry] = Field(default={})
+    """The readings."""
+
+
+@dataclass(frozen=True)
+class Spelling:
+    """A setting's way to and from the wire."""
+
+    setting: Setting
+    entry: SettingEntry
+    factor: float  # base units in one unit on the wire
+    codes: Mapping[Value, str]
+
+    def word(self, value: Value) -> str:
+        if self.codes:
+            return self.codes[value]
+        digits = _PLACEHOLDER.findall(self.entry.set)[0] or ".12g"
+        return format(float(value) / self.factor + 0.0, digits)
+
+    def order(self, value: Value) -> str:
+        return _PLACEHOLDER.sub(lambda _: self.word(value), self.entry.set)
+
+    def decode(self, reply: str) -> Value:
+        word = reply.strip(' "').upper()
+        if not self.codes:
+            number = float(f"{replies.finite(word) * self.factor:.15g}")
+            return replies.whole(str(number)) if self.setting.holds is int else number
+        for value, code in self.codes.items():
+            if word == code.upper() or _number_in(word) == _number_in(code) is not None:
+                return value
+        if self.setting.holds is bool:
+            return word == "ON" if word in ("ON", "OFF") else replies.switch(word)
+        raise ValueError("not one of its choices")
+
+
+def _number_in(text: str) -> float | None:
+    try:
+        return replies.finite(text)
+    except ValueError:
+        return None
+
+
+def _holds(entry: SettingEntry) -> type:
+    if entry.type == "number" and entry.choices and not entry.unit:
+        return float if all(_number_in(str(choice)) is not None for choice in entry.choices) else str
+    return {"number": float, "whole": int, "switch": bool}[entry.type]
+
+
+def _codes(setting: Setting, entry: SettingEntry, factor: float) -> dict[Value, str]:
+    if not entry.choices:
+        return {False: "0", True: "1"} if setting.holds is bool else {}
+    codes: dict[Value, str] = {}
+    for choice in entry.choices:
+        value = parse_switch(choice) if setting.holds is bool else setting.parse(choice)
+        own = f"{float(value) / factor:.12g}" if setting.numeric else choice
+        codes[value] = _plain(str(entry.choices[str(choice)] if isinstance(entry.choices, dict) else own))
+    if len({code.upper() for code in codes.values()}) < max(len(entry.choices), 2 * (setting.holds is bool)):
+        raise InputError("every choice needs a spelling of its own, and a switch needs both on and off")
+    return codes
+
+
+def _spelling(entry: SettingEntry, keys: Map) -> Spelling:
+    with at(keys, "unit"):
+        factor, unit = units.parse_unit(entry.unit)
+        if entry.unit and entry.type == "whole":
+            raise InputError("a whole number has no unit; leave out `type`, and write {value:.0f} in `set`")
+    setting = Setting(entry.doc, unit, _holds(entry))
+    for key in ("unit", "bounds", "ramp", "behind"):
+        if getattr(entry, key) and (not setting.numeric or (entry.choices and key != "unit")):
+            raise InputError(f"a switch or a choice has no `{key}`", keys.lines[key])
+    with at(keys, "choices"):
+        codes = _codes(setting, entry, factor)
+    with at(keys, "bounds"):
+        ends = [float(setting.parse(end)) for end in entry.bounds or ()]
+        if ends != sorted(ends):
+            raise InputError("the lower bound comes first")
+    choices = tuple(codes) if codes and setting.holds is not bool else None
+    return Spelling(
+        replace(setting, choices=choices, bounds=(ends[0], ends[1]) if ends else None), entry, factor, codes
+    )
+
+
+class Definition:
+    """A file, checked throughout. Errors name its line."""
+
+    def __init__(self, keys: Map) -> None:
+        self.file = validate(DefinitionFile, keys)
+        self.ending = _ENDINGS[self.file.terminator]
+        self.spellings: dict[str, Spelling] = {}
+        self.safe: dict[str, Value] = {}
+        self.ramp: dict[str, float] = {}
+        self.levels: dict[str, str | None] = {}  # each with the output that lets it through
+        if not self.file.settings and not self.file.readings:
+            raise InputError("the instrument has neither settings nor readings", keys.where)
+        for section in ("settings", "readings"):
+            for name in getattr(self.file, section):
+                if not name.isidentifier():
+                    cause = f"'{name}' cannot be a name: use letters, digits and _"
+                    raise InputError(cause, keys[section].lines[name])
+        for name, entry in self.file.settings.items():
+            self._add_setting(name, entry, keys["settings"][name])
+        self.outputs = [name for name in self.safe if self.spellings[name].setting.holds is bool]
+        for name, entry in self.file.settings.items():
+            with at(keys, "settings", name, "behind"):
+                self._add_level(name, entry)
+        self._readings = [self._reading(entry, keys["readings"][name]) for name, entry in self.file.readings.items()]
+
+    def _add_setting(self, name: str, entry: SettingEntry, keys: Map) -> None:
+        spelling = self.spellings[name] = _spelling(entry, keys)
+        setting = spelling.setting
+        with at(keys, "safe"):
+            if entry.safe is not None:
+                safe = self.safe[name] = setting.parse(entry.safe)
+                if setting.bounds and not setting.bounds[0] <= float(safe) <= setting.bounds[1]:
+                    raise InputError(f"the safe value, {entry.safe}, is outside the bounds")
+        with at(keys, "ramp"):
+            if entry.ramp:
+                self.ramp[name] = units.parse(entry.ramp, (setting.unit or "1").replace("dBm", "dB") + "/s")
+                if self.ramp[name] <= 0 or setting.holds is int:
+                    raise InputError("a ramp rate must be above zero, and is not for a whole number")
+
+    def _add_level(self, name: str, entry: SettingEntry) -> None:
+        if name not in self.safe or self.spellings[name].codes:
+            if entry.behind:
+                raise InputError("only a level is behind an output; give it a `safe` value")
+        elif entry.behind and entry.behind not in self.outputs:
+            raise InputError(f"'{entry.behind}' is no switch with a safe value{suggest(entry.behind, self.outputs)}")
+        elif not entry.behind and len(self.outputs) > 1:
+            raise InputError(f"say with `behind` which output lets {name} through: {', '.join(self.outputs)}")
+        else:
+            self.levels[name] = entry.behind or next(iter(self.outputs), None)
+
+    def _reading(self, entry: ReadingEntry, keys: Map) -> dict[str, Any]:
+        with at(keys, "unit"):
+            factor, unit = units.parse_unit(entry.unit)
+        with at(keys, "simulated"):
+            offset = 0.0 if entry.simulated is None else units.parse(entry.simulated, unit)
+        numbers = [name for name, spelling in self.spellings.items() if not spelling.codes]
+        if entry.follows and entry.follows not in numbers:
+            cause = f"'{entry.follows}' is not a number among the settings{suggest(entry.follows, numbers)}"
+            raise InputError(cause, keys.lines["follows"])
+        gain = entry.gain * self.spellings[entry.follows].factor if entry.follows else 0.0
+        plain = entry.model_dump(include={"get", "time", "follows"})
+        return plain | {"offset": offset / factor, "gain": gain / factor}
+
+    def for_simulator(self) -> dict[str, Any]:
+        """The declarations as plain data, in the units and words of the wire."""
+        settings = {}
+        for name, spelling in self.spellings.items():
+            before, _, after = _PLACEHOLDER.split(spelling.entry.set)
+            low, high = spelling.setting.bounds or (-1e30, 1e30)
+            start = self.safe.get(name, next(iter(spelling.codes), min(max(0.0, low), high)))
+            settings[name] = {
+                "set": [before, after],
+                "get": spelling.entry.get,
+                "words": list(spelling.codes.values()),
+                "bounds": [low / spelling.factor, high / spelling.factor],
+                "initial": spelling.word(start),
+                "is_output": name in self.outputs,
+                "behind": self.levels.get(name),
+            }
+        general = self.file.model_dump(include={"identity", "identity_query", "error_query", "event_register", "setup"})
+        return general | {"terminator": self.ending.decode(), "settings": settings, "readings": self._readings}

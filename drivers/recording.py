@@ -1,0 +1,212 @@
+"""The wire as a text file, and that file played back in place of the instruments.
+
+Each line holds the seconds since the start, the instrument, a mark and escaped bytes. The marks are + for a link that
+opens, > for bytes sent, < for bytes received and ! for a failure. Lines that begin with # are notes.
+"""
+
+import codecs
+import contextlib
+import re
+import threading
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from labctl.common.clock import Clock, VirtualClock
+from labctl.common.errors import InputError, Where
+from labctl.common.text import read_text
+from labctl.drivers.errors import InstrumentError
+from labctl.drivers.instrument import Instrument
+from labctl.drivers.transports import Transport
+
+HEADING = "# labctl recording 1"
+_LINE = re.compile(r"\s*(\d+\.\d+) (\S+) ([+<>!]) ?((?:[ -\[\]-~]|\\[\\nrt]|\\x[0-9a-f]{2})*+)")
+_FAILURES: dict[str, type[Exception]] = {"TimeoutError": TimeoutError, "InstrumentError": InstrumentError}
+
+
+def _escape(data: bytes | bytearray) -> str:
+    text = codecs.encode(data.decode("latin-1"), "unicode_escape").decode()
+    return text[:-1] + r"\x20" if text.endswith(" ") else text  # editors and mail strip a last blank
+
+
+class Recorder:
+    """Writes each line out at once. A disk that fails ends the recording, never the work."""
+
+    def __init__(self, path: Path, notes: Sequence[str] = ()) -> None:
+        if path.is_file() and path.stat().st_size:
+            with path.open("rb") as old:
+                if not old.readline(100).startswith(HEADING.encode()):
+                    raise InputError(f"{path} is not a recording, and would be overwritten")
+        try:
+            self._file = path.open("w", encoding="utf-8", newline="\n", buffering=1)
+        except OSError as error:
+            raise InputError(f"cannot write {path}: {error.strerror}") from None
+        self.failure = ""
+        self._lock = threading.Lock()
+        self._start: float | None = None
+        self._write("\n".join([HEADING, *(f"# {note}" for note in notes)]))
+
+    def attach(self, instrument: Instrument, label: str, clock: Clock) -> None:
+        start = self._start = clock.now() if self._start is None else self._start
+        opener = instrument.link._opener
+
+        def note(mark: str, data: bytes | bytearray) -> None:
+            self._write(f"{max(clock.now() - start, 0.0):12.6f} {label} {mark} {_escape(data)}")
+
+        instrument.link._opener = lambda: _Recorded(opener, instrument.address, note)
+
+    def close(self) -> None:
+        with self._lock, contextlib.suppress(OSError):
+            self._file.close()
+
+    def _write(self, line: str) -> None:
+        with self._lock:
+            try:
+                if not self.failure and not self._file.closed:
+                    self._file.write(line + "\n")
+            except OSError as error:
+                self.failure = f"the recording is incomplete: {error}"
+
+
+class _Recorded:
+    def __init__(
+        self, opener: Callable[[], Transport], address: str, note: Callable[[str, bytes | bytearray], None]
+    ) -> None:
+        self._note = note
+        note("+", address.encode())
+        with self._watch("open"):
+            self._transport = opener()
+
+    @contextlib.contextmanager
+    def _watch(self, action: str) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self._note("!", f"{action} {type(error).__name__}: {error}".encode())
+            raise
+
+    def write(self, data: bytes) -> None:
+        self._note(">", data)
+        with self._watch("write"):
+            self._transport.write(data)
+
+    def read_line(self, timeout: float) -> bytes:
+        with self._watch("read"):
+            self._note("<", data := self._transport.read_line(timeout))
+        return data
+
+    def read_exactly(self, count: int, timeout: float) -> bytes | bytearray:
+        with self._watch("read"):
+            self._note("<", data := self._transport.read_exactly(count, timeout))
+        return data
+
+    def discard(self) -> None:
+        with self._watch("discard"):
+            self._transport.discard()
+
+    def close(self) -> None:
+        self._transport.close()
+
+
+class Event(NamedTuple):
+    line: int
+    time: float
+    mark: str
+    data: bytes
+
+    def __str__(self) -> str:
+        return _describe(self.mark, self.data)
+
+
+def _describe(mark: str, data: bytes) -> str:
+    verb = {"+": "opens the link", ">": "sends", "<": "reads", "!": "fails with"}[mark]
+    return verb if mark == "+" or not data else f"{verb} '{_escape(data[:80])}'"
+
+
+class Replay:
+    """Opens nothing. Each instrument must do just what was recorded, in order; its clock follows the recorded one."""
+
+    def __init__(self, path: Path) -> None:
+        lines = read_text(path).splitlines()
+        if lines[:1] != [HEADING]:
+            raise InputError("this is not a recording made by --trace", Where(str(path), 1))
+        self.path = path
+        self.notes = [line[2:] for line in lines[1:] if line.startswith("# ")]
+        self.clock = VirtualClock()
+        self.addresses: dict[str, str] = {}  # by label
+        self.played = 0
+        self._start = self.clock.now()
+        self._difference = ""
+        self._events: defaultdict[str, deque[Event]] = defaultdict(deque)
+        for number, line in enumerate(lines, 1):
+            if match := _LINE.fullmatch(line):
+                data = codecs.decode(match[4], "unicode_escape").encode("latin-1")
+                self._events[match[2]].append(Event(number, float(match[1]), match[3], data))
+                if match[3] == "+":
+                    self.addresses.setdefault(match[2], data.decode(errors="replace"))
+            elif line.strip() and not line.startswith("#"):
+                raise InputError("expected a time, an instrument, one of + > < ! and bytes", Where(str(path), number))
+
+    def attach(self, instrument: Instrument, label: str, clock: Clock) -> None:
+        instrument.link._opener = lambda: _Replayed(self, label)
+
+    @property
+    def difference(self) -> str:
+        """The first exchange that was not as recorded, or else the first that has not happened; '' if neither."""
+        left = sorted((events[0], label) for label, events in self._events.items() if events)
+        if self._difference or not left:
+            return self._difference
+        event, label = left[0]
+        return f"{self.path}:{event.line}: in the recording {label} {event}, but the replay had ended"
+
+    def take(self, label: str, action: str, mark: str, sent: bytes = b"", count: int | None = None) -> bytes:
+        events = self._events[label]
+        if mark == "<":
+            self.fail_as_recorded(label, action)
+        event = events[0] if events else None
+        fits = event and event.mark == mark and (mark != ">" or event.data == sent) and count in (None, len(event.data))
+        if self._difference or not event or not fits:
+            now = f"reads {count} bytes" if count is not None else _describe(mark, sent)
+            recorded = (
+                f":{event.line}: in the recording {label} {event}" if event else f": the recording of {label} ends"
+            )
+            self._difference = self._difference or f"{self.path}{recorded}, but in the replay it {now}"
+            raise InstrumentError(self._difference)
+        self._pass(events)
+        if mark != "<":
+            self.fail_as_recorded(label, action)
+        return event.data
+
+    def fail_as_recorded(self, label: str, action: str) -> None:
+        events = self._events[label]
+        if events and events[0].mark == "!" and events[0].data.startswith(action.encode()):
+            kind, _, message = self._pass(events).data.decode(errors="replace").partition(" ")[2].partition(": ")
+            raise _FAILURES.get(kind, OSError)(message)
+
+    def _pass(self, events: deque[Event]) -> Event:
+        self.played += 1
+        self.clock.sleep(self._start + events[0].time - self.clock.now())
+        return events.popleft()
+
+
+class _Replayed:
+    def __init__(self, replay: Replay, label: str) -> None:
+        self._replay = replay
+        self._label = label
+        replay.take(label, "open", "+")
+
+    def write(self, data: bytes) -> None:
+        self._replay.take(self._label, "write", ">", data)
+
+    def read_line(self, timeout: float) -> bytes:
+        return self._replay.take(self._label, "read", "<")
+
+    def read_exactly(self, count: int, timeout: float) -> bytes:
+        return self._replay.take(self._label, "read", "<", count=count)
+
+    def discard(self) -> None:
+        self._replay.fail_as_recorded(self._label, "discard")
+
+    def close(self) -> None:
+        pass

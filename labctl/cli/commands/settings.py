@@ -1,0 +1,57 @@
+"""labctl get and set"""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from labctl.cli import base
+from labctl.cli.base import cli
+from labctl.cli.tracing import trace_option, traced_station
+
+if TYPE_CHECKING:
+    from labctl.engine.manual import Values
+
+
+def _report(values: "Values", simulated: bool, as_json: bool) -> None:
+    for warning in values.warnings:
+        base.warn(warning)
+    if values.stopped:
+        base.say(values.stopped)
+    if as_json:
+        status = "stopped" if values.stopped else "ok"
+        found = {"settings": values.settings, "readings": values.readings, "live": values.live, "simulated": simulated}
+        base.print_json({"run": None, "status": status, "warnings": values.warnings, **found})
+    elif values.lines:
+        click.echo("\n".join(values.lines))
+    raise SystemExit(130 if values.stopped else 0)
+
+
+@cli.command()
+@click.argument("targets", nargs=-1, required=True, metavar="INSTRUMENT[.NAME]...")
+@base.bench_option
+@base.sim_option
+@trace_option
+@base.json_option
+def get(targets: tuple[str, ...], bench: str | None, sim: bool, trace: Path | None, as_json: bool) -> None:
+    """Read a setting, take a reading, or list all of an instrument's settings."""
+    from labctl.engine import manual
+
+    with traced_station("get", bench, sim, trace, targets) as station:
+        values = manual.get(station, targets)
+    _report(values, station.simulated, as_json)
+
+
+@cli.command("set")
+@click.argument("changes", nargs=-1, required=True, metavar="INSTRUMENT.SETTING=VALUE...", callback=base.assignments)
+@base.bench_option
+@base.sim_option
+@trace_option
+@base.json_option
+def set_(changes: dict[str, str], bench: str | None, sim: bool, trace: Path | None, as_json: bool) -> None:
+    """Change settings within the bench's limits, with its ramps, and leave them so. Ctrl-C makes them safe."""
+    from labctl.engine import manual
+
+    with traced_station("set", bench, sim, trace, changes) as station:
+        values = manual.set_by_hand(station, changes)
+    _report(values, station.simulated, as_json)

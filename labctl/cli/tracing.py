@@ -1,0 +1,38 @@
+"""What the commands that talk to instruments share."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from labctl.cli import base
+from labctl.common.errors import InputError
+
+if TYPE_CHECKING:
+    from labctl.engine.station import Station
+
+trace_option = click.option(
+    "--trace", type=click.Path(path_type=Path), metavar="FILE", help="Record the wire, for 'labctl replay'."
+)
+
+
+@contextmanager
+def traced_station(
+    command: str, bench_file: str | None, sim: bool, trace: Path | None, given: Any = None
+) -> Iterator["Station"]:
+    from labctl.engine.station import open_station
+    from labctl.engine.tracing import recording
+    from labctl.language.bench import Bench
+
+    if not bench_file:
+        raise InputError("give the bench file with --bench, or in $LABCTL_BENCH")
+    bench = Bench(bench_file)
+    with (
+        recording(trace, base.warn, command, bench, given) as tap,
+        open_station(bench, simulate=sim, tap=tap) as station,
+    ):
+        if station.simulated:
+            base.say("these instruments are simulated")
+        yield station
