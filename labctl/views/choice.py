@@ -4,38 +4,20 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from labctl.common import units
 from labctl.common.errors import InputError, suggest
 from labctl.common.lazy import xr
-from labctl.datasets import FLAGS, UNCERTAINTY, flags_of, merge_flags, unit_of
+from labctl.datasets import FLAGS, unit_of
 from labctl.views import panels
-from labctl.views.panels import Quantity
-from labctl.views.picture import LEVEL, Axis, Picture, View, finished, overlaid, pretty, symbol
+from labctl.views.picture import Picture, View, finished, overlaid, pretty
+from labctl.views.quantities import Item, companions, figure_of, quantity_of
 
 KINDS = ("auto", "db", "phase", "smith", "parts", "lines", "map")
-COVERAGE = 2
 _MOST_PANELS = 36
 _PORTS = ("port_out", "port_in")
-_MARKS = {"power": "threshold", "voltage": "threshold", "z": "self_resonance"}
-_OVER_DECADES = ("esr", "q", "capacitance", "inductance")
 _FORMS = {"db": ("size",), "phase": ("phase",), "smith": ("smith",), "parts": ("real", "imaginary"), "map": ("size",)}
-
-
-class _Item(NamedTuple):
-    """A variable, or one S-parameter of it."""
-
-    title: str
-    variable: str
-    data: xr.Dataset  # the whole dataset, at that S-parameter
-    reflection: bool = False
-
-    @property
-    def array(self) -> xr.DataArray:
-        return self.data[self.variable]
 
 
 def _s_name(out: str, into: str) -> str:
@@ -51,14 +33,13 @@ def _is_network(array: xr.DataArray) -> bool:
 def _variables(data: xr.Dataset) -> list[str]:
     """Those that are drawn in their own right, the richest first."""
     names = [str(name) for name in data.data_vars]
-    companions = {name + end for name in names for end in (UNCERTAINTY, "_low", "_high")} | {FLAGS}
-    companions |= {"model"} if "measured" in names else set()
-    companions |= {"reasons"} if "reasons" in data.attrs else set()
-    kept = [name for name in names if name not in companions and data[name].size]
+    hidden = {FLAGS, *(other for name in names for other in companions(data, name).values())}
+    hidden |= {"reasons"} if "calibration" in data.attrs else set()
+    kept = [name for name in names if name not in hidden and data[name].size]
     return sorted(kept, key=lambda name: (not _is_network(data[name]), -data[name].ndim))
 
 
-def _items(data: xr.Dataset) -> Iterator[_Item]:
+def _items(data: xr.Dataset) -> Iterator[Item]:
     names = _variables(data)
     networks = [name for name in names if _is_network(data[name])]
     for name in names:
@@ -68,14 +49,14 @@ def _items(data: xr.Dataset) -> Iterator[_Item]:
             for index in np.ndindex(*(data.sizes[axis] for axis in axes)):
                 entry = data.isel(dict(zip(axes, index, strict=True)))
                 out, into = (str(entry[port].values) for port in _PORTS)
-                yield _Item(prefix + _s_name(out, into), name, entry, out == into)
+                yield Item(prefix + _s_name(out, into), name, entry, out == into)
         elif name == "measured" and "term" in data[name].dims:
-            for index, term in enumerate(data["term"].values.astype(str)):
+            for number, term in enumerate(data["term"].values.astype(str)):
                 ports = re.fullmatch(r"S\((\w+),(\w+)\)", term)
                 title = _s_name(ports[1], ports[2]) if ports else term
-                yield _Item(title, name, data.isel(term=index), bool(ports and ports[1] == ports[2]))
+                yield Item(title, name, data.isel(term=number), bool(ports and ports[1] == ports[2]))
         else:
-            yield _Item(name, name, data)
+            yield Item(name, name, data)
 
 
 def titles(data: xr.Dataset) -> list[str]:
@@ -83,8 +64,8 @@ def titles(data: xr.Dataset) -> list[str]:
     return [item.title for item in _items(data)]
 
 
-def _chosen(items: list[_Item], view: View) -> list[_Item]:
-    def names(item: _Item) -> set[str]:
+def _chosen(items: list[Item], view: View) -> list[Item]:
+    def names(item: Item) -> set[str]:
         return {name.lower() for name in (item.title, item.variable, item.variable.rpartition(".")[2])}
 
     for wanted in view.only:
@@ -93,7 +74,7 @@ def _chosen(items: list[_Item], view: View) -> list[_Item]:
     return [item for item in items if not view.only or names(item) & {wanted.lower() for wanted in view.only}]
 
 
-def _layout(items: list[_Item], view: View) -> tuple[list[tuple[_Item, str]], int]:
+def _layout(items: list[Item], view: View) -> tuple[list[tuple[Item, str]], int]:
     """The form in which each item is drawn, and the number of columns if that matters."""
     complex_ = [item for item in items if item.array.dtype.kind == "c" and unit_of(item.array) != "1/m"]
     real = [(item, "value") for item in items if item.array.dtype.kind != "c"]
@@ -121,89 +102,6 @@ def _layout(items: list[_Item], view: View) -> tuple[list[tuple[_Item, str]], in
     return forms + real, len(complex_) if len(complex_) > 1 else 0
 
 
-def _in_form(form: str, values: Any, unit: str) -> tuple[Any, Axis]:
-    if form == "size" and unit in ("ohm", "S"):
-        return np.abs(values), Axis("magnitude", unit, log=True)
-    if form == "size":
-        return 20 * np.log10(np.abs(values)), Axis("magnitude", LEVEL + unit if unit else "dB")
-    if form == "phase":
-        return np.where(values == 0, np.nan, np.angle(values, deg=True)), Axis("phase", "deg")
-    if form in ("real", "imaginary"):
-        return np.real(values) if form == "real" else np.imag(values), Axis(f"{form} part", unit)
-    return values * 1.0, Axis("", unit)
-
-
-def _band(form: str, values: Any, reach: Any, unit: str) -> tuple[Any, Any]:
-    """A complex value lies within a circle, which may hold zero."""
-    size, y = np.abs(values), _in_form(form, values, unit)[0]
-    if form == "size":
-        return _in_form(form, np.maximum(size - reach, 0), unit)[0], _in_form(form, size + reach, unit)[0]
-    if form == "phase":
-        reach = np.where(reach >= size, 180, np.degrees(np.arcsin(reach / size)))
-    return y - reach, y + reach
-
-
-def _limits(item: _Item, form: str, view: View) -> Iterator[tuple[str, float, Mapping[str, Any]]]:
-    """As `expect` reads them: on a complex variable's magnitude, and in dB of a plain ratio."""
-    unit = unit_of(item.array)
-    for entry in view.limits if form in ("size", "value") else ():
-        if entry.get("variable") not in (None, item.variable, item.variable.rpartition(".")[2]):
-            continue
-        for key, sign in (("min", "≥"), ("max", "≤")):
-            if entry.get(key) is not None:
-                level, given = units.parse_quantity(entry[key])
-                label = f"limit {sign} {pretty(level, given)}"
-                level = 10 ** (level / 20) if given == "dB" and not unit else level
-                yield label, float(_in_form(form, level, unit)[0]), entry.get("where") or {}
-
-
-def _quantity(item: _Item, form: str, view: View, notes: list[str]) -> Quantity:
-    data, array, name, unit = item.data, item.array, item.variable, unit_of(item.array)
-
-    def beside(other: xr.DataArray) -> Any:
-        return other.variable.set_dims(dict(array.sizes)).values
-
-    def has(other: str) -> bool:
-        return other in data and set(data[other].dims) <= set(array.dims)
-
-    y, axis = _in_form(form, array.values, unit)
-    if form == "value":
-        axis.name = name.rpartition(".")[2]
-        axis.log = name in _OVER_DECADES and "frequency" in array.dims
-    flags = flags_of(data)
-    rows = {"y": y, FLAGS: beside(merge_flags(flags.fillna(0).astype(np.uint16), set(flags.dims) - set(array.dims)))}
-    if has(f"{name}_low") and has(f"{name}_high"):
-        rows["low"], rows["high"] = beside(data[f"{name}_low"]), beside(data[f"{name}_high"])
-        notes.append(f"The band of {name} is its 95 % interval.")
-    elif has(name + UNCERTAINTY) and form != "smith":
-        rows["low"], rows["high"] = _band(form, array.values, COVERAGE * beside(data[name + UNCERTAINTY]), unit)
-        notes.append(f"Bands span ±{COVERAGE} standard uncertainties.")
-    if name == "measured" and has("model") and form != "smith":
-        rows["model"] = _in_form(form, beside(data["model"]), unit)[0]
-        notes.append("Dots are measured; lines are the model.")
-    title = item.title
-    if form == "smith" and "z0" in data.coords and data["z0"].size == 1:
-        z0 = complex(data["z0"].item())
-        title += f" in {z0 if z0.imag else z0.real:.4g} {symbol('ohm')}"
-    quantity = xr.Dataset({key: (array.dims, values) for key, values in rows.items()}, array.coords)
-    mark = data.get(_MARKS.get(name, ""))
-    return Quantity(title, axis, quantity, list(_limits(item, form, view)), mark)
-
-
-def _figure(item: _Item) -> tuple[str, str]:
-    value, unit, data = item.array.item(), unit_of(item.array), item.data
-    text = pretty(value, unit)
-    if isinstance(value, complex):
-        size, axis = _in_form("size", value, unit)
-        text = f"{pretty(float(size), axis.unit, 5)} at {np.angle(value, deg=True):.2f}°"
-    elif isinstance(value, float) and np.isnan(value):
-        text = "no value"
-    elif (stated := data.get(item.variable + UNCERTAINTY)) is not None and stated.size == 1:
-        text += f" ± {pretty(stated.item(), unit, 2, like=value)}"
-    bits = int(merge_flags(flags_of(data), flags_of(data).dims))
-    return item.title, f"{text} ({panels.flag_words(bits)})" if bits else text
-
-
 def _prepared(data: xr.Dataset, notes: list[str]) -> xr.Dataset:
     """Without axes of one point, and with a laser's curves against its current."""
     currents = [n for n, c in data.coords.items() if c.ndim == 1 and unit_of(c) == "A" and n not in data.dims]
@@ -213,6 +111,9 @@ def _prepared(data: xr.Dataset, notes: list[str]) -> xr.Dataset:
     fixed = [c for name, c in data.coords.items() if not c.ndim and name not in (*_PORTS, "z0")]
     if fixed:
         notes.append(f"At {', '.join(f'{c.name} {pretty(c.item(), unit_of(c))}' for c in fixed)}.")
+    if "calibration" in data.attrs:
+        notes += [f"A check failed: {reason}." for reason in np.atleast_1d(data.attrs.get("reasons", []))]
+    notes += [f"Warning: {warning}." for warning in np.atleast_1d(data.attrs.get("warnings", []))[:5]]
     if "thinned_from" in data.attrs:
         notes.append(f"A preview: an even selection from {data.attrs['thinned_from']:,} points.")
     return data
@@ -223,7 +124,7 @@ def _sketch(data: xr.Dataset, view: View) -> Picture:
     notes = picture.notes
     items = _chosen(list(_items(_prepared(data, notes))), view)
     single = [item for item in items if not item.array.ndim and not (view.kind == "smith" and item.reflection)]
-    picture.figures = [_figure(item) for item in single]
+    picture.figures = [figure_of(item) for item in single]
     if any(" ± " in text for _, text in picture.figures):
         notes.append("A figure's ± is one standard uncertainty.")
     titles = {item.title for item in single}
@@ -232,7 +133,7 @@ def _sketch(data: xr.Dataset, view: View) -> Picture:
     if len(forms) > _MOST_PANELS:
         notes.append(f"The first {_MOST_PANELS} of {len(forms)} panels are drawn.")
     for item, form in forms[:_MOST_PANELS]:
-        quantity = _quantity(item, form, view, notes)
+        quantity = quantity_of(item, form, view, notes)
         crowded = quantity.data["y"].ndim == 2 and min(quantity.data["y"].shape) > 2 * panels.MOST_CURVES
         plain = not quantity.limits and "model" not in quantity.data and "repeat" not in quantity.data.dims
         if form == "smith":

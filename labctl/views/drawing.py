@@ -26,7 +26,7 @@ _STYLES: dict[str, dict[str, Any]] = {
     "mark": {"linewidth": 1.0, "linestyle": "--"},
     "limit": {"linewidth": 2.0, "linestyle": "--", "marker": "|", "markevery": [0, -1], "markersize": 9},
     "points": {"linestyle": "", "marker": "o", "markersize": 3.5},
-    "measured": {"linestyle": "", "marker": "o", "markersize": 3, "alpha": 0.3, "markeredgewidth": 0},
+    "measured": {"linestyle": "", "marker": "o", "markersize": 4, "markerfacecolor": "none", "markeredgewidth": 0.4},
     "flagged": {"linestyle": "", "marker": "x", "markersize": 4, "markeredgewidth": 0.8},
     "bound": {"linestyle": "", "marker": "^", "markersize": 3.5, "markerfacecolor": "none", "markeredgewidth": 0.6},
 }
@@ -62,7 +62,7 @@ def _set_axis(axes: Any, which: str, axis: Axis) -> None:
     elif axis.unit == "deg" and axis.span and 150 < axis.span[1] - axis.span[0] < 900:
         ticks.set_major_locator(ticker.MultipleLocator(90))
     else:
-        ticks.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
+        ticks.set_major_locator(ticker.MaxNLocator(7, steps=[1, 2, 5, 10]))
     axes.set(**{f"{which}label": _short(axis.title, 45)})
     if axis.span:
         axes.set(**{f"{which}lim": axis.span})
@@ -98,6 +98,7 @@ def _draw_panel(axes: Any, panel: Panel) -> None:
         for r in (0.2, 0.5, 1, 2, 5):
             axes.text((r - 1) / (r + 1), 0.01, f"{r:g}", fontsize=6, color="#7a838c", ha="right", va="bottom")
     if panel.empty:
+        axes.set_yticks([])
         axes.text(0.5, 0.5, "zero or no value", transform=axes.transAxes, ha="center", color="#7a838c")
 
 
@@ -115,7 +116,7 @@ def _draw(picture: Picture) -> Any:
     notes = textwrap.wrap(" ".join(picture.notes), int(15 * width))
     head, foot = 0.35, _LINE * (len(lines) + len(notes)) + 0.1
     height = head + rows * (4.0 if len(picture.panels) == 1 else 3.2 if columns < 3 else 2.6) + legend + foot
-    room = (0, (foot + legend) / height, 1, 1 - (head + foot + legend) / height)
+    room = (0.005, (foot + legend) / height, 0.985, 1 - (head + foot + legend) / height)
     figure = Figure((width, height))
     if picture.panels:
         figure.set_layout_engine("constrained", rect=room)

@@ -19,7 +19,7 @@ from labctl.views.picture import Array, Axis, Map, Panel, Trace, pretty
 MOST_CURVES = 12
 _MOST_POINTS = 2000  # of a curve
 _MOST_MARKERS = 200  # of a curve
-_MAP_SIZE = 300
+_MAP_SIZE = 250
 _NATURAL_AXES = ("frequency", "delay", "time")
 _LABEL_AXES = ("repeat", "pair", "port", "port_out", "port_in")
 
@@ -51,7 +51,7 @@ def is_numeric(array: xr.DataArray) -> bool:
 def across(data: xr.Dataset | xr.DataArray) -> str:
     """The axis to plot against: frequency or time, else the innermost sweep."""
     names = [str(name) for name in data.sizes][::-1]
-    return min(names, key=lambda n: (n not in _NATURAL_AXES, not is_numeric(data[n]), n in _LABEL_AXES))
+    return min(names, key=lambda n: (n not in _NATURAL_AXES, not is_numeric(data[n]), n in _LABEL_AXES), default="")
 
 
 def place(coordinate: xr.DataArray, value: object) -> str:
@@ -122,8 +122,8 @@ def _curve(x: Array, rows: Mapping[str, Array], label: str, shade: float | None,
     x, y = x[kept], rows["y"][kept]
     band = np.array([rows["low"][kept], rows["high"][kept]]) if "low" in rows else None
     if "model" in rows:
-        yield Trace(x, y, "measured", label, shade, band)
-        yield Trace(x, rows["model"][kept], "line", label, shade)
+        yield Trace(x, y, "measured", label or "measured", shade, band)
+        yield Trace(x, rows["model"][kept], "line", label or "model", shade)
         return
     yield Trace(x, y, "points" if dots else "line", label, shade, band)
     drawn = np.pad(np.isfinite(y), 1)
@@ -163,9 +163,9 @@ def _left_out(quantity: Quantity, along: str, x: Array, flags_drawn: int, notes:
         return
     if unseen := int(np.bitwise_or.reduce(flags, None)) & ~flags_drawn & ~Flag.NOT_MEASURED:
         notes.append(f"Curves that are not drawn have points flagged {flag_words(unseen)}.")
-    for edge in (np.fmin.reduce(y), np.fmax.reduce(y)) if quantity.axis.name != "phase" else ():
+    for edge in (np.fmin.reduce(y), np.fmax.reduce(y)) if quantity.axis.unit != "deg" else ():
         kept = _extremes(edge)
-        yield Trace(x[kept], edge[kept], "envelope", "least and greatest of all")
+        yield Trace(x[kept], edge[kept], "envelope", "range of all")
 
 
 def curves(quantity: Quantity, log: bool | None, notes: list[str]) -> Panel:
@@ -222,7 +222,7 @@ def colour_map(quantity: Quantity, log: bool | None, notes: list[str]) -> Panel:
 def _smith_grid() -> Trace:
     sweep = np.tan(np.linspace(-1, 1, 91) * (np.pi / 2 - 1e-4))
     steps = (0.2, 0.5, 1.0, 2.0, 5.0)
-    lines = [r + 1j * (1 + r) * sweep for r in (0.0, *steps)]
+    lines: list[Array] = [r + 1j * (1 + r) * sweep for r in (0.0, *steps)]
     lines += [(1 + abs(x)) * sweep[45:] + 1j * x for x in (0.0, *steps, *(-x for x in steps))]
     z = np.concatenate([np.append(line, np.nan) for line in lines])
     reflection = (z - 1) / (z + 1)

@@ -106,12 +106,18 @@ def _micro(prefixed: str, unit: str) -> str:
     return symbol(f"µ{unit}" if prefixed == f"u{unit}" else prefixed)
 
 
-def pretty(value: object, unit: str = "", digits: int = 6, like: float | None = None) -> str:
-    """A value with its unit, under the prefix that suits `like`."""
+def pretty(value: object, unit: str = "", digits: int = 6, uncertainty: float = 0.0) -> str:
+    """A value with its unit. An uncertainty is given to two digits, and the value to match."""
     if isinstance(value, bool) or not isinstance(value, int | float):
         return units.show(value)
-    factor, prefixed = units.prefix_for(like or value, unit)
-    return f"{value / factor:.{digits}g} {_micro(prefixed, unit)}".strip()
+    factor, prefixed = units.prefix_for(value, unit)
+    number = f"{value / factor:.{digits}g}"
+    if 1e-9 * factor < uncertainty < 1e6 * factor:
+        places = max(0, 1 - int(np.floor(np.log10(uncertainty / factor))))
+        number = f"{value / factor:.{places}f} ± {uncertainty / factor:.{places}f}"
+    elif uncertainty > 0:
+        number += f" ± {uncertainty / factor:.2g}"
+    return f"{number} {_micro(prefixed, unit)}".strip()
 
 
 def _finite(arrays: Sequence[Array], positive: bool = False) -> Array:
@@ -123,10 +129,10 @@ def _span(axis: Axis, values: Array, bands: Array, margin: float) -> tuple[float
     """Room for all values, and for as much of the bands as does not dwarf them."""
     if axis.log:
         values, bands = np.log10(values), np.log10(bands)
-    if axis.name == "phase" and np.abs(values).max() <= 180:
+    if axis.name.startswith("phase") and np.abs(values).max() <= 180:
         bands = bands.clip(-180, 180)
     low, high = values.min(), values.max()
-    reach = high - low or np.inf
+    reach = (high - low) * (1 if axis.log or axis.unit.startswith("dB") else 20) or np.inf
     low, high = max(bands.min(initial=low), low - reach), min(bands.max(initial=high), high + reach)
     least = max(1e-7 * abs(high), _LEAST_SPAN.get(axis.unit, 0))
     if high - low <= 1e-12 * abs(high):
@@ -200,7 +206,7 @@ def _colour(picture: Picture) -> None:
                 mix = (np.interp(trace.shade, np.linspace(0, 1, len(_RAMP)), part) for part in _RAMP.T)
                 colours[label] = "#" + "".join(f"{round(part):02x}" for part in mix)
         trace.colour = _FIXED_COLOURS.get(trace.style) or colours[label]
-        if label and trace.style not in ("mark", "measured", "grid"):
+        if label and (trace.style not in ("mark", "measured", "grid") or label == "measured"):
             keys.setdefault((label, trace.style in _FIXED_COLOURS), Key(label, trace.style, trace.colour))
     picture.legend = [keys[key] for key in sorted(keys, key=lambda key: key[1])]
 
@@ -227,7 +233,7 @@ def finished(picture: Picture) -> Picture:
     """Choose units, spans, colours and columns."""
     for panel in picture.panels:
         if panel.y.log and any((trace.y <= 0).any() for trace in panel.traces):
-            picture.notes.append(f"{panel.title} is drawn only where it is positive.")
+            picture.notes.append("A log scale leaves out values that are not positive.")
         _scale(panel)
     _colour(picture)
     count = len(picture.panels)

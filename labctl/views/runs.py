@@ -6,7 +6,7 @@ import functools
 import json
 import re
 from collections.abc import Callable, Sequence
-from datetime import datetime
+from datetime import UTC, datetime
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
@@ -86,6 +86,10 @@ def _plain(value: object) -> str:
     )
 
 
+def _when(time: float, form: str = "%Y-%m-%d %H:%M:%S") -> str:
+    return datetime.fromtimestamp(time, UTC).astimezone().strftime(form)
+
+
 @functools.cache
 def _templates() -> jinja2.Environment:
     templates = jinja2.Environment(
@@ -95,7 +99,7 @@ def _templates() -> jinja2.Environment:
         lstrip_blocks=True,
     )
     templates.filters |= {
-        "when": lambda time, form="%Y-%m-%d %H:%M:%S": datetime.fromtimestamp(time).astimezone().strftime(form),
+        "when": _when,
         "duration": units.show_duration,
         "count": "{:,}".format,
         "plain": _plain,

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import importlib.util
+import math
 import shutil
 import socket
 import tempfile
@@ -28,7 +29,7 @@ from labctl.formats import write_file
 from labctl.views import drawing
 from labctl.views.access import Access, with_headers
 from labctl.views.choice import KINDS, picture_of, titles
-from labctl.views.panels import across
+from labctl.views.panels import MOST_CURVES, across, spread
 from labctl.views.picture import Picture, View
 from labctl.views.report import report_html
 from labctl.views.runs import AsItStands, facts, limits_of, page, results, safe_name, title_of
@@ -140,7 +141,14 @@ def overlay() -> str:
 def _preview(location: str, dataset: int, _state: tuple[str, int]) -> xr.Dataset:
     """`_state` changes when the data do."""
     with Database(location, read_only=True) as database:
-        return database.load(dataset, most_points=_PREVIEW_POINTS, most_bytes=_PREVIEW_BYTES)
+        data = database.load(dataset, most_points=_PREVIEW_POINTS, most_bytes=_PREVIEW_BYTES)
+    loops = {name: size for name, size in data.sizes.items() if name not in ("port_out", "port_in", across(data))}
+    if data.nbytes < 2 * _PREVIEW_BYTES or max(loops.values(), default=0) < 2 * MOST_CURVES:
+        return data
+    # The store thins only what was measured point by point.
+    longest = max(loops, key=lambda name: loops[name])
+    kept = spread(loops[longest], max(MOST_CURVES, loops[longest] * _PREVIEW_BYTES // data.nbytes))
+    return data.isel({longest: kept}).assign_attrs(thinned_from=math.prod(loops.values()))
 
 
 def _at() -> dict[str, str]:
@@ -168,8 +176,9 @@ def _as_json(value: Any) -> Any:
     """Without NaN, and with no more digits than a deep zoom needs."""
     if isinstance(value, np.ndarray):
         finite = np.isfinite(value)
-        known = value[finite & (value != 0)]
-        if known.size and (step := 1e-6 * min(np.abs(known).min(), np.ptp(known))) > 1e-20:
+        low, high = value[finite].min(initial=np.inf), value[finite].max(initial=-np.inf)
+        step = min(1e-6 * (high - low), 1e-4 * low if low > 0 else np.inf)
+        if 1e-20 < step < 1 and value.size > 20:
             value = value.round(-int(np.floor(np.log10(step))))
         return np.where(finite, value.astype(object), np.array(None)).tolist()
     if dataclasses.is_dataclass(value):
@@ -181,7 +190,7 @@ def _as_json(value: Any) -> Any:
 
 def _choices(data: xr.Dataset) -> dict[str, list[str]]:
     """The values of each axis that can be narrowed to one."""
-    skipped = ("port_out", "port_in", across(data) if data.sizes else "")
+    skipped = ("port_out", "port_in", across(data))
     axes = [data[name] for name in data.dims if name in data.coords and name not in skipped]
     return {
         str(axis.name): list(dict.fromkeys(units.show(value, unit_of(axis), 11) for value in axis.values.tolist()))

@@ -2,7 +2,6 @@
 
 import contextlib
 import secrets
-import sys
 
 import click
 from click.core import ParameterSource
@@ -17,7 +16,7 @@ def _give_way() -> None:
     import psutil
 
     with contextlib.suppress(psutil.Error):
-        psutil.Process().nice(psutil.BELOW_NORMAL_PRIORITY_CLASS if sys.platform == "win32" else 5)
+        psutil.Process().nice(getattr(psutil, "BELOW_NORMAL_PRIORITY_CLASS", 5))
 
 
 @cli.command()

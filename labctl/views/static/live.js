@@ -2,7 +2,6 @@
 "use strict";
 
 const served = new Map([...document.querySelectorAll("[data-live]")].map((part) => [part.id, part.outerHTML]));
-const afterRefresh = [];
 
 function replace(part, fresh) {
   const ticked = new Set([...part.querySelectorAll("input:checked")].map((box) => box.value));
@@ -20,25 +19,23 @@ async function refresh() {
     served.set(fresh.id, fresh.outerHTML);
     replace(document.getElementById(fresh.id), fresh);
   }
-  for (const task of afterRefresh) await task();
 }
 
-let lastHeard = new Date();
+const failingSince = new Map();
 
-async function poll() {
+async function keepDoing(task) {
   const began = performance.now();
-  const offline = document.getElementById("offline");
   try {
-    await refresh();
-    lastHeard = new Date();
-    offline.hidden = true;
+    await task();
+    failingSince.delete(task);
   } catch (error) {
-    offline.textContent = `not updated since ${lastHeard.toLocaleTimeString()}`;
-    offline.title = error.message;
-    offline.hidden = false;
+    if (!failingSince.has(task)) failingSince.set(task, `${new Date().toLocaleTimeString()}: ${error.message}`);
   }
-  // Rest four times as long as that took, so that a large run is not kept busy with being looked at.
-  setTimeout(poll, Math.min(Math.max(document.hidden ? 10000 : 1000, 4 * (performance.now() - began)), 20000));
+  const [failure] = failingSince.values();
+  Object.assign(document.getElementById("offline"), { hidden: !failure, textContent: `Not updated since ${failure}` });
+  // Rest four times as long as that took, so that the computer is not kept busy with showing a large run.
+  const rest = Math.max(document.hidden ? 10000 : 1000, 4 * (performance.now() - began));
+  setTimeout(keepDoing, Math.min(rest, 20000), task);
 }
 
-setTimeout(poll, 1000);
+setTimeout(keepDoing, 1000, refresh);

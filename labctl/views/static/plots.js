@@ -18,7 +18,7 @@ const STYLES = {
   mark: { mode: "lines", line: { width: 1.2, dash: "dash" } },
   limit: { mode: "lines+markers", line: { width: 2.5, dash: "dash" }, marker: { symbol: "line-ns-open", size: 10 } },
   points: { mode: "markers", marker: { size: 6 } },
-  measured: { mode: "markers", marker: { size: 4, opacity: 0.3 } },
+  measured: { mode: "markers", marker: { symbol: "circle-open", size: 5, opacity: 0.6 } },
   flagged: { mode: "markers", marker: { symbol: "x-thin-open", size: 6 } },
   bound: { mode: "markers", marker: { symbol: "triangle-up-open", size: 6 } },
 };
@@ -73,7 +73,8 @@ function drawPanel(place, panel, picture, query) {
   const annotations = [{ ...onPaper, x: 0.5, y: 1, yanchor: "bottom", text: asText(panel.title), font: { size: 14 } }];
   if (panel.empty) annotations.push({ ...onPaper, x: 0.5, y: 0.5, text: "zero or no value" });
   if (picture.simulated) {
-    annotations.push({ ...onPaper, x: 1, y: 1, yanchor: "top", text: "SIMULATED", font: { size: 9, color: "#b45309" } });
+    const corner = { x: 1, y: 0, yanchor: "bottom", yshift: panel.smith ? 0 : -46 };
+    annotations.push({ ...onPaper, ...corner, text: "SIMULATED", font: { size: 7, color: "#b45309" } });
   }
   const layout = {
     xaxis: axisOf(panel.x, panel.smith),
@@ -96,7 +97,7 @@ function chooser(name, all, values) {
 
 function showControls(picture, query) {
   const choices = JSON.stringify([picture.titles, picture.axes]);
-  if (byId("narrow").dataset.choices !== choices && !byId("narrow").contains(document.activeElement)) {
+  if (picture !== NOTHING && byId("narrow").dataset.choices !== choices && !byId("narrow").contains(document.activeElement)) {
     byId("narrow").dataset.choices = choices;
     byId("narrow").replaceChildren(
       ...(picture.titles.length > 1 ? [chooser("only", "all variables", picture.titles)] : []),
@@ -129,6 +130,7 @@ async function show(picture, query) {
   await Promise.all(picture.panels.map((panel, n) => drawPanel(panels.children[n], panel, picture, query)));
 }
 
+const NOTHING = { panels: [], legend: [], figures: [], notes: [], titles: [], axes: {}, formats: [] };
 let asked = "";
 
 async function update() {
@@ -145,7 +147,7 @@ async function update() {
     if (response.status >= 500) asked = "";
     byId("problem").textContent = picture.error ?? "";
     byId("problem").hidden = response.ok;
-    await show(response.ok ? picture : { panels: [], legend: [], figures: [], notes: [], titles: [], axes: {}, formats: [] }, query);
+    await show(response.ok ? picture : NOTHING, query);
   } catch (error) {
     asked = "";
     throw error;
@@ -160,5 +162,4 @@ byId("view").addEventListener("change", ({ target }) => {
   history.replaceState(null, "", url);
   update();
 });
-afterRefresh.push(update);
-update();
+keepDoing(update);
