@@ -100,7 +100,8 @@ class Defined(Ieee488):
                 self._switch_on(output, after[output])
         for name, gate in levels.items():
             if name in changes or gate in changes:
-                self._move(name, self._delivered(after, name))
+                off = gate and after[gate] == safe[gate]
+                (self._set if off else self._move)(name, self._delivered(after, name))
 
     def _behind(self, output: str | None) -> list[str]:
         return [name for name, gate in self.definition.levels.items() if gate == output]

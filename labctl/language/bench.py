@@ -206,11 +206,12 @@ class Bench:
 
     def simulate(self, clock: Clock) -> "SimulatedBench":
         """Start simulators of all the instruments."""
+        from labctl.drivers.defined import Defined
         from labctl.sim_instruments import SimulatedBench
 
         described = {name: self.describe(name) | {"limits": known.limits} for name, known in self.instruments.items()}
         for name, known in self.instruments.items():
-            if definition := getattr(known, "definition", None):
-                described[name]["definition"] = definition.for_simulator()
+            if isinstance(known, Defined):
+                described[name]["definition"] = known.definition.for_simulator()
         with at(self.keys, "simulation"):
             return SimulatedBench(*self.scene(), described, clock)
