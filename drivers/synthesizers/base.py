@@ -1,0 +1,107 @@
+"""RF synthesizers: the order of settings, and when RF may come on."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+from labctl.common.errors import InputError
+from labctl.common.samples import Measured, Sample
+from labctl.common.units import show
+from labctl.drivers.errors import InstrumentError
+from labctl.drivers.ieee488 import Ieee488
+from labctl.drivers.settings import Reading, Setting, State
+
+
+class Synthesizer(Ieee488):
+    """A model needs a command for each setting, and the methods at the end."""
+
+    kind = "synthesizer"
+    safe_order = 0
+    passing = ("power",)  # making safe lowers it, and RF needs it set
+    meanings: ClassVar[Mapping[str, Setting]] = {
+        "reference": Setting("Where the frequency reference comes from.", holds=str),
+        "frequency": Setting("The frequency of the output.", "Hz"),
+        "pulse_modulation": Setting("Chop the output, as set up on the front panel; off unless set.", holds=bool),
+        "power": Setting("The power at the connector, whatever level offset the display adds.", "dBm"),
+        "output": Setting("The RF power; off unless set on.", holds=bool),
+    }
+    readings: ClassVar[Mapping[str, Reading]] = {
+        "frequency": Reading("The frequency really used.", "Hz"),
+        "power": Reading("The power set at the connector.", "dBm"),
+    }
+    _reach: tuple[float, float] | None = None  # this unit's frequencies, which depend on its options
+
+    @property
+    def safe_state(self) -> State:
+        return {"output": False}
+
+    def check(self, setting: str, value: Any) -> None:
+        super().check(setting, value)
+        if setting == "frequency":
+            self._check_within(setting, float(self.settings[setting].accept(value)), self._reach, "this unit's range")
+
+    def check_state(self, state: State) -> None:
+        if state.get("output") and "power" not in state:
+            raise InputError(f"{self.name}: set power before the output, or with it; a leftover level is never used")
+
+    def connect(self) -> None:
+        super().connect()
+        self._reach = self._frequency_range()
+
+    def confirm(self) -> None:
+        super().confirm()
+        if self._wanted.get("output"):
+            self._check_protection()
+
+    def _prepare(self) -> None:
+        if not self._wanted.get("output"):
+            self._set("output", False)
+        super()._prepare()
+        self._set("pulse_modulation", self._wanted.get("pulse_modulation", False))
+
+    def _apply(self, changes: State, wanted: State) -> None:
+        if changes.get("output") is False:
+            self._set("output", False)
+        order = [name for name in self.settings if name in changes and name not in ("power", "output")]
+        if "power" in changes or changes.get("output"):
+            # The frequency changes at the lower of the two levels.
+            falling = wanted["power"] < self._wanted.get("power", math.inf)
+            order.insert(0 if falling else len(order), "power")
+        try:
+            for name in order:
+                self._set(name, wanted[name])
+            if changes.get("output"):
+                self._radiate()
+        except InstrumentError:
+            if self.connected:
+                self._put("output", False)
+            raise
+        self.link.ask("*OPC?", int)  # it has settled
+
+    def _radiate(self) -> None:
+        if not self._allows("frequency", frequency := self._get("frequency")):
+            found = show(frequency, "Hz")
+            raise InstrumentError(f"{self.name}: it is at {found}, outside the bench's limits; set `frequency`")
+        self._check_protection()
+        self._set("output", True)
+
+    def _read(self, readings: Sequence[str]) -> Sample:
+        values = {name: Measured(self._get(name), self.readings[name].unit) for name in readings}
+        self.confirm()
+        return Sample(values)
+
+    def _make_safe(self) -> None:
+        """Queued errors, such as that of a missing reference, must not stand in the way."""
+        self._put("output", False)
+        self._compare("output", False, self._get("output"))
+        self._lower_power()
+        self._start_afresh()
+
+    def _frequency_range(self) -> tuple[float, float]:
+        raise NotImplementedError
+
+    def _check_protection(self) -> None:
+        raise NotImplementedError
+
+    def _lower_power(self) -> None:
+        raise NotImplementedError

@@ -1,0 +1,112 @@
+"""Rohde & Schwarz SMB100A signal generator. Its variants are named by their highest frequency."""
+
+import math
+from typing import Any, NamedTuple
+
+from labctl.sim_instruments.instruments.base import SIMULATORS
+from labctl.sim_instruments.instruments.commands import BOOLEAN, Choice, Real, Refusal, Setting, command
+from labctl.sim_instruments.instruments.scpi import Scpi
+
+_LEVELS = (-120.0, 25.0)  # dBm at the connector
+_SETTLING = 3e-3
+_CRYSTAL_ERROR = 3e-8  # of its own reference, against the rest of the bench
+_DIGITS = {"frequency": 3, "level": 2, "offset": 2, "cap": 2}
+
+
+class Tone(NamedTuple):
+    """What really leaves the connector."""
+
+    frequency: float
+    dbm: float
+    chopped: bool
+
+
+@SIMULATORS.register("rs-smb100a")
+class RsSmb100a(Scpi):
+    identity = "Rohde&Schwarz,SMB100A,1406.6000k02/{serial},3.1.19.15-3.20.390.24"
+    variants = tuple(f"{top}GHz" for top in (40, 31.8, 20, 12.75, 6, 3.2, 2.2, 1.1))
+    ailments = ("lost_reference", "reverse_power")
+
+    frequency = Setting("[SOURce]:FREQuency[:CW|FIXed]", lambda self: self.frequencies, 1e9)
+    mode = Setting("[SOURce]:FREQuency:MODE", Choice("CW|FIXed|SWEep"), "CW")
+    start = Setting("[SOURce]:FREQuency:STARt", lambda self: self.frequencies, 100e6)
+    stop = Setting("[SOURce]:FREQuency:STOP", lambda self: self.frequencies, 500e6)
+    step = Setting("[SOURce]:SWEep[:FREQuency]:STEP[:LINear]", Real(0, 40e9, "HZ"), 1e6)
+    dwell = Setting("[SOURce]:SWEep[:FREQuency]:DWELl", Real(2e-3, 100, "S"), 15e-3)
+    sweep_trigger = Setting("TRIGger:FSWeep:SOURce", Choice("AUTO|SINGle|EXTernal"), "AUTO")
+    phase = Setting("[SOURce]:PHASe", Real(-720, 720, "DEG"), 0.0)
+    level = Setting(
+        "[SOURce]:POWer[:LEVel][:IMMediate][:AMPLitude]",
+        lambda self: Real(_LEVELS[0] + self.offset, _LEVELS[1] + self.offset, "DBM"),
+        -30.0,
+    )
+    offset = Setting("[SOURce]:POWer[:LEVel][:IMMediate]:OFFSet", Real(-100, 100, "DB"), 0.0)
+    cap = Setting("[SOURce]:POWer:LIMit[:AMPLitude]", Real(_LEVELS[0], 30, "DBM"), 30.0)
+    chopped = Setting("[SOURce]:PULM:STATe", BOOLEAN, False)
+    reference = Setting("[SOURce]:ROSCillator:SOURce", Choice("INTernal|EXTernal"), "INT")
+    reference_rate = Setting("[SOURce]:ROSCillator:EXTernal:FREQuency", Real(5e6, 10e6, "HZ"), 10e6)
+    output = Setting("OUTPut#[:STATe]", BOOLEAN, False)
+
+    def build(self) -> None:
+        top = float(self.variant.removesuffix("GHz")) * 1e9
+        self.frequencies = Real(9e3 if top <= 6e9 else 100e3, top, "HZ")
+        self.peak_dbm = -math.inf  # the most that it has ever delivered
+        self.values = {}
+
+    def power_on(self) -> None:
+        self.tripped = False
+        super().power_on()
+
+    def reset(self) -> None:
+        if self.live():
+            self.scene.catch_up()
+        cap = self.cap
+        super().reset()
+        self.cap = cap
+
+    def adjust(self, name: str, value: Any) -> None:
+        if name == "output" and value and self.tripped:
+            raise Refusal(-221, "the output protection has tripped")
+        self.scene.catch_up()
+        if name == "offset":  # the display moves, not the output
+            self.level += value - self.offset
+        super().adjust(name, round(value, _DIGITS[name]) if name in _DIGITS else value)
+        self.busy_until = self.now() + _SETTLING
+
+    def settle(self) -> None:
+        if tone := self.tone():
+            self.peak_dbm = max(self.peak_dbm, tone.dbm)
+
+    def live(self) -> bool:
+        return self.output and not self.suffers("power_cycle")
+
+    def tone(self) -> Tone | None:
+        """A sweep stands at its start."""
+        if not self.live():
+            return None
+        frequency = self.start if self.mode == "SWE" else self.frequency
+        locked = self.reference == "EXT" and not self.suffers("lost_reference")
+        error = 0.0 if locked else _CRYSTAL_ERROR
+        return Tone(frequency * (1 + error), min(self.level - self.offset, self.cap), self.chopped)
+
+    def suffer(self, kind: str, until: float) -> None:
+        super().suffer(kind, until)
+        if kind == "reverse_power":
+            self.tripped, self.output = True, False
+        self._note_reference(kind == "lost_reference")
+
+    def read_events(self) -> int:
+        self._note_reference(self.suffers("lost_reference"))
+        return super().read_events()
+
+    @command("OUTPut:PROTection:TRIPped?")
+    def has_tripped(self) -> bool:
+        return self.tripped
+
+    @command("OUTPut:PROTection:CLEar")
+    def clear_protection(self) -> None:
+        self.tripped = False
+
+    def _note_reference(self, missing: bool) -> None:
+        if missing and self.reference == "EXT":
+            self.record(Refusal(-300, "External reference out of range or disconnected"), "")
