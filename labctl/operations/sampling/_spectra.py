@@ -50,11 +50,11 @@ class Dividing(Transforming):
     """An operation that divides one scan's spectrum by another's."""
 
     dynamic_range: Annotated[Decibels, Field(gt=0)] = 40.0
-    """Flag the frequencies at which the divisor is this far below its maximum."""
+    """Distrust the frequencies at which the divisor is this far below its maximum."""
 
-    def flag_weak(self, result: xr.Dataset, divisor: xr.DataArray, what: str, context: Context) -> xr.Dataset:
-        weak = abs(divisor) <= abs(divisor).max("frequency") * 10 ** (-self.dynamic_range / 20)
-        return flag(result, weak, Flag.OUT_OF_BAND, f"{what} is over {self.dynamic_range:g} dB down", context)
+    def weak(self, divisor: xr.DataArray) -> xr.DataArray:
+        weak: xr.DataArray = abs(divisor) <= abs(divisor).max("frequency") * 10 ** (-self.dynamic_range / 20)
+        return weak
 
 
 class OnLine(Operation):

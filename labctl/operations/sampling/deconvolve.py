@@ -64,6 +64,8 @@ class Deconvolve(Operation):
 
     def compute(self, context: Context) -> xr.Dataset:
         scan, given = Scan.of(context.get(self.input)), on_frequency(context.get(self.response)).sortby("frequency")
+        if "ratio" in given:  # it is blank where its reference was weak
+            given = given.dropna("frequency", subset=["ratio"])
         known = self._response(given, scan)
         time = fourier.even_axis(scan.time)
         step, size = time[1] - time[0], time.size * (1 if self.periodic else 2)

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Annotated, Self
+from typing import Annotated
 
-from pydantic import Field, model_validator
+import numpy as np
+from pydantic import Field
 
 from labctl.common.errors import InputError
 from labctl.common.lazy import xr
 from labctl.common.schema import Frequency
+from labctl.common.units import show
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
-from labctl.operations.sampling._scans import (
-    Scan,
-)
+from labctl.operations.sampling._scans import Scan, short
 
 
 @OPERATIONS.register("equivalent_time")
@@ -24,19 +24,41 @@ class EquivalentTime(Operation):
 
     input: Input
     """The slow record."""
-    drive: Annotated[Frequency, Field(gt=0)]
-    """The frequency that drives the device."""
-    offset: Frequency
-    """The drive less the laser's nearest harmonic. A negative one plays the waveform backwards."""
-
-    @model_validator(mode="after")
-    def _slow_beat(self) -> Self:
-        if not 0 < abs(self.offset) < self.drive:
-            raise InputError("offset must not be zero, and must be smaller than drive")
-        return self
+    drive: Annotated[Frequency, Field(gt=0)] | None = None
+    """The frequency that drives the device; by default the one that `beat_record` stored."""
+    offset: Frequency | None = None
+    """The drive less the laser's nearest harmonic, by default as stored. A negative one plays the record backwards."""
 
     def compute(self, context: Context) -> xr.Dataset:
         scan = Scan.of(context.get(self.input))
-        delay = ("delay", scan.time * self.offset / self.drive, {"units": "s"})
+        drive, offset = (self._given(key, scan.data) for key in ("drive", "offset"))
+        if not 0 < abs(offset) < drive:
+            raise InputError("offset must not be zero, and must be smaller than drive")
+        if not context.drawing and not _repeats(scan, 1 / abs(offset)):
+            context.warn(
+                f"the record does not repeat at {show(abs(offset), 'Hz')}: it is mostly noise, or the offset is "
+                "another and the axis is wrong; is the drive locked to the laser?"
+            )
+        delay = ("delay", scan.time * offset / drive, {"units": "s"})
         renamed = scan.data if scan.axis == "delay" else scan.data.rename({scan.axis: "delay"})
         return renamed.assign_coords(delay=delay).sortby("delay")
+
+    def _given(self, key: str, data: xr.Dataset) -> float:
+        if getattr(self, key) is not None:
+            return float(getattr(self, key))
+        stored = np.ravel(data.get(key, np.nan))
+        stored = stored[np.isfinite(stored)]
+        if not stored.size or np.ptp(stored) > 1e-9 * abs(stored[0]):
+            raise InputError(f"the record does not hold one {key}; give that key")
+        return float(stored[0])
+
+
+def _repeats(scan: Scan, period: float) -> bool:
+    """Whether each period resembles the next, as far as the record shows."""
+    time, name = scan.time, min(scan.signals, key=lambda name: short(name) != "x")
+    early = time + period <= time[-1]
+    if early.mean() < 0.25:
+        return True
+    rows = np.nan_to_num(scan.data[name].transpose(..., scan.axis).values.reshape(-1, time.size))
+    change = [np.interp(time[early] + period, time, row) - row[early] for row in rows]
+    return bool(np.mean(np.abs(change) ** 2) <= 0.25 * rows.var(axis=-1).mean())

@@ -42,8 +42,8 @@ class HarmonicRatio(Operation):
     """`x` and `y` against the drive frequency."""
     reference: Input
     """The same on a known line, such as a thru."""
-    repetition_rate: Annotated[Frequency, Field(gt=0)]
-    """The laser's pulse rate, f0."""
+    repetition_rate: Annotated[Frequency, Field(gt=0)] | None = None
+    """The laser's pulse rate, f0, for data that do not come from `harmonic_sweep`."""
 
     def compute(self, context: Context) -> xr.Dataset:
         sweep, reference = (self._by_harmonic(context.get(source)) for source in (self.input, self.reference))
@@ -65,6 +65,16 @@ class HarmonicRatio(Operation):
 
     def _by_harmonic(self, data: xr.Dataset) -> xr.Dataset:
         data = on_frequency(data)
+        harmonic, offset = self._beats(data)
+        reading = phasor(data)
+        sweep = xr.Dataset({"phasor": reading.where(offset > 0, reading.conj()), FLAGS: flags_of(data)})
+        return sweep.assign_coords(harmonic=with_unit(harmonic, ""), offset=with_unit(offset, "Hz"))
+
+    def _beats(self, data: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
+        if self.repetition_rate is None:
+            if "harmonic" not in data.variables or "offset" not in data.variables:
+                raise InputError("the data do not say which harmonic each point is at; give repetition_rate")
+            return data["harmonic"], data["offset"]
         harmonic = (data["frequency"] / self.repetition_rate).round().astype(int)
         offset = data["frequency"] - harmonic * self.repetition_rate
         unclear = (abs(offset) < 1e-12 * data["frequency"]) | (abs(offset) > 0.45 * self.repetition_rate)
@@ -72,6 +82,4 @@ class HarmonicRatio(Operation):
             raise InputError(
                 f"the drive is on a harmonic, or midway between two, at {name_bands(unclear)}; check repetition_rate"
             )
-        reading = phasor(data)
-        sweep = xr.Dataset({"phasor": reading.where(offset > 0, reading.conj()), FLAGS: flags_of(data)})
-        return sweep.assign_coords(harmonic=with_unit(harmonic, ""), offset=with_unit(offset, "Hz"))
+        return harmonic, offset

@@ -28,6 +28,7 @@ from labctl.operations.sampling._spectra import (
     Dividing,
     OnLine,
     as_network,
+    flag,
 )
 
 CLEAN, PARTED = 0.01, 0.1  # the signal at a gate's edge, over the incident peak
@@ -108,7 +109,8 @@ class PulseSParameters(Dividing, OnLine):
         for bits in flags:
             result = add_flags(result, bits)
         for port, wave in enumerate(incident, start=1):
-            result = self.flag_weak(result, wave, f"the incident pulse at port {port}", context)
+            why = f"the incident pulse at port {port} is over {self.dynamic_range:g} dB down"
+            result = flag(result, self.weak(wave), Flag.OUT_OF_BAND, why, context)
         return result
 
     def _check_distance(self, port: int, scan: Scan, gates: Gates, gamma: xr.DataArray | None) -> None:

@@ -1,9 +1,14 @@
 """An external probe's loading. The probe is a two-port of no length between the incident wave and the device:
 
 Γ = (Γm - S11) / (S21 S12 + S22 (Γm - S11))
+
+A probe that parts the two waves itself, by a gate or by moving, does not see its own S11, and the returning wave has
+passed it once: Γ = Γm / S21. Its echoes miss the gate, or average out along the line.
 """
 
 from __future__ import annotations
+
+from typing import Literal
 
 import numpy as np
 
@@ -32,9 +37,12 @@ class RemoveLoading(Operation):
     monte_carlo = "mapped"
 
     input: Input
-    """A network from `standing_wave` or `pulse_s_parameters`, referred to the probe's site."""
+    """A network, referred to the probe's site. With `seen: under`, any plane on the line will do."""
     probe: Input
     """A `probe_model`, or the probe as a two-port."""
+    seen: Literal["ahead", "under"] = "ahead"
+    """Where the waves were parted: `ahead` of the probe, so that its own reflection is among them, or `under` it, as
+    in `pulse_s_parameters` and `standing_wave`."""
 
     def compute(self, context: Context) -> xr.Dataset:
         data, probe = context.get(self.input), context.get(self.probe)
@@ -49,6 +57,6 @@ class RemoveLoading(Operation):
             terms = [variable(probe, name) for name in ("s11", "s21", "s21", "s11")]
         s, s11, s12, s21, s22 = matched(s, *(onto(term, s["frequency"], context, "the probe") for term in terms))
         warn_if_invasive(s11, context)
-        unloaded = (s - s11) / (s21 * s12 + s22 * (s - s11))
+        unloaded = (s - s11) / (s21 * s12 + s22 * (s - s11)) if self.seen == "ahead" else s / s21
         corrected = unloaded.where(s["port_out"] == s["port_in"], s).transpose(..., "frequency", "port_out", "port_in")
         return data.assign({s.name: with_unit(corrected, "")})

@@ -16,6 +16,7 @@ from labctl.operations.sampling._scans import (
 )
 from labctl.operations.sampling._spectra import (
     Dividing,
+    name_bands,
 )
 from labctl.operations.sampling.pulse_figures import figures_of
 
@@ -23,7 +24,7 @@ from labctl.operations.sampling.pulse_figures import figures_of
 @OPERATIONS.register("scan_ratio")
 class ScanRatio(Dividing):
     """The complex `ratio` of a scan's spectrum to a reference scan's, and the `peak_delay` between them.
-    The two may start at different delays and differ in step and length."""
+    The two may start at different delays and differ in step and length. Where the reference is weak, it is NaN."""
 
     input: Input
     """The scan with the sample."""
@@ -37,8 +38,13 @@ class ScanRatio(Dividing):
         sample, reference = matched(*(data[scan.main] for data, scan in zip(spectra, scans, strict=True)))
         above, below = (unit_of(scan.data[scan.main]) for scan in scans)
         late, early = (figures_of(scan)["peak_time"] for scan in scans)
-        ratio = with_unit(sample / reference, "" if above == below else f"{above or 1}/{below or 1}")
+        ratio = sample / reference
+        if not context.drawing and (weak := self.weak(reference)).any():
+            # Left blank and not flagged, because a flag would speak for peak_delay too.
+            ratio = ratio.where(~weak)
+            context.warn(f"the reference is over {self.dynamic_range:g} dB down at {name_bands(weak)}; no ratio there")
+        ratio = with_unit(ratio, "" if above == below else f"{above or 1}/{below or 1}")
         result = xr.Dataset({"ratio": ratio, "peak_delay": with_unit(late - early, "s")})
         for data in spectra:
             result = add_flags(result, flags_of(data))
-        return self.flag_weak(result, reference, "the reference", context)
+        return result

@@ -9,10 +9,11 @@ from __future__ import annotations
 import numpy as np
 
 from labctl.analysis.networks import Array, renormalize
-from labctl.analysis.sampling import fourier, pulses
+from labctl.analysis.sampling import deconvolution, fourier, pulses
 from labctl.common.errors import InputError
 from labctl.common.flags import Flag
 from labctl.common.lazy import xr
+from labctl.common.units import show
 from labctl.datasets import (
     add_flags,
     flags_of,
@@ -37,6 +38,7 @@ from labctl.operations.sampling._spectra import (
 )
 
 Z0 = 50.0
+_NOTABLE = 0.005  # of the response: 0.04 dB
 
 
 @OPERATIONS.register("source_response")
@@ -74,7 +76,11 @@ class SourceResponse(Operation):
             element(end, 1, 1),
             *(element(probe, out, into) for out in (1, 2) for into in (1, 2)),
         )
-        v50 = ve * ((1 - s11 * gs) * (1 - s22 * gl) - s21 * s12 * gs * gl) / (s21 * (1 + gl))
+        near = (1 - s11 * gs) * (1 - s22 * gl)
+        v50 = ve * (near - s21 * s12 * gs * gl) / (s21 * (1 + gl))
+        missed = _missed_echoes(scan, [s11 * gs, s22 * gl, s21 * s12 * gs * gl / near], context)
+        if context.drawing:  # the draws scatter about what a whole scan would give, so the uncertainty holds the gap
+            v50 = v50 * (1 + missed)
         unit = unit_of(ve)
         variables = {
             "v50": with_unit(v50, unit),
@@ -129,6 +135,33 @@ def _check_scan(scan: Scan, context: Context) -> None:
     for name in (name for name in scan.signals if short(name) == "y"):
         if (abs(data[name]).max(scan.axis) > 0.1 * size.max(scan.axis) + 5 * noise).any():
             context.warn("part of the signal is in y, and only x is used: apply auto_phase first")
+
+
+def _missed_echoes(scan: Scan, loops: list[xr.DataArray], context: Context) -> xr.DataArray:
+    """The share of the response that comes after the scan. A scan with n whole echoes of a loop R lacks R^(n + 1)."""
+    size = abs(scan.data[scan.main]).fillna(0)
+    steps = xr.DataArray(np.gradient(scan.time), dims=scan.axis)
+    peak_time = size.idxmax(scan.axis)
+    width = (steps * (size > size.max(scan.axis) / 2)).sum(scan.axis)
+    left = scan.time[-1] - peak_time - 2 * width
+    frequency = loops[0]["frequency"].values
+    missed, needed = xr.zeros_like(loops[0]), 0.0
+    for loop in loops if frequency.size > 1 else ():
+        with np.errstate(invalid="ignore"):
+            delay = deconvolution.bulk_delay(frequency, loop.transpose(..., "frequency").values)
+        if delay * (step := np.median(np.diff(frequency))) < -0.05:  # over half a turn between points
+            delay += 1 / step
+        if delay > 0:
+            missed = missed + loop ** (np.floor(left / delay).clip(0, 50) + 1)
+            if _NOTABLE < (most := float(abs(loop).max())) < 1:
+                needed = max(needed, delay * np.floor(np.log(_NOTABLE) / np.log(most)))
+    if not context.drawing and (abs(missed) > _NOTABLE).any():
+        end = show(float((peak_time + 2 * width).max() + needed), "s", 3)
+        context.warn(
+            f"the scan ends before the echoes do, which costs up to {float(abs(missed).max()):.1%} of the response "
+            f"and counts in any uncertainty; scan to {end} or beyond"
+        )
+    return missed
 
 
 def _check_sign(s21: xr.DataArray, context: Context) -> None:

@@ -70,7 +70,10 @@ class StandingWave(OnLine):
         if np.unique(z).size < (4 if fitting else 2):
             raise InputError("a standing wave needs two sites, and four where the line's permittivity is not given")
         free_space = 2 * np.pi * data["frequency"] / scipy.constants.c
-        voltage, start = xr.broadcast(*matched(phasor(data), 1j * free_space if given is None else given))
+        reading = phasor(data)
+        if "offset" in data.coords and "ratio" not in data:  # a drive below its harmonic is read as its conjugate
+            reading = reading.where(data["offset"] > 0, reading.conj())
+        voltage, start = xr.broadcast(*matched(reading, 1j * free_space if given is None else given))
         voltage = voltage.transpose(..., "frequency", *position.dims)
         like = start.transpose(*voltage.dims).isel({position.dims[0]: 0}, drop=True)
 

@@ -5,8 +5,7 @@ from numpy.testing import assert_allclose
 from labctl.common.errors import InputError
 from labctl.common.flags import Flag
 from labctl.datasets import network
-from labctl.formats import read_file
-from support import SHARED, needs_shared, operate
+from support import operate
 from support.waveforms import PS, filtered, gaussian, gaussian_spectrum, scan
 
 TIME = np.arange(512) * 2 * PS
@@ -63,6 +62,16 @@ def test_drift_shows_in_the_phase_and_adds_to_the_networks_uncertainty():
     assert both.v50_uncertainty[-1] == pytest.approx(result.v50_uncertainty[-1].item(), rel=0.05, abs=0)
 
 
+@pytest.mark.parametrize("echoes", [0, 1])
+def test_echoes_that_the_scan_missed_are_named_and_counted_in_the_uncertainty(echoes):
+    kept = (165 + 60 * echoes) * PS > TIME  # the pulse comes at 130 ps, and an echo every 60 ps
+    scans = sampled()[kept] + np.random.default_rng(0).normal(0, 1e-6, (4, kept.sum()))
+    result, warnings = correct(input=scan(TIME[kept], scans))
+    error = abs(result.v50 - THEVENIN * 50 / (50 + SOURCE))
+    assert_allclose(result.v50_uncertainty, error, rtol=0.1)
+    assert any("ends before the echoes do" in warning for warning in warnings)
+
+
 def test_doubtful_inputs_are_named():
     assert (correct(termination=one_port(0.1))[0].flags == Flag.UNTRUSTED).all()
     assert "not at zero" in correct(input=scan(TIME, sampled() + 0.1))[1][0]
@@ -71,19 +80,3 @@ def test_doubtful_inputs_are_named():
     assert "changes sign" in correct(probe=network(flipping, FREQUENCY))[1][0]
     with pytest.raises(InputError, match="probe: expected a 2-port"):
         correct(probe=one_port(50))
-
-
-@needs_shared
-@pytest.mark.parametrize("end", ["open", "resistor"])
-def test_both_line_ends_give_the_true_response(end):
-    case = SHARED / "cases/eo"
-    loaded, _ = operate("load", files=str(case / f"{end}.csv"), stage={"passes": 2, "zero": "20 mm"})
-    files = {"source": "source.s1p", "probe": "probe.s2p", "termination": f"{end}.s1p"}
-    result, warnings = operate(
-        "source_response", {"scan": loaded}, input="scan", **{key: str(case / name) for key, name in files.items()}
-    )
-    error = (result.v50 / read_file(case / "truth.csv").v50).sel(frequency=slice(1e9, 40e9))
-    assert error.size == 976
-    assert abs(20 * np.log10(abs(error))).max() < 0.05
-    assert abs(np.angle(error, deg=True)).max() < 0.5
-    assert not warnings

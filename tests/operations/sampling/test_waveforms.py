@@ -130,7 +130,8 @@ def test_the_ratio_of_scans_whose_windows_differ():
     later = np.arange(430, 560, 0.5) * PS
     data = {"air": scan(TIME, PULSE), "slab": scan(later, 0.6 * gaussian(later, 480.3 * PS, 8 * PS))}
     result, warnings = operate("scan_ratio", data, input="slab", reference="air")
-    good = result.where(result.flags == 0, drop=True)
+    assert "flags" not in result  # they would fail an expectation on peak_delay
+    good = result.dropna("frequency")
     assert_allclose(good.ratio, 0.6 * np.exp(-2j * np.pi * good.frequency * 30.3 * PS), atol=1e-6)
     assert good.frequency.max() == pytest.approx(140e9)  # the pulse is 40 dB down at 142 GHz
     assert result.peak_delay / PS == pytest.approx(30.3, abs=0.01)
