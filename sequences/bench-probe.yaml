@@ -1,0 +1,35 @@
+# An external electro-optic probe over a coplanar line: one stage delays the sampling pulse, one moves the probe.
+instruments:
+  delay:
+    driver: newport-esp301
+    address: ASRL1::INSTR
+    axis: 1
+    passes: 2
+    zero: 25 mm
+    limits:
+      position: [0 mm, 250 mm]
+  along:
+    driver: newport-esp301
+    address: ASRL1::INSTR
+    axis: 2
+    limits:
+      position: [0 mm, 20 mm]  # the line; the device is at 10 mm
+  synth:
+    driver: rs-smb100a
+    address: GPIB0::28::INSTR
+    limits:
+      power: [-40 dBm, 13 dBm]
+  lockin:
+    driver: srs-sr844
+    address: GPIB0::8::INSTR
+
+simulation:
+  scene: external-probe
+  seed: 7
+  noise: on
+  crystal: LiTaO3
+  height: 5 um
+  device: {resistance: 30 ohm, capacitance: 40 fF}
+  width: 1 ps
+  reference: 100 mV
+  distortion: 0.25
