@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Annotated, Any, ClassVar, Self
+from weakref import WeakValueDictionary
 
 from pydantic import Field, ValidationError
 
@@ -146,6 +147,7 @@ class Instrument:
             self.close()
             raise
         self.identity = identity
+        LAST_CONNECTED[self.name] = self
 
     def close(self) -> None:
         self._prepared = False
@@ -382,3 +384,5 @@ class Instrument:
 
 
 DRIVERS: Registry[type[Instrument]] = Registry("driver", "labctl.drivers", "labctl.drivers")
+LAST_CONNECTED: WeakValueDictionary[str, Instrument] = WeakValueDictionary()
+"""By name, for an instrument that must not act while another is live."""

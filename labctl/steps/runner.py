@@ -140,6 +140,12 @@ class Runner(ABC):
         for setting in self._just_set:
             self._settling[setting] += seconds
 
+    def stand_down(self) -> None:
+        """Make everything safe until it is next needed, as for a prompt."""
+        if not self.replaying:
+            self._make_safe()
+            self.in_force = False
+
     def ask(self, request: Request) -> None:
         """Make everything safe and wait for the operator, unless the bench is already connected like that."""
         self._unplugged.pop(request.connection.get("analyser", request.topic), None)
