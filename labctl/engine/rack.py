@@ -1,8 +1,8 @@
 """A run's live instruments: connecting, keeping their settings in force through faults, and making them safe."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
-from itertools import count
 from typing import Any, TypeVar
 
 from labctl.common.clock import Clock
@@ -17,6 +17,7 @@ T = TypeVar("T")
 States = Mapping[str, Mapping[str, Any]]
 
 _LONGEST_BACKOFF = 60.0
+_WIDER_LIMIT = 6
 
 
 class Unsafe(LabctlError):
@@ -73,22 +74,28 @@ class Rack:
             raise LabctlError(f"{name} is another instrument: this run began on '{known}', and found '{found}'")
 
     def retrying(self, attempt: Callable[[], T], retries: int | None = None) -> T:
-        """After a link fault: back off, reconnect, and try again."""
+        """After a link fault: back off, reconnect, and try again.
+
+        Restoring takes many exchanges, any of which a bad link may spoil. So it is the same failure coming back that
+        uses up the retries and lengthens the back-off; failures of all sorts have a wider limit.
+        """
         retries = self.recovery.retries if retries is None else min(retries, self.recovery.retries)
-        for tries in count():
+        failures: Counter[str] = Counter()
+        while True:
             try:
-                for name, instrument in self.instruments.items() if tries else ():
+                for name, instrument in self.instruments.items() if failures else ():
                     if name in self.reached and not instrument.connected:
                         self._connect(name)
                 return attempt()
             except LinkError as error:
-                if tries >= retries:
+                exchange = str(error).partition(" failed: ")[0]
+                failures[exchange] += 1
+                if failures[exchange] > retries or failures.total() > _WIDER_LIMIT * retries:
                     raise
-                self._log.event("retry", f"{error}; trying again ({tries + 1} of {retries})")
-                self._clock.sleep(min(self.recovery.backoff * 2**tries, _LONGEST_BACKOFF))
+                self._log.event("retry", f"{error}; trying again ({failures[exchange]} of {retries})")
+                self._clock.sleep(min(self.recovery.backoff * 2 ** (failures[exchange] - 1), _LONGEST_BACKOFF))
             finally:
                 self._pass_on_warnings()
-        raise AssertionError
 
     def _pass_on_warnings(self) -> None:
         for instrument in self.instruments.values():

@@ -47,7 +47,7 @@ class Recovery(Model):
     """What to do after a timeout or a dropped link."""
 
     retries: Annotated[Whole, Field(ge=0)] = 5
-    """How often to reconnect and try again."""
+    """How often to reconnect and try again when one exchange keeps failing."""
     backoff: Duration = 0.5
     """The wait before the first retry. It doubles each time, up to a minute."""
     most_gaps: Count = 10
