@@ -369,6 +369,8 @@ class Instrument:
 
     def _options_from(self, options: Model | None, keys: Mapping[str, Any]) -> Any:
         """Keys from Python may be bare numbers in base units, which the model would refuse from YAML."""
+        if options and not keys:
+            return options
         given = {}
         for key, value in keys.items():
             if key not in self.Options.model_fields:
@@ -379,7 +381,8 @@ class Instrument:
             checked = self.Options.model_validate(given)
         except ValidationError as error:
             first = error.errors()[0]
-            raise InputError(f"{self.name}.{first['loc'][0]}: {first['msg'].removeprefix('Value error, ')}") from None
+            place = ".".join(map(str, (self.name, *first["loc"][:1])))
+            raise InputError(f"{place}: {first['msg'].removeprefix('Value error, ')}") from None
         return options.model_copy(update={key: getattr(checked, key) for key in given}) if options else checked
 
 
