@@ -1,7 +1,8 @@
 """Vector network analysers: the order of settings, when RF may come on, and one triggered sweep."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
@@ -144,6 +145,15 @@ class Analyser(Ieee488):
         sweep = sum(row.points * (1 / self._stepped(row.if_bandwidth or usual) + _POINT_OVERHEAD) for row in table)
         twice = not self.keeps_raw and "s" in readings and len(readings) > 1 and state.get("correction", True)
         return float(sweep * len(self._ports(state)) * state.get("averages", 1) * (2 if twice else 1))
+
+    @contextmanager
+    def muted(self) -> Iterator[None]:
+        """RF is off inside. It comes back at once only if it was set on; otherwise with the next reading."""
+        comes_back = self._wanted.get("output") and self._get("output")
+        self._set("output", False)
+        yield
+        if comes_back:
+            self._radiate(self._wanted)
 
     def _stepped(self, bandwidth: float) -> float:
         decade = 10.0 ** math.floor(math.log10(bandwidth))

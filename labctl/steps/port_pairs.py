@@ -1,13 +1,14 @@
 """The `port_pairs` step."""
 
 from collections.abc import Sequence
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import Field
 
 from labctl.common.errors import InputError
 from labctl.common.samples import Measured, Place
 from labctl.common.schema import Whole
+from labctl.drivers import Instrument
 from labctl.steps import STEPS, Action, Block, Request, Runner, Scope, Step
 
 Pair = tuple[int, int]
@@ -26,9 +27,19 @@ def pairs_in_order(ports: int) -> list[Pair]:
     return order
 
 
+def _label(pair: Pair) -> str:
+    return f"{pair[0]}-{pair[1]}"
+
+
+def _change(run: Runner, name: str, setting: str, value: str) -> None:
+    """Without bringing sources back on that are safe now."""
+    (run.set if run.in_force else run.prepare)({name: {setting: value}})
+
+
 @STEPS.register("port_pairs")
 class PortPairs(Step):
-    """Have every pair of a device's ports connected in turn, one cable moving at a time, along the axis `pair`."""
+    """Have every pair of a device's ports connected in turn, along the axis `pair`: by the bench's switch, by an
+    analyser that has enough ports, or else by hand, one cable moving at a time."""
 
     vna: str
     """The analyser."""
@@ -43,21 +54,61 @@ class PortPairs(Step):
 
     def compile(self, scope: Scope) -> Action:
         with scope.at("vna"):
-            scope.instrument(self.vna, "analyser")
+            analyser: Any = scope.instrument(self.vna, "analyser")
+            if analyser.port_count < 2:
+                raise InputError(f"the bench gives {self.vna} only one port")
         with scope.at("names"):
             if self.names is not None and len(self.names) != self.ports:
                 raise InputError(f"give {self.ports} names, one for each port")
+        with scope.at("ports"):
+            switch = self._switch(scope)
+            order = [self._path(switch, pair) if switch else pair for pair in pairs_in_order(self.ports)]
         body = scope.within("pair").block(self.do)
-        order = pairs_in_order(self.ports)
-        numbers = {pair: number for number, pair in enumerate(sorted(order))}
+        numbers = {pair: number for number, pair in enumerate(sorted(order, key=sorted))}
+        direct = not switch and 2 < self.ports <= analyser.port_count
 
         def port_pairs(run: Runner) -> None:
+            before = run.state[self.vna].get("pair", "all")
             # Inside a loop, start from the end at which the cables already are.
             for pair in reversed(order) if self._connected(run) == order[-1] else order:
-                run.ask(self._request(pair, self._connected(run)))
-                run.run_at(Place("pair", numbers[pair], {"pair": Measured(f"{pair[0]}-{pair[1]}")}), body)
+                if switch:
+                    self._route(run, switch, _label(pair))
+                else:
+                    run.ask(self._request_all() if direct else self._request(pair, self._connected(run)))
+                if analyser.port_count > 2:
+                    _change(run, self.vna, "pair", _label(pair) if direct else "1-2")
+                run.run_at(Place("pair", numbers[pair], {"pair": Measured(_label(pair))}), body)
+            if analyser.port_count > 2:
+                _change(run, self.vna, "pair", before)
 
         return port_pairs
+
+    def _switch(self, scope: Scope) -> Instrument | None:
+        switches = [found for found in (scope.bench or {}).values() if found.kind == "switch"]
+        for switch in switches:
+            if switch.options.analyser not in (scope.bench or {}):
+                scope.instrument(switch.options.analyser)  # a misspelt name must not bring the prompts back
+        names = [switch.name for switch in switches if switch.options.analyser == self.vna]
+        if len(names) > 1:
+            raise InputError(f"{' and '.join(names)} are both on {self.vna}; port_pairs can work only one switch")
+        if not names:
+            return None
+        switch = scope.instrument(names[0])
+        for source in switch.options.sources:
+            scope.setting(f"{source}.output")
+        return switch
+
+    def _path(self, switch: Instrument, pair: Pair) -> Pair:
+        """The pair, whichever way round the switch connects it."""
+        for turned in (pair, (pair[1], pair[0])):
+            if _label(turned) in switch.options.paths:
+                return turned
+        raise InputError(f"{switch.name} has no path {_label(pair)}; add it to its paths in the bench file")
+
+    def _route(self, run: Runner, switch: Instrument, path: str) -> None:
+        if switch.options.sources and run.state[switch.name].get("path") != path:
+            run.stand_down()
+        _change(run, switch.name, "path", path)
 
     def _connected(self, run: Runner) -> tuple[int, ...]:
         request = run.connections.get(self.vna)
@@ -65,6 +116,11 @@ class PortPairs(Step):
 
     def _port(self, number: int) -> str:
         return f"port {number} ({self.names[number - 1]})" if self.names else f"port {number}"
+
+    def _request_all(self) -> Request:
+        ports = list(range(1, self.ports + 1))
+        text = ", ".join(f"{self.vna} port {port} to device {self._port(port)}" for port in ports)
+        return Request(f"Connect {text}.", self.vna, {"analyser": self.vna, "ports": ports})
 
     def _request(self, pair: Pair, present: tuple[int, ...]) -> Request:
         first, second = (f"{self.vna} port {side + 1} to device {self._port(pair[side])}" for side in (0, 1))

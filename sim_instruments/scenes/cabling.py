@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Protocol, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, PlainValidator, model_validator
@@ -67,7 +67,8 @@ class NetworkSpec(SimulationSpec):
     """The keys of every scene whose device is a network."""
 
     terminations: dict[Count, Termination] = Field(default_factory=dict)
-    """What each device port sees while no cable is on it: an impedance, open, short or an .s1p file. Else 50 Ω."""
+    """What each device port sees while no cable is on it: an impedance, open, short or an .s1p file. Else 50 Ω,
+    or the termination in a switch."""
     fixtures: dict[Count, Annotated[Fixture, BeforeValidator(_fixture, json_schema_input_type=Fixture | str)]] = Field(
         default_factory=dict
     )
@@ -76,6 +77,19 @@ class NetworkSpec(SimulationSpec):
     """What the simulated operator's line standards and offsets are made of."""
     repeatability: Annotated[Number, Field(ge=0, le=0.1)] = 2e-4
     """With noise on, the rms reflection that each new connection adds at high frequencies; half of it at 10 GHz."""
+
+
+class Matrix(Protocol):
+    """A switch between an analyser's first two cables and the device. Standards go on its far side."""
+
+    def ports(self) -> list[int]:
+        """The device ports that it leads to now; none while it is open."""
+
+    def way(self, cable: int, port: int, frequency: Reals) -> Phasors:
+        """The two-port from a cable to a device port."""
+
+    def termination(self, port: int, frequency: Reals) -> Phasors:
+        """The reflection that an idle device port sees."""
 
 
 class _Placed(NamedTuple):
@@ -113,6 +127,8 @@ class NetworkScene(Scene):
             port - 1: read_table(fixture.file, 2).at if fixture.file else fixture.section
             for port, fixture in options.fixtures.items()
         }
+        self.matrices: dict[str, Matrix] = {}  # by analyser
+        self.switched_while_live: set[str] = set()
         self._cables: dict[str, _Cables] = {}
         self._hands = np.random.default_rng([options.seed, port_count])
 
@@ -122,10 +138,14 @@ class NetworkScene(Scene):
 
     def network(self, analyser: str, frequency: Reals, port_count: int) -> Phasors:
         cables = self._cables.get(analyser) or self._untouched()
-        ports = [port - 1 for port in cables.ports[:port_count]]
+        matrix = self.matrices.get(analyser)
+        ports = [port - 1 for port in (matrix.ports() if matrix else cables.ports)[:port_count]]
+        self.check_ports([port + 1 for port in ports])
         seen = super().network(analyser, frequency, port_count)
+        if not ports:
+            return seen
         if not cables.standards:
-            seen[:, : len(ports), : len(ports)] = self._device_at(ports, frequency)
+            seen[:, : len(ports), : len(ports)] = self._device_at(ports, frequency, matrix)
         for placed in cables.standards:
             if max(placed.cables) >= port_count:
                 raise InputError(f"a standard is on port {max(placed.cables) + 1}, which {analyser} does not have")
@@ -133,7 +153,8 @@ class NetworkScene(Scene):
             index = np.array(placed.cables)
             seen[:, index[:, None], index] = self._in_fixtures(placed.standard(frequency), under, frequency)
         contacts = {cable: _contact(strays, frequency) for cable, strays in cables.contacts.items()}
-        return behind(seen, {cable: contact for cable, contact in contacts.items() if cable < port_count})
+        seen = behind(seen, {cable: contact for cable, contact in contacts.items() if cable < port_count})
+        return behind(seen, {n: matrix.way(n, port + 1, frequency) for n, port in enumerate(ports)} if matrix else {})
 
     def reconnect(self, request: Mapping[str, Any]) -> None:
         """`ports` puts the device on the cables, `standard` a standard; with neither, the device goes back."""
@@ -149,7 +170,9 @@ class NetworkScene(Scene):
             cables.contacts |= {cable: self._hands.normal(0, self.options.repeatability * 2**0.5, 2) for cable in moved}
 
     def facts(self) -> dict[str, Any]:
-        return {"connected": {name: cables.ports for name, cables in self._cables.items()}}
+        connected = {name: cables.ports for name, cables in self._cables.items()}
+        connected |= {name: matrix.ports() for name, matrix in self.matrices.items()}
+        return {"connected": connected, "switched_while_live": sorted(self.switched_while_live)}
 
     def check_ports(self, ports: Sequence[int]) -> None:
         for port in ports:
@@ -184,13 +207,15 @@ class NetworkScene(Scene):
         fixtures = {n: self._fixtures[port](frequency) for n, port in enumerate(ports) if port in self._fixtures}
         return behind(network, fixtures)
 
-    def _device_at(self, ports: list[int], frequency: Reals) -> Phasors:
+    def _device_at(self, ports: list[int], frequency: Reals, matrix: Matrix | None) -> Phasors:
         """The device from some of its ports, with the others terminated."""
         device = self._in_fixtures(self.device(frequency), range(self.port_count), frequency)
         reflection = np.zeros((len(frequency), 1, self.port_count), complex)
-        for port, end in self._ends.items():
-            if port not in ports:
-                reflection[:, 0, port] = _reflection(end, frequency)
+        for port in set(range(self.port_count)) - set(ports):
+            if port in self._ends:
+                reflection[:, 0, port] = _reflection(self._ends[port], frequency)
+            elif matrix:
+                reflection[:, 0, port] = matrix.termination(port + 1, frequency)
         if reflection.any():
             # b = S (a + Γ b), where Γ is zero at the cables.
             device = np.linalg.solve(np.eye(self.port_count) - device * reflection, device).astype(complex)

@@ -16,6 +16,7 @@ from labctl.common.lazy import xr
 from labctl.common.schema import Count, Duration, Switch
 from labctl.datasets import FLAGS, NETWORK_AXES, add_flags, network
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
+from labctl.operations.calibration._paths import labels_of, pair_by_pair
 from labctl.operations.calibration.fit import MAX_AGE, check_fit, conditions
 from labctl.operations.calibration.readings import as_measured, flags_onto, network_of
 from labctl.operations.calibration.record import Stored, distrust_each
@@ -34,7 +35,7 @@ class Correct(Operation):
     input: Input
     """The raw data. For `one_path`, give `flipped` too, or an axis `pair` with both orientations of each pair."""
     calibration: Input
-    """A calibration of this run or another, or `{stored: NAME}`."""
+    """A calibration of this run or another, or `{stored: NAME}`. One with an axis `pair` is applied pair by pair."""
     flipped: Input | None = None
     """For `one_path`: the same device, turned round."""
     port: Count | None = None
@@ -46,6 +47,16 @@ class Correct(Operation):
 
     @quietly()
     def compute(self, context: Context) -> xr.Dataset:
+        given = {source: context.get(source) for source in (self.calibration, self.input, self.flipped) if source}
+        data = given[self.input]
+        labels = labels_of(data) if labels_of(given[self.calibration]) else []
+        result = pair_by_pair(self._apply_one, context, given, labels)
+        if not labels:
+            return result
+        axes = dict.fromkeys([DRAW, *network_of(as_measured(data), self.input).dims])
+        return result.transpose(*axes, ..., missing_dims="ignore")
+
+    def _apply_one(self, context: Context) -> xr.Dataset:
         calibration = Stored(self.calibration, context)
         sides = self._sides(calibration, context)
         data = sides[0]

@@ -16,6 +16,7 @@ from labctl.common.lazy import xr
 from labctl.datasets import NETWORK_AXES, UNCERTAINTY, flags_of, merge_flags, s_parameters
 from labctl.operations.average import Average
 from labctl.operations.base import Context, Input
+from labctl.operations.calibration._paths import ManyPaths, labels_of
 from labctl.operations.calibration.definitions import BothPorts, Definition, Kind, SwitchTerms
 from labctl.operations.calibration.fit import conditions, differences, without_correction
 from labctl.operations.grids import common_band, onto
@@ -53,6 +54,8 @@ class Readings:
         self._context = context
         sources = dict.fromkeys([*measured, *(definition.data for definition in definitions if definition.data)])
         datasets = {source: self._mean(source) for source in sources}
+        if len(labels := max(map(labels_of, datasets.values()), key=len)) > 1:
+            raise ManyPaths(datasets, labels)
         networks = {source: self._single(network_of(data, source), source) for source, data in datasets.items()}
         grids = {str(source): s["frequency"].values for source, s in networks.items()}
         self.frequency = common_band(np.unique(grids[str(measured[0])]), grids, context)

@@ -21,6 +21,7 @@ from labctl.common.errors import InputError
 from labctl.common.lazy import xr
 from labctl.common.schema import Number, Switch
 from labctl.operations.base import Context, Input, Operation
+from labctl.operations.calibration._paths import ManyPaths, labels_of, pair_by_pair
 from labctl.operations.calibration.definitions import PositiveImpedance
 from labctl.operations.calibration.readings import Readings
 from labctl.operations.grids import onto
@@ -61,7 +62,10 @@ class Calibration(Operation):
 
     def compute(self, context: Context) -> xr.Dataset:
         with quietly():
-            return self.solve(context)
+            try:
+                return self.solve(context)
+            except ManyPaths as found:
+                return pair_by_pair(self.solve, context, found.datasets, found.labels)
 
     def record(
         self, terms: Terms, ports: Sequence[str], readings: Readings, failures: Failures, context: Context
@@ -97,6 +101,8 @@ class Stored:
         self.data = context.get(source)
         if "calibration" not in self.data.attrs or "directivity" not in self.data:
             raise InputError(f"{source} is not a calibration")
+        if labels_of(self.data):
+            raise InputError(f"{source} is a calibration for each pair, so it corrects only data with an axis 'pair'")
         self.name = f"the calibration {source}"
         self.frequency = self.data["frequency"].values
         self.ports = [str(port) for port in self.data["port"].values]
