@@ -3,6 +3,7 @@
 python dev.py demo [--out DIR]    the three measurements, on simulated instruments
 python dev.py test [ARGUMENTS]    the tests
 python dev.py lint                ruff, mypy and the import layers
+python dev.py reference           write docs/reference from the code
 python dev.py benchmarks [NAMES]  labctl beside its peers
 """
 
@@ -28,6 +29,7 @@ TASKS = {
             [PYTHON, "-m", "mypy"],
         ],
     ),
+    "reference": ([], [[PYTHON, "docs/generate.py"]]),
     "benchmarks": (["benchmarks"], [[PYTHON, "-m", "benchmarks"]]),
 }
 
