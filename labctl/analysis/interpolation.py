@@ -5,13 +5,14 @@ import numpy as np
 from labctl.analysis.networks import Array
 
 
-def _phase_slope(known: Array, values: Array) -> Array:
-    """Radians per hertz of each trace, from the finer steps, across which the phase is least likely to wrap."""
+def phase_slope(known: Array, values: Array, *, pooled: bool = False) -> Array:
+    """Radians per hertz of each trace, or of all, from the finer steps, where the phase is least likely to wrap."""
+    over = None if pooled else -1
     steps = np.diff(known)
     fine = steps <= 1.5 * np.median(steps)
     turns = np.nan_to_num(values[..., 1:] * values[..., :-1].conj())[..., fine]
-    span = (np.abs(turns) * steps[fine]).sum(-1, keepdims=True)
-    return np.asarray((np.abs(turns) * np.angle(turns)).sum(-1, keepdims=True) / np.where(span > 0, span, 1))
+    span = (np.abs(turns) * steps[fine]).sum(over, keepdims=True)
+    return np.asarray((np.abs(turns) * np.angle(turns)).sum(over, keepdims=True) / np.where(span > 0, span, 1))
 
 
 def _lagrange(nodes: Array, wanted: Array) -> Array:
@@ -33,7 +34,7 @@ def interpolate(known: Array, values: Array, wanted: Array) -> Array:
     straight = _lagrange(known[ends], wanted)
     if values.dtype.kind != "c":
         return np.asarray((values[..., ends] * straight).sum(-1))
-    slope = _phase_slope(known, values)
+    slope = phase_slope(known, values)
     slow = values * np.exp(-1j * slope * known)
     order = min(4, known.size)
     around = np.clip(below - 1, 0, known.size - order)[:, None] + np.arange(order)

@@ -1,5 +1,9 @@
 """Field types for everything that is written in YAML: steps, operations, bench entries and scenes."""
 
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -79,9 +83,22 @@ def resolve_path(given: object) -> Path:
     return folder / Path(str(given).replace("\\", "/")).expanduser()
 
 
+_at_hand: ContextVar[frozenset[str]] = ContextVar("files at hand", default=frozenset())
+
+
+@contextmanager
+def files_at_hand(paths: Iterable[str]) -> Iterator[None]:
+    """Meanwhile these absolute paths count as existing files, since a run holds their data."""
+    token = _at_hand.set(_at_hand.get().union(paths))
+    try:
+        yield
+    finally:
+        _at_hand.reset(token)
+
+
 def existing_file(given: object) -> Path:
     path = resolve_path(given)
-    if not path.is_file():
+    if not path.is_file() and os.path.abspath(path) not in _at_hand.get():  # noqa: PTH100  links are not followed
         raise InputError(f"'{path}' is a folder, not a file" if path.is_dir() else f"file not found: {path}")
     return path
 

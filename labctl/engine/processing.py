@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +10,12 @@ from pydantic import ValidationError
 
 from labctl.common.errors import InputError, LabctlError
 from labctl.common.lazy import xr
-from labctl.common.schema import PathText, resolve_path
+from labctl.common.schema import PathText, existing_file, files_at_hand, resolve_path
 from labctl.db import Database, DatasetRecord
 from labctl.engine.expectations import judge
 from labctl.engine.log import Log
 from labctl.language.files import full_path
-from labctl.language.recipe import Derivation, Recipe
+from labctl.language.recipe import Derivation, Expectation, Recipe
 from labctl.operations import OPERATIONS, Context, Input
 from labctl.operations.base import RunContext
 
@@ -24,21 +24,35 @@ def _pin_name(source: Input) -> str:
     return f"stored {source.stored}" if source.stored else str(source)
 
 
-def pin_inputs(recipe: Recipe, database: Database) -> dict[str, int]:
+def pin_inputs(recipe: Recipe, database: Database, settled: Mapping[str, int] = {}) -> dict[str, int]:
     """Find now what the recipe takes from other runs: a missing one then costs no night, and a resume uses the same."""
-    pinned: dict[str, int] = {}
+    pinned = dict(settled)
+    for need in recipe.needs:
+        try:
+            source, name = need.source, _pin_name(need.source)
+            if source.run and name not in pinned:
+                pinned[name] = database.find_dataset(source.run, str(source.dataset)).id
+            elif name not in pinned:
+                pinned[name] = database.find_stored(str(source.stored)).id
+            need.use(database.load(pinned[name]))
+        except InputError as error:
+            raise error.at(need.where) from None
     stored_here: set[str] = set()
     for entry in recipe.derivations:
         try:
             for source in entry.inputs:
                 if source.stored and source.stored not in stored_here:
                     pinned[_pin_name(source)] = database.find_stored(source.stored).id
-                elif source.run and source.dataset:
+                elif source.run and source.dataset and _pin_name(source) not in pinned:
                     pinned[_pin_name(source)] = database.find_dataset(source.run, source.dataset).id
         except InputError as error:
             raise error.at(entry.where) from None
         stored_here.update(filter(None, [entry.store_as]))
     return pinned
+
+
+def pinned_data(database: Database, pinned: Mapping[str, int]) -> Callable[[Input], xr.Dataset | None]:
+    return lambda source: database.load(pinned[_pin_name(source)]) if _pin_name(source) in pinned else None
 
 
 def stored_files(records: Iterable[DatasetRecord]) -> dict[str, DatasetRecord]:
@@ -54,10 +68,23 @@ def _as_stored(keys: Any) -> Any:
         return [_as_stored(value) for value in keys]
     if isinstance(keys, PathText) and any(mark in keys for mark in "./\\"):
         try:
-            return full_path(path) if (path := resolve_path(keys)).is_file() else str(keys)
-        except OSError:
+            return full_path(existing_file(keys))
+        except (OSError, InputError):
             return str(keys)
     return keys
+
+
+def was_made_by(record: DatasetRecord, op: str, keys: Mapping[str, Any]) -> bool:
+    """Whether an entry of `process` says what it said then, be its files still there or not."""
+
+    def same(now: Any, then: Any) -> bool:
+        if isinstance(now, dict) and isinstance(then, dict):
+            return now.keys() == then.keys() and all(same(now[key], then[key]) for key in now)
+        if isinstance(now, list) and isinstance(then, list):
+            return len(now) == len(then) and all(map(same, now, then))
+        return bool(now == then or (now and isinstance(now, PathText) and full_path(resolve_path(now)) == then))
+
+    return record.operation == op and same(keys, record.options)
 
 
 class _StoreContext(Context):
@@ -79,7 +106,8 @@ class _StoreContext(Context):
     def recompute(self, source: Input) -> xr.Dataset | None:
         record = self.database.dataset(self.ids[source])
         try:
-            operation = OPERATIONS[record.operation].model_validate(record.options)
+            with files_at_hand(stored_files(self.database.datasets(record.run))):
+                operation = OPERATIONS[record.operation].model_validate(record.options)
             return operation.apply(_Lineage(self.database, self.simulated, record.inputs))
         except (KeyError, ValidationError, LabctlError):
             return None
@@ -104,11 +132,14 @@ class Processor(_StoreContext, RunContext):
         self._recipe = recipe
         self._log = log
         self._writer = log.writer
-        self._pinned = pinned
+        self._pinned = dict(pinned)
+        self._files = {path: record.id for path, record in stored_files(database.datasets(log.writer.id)).items()}
 
     def find(self, source: Input) -> int:
         if source.file:
-            return self._store_file(Path(full_path(source.file)))
+            if (path := full_path(source.file)) not in self._files:
+                self._files[path] = self._store_file(Path(path))
+            return self._files[path]
         if (pinned := self._pinned.get(_pin_name(source))) is not None:
             return pinned
         if source.stored:
@@ -119,10 +150,7 @@ class Processor(_StoreContext, RunContext):
         from labctl.formats import read_file
 
         records = self.database.datasets(self._writer.id)
-        stored = stored_files(records).get(str(path))
-        if stored and not path.is_file():
-            return stored.id
-        data = read_file(path)
+        data, stored = read_file(path), stored_files(records).get(str(path))
         if stored and data.equals(self.database.load(stored.id)):
             return stored.id
         taken = {record.name for record in records}
@@ -131,10 +159,18 @@ class Processor(_StoreContext, RunContext):
         return self._writer.add_dataset(name, data, kind="raw", options={"file": str(path)}).id
 
     def make_now(self, name: str) -> bool:
-        if any(record.name == name for record in self.database.datasets(self._writer.id)):
+        entry = next(entry for entry in self._recipe.derivations if entry.name == name)
+        made = [record for record in self.database.datasets(self._writer.id) if record.name == name]
+        if made and was_made_by(made[-1], entry.op, entry.keys):
+            self._pin(entry.store_as, made[-1])
             return False
-        self.derive(next(entry for entry in self._recipe.derivations if entry.name == name))
+        self.derive(entry)
         return not self.warnings
+
+    def _pin(self, stored_as: str | None, record: DatasetRecord) -> None:
+        """What this run stores is what it means by that name from now on, whatever other runs store."""
+        if stored_as:
+            self._pinned[_pin_name(Input(stored=stored_as))] = record.id
 
     def derive(self, entry: Derivation) -> None:
         self.ids, self.warnings = {}, []
@@ -145,7 +181,7 @@ class Processor(_StoreContext, RunContext):
         finally:
             for warning in self.warnings:
                 self._log.warn(f"{entry.name}: {warning}")
-        self._writer.add_dataset(
+        record = self._writer.add_dataset(
             entry.name,
             result,
             kind="raw" if entry.operation.makes_raw_data else "derived",
@@ -154,6 +190,7 @@ class Processor(_StoreContext, RunContext):
             inputs=list(self.ids.values()),
             stored_as=entry.store_as,
         )
+        self._pin(entry.store_as, record)
 
     def follow(self) -> list[dict[str, Any]]:
         """Derive every dataset that no step has, and return the verdicts."""
@@ -166,8 +203,12 @@ class Processor(_StoreContext, RunContext):
         verdicts = []
         for expectation, where in self._recipe.expectations:
             try:
-                dataset = self.database.load(self.database.find_dataset(self._writer.id, expectation.dataset).id)
-                verdicts.append(judge(expectation, dataset) | {"line": str(where)})
+                verdicts.append(self.verdict(expectation) | {"line": str(where)})
             except InputError as error:
                 raise error.at(where) from None
         return verdicts
+
+    def verdict(self, expectation: Expectation) -> dict[str, Any]:
+        return judge(
+            expectation, self.database.load(self.database.find_dataset(self._writer.id, expectation.dataset).id)
+        )

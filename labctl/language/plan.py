@@ -1,6 +1,6 @@
 """Compiles a sequence and a bench into a plan, which can be counted, timed, stored and entered at any point."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -52,19 +52,24 @@ class Plan:
         *,
         files: Files | None = None,
         folder: str | Path = ".",
+        recipe: Recipe | None = None,
+        earlier: Sequence[str] = (),
     ) -> None:
-        """`overrides` are parameters as typed in `folder`. `files` may hold the texts that a run stored."""
+        """`overrides` are parameters as typed in `folder`. `files` may hold the texts that a run stored.
+
+        To process a run again, `earlier` names its datasets, and `recipe` is an empty one that knows its raw data.
+        """
         self.path = full_path(sequence)
         self.bench = bench
         self.overrides = dict(overrides or {})
         self.folder = full_path(folder)
         self.files = files or Files()
         self.watches: list[Watch] = []
-        self.recipe = Recipe()
+        self.recipe = recipe or Recipe()
         self._open: dict[str, dict[str, Any]] = {}  # the files being compiled, outermost first, with their parameters
         self._read: list[tuple[Map, SequenceFile, dict[str, Any]]] = []
 
-        claims = Claims()
+        claims = Claims(datasets=dict.fromkeys(earlier), earlier=set(earlier))
         scope = Scope(bench.instruments if bench else None, claims, self._compile_file)
         self.action = self._compile_file(scope, Path(self.path), parse_overrides(self.overrides, Path(self.folder)))
         if bench and claims.instruments:
@@ -86,6 +91,10 @@ class Plan:
         self.warnings = rehearsal.warnings
         self.first_points = rehearsal.first_points
 
+    def is_simulated(self, simulate: bool) -> bool:
+        """Whether a run of it would be, with or without --sim."""
+        return bool(self.bench and self.instruments and (simulate or self.bench.file.simulated))
+
     def _compile_file(self, scope: Scope, path: Path, given: Mapping[str, Any]) -> Action:
         full = full_path(path)
         if full in self._open:
@@ -96,7 +105,7 @@ class Plan:
         parameters = resolve_parameters(written, given, next(reversed(self._open.values()), {}))
         keys = fill(written.without("parameters"), parameters)
         file = validate(SequenceFile, keys)
-        if not (file.setup or file.steps or file.process):
+        if not (file.setup or file.steps or file.process or (file.expect and scope.claims.earlier)):
             raise InputError("the sequence has nothing to do: give it steps or process", keys.where)
 
         scope = replace(scope, keys=keys)

@@ -1,6 +1,6 @@
 """What becomes of the data: the `process` and `expect` sections."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -12,7 +12,7 @@ from labctl.common.located import Map, at, validate, where_of
 from labctl.common.schema import Model
 from labctl.operations import OPERATIONS, Input, Operation
 from labctl.steps.points import SetPoint
-from labctl.steps.scope import Claims
+from labctl.steps.scope import Claims, Need
 
 
 class Expectation(Model):
@@ -72,13 +72,19 @@ class Derivation:
 class Recipe:
     derivations: list[Derivation] = field(default_factory=list)
     expectations: list[tuple[Expectation, Where | None]] = field(default_factory=list)
+    needs: list[Need] = field(default_factory=list)
+    """What the steps take from earlier runs."""
+    kept: Callable[[str, str, Map], bool] = lambda name, op, keys: False
+    """Whether the run already holds these raw data, whose files are then not needed."""
 
     @property
     def reaches_other_runs(self) -> bool:
         own = {None, *(entry.store_as for entry in self.derivations)}
-        return any(source.run or source.stored not in own for entry in self.derivations for source in entry.inputs)
+        sources = (source for entry in self.derivations for source in entry.inputs)
+        return bool(self.needs) or any(source.run or source.stored not in own for source in sources)
 
     def add_steps(self, claims: Claims) -> None:
+        self.needs = claims.needs
         for name, keys in claims.derived.items():
             self._add(name, keys, keys.where, claims, by_step=True)
 
@@ -94,6 +100,8 @@ class Recipe:
         with at(keys, "op"):
             kind = OPERATIONS.find(keys["op"])
         options = keys.without("op", "store_as")
+        if kind.makes_raw_data and self.kept(name, keys["op"], options):
+            return
         operation = validate(kind, options, {"datasets": claims.datasets})
         store_as = None if keys.get("store_as") is None else str(keys["store_as"])
         self.derivations.append(Derivation(name, str(keys["op"]), operation, options, where, store_as, by_step))

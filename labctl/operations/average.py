@@ -45,6 +45,7 @@ class Average(Operation):
         if self.align:
             data = Scan.of(data).data
         kept, report = self._screen(_without_gaps(data, over, context), over, context)
+        context.averaged = kept
         result = data.drop_dims(over).drop_vars(FLAGS, errors="ignore")
         most = 0
         for name in _readings(kept, over):

@@ -78,6 +78,7 @@ class Context:
     def _begin(self) -> None:
         self.inputs: list[xr.Dataset] = []
         self.interpolated: list[str] = []
+        self.averaged: xr.Dataset | None = None  # the repeats behind a mean, if they are not the input as it came
         self._fetched: dict[Input, xr.Dataset] = {}
 
     def warn(self, message: str) -> None:
@@ -175,13 +176,14 @@ class Operation(Model):
 
     def _with_uncertainty(self, result: xr.Dataset, context: Context) -> xr.Dataset:
         uncertain = [source for source, dataset in context._fetched.items() if uncertainty.uncertain_names(dataset)]
+        repeats = context.averaged or (context.inputs[0] if len(context.inputs) == 1 else None)
         if uncertain and self.monte_carlo != "off":
             draws = self._redraw({source: context._draws(source) for source in uncertain}, result, context)
             result = self.summarise(result, draws, context)
-        elif len(context.inputs) == 1 and (axes := uncertainty.averaged_axes(result, context.inputs[0])):
+        elif repeats and (axes := uncertainty.averaged_axes(result, repeats)):
             # The scatter of means shows their own errors; it does not show those of a shared calibration.
             shared = context._draws(uncertain[0]) if uncertain and "repeats" not in context.inputs[0].attrs else None
-            draws = uncertainty.scattered_draws(result, context.inputs[0], axes, shared)
+            draws = uncertainty.scattered_draws(result, repeats, axes, shared, context.inputs[0])
             result = self.summarise(result, draws, context) if shared else result
         elif uncertain and not uncertainty.uncertain_names(result):
             return result.assign_attrs(uncertainty_not_carried=[str(source) for source in uncertain])

@@ -75,6 +75,8 @@ def _fingerprint(dataset: xr.Dataset) -> int:
         for array in (dataset[name], dataset[name + UNCERTAINTY]):
             digest.update(repr((name, sorted(array.sizes.items(), key=str))).encode())
             digest.update(np.nan_to_num(array.transpose(*sorted(array.dims, key=str)).values).tobytes())
+            for axis in sorted(map(str, array.dims)):
+                digest.update(repr(array[axis].values.tolist()).encode())
     return int.from_bytes(digest.digest()[:16])
 
 
@@ -128,8 +130,13 @@ def averaged_axes(mean: xr.Dataset, repeats: xr.Dataset) -> list[Hashable]:
     return axes if names else []
 
 
-def scattered_draws(mean: xr.Dataset, repeats: xr.Dataset, axes: list[Hashable], inherited: Draws | None) -> Draws:
-    """From the repeats behind a mean: random blends of their deviations, which keep every correlation among them."""
+def scattered_draws(
+    mean: xr.Dataset, repeats: xr.Dataset, axes: list[Hashable], inherited: Draws | None, given: xr.Dataset
+) -> Draws:
+    """From the repeats behind a mean: random blends of their deviations, which keep every correlation among them.
+
+    `inherited` are the draws of `given`, which are the repeats before any was aligned or left out.
+    """
     count, values = math.prod(repeats.sizes[axis] for axis in axes), values_of(mean)
     weights = np.random.default_rng(_fingerprint(mean)).normal(size=(DRAWS, count))
     if count <= DRAWS:  # orthogonal columns reproduce the repeats' covariance exactly
@@ -143,15 +150,29 @@ def scattered_draws(mean: xr.Dataset, repeats: xr.Dataset, axes: list[Hashable],
         return np.asarray(np.nan_to_num(each) * np.where(present > 1, present * (present - 1), np.nan) ** -0.5)
 
     def make(numbers: range) -> xr.Dataset:
-        centres, drawn = inherited.take(numbers).mean(axes) if inherited else values, {}
+        versions, drawn = inherited.take(numbers) if inherited else None, {}
         for name in uncertain_names(mean):
             blend = xr.Variable((DRAW, *values[name].dims), np.tensordot(weights[numbers], deviations(name), 1))
-            drawn[name] = blend + centres[name].variable
+            drawn[name] = blend + values[name].variable
+            if versions is not None:
+                errors = _laid_out_like(versions[name].variable - given[name].variable, given[name], repeats[name])
+                drawn[name] += errors.where(repeats[name].variable.notnull()).mean(axes)
             drawn[name].attrs = values[name].attrs
         return values.assign(drawn)
 
     freedom = min(max(mean.attrs["repeats"] - 1, 1), inherited.freedom if inherited else math.inf)
     return Draws(make, freedom, max(values.nbytes, inherited.size if inherited else 0))
+
+
+def _laid_out_like(values: xr.Variable, old: xr.DataArray, new: xr.DataArray) -> xr.Variable:
+    """Aligning scans puts them along their time, and sorts that."""
+    array = xr.DataArray(values, old.coords)
+    for axis in new.dims:
+        if axis not in old.dims:
+            array = array.swap_dims({old[axis].dims[0]: axis})
+        if not np.array_equal(array[axis], new[axis]):
+            array = array.isel({axis: array[axis].notnull().values}).sortby(axis)
+    return array.variable
 
 
 def stack(versions: Sequence[xr.Dataset]) -> xr.Dataset:

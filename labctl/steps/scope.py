@@ -7,13 +7,33 @@ from dataclasses import dataclass, field, replace
 from functools import reduce
 from operator import getitem
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from labctl.common.errors import InputError, Where, suggest
 from labctl.common.located import Map, Seq, at, validate, where_of
 from labctl.drivers import Instrument
 from labctl.steps.base import STEPS, Measuring
 from labctl.steps.runner import Action, Reads, Runner
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+    from labctl.operations import Input
+
+
+@dataclass(frozen=True)
+class Need:
+    """Data that steer a step. `take` gets from them what the step uses, or raises `InputError`."""
+
+    source: "Input"
+    take: Callable[["Dataset"], Any]
+    where: Where | None
+
+    def use(self, data: "Dataset") -> Any:
+        try:
+            return self.take(data)
+        except InputError as error:
+            raise error.at(self.where) from None
 
 
 @dataclass
@@ -24,15 +44,28 @@ class Claims:
     datasets: dict[str, Where | None] = field(default_factory=dict)
     derived: dict[str, Map] = field(default_factory=dict)
     """Entries like those of `process`, which steps make as the run goes."""
+    earlier: set[str] = field(default_factory=set)
+    """Datasets of a run that is processed again, which may be made once more."""
     skips: bool = False
     """Whether any step would rather record a gap than end the run."""
+    needs: list[Need] = field(default_factory=list)
+    """What the steps take from earlier runs, to be found and tried before this one starts."""
+
+    def need(self, need: Need) -> None:
+        if need.source.file and need.source.file.is_file():  # a run that is processed again can do without
+            from labctl.formats import read_file
+
+            need.use(read_file(need.source.file))
+        elif need.source.run or need.source.stored:
+            self.needs.append(need)
 
     def add_dataset(self, name: str, where: Where | None) -> None:
         if not re.fullmatch(r"\w[\w -]*", name):
             raise InputError(f"'{name}' cannot name a dataset: use letters, digits, _ and -", where)
-        if name in self.datasets:
+        if name in self.datasets and name not in self.earlier:
             raise InputError(f"the dataset '{name}' is already made at {self.datasets[name]}", where)
         self.datasets[name] = where
+        self.earlier.discard(name)
 
 
 @dataclass(frozen=True)

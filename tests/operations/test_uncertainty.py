@@ -91,6 +91,32 @@ def test_a_shared_error_survives_averaging():
     assert_allclose(operate("average", datasets, input="bare")[0].s_uncertainty, 0.01, rtol=0.15)
 
 
+def test_equal_values_on_other_axes_do_not_share_their_draws():
+    one = network(np.zeros((3, 1, 1)), FEW)
+    one["s_uncertainty"] = xr.full_like(one.s, 0.01, dtype=float)
+    draws = [uncertainty.independent_draws(d).take(range(2)) for d in (one, one.assign_coords(frequency=2 * FEW))]
+    assert not np.allclose(draws[0].s.values, draws[1].s.values)
+
+
+@pytest.mark.parametrize("options", [{"align": True}, {"reject": 5}, {"align": True, "reject": 5}])
+def test_screened_repeats_keep_their_correlations_and_their_inherited_error(options):
+    time, random = np.linspace(5e-12, -5e-12, 81), np.random.default_rng(3)
+    pulse = np.exp(-((time / 1e-12) ** 2))
+    x = np.outer(1 + 0.01 * np.linspace(-1, 1, 8), pulse) + 1e-5 * random.normal(size=(8, 81))
+    x[2] += 0.5 * random.normal(size=81) * ("reject" in options)
+    scans = xr.Dataset({"x": (("repeat", "delay"), x)}, {"repeat": np.arange(8), "delay": time})
+
+    def drawn(data):
+        mean = operate("average", {"scans": data}, input="scans", **options)[0]
+        return uncertainty.recall(mean).take(range(uncertainty.DRAWS))["x"].transpose("draw", ...).values
+
+    assert np.corrcoef(drawn(scans)[:, [36, 44]].T)[0, 1] > 0.99
+    scale = xr.DataArray(1 + 0.1 * random.normal(size=uncertainty.DRAWS), dims="draw")
+    scaled = scans.assign(x_uncertainty=0.1 * abs(scans["x"]))
+    uncertainty.remember(scaled, uncertainty.Draws(lambda numbers: scale[numbers] * scans, 50, scans.nbytes))
+    assert drawn(scaled)[:, 40].std() == pytest.approx(float(scale.std()), rel=0.03)
+
+
 def test_an_operation_that_cannot_map_is_looped_and_one_that_opts_out_says_so():
     class Square(Operation):
         input: Input

@@ -1,6 +1,10 @@
 """A simulated bench whose device is a known amplifier, which is not reciprocal."""
 
+import itertools
+
 import numpy as np
+
+from labctl.db import RunWriter
 
 FREQUENCY = np.linspace(0.2e9, 4.2e9, 81)
 SETUP = "setup:\n  vna: {start: 200 MHz, stop: 4.2 GHz, points: 81, power: -15 dBm, correction: off}\n"
@@ -25,3 +29,15 @@ def amplifier_bench(lab, simulation="noise: off", s=AMPLIFIER):
 
 def calibrate(keys):
     return f"calibrate: {{vna: vna, as: cal, {keys}}}"
+
+
+def stop_at_point(monkeypatch, number):
+    """Ctrl-C comes once, just before this point is stored."""
+    add_point, turns = RunWriter.add_point, itertools.count(1)
+
+    def interrupted(*arguments):
+        if next(turns) == number:
+            raise KeyboardInterrupt
+        add_point(*arguments)
+
+    monkeypatch.setattr(RunWriter, "add_point", interrupted)

@@ -1,12 +1,16 @@
 """What a TRL calibration can tell about itself, in the form of `checks`."""
 
 import numpy as np
+import scipy
 
 from labctl.analysis.calibration.checks import GAIN_MARGIN, Failures
 from labctl.analysis.calibration.lines import LEAST_MARGIN, LIGHT, Kit, Solution, permittivity_of
 from labctl.analysis.calibration.terms import reflections, transmissions
 from labctl.analysis.networks import Array
 from labctl.common.units import show
+
+_AMPLE_MARGIN = float(np.sin(np.radians(50)))
+_ERROR_PER_NOISE = 6.0  # empirical: single lines of Hatab's on-wafer kit against its multiline result
 
 
 def _name(kit: Kit, line: int) -> str:
@@ -27,7 +31,7 @@ def check_lines(kit: Kit, solution: Solution, estimate: float | None, tolerance:
     failures: Failures = {
         f"{_name(kit, int(silent.sum(1).argmax()))} passes almost no signal; is it connected?": silent.any(0),
         **_wrong_length(kit, estimate or 1.0, tolerance),
-        **_conditioning(margin, one_sided, solution.gamma.imag * np.ptp(kit.lengths), tolerance),
+        **_conditioning(margin, one_sided, solution.gamma.imag * np.ptp(kit.lengths), tolerance, kit.lengths.size),
         "the reflect reflects too little; is it connected at both ports?": reflected < 0.3,
         **_wrong_permittivity(kit, solution.gamma, margin >= LEAST_MARGIN, estimate),
         "the solution shows gain; check the lengths and permittivity_estimate": (
@@ -46,9 +50,12 @@ def check_lines(kit: Kit, solution: Solution, estimate: float | None, tolerance:
     return failures
 
 
-def _conditioning(margin: Array, noise: Array, phase: Array, tolerance: float) -> Failures:
+def _conditioning(margin: Array, noise: Array, phase: Array, tolerance: float, lines: int) -> Failures:
     """Towards DC all lines become alike, but errors of contact vanish too, so there the noise decides."""
     weak = margin < LEAST_MARGIN
+    if lines == 2:  # no residual shows a lone line's errors, which grow as 1/margin, so its noise stands in for them
+        rms = np.sqrt(scipy.ndimage.uniform_filter1d(np.nan_to_num(noise) ** 2, 1 + noise.size // 25).clip(0))
+        weak |= (margin < _AMPLE_MARGIN) & (_ERROR_PER_NOISE * rms > tolerance * margin)
     towards_dc = np.logical_and.accumulate(~(margin >= LEAST_MARGIN)) & ~(phase > np.pi / 2)
     floor = np.median(np.nan_to_num(noise[towards_dc])) if towards_dc.any() else 0.0
     return {

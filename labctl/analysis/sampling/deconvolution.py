@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from labctl.analysis.interpolation import phase_slope
 from labctl.analysis.networks import Array
 
 
@@ -18,11 +19,8 @@ def regularized_inverse(response: Array, strength: float) -> Array:
 
 
 def bulk_delay(frequency: Array, response: Array) -> float:
-    """The group delay, weighted by power, from the finer steps, across which the phase is least likely to wrap."""
-    steps = np.diff(frequency)
-    fine = steps <= 1.5 * np.median(steps)
-    turns = np.nan_to_num(response[..., 1:] * response[..., :-1].conj())[..., fine]
-    return float(-(np.abs(turns) * np.angle(turns)).sum() / (2 * np.pi * (np.abs(turns) * steps[fine]).sum()))
+    """The group delay, weighted by power."""
+    return float(-phase_slope(frequency, response, pooled=True).item() / (2 * np.pi))
 
 
 def signal_power(spectrum: Array) -> Array:

@@ -124,6 +124,33 @@ def test_wafer_single_line_is_flagged_where_it_fails_and_right_beyond():
     assert abs(calibration["permittivity"].sel(frequency=slice(110e9, None)) - 5.05).max() < 0.15
 
 
+@pytest.mark.parametrize("number", [3, 4])
+def test_wafer_single_line_is_flagged_where_it_strays_from_the_multiline_result(number):
+    keys = example("wafer-trl.yaml", "wafer", WAFER)
+    best = correct(operate("multiline_trl", **keys)[0], WAFER / "MPI_line_5250u.s2p")[0]
+    lines = keys.pop("lines")
+    calibration, _ = operate("trl", thru=lines[0]["measured"], line=lines[number], **keys)
+    result = correct(calibration, WAFER / "MPI_line_5250u.s2p")[0]
+    error, flagged = np.abs(result["s"].values - best["s"].values).max((1, 2)), untrusted(result)
+    assert error[~flagged].max() < 0.11 < error[flagged].max()
+    assert flagged.mean() < 0.35
+
+
+def test_the_coaxial_example_runs_as_written(lab):
+    assert lab.cli("run", SHARED / "examples/coax-solt.yaml").exit_code == 0
+    found, certified = lab.load("corrected")["s"][:, 0, 0], read_file(MISMATCH)["s"][:, 0, 0]
+    _, ours, theirs = np.intersect1d(found["frequency"].round(), certified["frequency"].round(), return_indices=True)
+    assert ours.size == 81
+    assert np.abs(found.values[ours] - certified.values[theirs]).max() < 0.004
+
+
+def test_the_wafer_example_runs_as_written(lab):
+    assert lab.cli("run", SHARED / "examples/wafer-trl.yaml").exit_code == 0
+    s21 = lab.load("corrected")["s"].sel(frequency=[10e9, 50e9, 100e9], method="nearest")[:, 1, 0]
+    np.testing.assert_allclose(decibels(s21), [-0.337, -0.966, -1.880], atol=0.001)
+    assert lab.events("warning") == []
+
+
 def test_waveguide_probe_from_two_tiers():
     tiers = {}
     for tier in ("tier1", "tier2"):

@@ -1,0 +1,149 @@
+"""Processes a run again from what it stored. Earlier results stay, as earlier revisions."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from labctl.common.clock import RealClock
+from labctl.common.errors import InputError, LabctlError
+from labctl.common.schema import files_at_hand
+from labctl.db import Database, DatasetRecord, RunRecord
+from labctl.engine.events import Observer, Observers
+from labctl.engine.expectations import describe
+from labctl.engine.holds import InUse
+from labctl.engine.liveness import is_active
+from labctl.engine.log import Log
+from labctl.engine.processing import Processor, pin_inputs, stored_files, was_made_by
+from labctl.engine.session import Outcome, process
+from labctl.language.bench import Bench
+from labctl.language.files import Files, full_path
+from labctl.language.plan import Plan
+from labctl.language.recipe import Derivation, Expectation, Recipe
+
+_FINISHED = ("done", "missed")
+
+
+def reprocess(
+    database: Database,
+    run: int | str,
+    recipe: str | Path | None = None,
+    overrides: Mapping[str, str] | None = None,
+    observers: Sequence[Observer] = (),
+) -> Outcome:
+    """Apply the run's own recipe, or that of a sequence file. `{stored: NAME}` is the newest of that name."""
+    record = database.run(run)
+    if is_active(record):
+        raise InUse(f"run {record.id} is still going; wait for it, or stop it first")
+    if record.origin is not None:
+        raise LabctlError(f"run {record.id} is a copy; reprocess it in the database where it was measured")
+    datasets = database.datasets(record.id)
+    with files_at_hand(stored_files(datasets)):
+        plan = _plan(record, datasets, recipe, overrides or {})
+        settled = {} if recipe else {k: v for k, v in record.details["pinned"].items() if not k.startswith("stored ")}
+        pinned = pin_inputs(plan.recipe, database, settled)
+        with database.reopen_run(record.id) as writer, closing(Observers(observers)) as watching:
+            log, outcome = Log(writer, RealClock(), watching), Outcome(record.id)
+            what = f"with {Path(plan.path).name}" if recipe else "with its own recipe"
+            before = {"status_before": record.status, "expectations_before": record.expectations}
+            log.event("reprocessing", what, files=plan.files.texts, parameters=plan.parameters, **before)
+            _tell_changes(record, plan, pinned, database, log)
+            process(_Again(plan.recipe, database, log, pinned, record, bool(recipe)).follow, log, outcome)
+            if record.status in _FINISHED and outcome.status in _FINISHED and outcome.expectations:
+                writer.update(status=outcome.status, message=outcome.message, expectations=outcome.expectations)
+            summary = ": ".join(filter(None, [outcome.status, outcome.message]))
+            log.event("reprocessed", summary, expectations=outcome.expectations)
+            outcome.warnings = log.warnings
+    return outcome
+
+
+def _plan(record: RunRecord, datasets: list[DatasetRecord], path: str | Path | None, given: Mapping[str, str]) -> Plan:
+    """Steps are compiled, against the stored bench, only for the calibrations and recipes that they bring."""
+    bench = Bench(record.bench_file, Files(record.files)) if record.bench_file else None
+    folder, overrides = record.details["folder"], dict(record.details["overrides"])
+    newest = {dataset.name: dataset for dataset in datasets}
+    loaded = Recipe(kept=lambda name, op, keys: name in newest and was_made_by(newest[name], op, keys))
+    files = Files() if path else Files(record.files)
+    if path:
+        declared = files.read(path, "recipe").get("parameters") or {}
+        overrides = {name: text for name, text in overrides.items() if name in declared}
+    # The run's own overrides were typed in its folder, and these here.
+    overrides |= {name: full_path(text) if _is_path(text) else text for name, text in given.items()}
+    earlier = [*newest, *(f"{dataset.name}@{dataset.revision}" for dataset in datasets)]
+    if not path:
+        return Plan(record.sequence_file, bench, overrides, files=files, folder=folder, recipe=loaded)
+    plan = Plan(path, bench, overrides, files=files, folder=folder, recipe=loaded, earlier=earlier)
+    measured = {dataset.name for dataset in datasets if dataset.measured}
+    if record.status not in _FINISHED:
+        measured |= set(_plan(record, datasets, None, {}).first_points)
+    for entry in plan.recipe.derivations:
+        if entry.name in measured:
+            raise InputError(f"'{entry.name}' is what run {record.id} measures; choose another name", entry.where)
+    return plan
+
+
+def _is_path(text: str) -> bool:
+    """As for an input: a word alone, such as a dataset's name, is none."""
+    try:
+        return any(mark in text for mark in "./\\") and (Path(text).exists() or any(Path().glob(text)))
+    except (OSError, ValueError, NotImplementedError):
+        return False
+
+
+def _tell_changes(record: RunRecord, plan: Plan, pinned: Mapping[str, int], database: Database, log: Log) -> None:
+    for name, dataset in pinned.items():
+        if record.details["pinned"].get(name, dataset) != dataset:
+            log.event("note", f"{name} is now the one from run {database.dataset(dataset).run}")
+    if plan.first_points and plan.forecast.points != record.planned_points:
+        log.warn(f"nothing is measured again: the data are those of run {record.id}, whatever the steps now say")
+    if record.status not in _FINISHED and record.points < record.planned_points:
+        log.warn(f"run {record.id} is unfinished: it has {record.points} of {record.planned_points} points")
+
+
+class _Again(Processor):
+    def __init__(
+        self, recipe: Recipe, database: Database, log: Log, pinned: Mapping[str, int], record: RunRecord, new: bool
+    ) -> None:
+        super().__init__(recipe, database, log, pinned, record.simulated)
+        self._unfinished = record.status not in _FINISHED and record.points < record.planned_points
+        self._left_out: set[str] = set()
+        if new:  # a new recipe means its files as they are now
+            self._files = {path: dataset for path, dataset in self._files.items() if not Path(path).is_file()}
+
+    def follow(self) -> list[dict[str, Any]]:
+        made = {dataset.name for dataset in self.database.datasets(self._writer.id)}
+        for entry in self._recipe.derivations:
+            try:
+                if self._unfinished and entry.by_step and entry.name not in made:
+                    raise InputError(f"{entry.name}: its standards are not all measured")
+                if lacking := self._left_out & {source.dataset for source in entry.inputs if not source.run}:
+                    raise InputError(f"{entry.name}: it needs {min(lacking)}")
+                self.derive(entry)
+            except InputError as error:
+                if not self._unfinished:
+                    raise
+                self._left_out.add(entry.name)
+                self._log.warn(f"left out {error.cause}")
+        return self.verdicts()
+
+    def derive(self, entry: Derivation) -> None:
+        """Going back to an old run must not put its calibration in the place of a later one."""
+        name, stored = entry.store_as, {dataset.stored_as: dataset.run for dataset in self.database.stored_datasets()}
+        if name and stored.get(name, 0) > self._writer.id:
+            self._log.warn(f"{entry.name} is not stored as '{name}': that stays the later one, from run {stored[name]}")
+            super().derive(replace(entry, store_as=None))
+            self._pin(name, self.database.find_dataset(self._writer.id, entry.name))
+        else:
+            super().derive(entry)
+
+    def verdict(self, expectation: Expectation) -> dict[str, Any]:
+        try:
+            if expectation.dataset in self._left_out:
+                raise InputError(f"{expectation.dataset} was left out")
+            return super().verdict(expectation)
+        except InputError as error:
+            if not self._unfinished:
+                raise
+            name = expectation.name or describe(expectation)
+            return expectation.model_dump() | {"name": name, "passed": False, "message": error.cause}

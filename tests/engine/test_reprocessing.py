@@ -1,0 +1,107 @@
+import json
+
+import numpy as np
+import pytest
+
+from labctl.db import Database
+from labctl.db.lineage import lineage
+from labctl.engine.holds import Process
+from support.calibrating import (
+    AMPLIFIER,
+    CORRECT,
+    MEASURE,
+    SETUP,
+    amplifier_bench,
+    calibrate,
+    stop_at_point,
+    touchstone,
+)
+
+FROM_FILES = """\
+parameters: {delay: 10 ps, most: 3}
+process:
+  loaded: {op: load, files: ["sweep*.s2p"]}
+  bare: {op: deembed, input: device.s2p, fixtures: [{ports: 1, delay: $delay}]}
+expect:
+  - {dataset: bare, max: $most}
+"""
+
+
+def reprocess(lab, *arguments):
+    result = lab.cli("reprocess", *arguments, "--json")
+    return result.exit_code, json.loads(result.stdout)
+
+
+@pytest.fixture
+def from_files(lab):
+    files = [lab.write(name, touchstone(AMPLIFIER)) for name in ("device.s2p", "sweep1.s2p")]
+    files.append(lab.write("files.yaml", FROM_FILES))
+    assert lab.cli("run", files[-1]).exit_code == 0
+    for file in files:
+        file.unlink()
+    return lab
+
+
+def test_the_stored_recipe_needs_no_file_and_both_results_are_kept(from_files):
+    lab = from_files
+    assert reprocess(lab, 1, "--set", "delay=30 ps")[0] == 0
+    turned = lab.load("bare")["s"] / lab.load("bare@1")["s"]
+    np.testing.assert_allclose(turned[:, 1, 0], np.exp(2j * np.pi * turned["frequency"] * 20e-12))
+    assert reprocess(lab, 1, "--set", "most=2")[0] == 3
+    assert lab.record().status == "missed"
+    assert lab.events("reprocessing")[-1].data["status_before"] == "done"
+    assert reprocess(lab, 1, "--set", "mots=2")[0] == 2
+
+
+def test_a_new_recipe_names_the_runs_datasets_and_is_recorded(from_files):
+    lab = from_files
+    text = "process:\n  again: {op: deembed, input: bare@1, fixtures: [{ports: 1, delay: -10 ps}]}\n"
+    assert reprocess(lab, "last", lab.write("new.yaml", text))[0] == 0
+    np.testing.assert_allclose(lab.load("again")["s"], AMPLIFIER, atol=1e-12)
+    assert list(lab.events("reprocessing")[0].data["files"].values()) == [text]
+    with Database(lab.db) as database:
+        tree = lineage(database, database.find_dataset(1, "again").id)
+    assert [tree.dataset.name, tree.inputs[0].inputs[0].dataset.name] == ["again", "device.s2p"]
+    assert reprocess(lab, 1, lab.write("new.yaml", "expect: [{dataset: loaded, max: 1}]"))[0] == 3
+    status, told = reprocess(lab, 1, lab.write("new.yaml", text.replace("bare@1", "bear")))
+    assert status == 2
+    assert "new.yaml:2: input: no dataset 'bear'" in told["message"]
+
+
+def test_a_run_in_progress_is_refused(from_files):
+    with Database(from_files.db) as database, database.reopen_run(1) as writer:
+        writer.update(status="running", details=database.run(1).details | {"process": Process.this()})
+    status, told = reprocess(from_files, 1)
+    assert status == 1
+    assert "still going" in told["message"]
+
+
+def test_a_newer_calibration_is_taken_and_an_older_one_does_not_displace_it(lab):
+    amplifier_bench(lab)
+    at_tips = "{vna: vna, as: cal, method: solt, store_as: coax, plane: probe}"
+    lab.write("bench.yaml", lab.bench.read_text().replace("noise: off", "noise: off, fixtures: {1: {delay: 20 ps}}"))
+    lab.run(lab.sequence(calibrate("method: solt, store_as: coax"), SETUP))
+    lab.run(lab.sequence(MEASURE, SETUP, CORRECT.replace("cal}", "{stored: coax}}")))
+    lab.run(lab.sequence(f"calibrate: {at_tips}", SETUP))
+    lab.bench.unlink()
+    assert "stays the later one, from run 3" in reprocess(lab, 1)[1]["warnings"][0]
+    assert reprocess(lab, 2)[0] == 0
+    assert np.abs(lab.load("device@1", 2)["s"].values - AMPLIFIER).max() > 0.1
+    assert np.abs(lab.load("device", 2)["s"].values - AMPLIFIER).max() < 1e-6
+    status, told = reprocess(lab, 2, lab.write("new.yaml", "process: {raw: {op: average, input: device}}"))
+    assert status == 2
+    assert "choose another name" in told["message"]
+
+
+@pytest.mark.parametrize(("point", "repeats"), [(3, 0), (7, 2)])
+def test_an_unfinished_run_goes_as_far_as_it_can_and_stays_resumable(lab, monkeypatch, point, repeats):
+    amplifier_bench(lab)
+    stop_at_point(monkeypatch, point)
+    steps = calibrate("method: solt"), f"repeat: {{times: 3, do: [{MEASURE}]}}"
+    lab.run(lab.sequence(steps, SETUP, CORRECT + "expect: [{dataset: device, max: 3}]"))
+    status, told = reprocess(lab, 1)
+    assert (status, lab.record().status) == (0 if repeats else 3, "stopped")
+    assert "unfinished" in told["warnings"][0]
+    assert not repeats or lab.load("device").sizes["repeat"] == repeats
+    assert lab.resume().status == "done"
+    assert np.abs(lab.load("device")["s"].values - [AMPLIFIER] * 3).max() < 1e-6
