@@ -38,6 +38,7 @@ class NewportEsp301(Stage):
     """One axis of a Newport ESP300 or ESP301. Its USB port needs `baud_rate: 921600`."""
 
     Options = Esp301Options
+    checked_with = ("PyMeasure ESP300",)
     identity_query = "VE?"
     identity_pattern = r"^ESP30[01]\b"
     framings: ClassVar[Mapping[str, Framing]] = {
