@@ -59,7 +59,7 @@ class SrsSr860(SrsLockIn):
     trigger_edge = "falling"
 
     source = Setting("RSRC", Named("INT|EXT|DUAL|CHOP"), 0)
-    frequency = Setting("FREQINT", lambda self: Real(*self.frequencies, "HZ"), 100e3)
+    frequency = Setting("FREQINT", lambda self: Real(self.frequencies[0], self.frequencies[1], "HZ"), 100e3)
     phase = Setting("PHAS", Real(-360000, 360000, "DEG"), 0.0)
     harmonic = Setting("HARM", Integer(1, 99), 1)
     reference_edge = Setting("RTRG", Named("SIN|POSttl|NEGttl"), 0)
@@ -80,6 +80,12 @@ class SrsSr860(SrsLockIn):
     override_remote = Setting("OVRM", _SWITCH, 1)
     columns = Setting("CAPTURECFG", Named("X|XY|RT|XYRT"), 0)
     kilobytes = Setting("CAPTURELEN", Integer(1, 4096), 256)
+
+    _buffer: Reals
+    _first: float | None  # the time of a capture's first sample
+    _armed: bool
+    _state: int
+    _taken: int
 
     def reset(self) -> None:
         super().reset()
@@ -266,8 +272,8 @@ class SrsSr860(SrsLockIn):
             raise Refusal(-221)
 
     def _clear(self) -> None:
-        self._buffer: Reals = np.zeros((0, 1))
-        self._first: float | None = None
+        self._buffer = np.zeros((0, 1))
+        self._first = None
         self._armed, self._looping, self._start, self._state, self._taken = False, 0, _AT_ONCE, 0, 0
 
     def _store(self, outputs: Phasors) -> None:

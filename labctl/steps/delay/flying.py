@@ -18,6 +18,7 @@ from labctl.steps.delay.window import Window
 from labctl.steps.runner import Acquisition, Runner
 
 _USUAL_BAND = 0.25  # cycles a point
+_SHORTEST_DWELL = 3.9e-3  # seconds; a trigger is only as sharp as a servo cycle, about a tenth of this
 _LONGEST = 60.0  # seconds of flight that a crash may cost, unless the run-up is long too
 
 
@@ -41,6 +42,8 @@ class Flying(Scanner):
         run.note(f"{self.dataset}: {left}")
         if self.speed and not self.bandwidth and band < _USUAL_BAND:
             run.warn(f"{left}, so the filter smooths over several points; give `bandwidth` if that is enough")
+        if dwell < _SHORTEST_DWELL * (1 - 1e-9):
+            run.warn(f"a point takes only {show(dwell, 's', 2)}, so timing jitter may shift a scan by much of a step")
         if (excess := response.excess_noise(response.sample_rate(dwell))) > 1.2:
             run.warn(f"{self.lockin}'s buffer is too slow for so short a time constant: {excess:.1f} times the noise")
 
@@ -101,13 +104,10 @@ class Flying(Scanner):
         reached = []
         for _, flight in self._flights(run, window, back):
             self.stage.check("speed", flight.speed)
-            for position, to in (
-                (flight.start, flight.first),
-                (flight.end, flight.first + flight.pitch * (flight.count - 1)),
-            ):
-                reached.append(
-                    (position, f"the window reaches there with {show(abs(position - to), 'm', 3)} of run-up")
-                )
+            last = flight.first + flight.pitch * (flight.count - 1)
+            for position, point in ((flight.start, flight.first), (flight.end, last)):
+                run_up, speed = show(abs(position - point), "m", 3), show(flight.speed, "m/s")
+                reached.append((position, f"the window reaches there with the {run_up} of run-up that {speed} needs"))
         return reached
 
     def _flights(self, run: Runner, window: Window, back: bool) -> Iterator[tuple[range, Flight]]:
@@ -150,7 +150,7 @@ class Flying(Scanner):
         cycles = self.bandwidth * step if self.bandwidth else _USUAL_BAND
         fastest = self._metres(step) / response.shortest_dwell(cycles)
         if self.speed is None:
-            return _round_down(min(fastest, self._top_speed))
+            return _round_down(min(fastest, self._metres(step) / _SHORTEST_DWELL, self._top_speed))
         dwell, advice = self._metres(step) / self.speed, f"fly at {show(_round_down(fastest), 'm/s')} at most"
         if dwell * response.sample_rates[-1] < FEWEST_SAMPLES:
             raise InputError(f"at {show(self.speed, 'm/s')}, {self.lockin} takes under two samples a point; {advice}")

@@ -51,7 +51,7 @@ class Repeats:
     time_limit: float | None
 
     def scan(self, run: Runner, window: Window) -> None:
-        tally, spent, longest, snr, scans = Tally(), 0.0, 0.0, 0.0, 0
+        tally, spent, took, snr, scans = Tally(), 0.0, 0.0, 0.0, 0
         keep = tally.add if self.target_snr else lambda *_: None
         for turn in run.loop(self._most_scans(run, window)):
             back, began, scans = bool(self.direction and turn % 2), run.now(), turn + 1
@@ -66,8 +66,8 @@ class Repeats:
                 return
             if self.time_limit:
                 # Scans are timed one by one, so that the hours between a crash and its resume do not count.
-                longest = max(longest, took := run.decide(partial(_since, run, began), 0.0))
-                if (spent := spent + took) + longest > self.time_limit:
+                before, took = took, run.decide(partial(_since, run, began), 0.0)
+                if (spent := spent + took) + max(before, took) > self.time_limit:
                     break
         if self.target_snr and snr < self.target_snr:
             reached = f"after {scans} scans the signal-to-noise ratio is {snr:.3g}"
