@@ -41,7 +41,7 @@ class Source(Instrument):
         "output": Setting("Comes on at zero and ramps to the level; ramps to zero before it goes off.", holds=bool),
         "nplc": Setting("The integration time of a reading, in cycles of the mains."),
     }
-    derived = ("compliance",)
+    derived: ClassVar[tuple[str, ...]] = ("compliance",)
     rampable = _MODES
     readings: ClassVar[Mapping[str, Reading]] = {
         "voltage": Reading("The voltage across the terminals.", "V"),

@@ -1,6 +1,6 @@
 """Thorlabs LDC4000 and ITC4000 laser diode controllers, after the Series 4000 SCPI reference."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, ClassVar
 
@@ -53,6 +53,7 @@ class ThorlabsItc4000(Source, Ieee488):
     setup = (":SOUR:AM:STAT 0",)  # modulation would add to the level
     _lit = False  # it has been seen on, and we have not switched it off
     _trip = ""  # outlasts `make_safe` and `connect`, so that no recovery brings the laser back
+    _trip_reported = False
     _condition = 0
     _rating = float("inf")
 
@@ -73,6 +74,7 @@ class ThorlabsItc4000(Source, Ieee488):
 
     def _refuse_after_trip(self) -> None:
         if self._trip:
+            self._trip_reported = True
             advice = "it stays off until the run is resumed, or `output` is set off and on"
             raise InstrumentError(f"{self.name}: the laser went off: {self._trip}; {advice}")
 
@@ -82,7 +84,7 @@ class ThorlabsItc4000(Source, Ieee488):
             self._lit, self._trip = False, "the controller was restarted, so check its cooler"
 
     def _output(self) -> Output:
-        parsers = [str.strip, replies.switch, replies.finite, _REGISTER]
+        parsers: list[Callable[[str], Any]] = [str.strip, replies.switch, replies.finite, _REGISTER]
         line = ":SOUR:FUNC:MODE?;:OUTP?;:SOUR:CURR?;:STAT:MEAS:COND?"
         mode, on, level, self._condition = self._ask_confirmed(line, parsers)
         if self._lit and (not on or self._condition & _INHIBITED):
@@ -94,8 +96,8 @@ class ThorlabsItc4000(Source, Ieee488):
         return Output("current" if mode == "CURR" else "power", on, level if mode == "CURR" else 0.0)
 
     def _apply(self, changes: State, wanted: State) -> None:
-        if changes.get("output") is False:
-            self._trip = ""
+        if changes.get("output") is False and self._trip_reported:
+            self._trip, self._trip_reported = "", False
         self.confirm()
         if changes.get("current", 0.0) > self._rating:
             raise InstrumentError(f"{self.name}: it can give no more than {show(self._rating, 'A')}")

@@ -1,7 +1,7 @@
 """What Keysight's triple-output supplies share."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 from labctl.common.errors import InputError
@@ -20,7 +20,7 @@ class Channel:
     current: float
     voltage: float = 0.0
     on: bool = False
-    point: OperatingPoint = OperatingPoint()
+    point: OperatingPoint = field(default_factory=OperatingPoint)
     settled: tuple[object, ...] = ()
 
 

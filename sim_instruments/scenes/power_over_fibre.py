@@ -22,9 +22,10 @@ _CLAMP_VOLTS, _CLAMP_AMPERES, _CLAMP_KNEE = 6.5, 10e-3, 0.2  # a point on its st
 _UNPLUGGED = Resistor(1e12)
 
 # A lead that is long and lossy loads its pin, through the resistor, with its impedance as a wire over the table,
-# 60 Ω ln(2h/r). The two never lie alike: here 37 mm and 3 mm up, with a radius of 0.5 mm. What differs between the pins
-# turns common mode into differential. A converter floats, and has no such path.
-_LEAD_OHMS = {"anode": 300.0, "cathode": 150.0}
+# 60 Ω ln(2h/r). The two never lie alike: here 37 mm and 3 mm up, with a radius of 0.5 mm. A little capacitance also
+# reaches past each resistor, more of it to the earthed lead. What differs between the pins turns common mode into
+# differential; a converter floats, and has no such paths. These values are plausible ones, not measured.
+_LEADS = {"anode": (300.0, 0.05e-12), "cathode": (150.0, 0.15e-12)}
 
 
 class _PumpDiode:
@@ -69,7 +70,8 @@ class PowerOverFibre(Vcsel):
         self._fed = _Fed(self.laser, 2 * options.resistors)
         self._pumps: dict[str, float] = {}
         self._with_leads = netlist()
-        for pin, ohms in _LEAD_OHMS.items():
+        for pin, (ohms, farads) in _LEADS.items():
+            self._with_leads.branch(f"{pin} stray", pin, GROUND, farads=farads)
             self._with_leads.branch(f"{pin} supply lead", pin, GROUND, options.resistors + ohms)
 
     def _is_pump(self, source: str) -> bool:
