@@ -12,6 +12,7 @@ from labctl.common.schema import Duration, Switch
 from labctl.steps import STEPS, Action, Block, Runner, Scope, Step
 from labctl.steps.condition import Condition, Test
 from labctl.steps.points import Points, Range
+from labctl.steps.refinement import Refine
 from labctl.steps.runner import read, time_to_read
 
 Visit = Callable[[Runner, int], bool]
@@ -90,6 +91,8 @@ class Sweep(Swept, Step):
     """Go through the values again in reverse, along a further axis `direction`."""
     until: Condition | None = None
     """End the sweep, or turn back, after the point at which this is met."""
+    refine: Refine | None = None
+    """Add points between those of a range, where the curve of a reading bends."""
     do: Block
     """The steps for each point."""
 
@@ -102,14 +105,21 @@ class Sweep(Swept, Step):
         with scope.at("until"):
             test = self.until.test(inner.under("until")) if self.until else None
 
+        fine = 2**self.refine.halvings if self.refine else 1
+
         def visit(run: Runner, number: int) -> bool:
-            coordinates = go_to(run, swept, number)
+            coordinates = go_to(run, swept, number / fine)
             if self.settle:
                 run.wait(self.settle)
             before = run.latest
             run.run_at(Place(axis, number, coordinates), body)
             return test is not None and _met(run, test, before)
 
+        if self.refine:
+            with scope.at("refine"):
+                if self.there_and_back or any(each.values for each in (self, *self.together)):
+                    raise InputError("refine needs a range with from and to, swept one way")
+                return self.refine.sweep(inner.under("refine"), swept, visit)
         count = swept[0].count
         return there_and_back(visit, count, direction) if self.there_and_back else one_way(visit, count)
 

@@ -1,0 +1,252 @@
+"""The `regulate` step."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field
+
+from labctl.common import units
+from labctl.common.errors import InputError, LabctlError
+from labctl.common.flags import Flag, describe_flags
+from labctl.common.lazy import xr
+from labctl.common.located import where_of
+from labctl.common.samples import Measured, Place, Sample
+from labctl.common.schema import Duration
+from labctl.steps import STEPS, Action, Block, Runner, Scope, Step
+from labctl.steps.approach import Approach, Miss, Probe
+from labctl.steps.curve import Goal, Through
+from labctl.steps.points import Points, Range, SetPoint
+from labctl.steps.runner import Acquisition, Reads, read, time_to_read
+from labctl.steps.scope import Need
+from labctl.steps.sweep import go_to
+
+_MOST_TARGETS = 100_000
+_MOVES_FIRST, _MOVES_LATER, _READINGS_EACH = 70, 12, 2.5  # typical, for the estimate of time
+
+
+class Targets(Range):
+    """A list, or `from` and `to` with `step` or `points`."""
+
+    def listed(self) -> tuple[list[float], str]:
+        """The values and their unit."""
+        if self.values and any(given is not None for given in (self.start, self.to, self.step, self.points)):
+            raise InputError("give either values, or from and to; not both")
+        given = self.values or [self.start, self.to]
+        unit = units.parse_quantity(given[0])[1]
+        values = [units.parse(value, unit) for value in given]
+        if self.values:
+            return values, unit
+        count, at = self._spaced(values[0], values[1], unit, None)
+        if count > _MOST_TARGETS:
+            raise InputError(f"that makes {count:.3g} targets; is a unit wrong?")
+        return [at(number) for number in range(count)], unit
+
+
+_list_or_range = BeforeValidator(
+    lambda given: {"values": given} if isinstance(given, list) else given, Targets | list[str | float] | None
+)
+
+
+@dataclass(frozen=True)
+class _Loop:
+    """A setting and the reading that it steers."""
+
+    levels: Points
+    reading: str
+    unit: str
+    reads: Reads
+    settle: float
+    step: float
+    respond_by: float
+    may_miss: bool
+
+    def go_to(self, run: Runner, level: float) -> None:
+        go_to(run, [self.levels], level)
+        run.wait(self.settle)
+
+    def seconds(self, run: Runner, moves: int) -> float:
+        name = self.levels.instrument
+        if run.instruments[name].kind == "source" and not run.state[name].get("output"):
+            raise InputError(f"{name} cannot regulate anything with its output off; set `output: on` first")
+        return moves * (self.settle + _READINGS_EACH * time_to_read(run, self.reads))
+
+    def reach(self, run: Runner, goal: Goal, label: str, trail: list[Probe]) -> dict[str, Any]:
+        """A failure is raised from here, before it is journalled, so that a resumed run tries again."""
+        name, setting = self.levels.instrument, self.levels.setting
+        last = {"level": 0.0, "reading": math.nan}
+
+        def move(level: float) -> None:
+            # Not through `run.set`, which may put a move off: a lost link must restart the whole approach.
+            last["level"], changes = level, {setting: self.levels.at(level)}
+            known = len(run.instruments[name].warnings)
+            run.instruments[name].apply(changes)
+            del run.instruments[name].warnings[known:]  # that a level on the way was rounded is no news
+            run.prepare({name: changes})
+            run.wait(self.settle)
+            run.watch()
+
+        def take() -> float:
+            sample = read(run, self.reads)
+            last["reading"] = float(sample.values[self.reading].value)
+            if sample.flags or not math.isfinite(last["reading"]):
+                raise Miss(f"the reading is flagged {describe_flags(sample.flags) or 'as invalid'}")
+            return last["reading"]
+
+        try:
+            trail = Approach(move, take, *goal, self.step, self.respond_by).run(trail)
+        except Miss as miss:
+            for instrument in run.instruments.values():  # a source that has tripped is the better explanation
+                instrument.confirm()
+            level = units.show(self.levels.at(last["level"]), self.levels.unit, 4)
+            found = f"{self.reading} is {units.show(last['reading'], self.unit, 4)} at {self.levels.name} = {level}"
+            message = f"{run.where}: the target {label} was missed: {found}: {miss}"
+            if not self.may_miss:
+                raise LabctlError(message) from None
+            run.warn(message)
+            reading = last["reading"] if math.isfinite(last["reading"]) else None
+            return {"level": last["level"], "reading": reading, "trail": []}
+        for instrument in run.instruments.values():
+            instrument.confirm()
+        return {"level": trail[-1].level, "reading": trail[-1].reading, "trail": trail}
+
+    def record(self, run: Runner, dataset: str, outcome: dict[str, Any]) -> None:
+        reading = math.nan if outcome["reading"] is None else outcome["reading"]
+        level = Measured(float(self.levels.at(outcome["level"])), self.levels.unit)
+        values = {self.levels.name: level, self.reading: Measured(reading, self.unit)}
+        sample = Sample(values, Flag.NONE if outcome["trail"] else Flag.NOT_SETTLED)
+        run.measure(Acquisition(dataset, list(self.reads), lambda _: sample, lambda _: 0.0))
+
+
+@STEPS.register("regulate")
+class Regulate(Step):
+    """Adjust a setting until a reading meets a target, always coming from the safe end, and leave it there."""
+
+    adjust: str
+    """The setting, such as `pump.current`."""
+    start: SetPoint = Field(alias="from")
+    """The safe end of its range, where the approach begins."""
+    to: SetPoint
+    """The far end, which is never passed."""
+    reading: str
+    """Such as `meter.power`. It may rise or fall with the setting."""
+    target: SetPoint = None
+    """The value wanted."""
+    targets: Annotated[Targets | None, _list_or_range] = None
+    """Several in turn, along an axis named as the reading, or as the quantity of `through`."""
+    through: Through | None = None
+    """Give the targets and the tolerance as another quantity, through a measured curve."""
+    tolerance: SetPoint = "0.5 %"
+    """A share of the target, or a value in its unit."""
+    respond_by: SetPoint = None
+    """Go beyond this level only while the reading is on course for the target. By default a quarter of the range."""
+    step: SetPoint = None
+    """The largest move until the reading answers, and a quarter of the largest after. By default 1/200 of the range."""
+    settle: Duration = 0.0
+    """The wait after each move."""
+    on_miss: Literal["abort", "skip"] = "abort"
+    """`skip` goes back to `from`, flags the point as not settled, and leaves out its `do`."""
+    dataset: str = Field(default="regulated", alias="as")
+    """The dataset of the levels reached and their readings."""
+    do: Block = None
+    """The steps for each target."""
+
+    def compile(self, scope: Scope) -> Action:
+        loop = self._loop(scope)
+        with scope.at("target" if self.targets is None else "targets"):
+            goals, unit = self._goals(scope, loop.unit)
+        axis = self.through.quantity if self.through else self.reading
+        scope.claim_dataset(self.dataset)
+        with scope.at("adjust"):
+            inner = scope.within(self.adjust, *[axis] * bool(self.targets))
+        with scope.at("on_miss"):
+            if self.on_miss == "skip" and self.do is None:
+                raise InputError("skip needs `do`: later steps would measure at the wrong level unawares")
+        body = None if self.do is None else inner.block(self.do)
+
+        def convert(curve: xr.Dataset) -> list[Goal]:
+            assert self.through
+            return self.through.goals(curve, goals, unit, self.reading, loop.unit)
+
+        through, where = self.through, where_of(scope.keys, "through")
+        need = Need(through.curve, convert, where) if through else None
+        if need:
+            scope.claims.need(need)
+
+        def visit(run: Runner, number: int, goal: Goal, trail: list[Probe]) -> None:
+            label = units.show(goals[number][0], unit)
+            level = (number + 1) / (len(goals) + 1)
+            assumed: dict[str, Any] = {"level": level, "reading": None, "trail": [(level, 0.0, 0.0)]}
+            seconds = loop.seconds(run, _MOVES_LATER if trail else _MOVES_FIRST)
+            outcome = run.decide(lambda: loop.reach(run, goal, label, trail), assumed, seconds)
+            trail[:] = [Probe(*probe) for probe in outcome["trail"]]
+            loop.go_to(run, outcome["level"] if trail else 0.0)
+            loop.record(run, self.dataset, outcome)
+            if body and trail:
+                body(run)
+
+        def regulate(run: Runner) -> None:
+            loop.go_to(run, 0.0)
+            wanted = run.decide(lambda: need.use(run.dataset(need.source)), goals) if need else goals
+            trail: list[Probe] = []
+            for number in run.loop(len(goals)):
+                at_target = partial(visit, number=number, goal=wanted[number], trail=trail)
+                if self.targets:
+                    run.run_at(Place(axis, number, {axis: Measured(goals[number][0], unit)}), at_target)
+                else:
+                    at_target(run)
+
+        return regulate
+
+    def _loop(self, scope: Scope) -> _Loop:
+        with scope.at("adjust"):
+            instrument, setting = scope.setting(self.adjust)
+            declared = instrument.settings[setting]
+            if not declared.numeric or declared.holds is int or declared.choices:
+                raise InputError(f"{self.adjust} moves in steps, so it cannot be regulated")
+        levels = Range.model_validate({"from": self.start, "to": self.to, "points": 2}).points_of(self.adjust, scope)
+        first, span = levels.at(0), levels.at(1) - levels.at(0)
+        with scope.at("to"):
+            if not span:
+                raise InputError("from and to are the same")
+        with scope.at("respond_by"):
+            respond_by = 0.25 if self.respond_by is None else (units.parse(self.respond_by, levels.unit) - first) / span
+            if not 0 < respond_by <= 1:
+                raise InputError("respond_by must lie between from and to")
+        with scope.at("step"):
+            step = 1 / 200 if self.step is None else abs(units.parse(self.step, _apart(levels.unit)) / span)
+            if not 1e-5 <= step <= 0.25:
+                raise InputError("the step must be between 1/100000 and a quarter of the range")
+        with scope.at("reading"):
+            meter, reading = scope.reading(self.reading)
+            if not meter.readings[reading].scalar:
+                raise InputError(f"{self.reading} is not a single number")
+        reads, unit = {meter.name: {reading: self.reading}}, meter.readings[reading].unit
+        return _Loop(levels, self.reading, unit, reads, self.settle, step, respond_by, self.on_miss == "skip")
+
+    def _goals(self, scope: Scope, reading_unit: str) -> tuple[list[Goal], str]:
+        if (self.target is None) == (self.targets is None):
+            raise InputError("give either target or targets")
+        values, unit = (self.targets or Targets(values=[self.target])).listed()
+        if not self.through and unit != reading_unit:
+            kinds = units.describe_unit(unit), units.describe_unit(reading_unit)
+            raise InputError(f"the target is {kinds[0]}, but {self.reading} is {kinds[1]}; is `through` missing?")
+        name, _, setting = self.through.quantity.partition(".") if self.through else ("", "", "")
+        if scope.bench and name in scope.bench and setting in scope.bench[name].limits:
+            for value in (min(values), max(values)):  # the device's limits hold by whatever way it is fed
+                scope.bench[name].check(setting, scope.bench[name].settings[setting].parse(f"{value!r} {unit}"))
+        with scope.at("tolerance"):
+            relative = str(self.tolerance).strip().endswith("%")
+            tolerance = units.parse(self.tolerance, "" if relative else _apart(unit))
+            goals = [(value, tolerance * abs(value) if relative else tolerance) for value in values]
+            if min(allowed for _, allowed in goals) <= 0:
+                raise InputError("the tolerance must be above zero; for a target of zero, give it with a unit")
+        return goals, unit
+
+
+def _apart(unit: str) -> str:
+    """The unit of a difference."""
+    return "dB" if unit == "dBm" else unit
