@@ -109,8 +109,9 @@ class Analyser(Ieee488):
         return merged
 
     def lasting(self, snapshot: State) -> dict[str, Any]:
-        ranged = snapshot.get("spacing") in ("linear", "log")
-        return {name: value for name, value in super().lasting(snapshot).items() if ranged or name not in _GRID}
+        skipped = [] if snapshot.get("spacing") in ("linear", "log") else list(_GRID)
+        skipped += ["correction"] * self._owes_correction
+        return {name: value for name, value in super().lasting(snapshot).items() if name not in skipped}
 
     def check(self, setting: str, value: Any) -> None:
         super().check(setting, value)
@@ -183,8 +184,9 @@ class Analyser(Ieee488):
             return self._wanted.get("pair", "all")
         if name == "segments":  # each reading holds the frequencies against this
             return self._wanted.get("segments", "unknown") if self._get("spacing") == "segments" else "none"
-        found = super()._get(name)
-        return {code: word for word, code in _SPACINGS.items()}.get(found, found) if name == "spacing" else found
+        if name == "spacing":
+            return self.link.ask(self.commands[name].question(self._fields), _spacing)
+        return super()._get(name)
 
     def _put(self, name: str, value: Value) -> None:
         super()._put(name, _SPACINGS[str(value)] if name == "spacing" else value)
@@ -350,6 +352,13 @@ class Analyser(Ieee488):
 
     def _trace(self, parameter: str, raw: bool, points: int) -> Traces:
         raise NotImplementedError
+
+
+def _spacing(reply: str) -> str:
+    """Other types of sweep keep the instrument's word for them."""
+    if not (reply.isascii() and reply.isalpha()):
+        raise ValueError("not a type of sweep")
+    return {code: word for word, code in _SPACINGS.items()}.get(reply, reply)
 
 
 def _same(asked: Any, found: Any, name: str = "frequency") -> bool:

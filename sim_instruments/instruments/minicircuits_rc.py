@@ -87,7 +87,7 @@ class MinicircuitsRc(Simulator):
         ghz, own = frequency / 1e9, port + 2.3 * cable
         mismatch = (0.01 + 0.1 * ghz / (ghz + 10)) * np.exp(1j * own - 2j * np.pi * ghz * 0.03 * own)
         passed = 0.97 * np.exp(-(0.02 + 0.003 * own) * np.sqrt(ghz) - 2j * np.pi * ghz * (0.2 + 0.02 * own))
-        return two_port(mismatch, passed, -0.8 * mismatch.conj() * passed**2)
+        return two_port(mismatch, passed.astype(complex), -0.8 * mismatch.conj() * passed**2)
 
     def termination(self, port: int, frequency: Reals) -> Phasors:
         ghz = frequency / 1e9

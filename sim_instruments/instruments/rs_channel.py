@@ -31,7 +31,8 @@ class RsChannel(NamedChannel):
         name, port = unquote(text).upper(), f"([1-{self.analyser.port_count}])"
         waves = [re.fullmatch(rf"([AB]){port}(?:D{port})?", wave) for wave in name.split("/", 1)]
         if all(waves):
-            return Parameter(name, *(Wave(w[1], int(w[2]) - 1, int(w[3] or 1) - 1) for w in waves if w))
+            above, *below = (Wave(w[1], int(w[2]) - 1, int(w[3] or 1) - 1) for w in waves if w)
+            return Parameter(name, above, below[0] if below else None)
         if not self.balanced:
             return s_parameter(name, self.analyser.port_count)
         if not (mixed := re.fullmatch(r"S([SDC])([SDC])(\d)(\d)", name)):

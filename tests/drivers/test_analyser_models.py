@@ -120,6 +120,24 @@ def test_faults_on_the_lan_protocols(tmp_path, model, transport):
             assert s_of(vna) == close(truth()[:, :2, :2])
 
 
+@pytest.mark.parametrize("model", ["rs-zva", "keysight-e5071c", "keysight-pna"])
+def test_garbage_in_place_of_any_reply_is_a_link_fault(tmp_path, model):
+    def use():
+        vna.apply({"segments": "1 GHz to 2 GHz in 2 points"})
+        vna.read(["raw"])
+
+    with driven(tmp_path, model, ports=1) as (bench, vna):
+        use()
+        vna.connect()
+        began = bench.faults.exchanges["vna"]
+        use()
+        for exchange in range(1, bench.faults.exchanges["vna"] - began + 1):
+            vna.connect()
+            bench.inject("garbage", "vna", exchange=exchange)
+            with pytest.raises(LinkError):
+                use()
+
+
 def test_correction_comes_back_after_a_fault_in_a_raw_sweep(tmp_path):
     with driven(tmp_path, "rs-zvb", keys={"timeout": 0.2}) as (bench, vna):
         vna.apply(SWEEP)

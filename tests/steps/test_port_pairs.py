@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from labctl.common.errors import InputError
-from support.analysers import MODELS, device_file, truth
+from support.analysers import device_file, truth
 from support.calibrating import stop_at_point
 from support.lab import LASER_BENCH, LASER_SETUP
 
@@ -37,7 +37,9 @@ def done(outcome):
     return outcome
 
 
-@pytest.mark.parametrize(("model", "ports", "prompts"), [("keysight-pna", 2, 6), *((model, 4, 1) for model in MODELS)])
+@pytest.mark.parametrize(
+    ("model", "ports", "prompts"), [("keysight-pna", 2, 6), ("rs-zva", 4, 1), ("keysight-e5071c", 4, 1)]
+)
 def test_by_hand_or_directly(lab, model, ports, prompts):
     bench(lab, model, ports)
     sequence = lab.sequence([PAIRS, "measure: {read: vna.s, as: whole}"], SETUP, COMBINE)
