@@ -1,7 +1,7 @@
 # Electro-optic sampling of a photoreceiver on a wafer, with an analyser for the mismatch correction.
 instruments:
   vna:
-    driver: rs-zvb
+    driver: rs-zva
     address: GPIB0::20::INSTR
     limits:
       power: [-40 dBm, -10 dBm]
@@ -21,5 +21,5 @@ simulation:
   scene: photoreceiver-wafer
   seed: 7
   noise: on
-  models: {vna: ZVB20-2Port}
+  models: {vna: ZVA40-2Port}
   line: {permittivity: 5, capacitance: 1.5 pF/cm}

@@ -3,8 +3,8 @@ description: Run with bench-photoreceiver.yaml.
 
 # After Williams, Hale, Clement and Morgan, "Mismatch corrections for electro-optic sampling systems" (NIST).
 parameters:
-  stop: 20 GHz
-  points: 96
+  stop: 40 GHz
+  points: 196
   window: 2.15 ns  # echoes come every 500 ps
   step: 5 ps
   repeats: 4
@@ -25,7 +25,7 @@ steps:
       vna: vna
       method: multiline_trl
       first_tier: coax
-      lines: [0 mm, 2.5 mm, 6.5 mm, 14 mm]
+      lines: [0 mm, 1 mm, 2.5 mm, 6.5 mm, 14 mm]
       permittivity_estimate: 5
       capacitance: $capacitance
       as: wafer

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 from labctl.common.errors import InputError
 from labctl.common.samples import Measured, Sample
 from labctl.common.units import show
-from labctl.drivers.errors import InstrumentError
+from labctl.drivers.errors import InstrumentError, LinkError
 from labctl.drivers.ieee488 import Ieee488
 from labctl.drivers.settings import Reading, Setting, State
 
@@ -52,6 +52,7 @@ class Synthesizer(Ieee488):
         super().confirm()
         if self._wanted.get("output"):
             self._check_protection()
+            self._compare("output", True, self._get("output"))
 
     def _prepare(self) -> None:
         if not self._wanted.get("output"):
@@ -72,9 +73,9 @@ class Synthesizer(Ieee488):
                 self._set(name, wanted[name])
             if changes.get("output"):
                 self._radiate()
-        except InstrumentError:
-            if self.connected:
-                self._put("output", False)
+        except InstrumentError as error:
+            if not isinstance(error, LinkError):  # after that, the same change is tried again
+                self._switch_off()
             raise
         self.link.ask("*OPC?", int)  # it has settled
 
@@ -92,10 +93,14 @@ class Synthesizer(Ieee488):
 
     def _make_safe(self) -> None:
         """Queued errors, such as that of a missing reference, must not stand in the way."""
-        self._put("output", False)
-        self._compare("output", False, self._get("output"))
+        self._switch_off()
         self._lower_power()
         self._start_afresh()
+
+    def _switch_off(self) -> None:
+        self._put("output", False)
+        self._wanted["output"] = False
+        self._compare("output", False, self._get("output"))
 
     def _frequency_range(self) -> tuple[float, float]:
         raise NotImplementedError

@@ -53,6 +53,14 @@ def test_rf_that_was_left_on_goes_off_before_anything_changes():
         assert not simulator.live()
 
 
+def test_rf_that_somebody_switched_off_is_noticed():
+    with synthesizer() as (synth, _, bench):
+        synth.apply(ON)
+        bench.wire("synth").do("OUTP OFF")
+        with pytest.raises(InstrumentError, match="output is off"):
+            synth.confirm()
+
+
 @pytest.mark.parametrize("offset", [-30, 30])
 def test_power_is_that_at_the_connector_whatever_the_offset(offset):
     with synthesizer(f"POW:OFFS {offset}") as (synth, simulator, _):

@@ -11,6 +11,7 @@ from labctl.common.clock import VirtualClock
 from labctl.common.errors import InputError
 from labctl.common.flags import Flag
 from labctl.language.bench import Bench
+from labctl.sim_instruments.instruments import rs_smb100a
 from labctl.sim_instruments.scenes.probe_tip import Tip
 from support import SHARED, needs_shared, operate
 from support.waveforms import PS, against_frequency
@@ -107,8 +108,9 @@ def test_a_beat_that_is_not_the_one_asked_for_is_reported(probing):
     assert "does not repeat at 7 Hz" in unlocked
 
 
-def test_the_axis_is_the_frequency_really_used_and_each_harmonic_comes_once(probing):
-    sweep = f"harmonic_sweep: {{{BEAT}, offset: 1000000.0004 Hz, values: [1 GHz, 1.01 GHz, 500 MHz]}}"
+def test_the_axis_is_the_frequency_really_used_and_each_harmonic_comes_once(probing, monkeypatch):
+    monkeypatch.setitem(rs_smb100a._DIGITS, "frequency", -1)  # a synthesizer that moves in steps of 10 Hz
+    sweep = f"harmonic_sweep: {{{BEAT}, offset: 1000003 Hz, values: [1 GHz, 1.01 GHz, 500 MHz]}}"
     listed = f"harmonic_sweep: {{{BEAT}s, offset: 1 MHz, harmonics: {{from: 9, to: 2, step: 3}}}}"
     assert "share their harmonic" in run(probing, probing.sequence([DRIVE, sweep, listed], SETUP))[0]
     assert probing.load("beat").frequency.values.tolist() == [985e6, 493e6]
@@ -133,9 +135,14 @@ def test_check_refuses_what_cannot_be_measured(probing, step, keys, setup, words
         probing.plan(probing.sequence(f"{step}: {{{BEAT}, {keys}}}", setup))
 
 
+def test_check_warns_of_a_filter_that_would_round_the_waveform(probing):
+    slow = (SHIPPED / "equivalent-time.yaml").read_text().replace("time_constant: 1 ms", "time_constant: 10 ms")
+    assert "limits the waveform to 10.2 GHz" in probing.plan(probing.write("slow.yaml", slow)).warnings[0]
+
+
 def test_the_whole_mismatch_procedure_finds_the_true_response_with_both_line_ends(lab):
     lab.bench = SHIPPED / "bench-photoreceiver.yaml"
-    warnings = run(lab, "photoreceiver-response", window="1.1 ns", repeats="3")
+    warnings = run(lab, "photoreceiver-response", window="1.1 ns", repeats="3", points="79")
     assert len(warnings) == 1
     assert "with_open: the scan ends before the echoes do" in warnings[0]
     with Bench(lab.bench).simulate(VirtualClock()) as simulators:
