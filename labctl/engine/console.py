@@ -62,7 +62,7 @@ class Console:
             self._bar.stop()
         if event.kind == "prompt":
             self._console.bell()
-            text = f"\nThe sources are off. {event.message}\nPress Enter when that is done, or Ctrl-C to stop."
+            text = f"\n{event.message}\nPress Enter when that is done, or Ctrl-C to stop."
         elif event.kind in ("started", "resumed"):
             text = f"run {event.run} {event.kind}: {event.message}"
         elif event.kind in ("answered", "finished"):

@@ -35,11 +35,15 @@ class Control:
     def stop(self, reason: str) -> None:
         self.stop_reason = self.stop_reason or reason
 
-    def tick(self) -> None:
+    def poll(self) -> None:
+        """Look at the outside world and show life, without ever stopping."""
         if time.monotonic() >= self._next_poll and threading.get_ident() == self._thread:
             self._next_poll = time.monotonic() + POLL
             for poll in self.polls:
                 poll()
+
+    def tick(self) -> None:
+        self.poll()
         if self.out_of_time and self.out_of_time():
             self.stop(OUT_OF_TIME)
         if self.stop_reason and not self._shields:

@@ -146,6 +146,8 @@ class Session:
     def _measure(self, outcome: Outcome) -> None:
         clock = WatchedClock(self.station.clock, self.control)
         instruments = self.station.build(self.plan.instruments, clock)
+        for instrument in instruments.values():  # a long download is no hang
+            instrument.link.trace = lambda _direction, _data: self.control.poll()
         rack = Rack(instruments, self._instrument_records(), self.plan.recovery, clock, self.control, self.log)
         try:
             engine = Engine(self.plan, rack, self._ask, clock, self.control, self.log, self.record.uuid)
@@ -223,6 +225,12 @@ class Session:
             with contextlib.suppress(StoreError):
                 self.log.writer.update(progress=progress._asdict())
 
+    def _safety_note(self) -> str:
+        on_bench = self.plan.bench.instruments if self.plan.bench else {}
+        others = [name for name, known in on_bench.items() if name not in self.plan.instruments and known.safe_state]
+        safe = f"Made safe: {', '.join(self.plan.instruments) or 'nothing'}."
+        return f"{safe} Not part of this run, so possibly live: {', '.join(others)}." if others else safe
+
     def _ask(self, request: Request) -> None:
         text = f"{request.change} Check: {request.text}" if request.change else request.text
         if self.station.operate:
@@ -233,7 +241,7 @@ class Session:
             if not terminal.has_terminal():
                 raise LabctlError(f"there is no terminal on which to ask: {text}")
             terminal.forget_typing()
-        self.log.event("prompt", text)
+        self.log.event("prompt", f"{text}\n{self._safety_note()}")
         with contextlib.suppress(StoreError):
             self.log.writer.update(message=f"waiting for the operator: {text}")
         if self.conditions.operator:

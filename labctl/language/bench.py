@@ -52,7 +52,7 @@ class Recovery(Model):
     """The wait before the first retry. It doubles each time, up to a minute."""
     most_gaps: Count = 10
     """With `on_error: skip`, the run still fails after this many gaps in a row."""
-    hang_after: Annotated[Duration, Field(ge=2)] = 120.0
+    hang_after: Annotated[Duration, Field(ge=2)] = 60.0
     """The guardian ends a run that has shown no sign of life for this long."""
 
 

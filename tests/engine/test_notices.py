@@ -41,7 +41,7 @@ def test_a_waiting_prompt_and_the_end_are_announced_and_the_secret_is_kept(lab, 
         runs.start(
             lab.plan(lab.sequence("prompt: Turn it over")), database, conditions=Conditions(operator=lambda _: 1 / 0)
         )
-    assert [notice["message"].partition(":")[0] for notice in received] == ["Turn it over", "failed"]
+    assert [notice["message"].splitlines()[0].partition(":")[0] for notice in received] == ["Turn it over", "failed"]
     assert received[0]["title"].endswith("is waiting for you")
     assert SECRET not in caplog.text + "".join(capsys.readouterr())
     assert not any(SECRET.encode() in file.read_bytes() for file in lab.folder.rglob("*") if file.is_file())

@@ -109,7 +109,7 @@ def test_a_person_answers_each_prompt_at_the_terminal(lab):
             until(lambda: "And back" in lab.record().message)
             os.write(keyboard, b"\n")
             assert run.wait() == 0
-            assert "The sources are off. Turn it over" in run.stderr.read()
+            assert "Turn it over\nMade safe: bias. Not part of this run, so possibly live: vna." in run.stderr.read()
     os.close(keyboard)
     os.close(terminal)
     assert not lab.record().simulated

@@ -16,9 +16,9 @@ _DEMO = (
 
 
 def _shipped() -> Path:
-    import labctl.sequences
+    from labctl.sequences import __path__ as folders
 
-    return next(folder for folder in map(Path, labctl.sequences.__path__) if folder.is_dir())
+    return next(folder for folder in map(Path, folders) if folder.is_dir())
 
 
 @cli.command()
