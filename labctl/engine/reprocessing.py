@@ -42,9 +42,10 @@ def reprocess(
     with files_at_hand(stored_files(datasets)):
         plan = _plan(record, datasets, recipe, overrides or {})
         settled = {} if recipe else {k: v for k, v in record.details["pinned"].items() if not k.startswith("stored ")}
-        pinned = pin_inputs(plan.recipe, database, settled)
+        pinned = pin_inputs(replace(plan.recipe, needs=[]), database, settled)
         with database.reopen_run(record.id) as writer, closing(Observers(observers)) as watching:
-            log, outcome = Log(writer, RealClock(), watching), Outcome(record.id)
+            log = Log(writer, RealClock(), watching)
+            outcome = Outcome(record.id, name=record.name, simulated=record.simulated)
             what = f"with {Path(plan.path).name}" if recipe else "with its own recipe"
             before = {"status_before": record.status, "expectations_before": record.expectations}
             log.event("reprocessing", what, files=plan.files.texts, parameters=plan.parameters, **before)

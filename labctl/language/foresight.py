@@ -6,13 +6,13 @@ import json
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from labctl.common.errors import InputError
 from labctl.common.lazy import xr
+from labctl.drivers.analysers.sweeps import grid_of
 from labctl.language.plan import Plan
 from labctl.language.recipe import Derivation
 from labctl.operations import Context, Input
+from labctl.steps.runner import switched_path
 
 
 class Analyser(NamedTuple):
@@ -64,10 +64,12 @@ class Foresight(NamedTuple):
         data = self._expect(getattr(entry.operation, data_key)) or _Expected({"simulated": self.simulated})
         max_age = getattr(entry.operation, "max_age", MAX_AGE)
         context.warnings += check_fit(calibration.attrs, data.attrs, simulated=self.simulated, max_age=max_age)
+        if data.attrs.get("by_pair") and not calibration.attrs.get("by_pair"):
+            raise InputError("each pair is measured by a way of its own, so calibrate inside a port_pairs too")
         if calibration.frequency is None or data.frequency is None:
             return
         frequency = common_band(data.frequency, {f"the calibration {source}": calibration.frequency}, context)
-        if calibration.data is not None:
+        if calibration.data is not None and "pair" not in calibration.data.dims:
             stored = Stored(Input(dataset="it"), Context({"it": calibration.data}))
             band = xr.Dataset(coords={"frequency": ("frequency", frequency, {"units": "Hz"})})
             distrust_each(band, stored.failures(frequency), f"the calibration {source}", context)
@@ -86,22 +88,31 @@ class Foresight(NamedTuple):
                 calibrates = isinstance(entry.operation, Calibration)
                 if not (calibrates or entry.op in ("average", "correct")) or entry.inputs[0].stored:
                     return None
-                mark = {"calibration": entry.op} if calibrates else {"corrected": ""} if entry.op == "correct" else {}
+                mark: dict[str, Any] = (
+                    {"calibration": entry.op} if calibrates else {"corrected": ""} if entry.op == "correct" else {}
+                )
+                standards = self.plan.first_points.get(str(entry.inputs[0].dataset))
+                if calibrates and standards:
+                    mark["by_pair"] = "pair" in standards.axes
                 first = self._expect(entry.inputs[0])
                 return first and _Expected(first.attrs | mark, first.frequency)
         return None
 
     def _measured(self, dataset: str) -> _Expected | None:
-        reads, states = self.plan.first_points[dataset]
-        for name, variables in reads.items():
+        first = self.plan.first_points[dataset]
+        for name, variables in first.reads.items():
             if self.plan.bench and self.plan.bench.instruments[name].kind == "analyser":
                 found = self.analysers.get(name, Analyser("", {}))
                 # At a prompt, the operator may change the front panel.
-                settings = {**({} if self.plan.forecast.prompts else found.settings), **states[name]}
+                settings = {**({} if self.plan.forecast.prompts else found.settings), **first.state[name]}
                 if f"{name}.raw" in variables.values():
                     settings["correction"] = False
-                grid = [settings.get(key) for key in ("start", "stop", "points")]
+                needed = ["segments"] if settings.get("spacing") == "segments" else ["start", "stop", "points"]
+                known = all(settings.get(key) not in (None, "unknown") for key in needed)
+                wired = len(first.connections[name].connection.get("ports", ())) if name in first.connections else 0
+                routed = wired > 2 or switched_path(name, self.plan.bench.instruments, first.state)
                 attrs = {"simulated": self.simulated, "measured_at": self.now, "analyser": found.identity}
                 attrs["analyser_settings"] = json.dumps(settings)
-                return _Expected(attrs, None if None in grid else np.linspace(*grid))
+                attrs["by_pair"] = "pair" in first.axes and bool(routed)
+                return _Expected(attrs, grid_of(settings) if known else None)
         return None

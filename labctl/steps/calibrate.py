@@ -2,16 +2,16 @@
 
 from typing import Any, Literal
 
-import numpy as np
 from pydantic import Field
 
 from labctl.common.errors import InputError
 from labctl.common.schema import Count
+from labctl.drivers.analysers.sweeps import grid_of, pairs_in
 from labctl.operations import Input
 from labctl.steps import STEPS, Action, Request, Runner, Scope, Step
 from labctl.steps.kits import Kit, Procedure
 from labctl.steps.repeat import repeated
-from labctl.steps.runner import reading_of
+from labctl.steps.runner import reading_of, switched_path
 from labctl.steps.standards import Connection
 
 
@@ -35,9 +35,7 @@ class Calibrate(Step, Kit):
     """How often each standard is connected. Their scatter gives the uncertainty, that of the contacts included."""
 
     def compile(self, scope: Scope) -> Action:
-        if scope.axes:
-            loop = f"calibrate cannot stand inside the loop over {scope.axes[-1]}"
-            raise InputError(f"{loop}: put it before the loop, and use sweeps or connections for repeats")
+        self._check_place(scope)
         with scope.at("vna"):
             self._check_analyser(scope)
         plane = self.plane or ("probe" if self.first_tier else "cable")
@@ -50,22 +48,32 @@ class Calibrate(Step, Kit):
             tiers = {"calibration": self.dataset, "first_tier": scope.keys["first_tier"], "port": self.port}
             scope.claim_derived(made[-1], {"op": "probe_head", **tiers})
 
-        def calibrate(run: Runner) -> None:
-            with run.device_off(self.vna):
-                simulated = run.results is not None and run.results.simulated
-                grid = run.decide(lambda: self._grid(run), []) if simulated else []
-                for connection, measure in zip(procedure.connections, measurements, strict=True):
-                    self._connect_and(measure, self._request(connection, plane, grid, run), run)
-            for name in made if run.results else ():
+        def conclude(run: Runner) -> None:
+            for name in made:
                 if run.results and run.results.make_now(name):
                     run.note(f"{name} is made, and passes its own checks")
 
+        def calibrate(run: Runner) -> None:
+            with run.device_off(self.vna):
+                simulated = run.results is not None and run.results.simulated
+                sweep = run.decide(lambda: self._sweep(run), dict[str, Any]()) if simulated else {}
+                for connection, measure in zip(procedure.connections, measurements, strict=True):
+                    self._connect_and(measure, self._request(connection, plane, sweep, run), run)
+            run.after_loops[self.dataset] = conclude
+
         return calibrate
+
+    def _check_place(self, scope: Scope) -> None:
+        if others := [axis for axis in scope.axes if axis != "pair"]:
+            loop = f"calibrate cannot stand inside the loop over {others[-1]}"
+            raise InputError(f"{loop}: put it before the loop, and use sweeps or connections for repeats")
+        if scope.axes and (self.first_tier or self.method in ("sol", "one_path")):
+            raise InputError("inside port_pairs, calibrate takes a method that drives both ports, and no first_tier")
 
     def _check_analyser(self, scope: Scope) -> None:
         analyser: Any = scope.instrument(self.vna, "analyser")
-        if self.method != "sol" and analyser.port_count != 2:
-            raise InputError(f"{self.method} is for two ports; give {self.vna} the key 'ports: 2' in the bench file")
+        if self.method != "sol" and analyser.port_count < 2:
+            raise InputError(f"{self.method} is for two ports, but the bench gives {self.vna} only one")
         if self.port > analyser.port_count:
             raise InputError(f"{self.vna} has no port {self.port}")
         if self.port != 1 and self.method != "sol" and not self.first_tier:
@@ -88,13 +96,23 @@ class Calibrate(Step, Kit):
 
         return repeated(sweep, "repeat", self.sweeps) if self.sweeps > 1 else sweep
 
-    def _grid(self, run: Runner) -> list[Any]:
+    def _sweep(self, run: Runner) -> dict[str, Any]:
         """The simulated operator needs each definition at the frequencies that will be swept."""
-        return [run.instruments[self.vna].get(setting) for setting in ("start", "stop", "points")]
+        snapshot = run.instruments[self.vna].snapshot()
+        return {key: snapshot.get(key) for key in ("start", "stop", "points", "spacing", "segments")}
 
-    def _request(self, connection: Connection, plane: str, grid: list[Any], run: Runner) -> Request:
-        standard = connection.simulated(np.linspace(*grid), self.z0, run.results) if grid and run.results else {}
+    def _request(self, connection: Connection, plane: str, sweep: dict[str, Any], run: Runner) -> Request:
+        analyser: Any = run.instruments[self.vna]
+        if pair := pairs_in(run.state[self.vna].get("pair", "")):
+            if self.port > 2:
+                raise InputError(f"while {self.vna} measures a pair, port counts within it: give 1 or 2")
+            connection = connection.moved_to(pair[0])
+        elif analyser.port_count > 2 and self.method != "sol":
+            raise InputError(f"{self.method} is for two ports: set {self.vna}.pair, or calibrate inside port_pairs")
+        standard = connection.simulated(grid_of(sweep), self.z0, run.results) if sweep and run.results else {}
         words = connection.words(self.vna, plane == "probe")
+        if path := switched_path(self.vna, run.instruments, run.state):
+            words = connection.moved_to(pairs_in(path)[0]).words("the switch's", plane == "probe")
         return Request(words, self.vna, {"analyser": self.vna, "plane": plane, **standard})
 
     def _connect_and(self, measure: Action, request: Request, run: Runner) -> None:

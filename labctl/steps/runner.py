@@ -51,6 +51,16 @@ class Acquisition:
     """An earlier acquisition read this point too, so `take` touches no instrument and none needs confirming."""
 
 
+@dataclass(frozen=True)
+class FirstPoint:
+    """How a dataset began."""
+
+    reads: Reads
+    state: Changes
+    axes: Sequence[str]
+    connections: Mapping[str, Request]
+
+
 def read(run: "Runner", reads: Reads) -> Sample:
     """Live readings, for an acquisition or a decision."""
     values, flags = {}, Sample({}).flags
@@ -60,6 +70,14 @@ def read(run: "Runner", reads: Reads) -> Sample:
         for reading, variable in variables.items():
             values[variable] = sample.values[reading]
     return Sample(values, flags)
+
+
+def switched_path(analyser: str, instruments: Mapping[str, Instrument], state: Changes) -> str:
+    """The device ports, such as 1-3, to which a switch takes an analyser in this state; else nothing."""
+    for name, settings in state.items():
+        if instruments[name].kind == "switch" and instruments[name].options.analyser == analyser:
+            return str(settings["path"]) if "-" in str(settings.get("path")) else ""
+    return ""
 
 
 def time_to_read(run: "Runner", reads: Reads) -> float:
@@ -93,7 +111,8 @@ class Runner(ABC):
         self.prompts = 0
         self.in_force = False
         self.results: RunContext | None = None  # a rehearsal has none
-        self.first_points: dict[str, tuple[Reads, Changes]] = {}  # of each dataset: what is read, and in which state
+        self.first_points: dict[str, FirstPoint] = {}  # by dataset
+        self.after_loops: dict[str, Action] = {}  # done once the outermost loop has ended
         self._unplugged: dict[str, Request] = {}  # analysers with standards on them, and how to get the device back
         self._settling: dict[tuple[str, str], float] = {}
         self._just_set: list[tuple[str, str]] = []
@@ -173,8 +192,7 @@ class Runner(ABC):
         back = (
             Request(back.text, analyser, back.connection) if back else Request(words, analyser, {"analyser": analyser})
         )
-        if not self.replaying:
-            self._make_safe()
+        self.stand_down()
         wanted = self.state, self._settling, self._unplugged | {analyser: back}
         self.state = {name: state if name == analyser else self._idle(name) for name, state in self.state.items()}
         self._settling, self._unplugged, self.in_force = {}, {}, False
@@ -183,6 +201,8 @@ class Runner(ABC):
 
     def _idle(self, name: str) -> dict[str, Any]:
         state, safe = self.state[name], self.instruments[name].safe_state
+        if self.instruments[name].kind == "switch":  # the standards are on its far side
+            return state
         return {key: safe.get(key, value) for key, value in state.items() if key == "output" or key not in safe}
 
     def _plug_in(self) -> None:
@@ -194,7 +214,8 @@ class Runner(ABC):
     def measure(self, acquisition: Acquisition) -> Sample:
         """Take and commit one point. A gap, and every point of a rehearsal, has no values."""
         if acquisition.dataset not in self.first_points:
-            self.first_points[acquisition.dataset] = acquisition.reads, {n: dict(s) for n, s in self.state.items()}
+            state, axes = {name: dict(s) for name, s in self.state.items()}, [place.axis for place in self.places]
+            self.first_points[acquisition.dataset] = FirstPoint(acquisition.reads, state, axes, dict(self.connections))
         self._ready()
         self.latest = self._measure(acquisition)
         self._just_set = []

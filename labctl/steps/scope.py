@@ -181,6 +181,8 @@ class Scope:
             outer = run.where
             for action, run.where in compiled:
                 action(run)
+                while run.after_loops and not run.places:
+                    run.after_loops.pop(next(iter(run.after_loops)))(run)
             run.where = outer
 
         return run_block

@@ -39,6 +39,11 @@ class Connection(NamedTuple):
     dataset: str
     pieces: Sequence[Piece]
 
+    def moved_to(self, ports: Sequence[int]) -> "Connection":
+        """With these in the place of ports 1, 2 and so on."""
+        pieces = [piece._replace(ports=tuple(ports[port - 1] for port in piece.ports)) for piece in self.pieces]
+        return self._replace(pieces=pieces)
+
     def words(self, analyser: str, at_probes: bool) -> str:
         def where(ports: Sequence[int]) -> str:
             plural = "s" * (len(ports) > 1)

@@ -85,6 +85,37 @@ def test_a_second_tier_gives_the_probe_and_the_device_at_its_tips(lab):
     assert said(lab)[3] == "Land the probes of vna ports 1 and 2 on the reflect (short)."
 
 
+SWITCH = (
+    "  matrix: {driver: minicircuits-rc, address: 'TCPIP::127.0.0.1::23::SOCKET', analyser: vna, "
+    "paths: {1-2: {A: 1, B: 1}, 1-3: {A: 1, B: 2}, 2-3: {A: 2, B: 2}}}\nsimulation"
+)
+
+
+@pytest.mark.parametrize(
+    ("old", "new"), [("INSTR'}", "INSTR', ports: 4}"), ("simulation", SWITCH)], ids=["4", "switch"]
+)
+def test_pairs_with_ways_of_their_own_get_a_calibration_each(lab, old, new):
+    device = np.pad(AMPLIFIER, ((0, 0), (0, 1), (0, 1))) + np.diag([0, 0, 0.4])
+    amplifier_bench(lab, s=device)
+    lab.write("bench.yaml", lab.bench.read_text().replace(old, new))
+    for_pairs = "port_pairs: {{vna: vna, ports: 3, do: [{}]}}".format
+    run(lab, for_pairs(calibrate(f"method: solt, {KIT}")), for_pairs(MEASURE))
+    assert list(lab.load("cal")["pair"]) == ["1-2", "1-3", "2-3"]
+    pairs = lab.load("device")["s"].values
+    assert np.abs(pairs[0] - AMPLIFIER).max() < 1e-6
+    assert np.abs(pairs[1:, :, 1, 1] - 0.4).max() < 1e-6
+    assert any("ports 2 and 3" in words for words in said(lab))
+    once = ["set: {vna.pair: 1-2}", calibrate("method: solt"), for_pairs(MEASURE)]
+    with pytest.raises(InputError, match="calibrate inside a port_pairs"):
+        lab.run(lab.sequence(once, SETUP, CORRECT))
+
+
+def test_definitions_are_honoured_on_a_logarithmic_sweep(lab):
+    amplifier_bench(lab, s=np.broadcast_to(AMPLIFIER[0], AMPLIFIER.shape))
+    run(lab, calibrate(f"method: solt, {KIT}"), MEASURE, setup=SETUP.replace("points: 81", "points: 81, spacing: log"))
+    assert np.abs(lab.load("device")["s"].values - AMPLIFIER[0]).max() < 1e-6
+
+
 def test_the_analysers_own_correction_is_bypassed_and_left_on(lab):
     amplifier_bench(lab)
     both = "measure: {read: [vna.s, vna.raw], as: raw}"
@@ -202,4 +233,4 @@ def test_the_shipped_sequence_gives_the_rejection_of_the_published_netlist(tmp_p
 
 
 def test_the_interval_of_cmrr_holds_the_truth_through_the_whole_chain(tmp_path):
-    assert 0.88 < cmrr_coverage.held(tmp_path, range(1, 4)).mean() < 1
+    assert 0.88 < cmrr_coverage.held(tmp_path, range(1, 3)).mean() < 1

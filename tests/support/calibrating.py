@@ -16,7 +16,8 @@ AMPLIFIER = np.array([[0.3, 0.05j], [-2.5, -0.2j]]) * np.exp(-2j * np.pi * FREQU
 
 
 def touchstone(s):
-    rows = np.column_stack([FREQUENCY, s.transpose(0, 2, 1).reshape(len(s), -1).copy().view(float)])
+    ordered = s.transpose(0, 2, 1) if s.shape[-1] == 2 else s
+    rows = np.column_stack([FREQUENCY, ordered.reshape(len(s), -1).copy().view(float)])
     return "# Hz S RI R 50\n" + "".join(" ".join(map(repr, row)) + "\n" for row in rows.tolist())
 
 

@@ -62,6 +62,9 @@ def check_fit(calibration: Attributes, data: Attributes, *, simulated: bool, max
     if calibration.get("simulated") and not (simulated and data.get("simulated")):
         raise InputError(f"the calibration is simulated, but {'the data are' if simulated else 'this run is'} real")
     warnings = differences(calibration, data, ("the calibration", "the measurement"))
+    pairs = [json.loads(side.get("analyser_settings") or "{}").get("pair", "all") for side in (calibration, data)]
+    if not calibration.get("by_pair") and "all" not in pairs and pairs[0] != pairs[1]:
+        raise InputError(f"the calibration is of the analyser's ports {pairs[0]}, but the measurement of {pairs[1]}")
     if data.get("simulated") and not calibration.get("simulated"):
         warnings.append("the data are simulated, but the calibration is of a real analyser")
     if "measured_at" in calibration and "measured_at" in data:

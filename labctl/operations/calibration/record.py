@@ -65,7 +65,7 @@ class Calibration(Operation):
             try:
                 return self.solve(context)
             except ManyPaths as found:
-                return pair_by_pair(self.solve, context, found.datasets, found.labels)
+                return pair_by_pair(self.solve, context, found.datasets, found.labels).assign_attrs(by_pair=1)
 
     def record(
         self, terms: Terms, ports: Sequence[str], readings: Readings, failures: Failures, context: Context

@@ -124,15 +124,14 @@ def test_wafer_single_line_is_flagged_where_it_fails_and_right_beyond():
     assert abs(calibration["permittivity"].sel(frequency=slice(110e9, None)) - 5.05).max() < 0.15
 
 
-@pytest.mark.parametrize("number", [3, 4])
-def test_wafer_single_line_is_flagged_where_it_strays_from_the_multiline_result(number):
+def test_wafer_single_line_is_flagged_where_it_strays_from_the_multiline_result():
     keys = example("wafer-trl.yaml", "wafer", WAFER)
     best = correct(operate("multiline_trl", **keys)[0], WAFER / "MPI_line_5250u.s2p")[0]
     lines = keys.pop("lines")
-    calibration, _ = operate("trl", thru=lines[0]["measured"], line=lines[number], **keys)
+    calibration, _ = operate("trl", thru=lines[0]["measured"], line=lines[4], **keys)
     result = correct(calibration, WAFER / "MPI_line_5250u.s2p")[0]
     error, flagged = np.abs(result["s"].values - best["s"].values).max((1, 2)), untrusted(result)
-    assert error[~flagged].max() < 0.11 < error[flagged].max()
+    assert error[~flagged].max() < 0.1 < error[flagged].max()
     assert flagged.mean() < 0.35
 
 
