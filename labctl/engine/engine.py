@@ -138,6 +138,10 @@ class Engine(Runner):
                 self._owed = 0.0
         self._clock.sleep(end - self.now())
 
+    def watch(self) -> None:
+        if self._hold_if_needed(None, None, self.now()):
+            self._ready()
+
     def _hold_if_needed(self, sample: Sample | None, acquisition: Acquisition | None, since: float) -> bool:
         """Wait out a guard, or between points a pause. True if the run was held, and has been restored since."""
         if trip := self._guarding.tripped(sample, acquisition.instruments if acquisition else ()):

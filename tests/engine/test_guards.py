@@ -63,3 +63,11 @@ def test_a_sequence_can_guard_against_compliance(lab):
     outcome = lab.run(lab.sequence(steps, rest="guards: [{reading: bias.voltage, flag: compliance}]"))
     assert "bias.voltage is flagged: compliance" in outcome.message
     assert 0 < lab.record().points < 7
+
+
+def test_a_guard_also_watches_while_a_setting_is_regulated(lab):
+    regulate = "regulate: {adjust: bias.current, from: 1 mA, to: 7 mA, reading: bias.current, target: 6 mA}"
+    with lab.served() as simulators:
+        outcome = lab.run(lab.sequence(regulate, rest="guards: [{reading: bias.current, above: 2 mA}]"))
+        assert simulators.report()["peak_current"] < 2.2e-3
+    assert outcome.message.startswith("a guard ended the run")
