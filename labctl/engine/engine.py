@@ -232,14 +232,15 @@ class Engine(Runner):
             sample = acquisition.take(self)
             if acquisition.dataset not in self._described or self._panels_touched:
                 settings.update({name: instrument.snapshot() for name, instrument in self.instruments.items()})
+            # A source that restarted during the reading spoils it. The last one read has just vouched for itself.
             for name, instrument in self.instruments.items():
-                if (
-                    name != acquisition.instruments[-1] or settings
-                ):  # a source that restarted during the reading spoils it
+                if name != acquisition.instruments[-1] or settings:
                     instrument.confirm()
             return sample
 
         self._control.tick()
+        if acquisition.buffered and acquisition.dataset in self._described:
+            return acquisition.take(self)
         if self._control.pause_wanted:
             self._hold(None, "paused on request, with the sources safe", 0.0)
         first_trip = None
@@ -261,6 +262,7 @@ class Engine(Runner):
     def _describe(self, acquisition: Acquisition, settings: Mapping[str, Any]) -> None:
         attrs = {"measured_at": self.now(), "run_uuid": self._run_uuid, "prompts_before": self.prompts}
         attrs["settings"] = json.dumps(settings)
+        attrs |= acquisition.attrs
         for name in acquisition.instruments:
             if self.instruments[name].kind == "analyser":
                 attrs |= {"analyser": self.instruments[name].identity, "analyser_settings": json.dumps(settings[name])}

@@ -49,6 +49,8 @@ class Acquisition:
     reads: Reads = field(default_factory=dict)
     buffered: bool = False
     """An earlier acquisition read this point too, so `take` touches no instrument and none needs confirming."""
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+    """For the dataset, from its first point."""
 
 
 @dataclass(frozen=True)

@@ -87,11 +87,12 @@ class Flying(Scanner):
         def estimate(turn: int, run: Runner) -> float:
             return 0.0 if turn else flight.seconds
 
+        attrs = {"flying_speed": flight.speed}
         for turn in run.loop(len(numbers)):
             buffered = turn in flown
             take, timed = partial(recall if buffered else fly, turn), partial(estimate, turn)
             acquisition = Acquisition(
-                self.dataset, list(self._reads), take, timed, self.on_error, self._reads, buffered
+                self.dataset, list(self._reads), take, timed, self.on_error, self._reads, buffered, attrs
             )
             sample = self._measure(run, window, numbers[turn], acquisition)
             if turn == 0:
