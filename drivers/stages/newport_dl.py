@@ -60,6 +60,13 @@ class NewportDl(NewportStates):
         "Q": "timeout",
         "R": "motion error",
     }
+    _initialised = False
+
+    def _state(self) -> str:
+        state = super()._state()
+        before, self._initialised = self._initialised, state != "not initialised"
+        self._known |= before and not self._initialised  # so that a restart shows even before it is homed
+        return state
 
     def _start_homing(self) -> None:
         if self._state() == "not initialised":

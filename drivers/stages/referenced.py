@@ -75,8 +75,8 @@ class Referenced(Stage):
     def _find_home(self) -> None:
         super()._find_home()
         self._confirm()
-        if self._lost:
-            raise InstrumentError(f"{self.name}: its search for home ended without finding it")
+        if self._lost:  # a search that fails leaves a fault; one that vanishes was lost in a restart
+            raise self._restarted()
 
     def _at_rest(self) -> bool:
         found = self._condition()

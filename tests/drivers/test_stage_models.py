@@ -75,6 +75,19 @@ def test_a_restart_is_noticed_and_the_count_is_not_trusted_until_homed(model):
 
 
 @each_model
+def test_a_restart_during_homing_is_worth_a_retry(model):
+    for exchange in range(1, 14):
+        with connected(model) as (bench, stage):
+            bench.inject("power_cycle", exchange=exchange)
+            try:
+                stage.set(position=0.01)  # one that comes before anything was set has undone nothing
+            except PowerCycled:
+                stage.connect()
+                stage.set(position=0.01)
+            assert really_at(bench) == pytest.approx(0.01)
+
+
+@each_model
 @pytest.mark.parametrize("keys", [{"home": False}, {"limits": {"position": (0.01, 0.1)}}])
 def test_it_is_not_homed_against_the_bench(model, keys):
     with connected(model, **keys) as (bench, stage):
