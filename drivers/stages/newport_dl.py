@@ -75,4 +75,6 @@ class NewportDl(NewportStates):
             self._tell("IE")
             self._confirm()
             self._await_rest(0.2, "initialising", patience=30.0)
+            self._known = not self._initialised  # if that has come to nothing, it was restarted meanwhile
+            self._confirm()
         super()._start_homing()
