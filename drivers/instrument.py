@@ -136,6 +136,11 @@ class Instrument:
     def connected(self) -> bool:
         return self.link.is_open
 
+    @property
+    def is_on(self) -> bool:
+        """Whether we have switched its output on, whatever has happened to it since."""
+        return bool(self._wanted.get("output"))
+
     def connect(self) -> None:
         """Open the link and check the model. Changes no setting."""
         self.close()

@@ -53,6 +53,7 @@ class Engine(Runner):
         self._outage: LinkError | None = None
         self._gaps_in_a_row = 0
         self._panels_touched = False
+        self._back_on: float | None = None  # when the sources last returned from being safe in mid-step
 
     def run(self) -> None:
         try:
@@ -84,10 +85,17 @@ class Engine(Runner):
     def _retrying(self, attempt: Callable[[], T]) -> T:
         def in_state() -> T:
             if self.in_force and self._rack.refresh(self.state):
-                self._clock.sleep(self._time_to_settle())
+                self._settle_anew()
             return attempt()
 
         return self._rack.retrying(in_state)
+
+    def _settle_anew(self) -> None:
+        self._back_on = self.now()
+        try:
+            self._sleep(self._time_to_settle())
+        except LinkError as error:  # as a link fault, it would be retried without the rest of the wait
+            raise LabctlError(f"a guard could not be read: {error}") from None
 
     def _setting(self, attempt: Callable[[], None]) -> None:
         """When a setting cannot be made and points may be skipped, all stays safe until the next point has its say."""
@@ -126,6 +134,12 @@ class Engine(Runner):
             self._rack.record({name: {} for name in self.instruments})
             self._panels_touched = True
 
+    def wait(self, seconds: float) -> None:
+        self._back_on = None
+        super().wait(seconds)
+        if self._back_on is not None:  # what passed of this wait before the sources went off has settled nothing
+            self._sleep(self._back_on + self._time_to_settle() - self.now())
+
     def _sleep(self, seconds: float) -> None:
         if not self._guarding.watches and seconds <= RECHECK:
             self._clock.sleep(seconds)
@@ -153,7 +167,7 @@ class Engine(Runner):
         return True
 
     def _hold(self, watch: Watch | None, reason: str, since: float) -> None:
-        if not watch or watch.guard.make_safe:
+        if safe := not watch or watch.guard.make_safe:
             self._make_safe()
         self._writer.update(status="paused", message=reason)
         self._log.event("paused", reason)
@@ -167,6 +181,8 @@ class Engine(Runner):
         self._log.event("continued", "the run goes on")
         self.in_force = False
         self._restore()
+        if safe:
+            self._back_on = self.now()
 
     # Points and decisions
 

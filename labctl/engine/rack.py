@@ -46,6 +46,7 @@ class Rack:
         self._control = control
         self._log = log
         self._restarts = 0
+        self._dropped = False  # outputs went off by themselves, and are not all back yet
         self._stale: set[str] = set()  # not yet given their settings again
         self._reconnected: set[str] = set()
         self._adopted: dict[str, dict[str, Any]] = {name: {} for name in instruments}
@@ -73,6 +74,11 @@ class Rack:
             found = instrument.identity
             raise LabctlError(f"{name} is another instrument: this run began on '{known}', and found '{found}'")
 
+    def _reconnect(self) -> None:
+        for name in self.reached:
+            if not self.instruments[name].connected:
+                self._connect(name)
+
     def retrying(self, attempt: Callable[[], T], retries: int | None = None) -> T:
         """After a link fault: back off, reconnect, and try again.
 
@@ -83,9 +89,8 @@ class Rack:
         failures: Counter[str] = Counter()
         while True:
             try:
-                for name, instrument in self.instruments.items() if failures else ():
-                    if name in self.reached and not instrument.connected:
-                        self._connect(name)
+                if failures:
+                    self._reconnect()
                 return attempt()
             except LinkError as error:
                 exchange = str(error).partition(" failed: ")[0]
@@ -103,15 +108,17 @@ class Rack:
                 self._log.warn(instrument.warnings.pop(0))
 
     def restore(self, states: States) -> None:
-        """Put every instrument into its state, in order."""
+        """Put every instrument into its state, in order. Nothing comes on while one of them is out of reach."""
+        self._reconnect()
         self._stale.update(states)
-        self.refresh(states)
+        self.refresh(states, in_force=False)
 
-    def refresh(self, states: States) -> bool:
-        """Give their settings back to the instruments that were reconnected. True if one had restarted."""
+    def refresh(self, states: States, in_force: bool = True) -> bool:
+        """Give their settings back to the instruments that were reconnected. True if all has to settle anew."""
         if not self._stale:
             return False
-        if restarted := self._count_restarts() != self._restarts:
+        if self._count_restarts() != self._restarts or (in_force and not self._dropped and self._gone_off(states)):
+            self._dropped = True
             self.make_safe(states)  # so that the sources come back on in the sequence's order
             self._stale.update(states)
             self._reconnected.update(states)
@@ -122,7 +129,16 @@ class Rack:
                 self.instruments[name].apply(panel | dict(state))
                 self._stale.discard(name)
                 self._reconnected.discard(name)
-        return restarted
+        dropped, self._dropped = self._dropped, False
+        return dropped
+
+    def _gone_off(self, states: States) -> bool:
+        """A trip, or a restart that the model does not report, may hide behind a lost link."""
+        for name in self._stale:
+            if self.instruments[name].is_on and states[name].get("output") and not self.instruments[name].get("output"):
+                self._log.warn(f"{name} was found with its output off, and was switched on again")
+                return True
+        return False
 
     def _panel_settings(self, name: str, state: Mapping[str, Any]) -> dict[str, Any]:
         """Settings that the sequence left to the front panel, and that have changed since its data were taken."""
