@@ -4,6 +4,7 @@ A resumed run starts from the top too. While its journal lasts, points and decis
 is touched; the first action after that finds the state that the steps have built up, and puts it in force.
 """
 
+import contextlib
 import json
 import time
 from collections import Counter
@@ -20,7 +21,7 @@ from labctl.engine.control import POLL, Control
 from labctl.engine.guarding import RECHECK, Guarding
 from labctl.engine.log import Log
 from labctl.engine.progress import Pace
-from labctl.engine.rack import Rack
+from labctl.engine.rack import Rack, Unsafe
 from labctl.language.guards import Watch
 from labctl.language.plan import Plan
 from labctl.steps.runner import Acquisition, Request, Runner, read
@@ -105,7 +106,13 @@ class Engine(Runner):
             except LinkError as error:
                 if not self._plan.skips:
                     raise
-                self._outage = error
+                self._begin_outage(error)
+
+    def _begin_outage(self, error: LinkError) -> None:
+        """Settings are put off and guards go unread from here, so nothing may stay on."""
+        self._outage = error
+        with contextlib.suppress(Unsafe):  # the one that is out of reach is tried again at the end
+            self._rack.make_safe(self.state)
 
     def _apply(self, name: str, before: Mapping[str, Any], changes: Mapping[str, Any]) -> None:
         self._control.tick()
@@ -230,6 +237,8 @@ class Engine(Runner):
             if acquisition.on_error != "skip" or self._gaps_in_a_row > self._rack.recovery.most_gaps:
                 raise
             self._log.event("gap", f"{acquisition.dataset} has a gap: {error}")
+            if self._guarding.watches and not self._outage:
+                self._begin_outage(error)
             return Sample({}, Flag.GAP)
         self._gaps_in_a_row = 0
         return sample
