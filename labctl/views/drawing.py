@@ -24,11 +24,11 @@ _STYLES: dict[str, dict[str, Any]] = {
     "grid": {"linewidth": 0.6},
     "envelope": {"linewidth": 0.8},
     "mark": {"linewidth": 1.0, "linestyle": "--"},
-    "limit": {"linewidth": 2.0, "linestyle": "--", "marker": "|", "markevery": [0, -1], "markersize": 9},
+    "limit": {"linewidth": 2.0, "linestyle": "--", "marker": "+", "markevery": [0, -1], "markersize": 9},
     "points": {"linestyle": "", "marker": "o", "markersize": 3.5},
     "measured": {"linestyle": "", "marker": "o", "markersize": 4, "markerfacecolor": "none", "markeredgewidth": 0.4},
-    "flagged": {"linestyle": "", "marker": "x", "markersize": 4, "markeredgewidth": 0.8},
-    "bound": {"linestyle": "", "marker": "^", "markersize": 3.5, "markerfacecolor": "none", "markeredgewidth": 0.6},
+    "flagged": {"linestyle": "", "marker": "x", "markersize": 5.5, "markeredgewidth": 0.8},
+    "bound": {"linestyle": "", "marker": "^", "markersize": 7, "markerfacecolor": "none", "markeredgewidth": 0.6},
 }
 _SETTINGS: dict[Any, Any] = {
     "text.parse_math": False,  # a name may hold dollar signs
@@ -59,7 +59,7 @@ def _set_axis(axes: Any, which: str, axis: Axis) -> None:
         shown = range(0, len(axis.labels), math.ceil(len(axis.labels) / 12))
         slant = {"rotation": 30, "ha": "right"} if sum(len(axis.labels[n]) for n in shown) > 30 else {}
         ticks.set_ticks(shown, [_short(axis.labels[n], 24) for n in shown], **slant)
-    elif axis.unit == "deg" and axis.span and 150 < axis.span[1] - axis.span[0] < 900:
+    elif axis.unit == "deg" and axis.span and 300 < axis.span[1] - axis.span[0] < 900:
         ticks.set_major_locator(ticker.MultipleLocator(90))
     else:
         ticks.set_major_locator(ticker.MaxNLocator(7, steps=[1, 2, 5, 10]))

@@ -18,7 +18,7 @@ from labctl.views.picture import Array, Axis, Map, Panel, Trace, pretty
 
 MOST_CURVES = 12
 _MOST_POINTS = 2000  # of a curve
-_MOST_MARKERS = 200  # of a curve
+_MOST_MARKERS = 100  # of a curve
 _MAP_SIZE = 250
 _NATURAL_AXES = ("frequency", "delay", "time")
 _LABEL_AXES = ("repeat", "pair", "port", "port_out", "port_in")
@@ -49,9 +49,15 @@ def is_numeric(array: xr.DataArray) -> bool:
 
 
 def across(data: xr.Dataset | xr.DataArray) -> str:
-    """The axis to plot against: frequency or time, else the innermost sweep."""
+    """The axis to plot against: frequency or time, unless that is a few spot values; else the innermost sweep."""
     names = [str(name) for name in data.sizes][::-1]
-    return min(names, key=lambda n: (n not in _NATURAL_AXES, not is_numeric(data[n]), n in _LABEL_AXES), default="")
+    longest = max((data.sizes[name] for name in names if unit_of(data[name])), default=0)
+
+    def rank(name: str) -> tuple[bool, ...]:
+        spots = name in _NATURAL_AXES and data.sizes[name] <= 4 and longest > 2 * data.sizes[name]
+        return spots, name not in _NATURAL_AXES, not is_numeric(data[name]), name in _LABEL_AXES
+
+    return min(names, key=rank, default="")
 
 
 def place(coordinate: xr.DataArray, value: object) -> str:
@@ -95,6 +101,8 @@ def _members(data: xr.Dataset, along: str, notes: list[str]) -> Iterator[tuple[d
     count = math.prod(shape)
     if count < total:
         notes.append(f"{count} of {total} curves along {' and '.join(sizes)} are drawn.")
+    elif swept := [name for name in sizes if unit_of(data[name])]:
+        notes.append(f"The curves differ in {' and '.join(swept)}.")
     ordered = count > 9 or (count > 3 and all(unit_of(data[name]) for name in sizes))
     for number, index in enumerate(np.ndindex(*shape)):
         at = {name: int(kept[name][i]) for name, i in zip(sizes, index, strict=True)}

@@ -143,7 +143,9 @@ def _span(axis: Axis, values: Array, bands: Array, margin: float) -> tuple[float
 
 def _settle(axis: Axis, arrays: Sequence[Array], bands: Sequence[Array] = (), margin: float = 0.0) -> float:
     """Give an axis its span and title. Returns the size of the unit in which it is shown."""
-    axis.log = axis.log and _finite(arrays, True).size > 0
+    positive, every = _finite(arrays, True), _finite(arrays)
+    # Within a factor of four a log scale looks the same and has too few ticks.
+    axis.log = bool(axis.log and positive.size and (positive.max() > 4 * positive.min() or positive.size < every.size))
     values = _finite(arrays, axis.log)
     if axis.labels:
         axis.span = (-0.5, len(axis.labels) - 0.5)
@@ -195,9 +197,11 @@ def _scale(panel: Panel) -> None:
 
 def _colour(picture: Picture) -> None:
     """One label has one colour in all panels, so that one legend serves them all."""
-    colours, spare = {"": _PALETTE[0]}, itertools.cycle(_PALETTE)
+    traces = [trace for panel in picture.panels for trace in panel.traces]
+    labelled = any(trace.label and trace.style not in _FIXED_COLOURS for trace in traces)
+    colours, spare = {"": "#1d242b" if labelled else _PALETTE[0]}, itertools.cycle(_PALETTE)
     keys: dict[tuple[str, bool], Key] = {}
-    for trace in (trace for panel in picture.panels for trace in panel.traces):
+    for trace in traces:
         label = trace.label if trace.style in _FIXED_COLOURS else trace.group or trace.label
         if trace.style not in _FIXED_COLOURS and label not in colours:
             if trace.shade is None or trace.group:
@@ -232,7 +236,7 @@ def overlaid(pictures: Mapping[str, Picture]) -> Picture:
 def finished(picture: Picture) -> Picture:
     """Choose units, spans, colours and columns."""
     for panel in picture.panels:
-        if panel.y.log and any((trace.y <= 0).any() for trace in panel.traces):
+        if any((panel.y.log and (t.y <= 0).any()) or (panel.x.log and (t.x <= 0).any()) for t in panel.traces):
             picture.notes.append("A log scale leaves out values that are not positive.")
         _scale(panel)
     _colour(picture)

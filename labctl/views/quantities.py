@@ -95,14 +95,19 @@ def _flags(item: Item) -> xr.DataArray:
     return merge_flags(flags, set(flags.dims) - set(item.array.dims))
 
 
+def _has_frequencies(array: xr.DataArray) -> bool:
+    return "frequency" in array.dims and array["frequency"].dtype.kind in "if"
+
+
 def _less_delay(spectrum: xr.DataArray, notes: list[str]) -> xr.DataArray:
     """A pulse's place in its scan turns the phase so fast that nothing else would show."""
     frequency, values = spectrum["frequency"], spectrum.transpose(..., "frequency").values
     steps = np.diff(frequency.values)
-    if not steps[0] or not np.allclose(steps, steps[0], rtol=1e-6, atol=0):
+    turns = values[..., 1:] * values[..., :-1].conj()
+    steady = abs(np.nansum(turns)) > np.nansum(abs(turns)) / 2  # noise has no delay
+    if not steady or not steps[0] or not np.allclose(steps, steps[0], rtol=1e-6, atol=0):
         return spectrum
-    turn = np.angle(np.nansum(values[..., 1:] * values[..., :-1].conj()))
-    delay = float(f"{-turn / (2 * np.pi * steps[0]):.4g}")
+    delay = float(f"{-np.angle(np.nansum(turns)) / (2 * np.pi * steps[0]):.4g}")
     notes.append(f"The phase of {spectrum.name} is shown less a delay of {pretty(delay, 's')}.")
     return spectrum * np.exp(2j * np.pi * delay * frequency)
 
@@ -114,9 +119,12 @@ def quantity_of(item: Item, form: str, view: View, notes: list[str]) -> Quantity
         variable: Any = other.variable
         return variable.set_dims(dict(array.sizes)).values
 
-    if form == "phase" and view.kind == "auto" and unit.endswith("/Hz") and "frequency" in array.indexes:
+    as_stored = array
+    if form == "phase" and view.kind == "auto" and unit.endswith("/Hz") and _has_frequencies(array):
         array = _less_delay(array, notes)
     y, axis = _in_form(form, array.values, unit)
+    if array is not as_stored:
+        axis.name = "phase less delay"
     if form == "value":
         axis.name = name.rpartition(".")[2]
         axis.log = name in _OVER_DECADES and "frequency" in array.dims

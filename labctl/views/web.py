@@ -195,7 +195,7 @@ def _choices(data: xr.Dataset) -> dict[str, list[str]]:
     return {
         str(axis.name): list(dict.fromkeys(units.show(value, unit_of(axis), 11) for value in axis.values.tolist()))
         for axis in axes
-        if 1 < axis.size <= _MOST_CHOICES
+        if (axis.size > 1 or axis.name in _at()) and axis.size <= _MOST_CHOICES
     }
 
 

@@ -16,11 +16,11 @@ const STYLES = {
   grid: { mode: "lines", line: { width: 0.8 }, hoverinfo: "skip" },
   envelope: { mode: "lines", line: { width: 1 } },
   mark: { mode: "lines", line: { width: 1.2, dash: "dash" } },
-  limit: { mode: "lines+markers", line: { width: 2.5, dash: "dash" }, marker: { symbol: "line-ns-open", size: 10 } },
+  limit: { mode: "lines+markers", line: { width: 2.5, dash: "dash" }, marker: { symbol: "cross-thin-open", size: 10 } },
   points: { mode: "markers", marker: { size: 6 } },
   measured: { mode: "markers", marker: { symbol: "circle-open", size: 5, opacity: 0.6 } },
-  flagged: { mode: "markers", marker: { symbol: "x-thin-open", size: 6 } },
-  bound: { mode: "markers", marker: { symbol: "triangle-up-open", size: 6 } },
+  flagged: { mode: "markers", marker: { symbol: "x-thin-open", size: 8 } },
+  bound: { mode: "markers", marker: { symbol: "triangle-up-open", size: 10 } },
 };
 
 // One closed outline for each stretch without a gap.
@@ -78,7 +78,7 @@ function drawPanel(place, panel, picture, query) {
   }
   const layout = {
     xaxis: axisOf(panel.x, panel.smith),
-    yaxis: { ...axisOf(panel.y, panel.smith), ...(panel.smith && { scaleanchor: "x" }) },
+    yaxis: { ...axisOf(panel.y, panel.smith), showticklabels: !panel.empty, ...(panel.smith && { scaleanchor: "x" }) },
     margin: panel.smith ? { l: 8, r: 8, t: 28, b: 8 } : { l: 58, r: 10, t: 28, b: 44 },
     font: { family: "system-ui, sans-serif", size: 12, color: "#1d242b" },
     hoverlabel: { namelength: -1 },
