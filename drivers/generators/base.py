@@ -1,0 +1,189 @@
+"""Waveform generators: what reaches the device, and an order of changes that never gives it more."""
+
+import math
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar
+
+from pydantic import Field
+
+from labctl.common.errors import InputError
+from labctl.common.schema import Count, Impedance
+from labctl.common.units import show
+from labctl.drivers.errors import InstrumentError
+from labctl.drivers.ieee488 import Ieee488
+from labctl.drivers.instrument import InstrumentOptions
+from labctl.drivers.settings import Setting, State, Value
+
+_OWN_OHMS = 50.0
+_ROUNDING = 1e-3  # levels have four digits
+_TIMING = {"pulse": ("width", "edge"), "exponential": ("decay",)}
+_NEEDED = ("load", "shape", "frequency", "amplitude")
+_LIVE = ("frequency", "amplitude", "offset")  # these can change with the output on
+
+
+def _share(load: Any) -> float:
+    """Of the open-circuit voltage."""
+    return 1.0 if load in ("high", None) else float(load / (load + _OWN_OHMS))
+
+
+class GeneratorOptions(InstrumentOptions):
+    """Bench keys of a waveform generator."""
+
+    channel: Annotated[Count, Field(le=2)] = 1
+    """Which output this is."""
+    drives: Annotated[Impedance, Field(gt=0)] | None = None
+    """What is really connected, for the limits of `voltage`. Without it an open circuit, which gets the most."""
+
+
+class Generator(Ieee488):
+    """A model needs a command for each setting but the derived ones, and the methods at the end."""
+
+    kind = "generator"
+    safe_order = 0
+    Options = GeneratorOptions
+    meanings: ClassVar[Mapping[str, Setting]] = {
+        "load": Setting("The impedance into which the levels are meant, or `high`.", "ohm", words=("high",)),
+        "shape": Setting("The waveform.", holds=str, choices=("sine", "square", "triangle", *_TIMING)),
+        "frequency": Setting("How often the waveform repeats.", "Hz"),
+        "amplitude": Setting("From the lowest level to the highest.", "Vpp"),
+        "offset": Setting("The middle between those levels; 0 V unless set.", "V"),
+        "width": Setting("Of a pulse, at half height.", "s"),
+        "edge": Setting("A pulse's rise and fall, 10 to 90 %; the fastest unless set.", "s"),
+        "decay": Setting("The time constant of the exponential fall.", "s"),
+        "output": Setting("The signal; off unless set on.", holds=bool),
+        "voltage": Setting("For a bench's `limits` only: the waveform's peaks at the device.", "V"),
+    }
+    derived = ("decay", "voltage")
+    passing = tuple(meanings)  # nothing is left to the front panel
+
+    highest: ClassVar[float]  # volts either side of zero, into an open circuit
+
+    @property
+    def safe_state(self) -> State:
+        return {"output": False}
+
+    def check(self, setting: str, value: Any) -> None:
+        if setting == "voltage":
+            raise InputError(f"{self.name}.voltage only takes limits; set amplitude and offset")
+        super().check(setting, value)
+        if setting in ("amplitude", "width", "edge", "decay") and float(self.settings[setting].accept(value)) <= 0:
+            raise InputError(f"{self.name}.{setting} must be above zero")
+
+    def check_state(self, state: State) -> None:
+        if not state.get("output"):
+            return
+        needed = (*_NEEDED, *_TIMING.get(state.get("shape", ""), ())[:1])
+        if names := ", ".join(name for name in needed if name not in state):
+            raise InputError(f"{self.name}: set {names} before the output, or with it; leftovers are never used")
+        self.check("offset", state.get("offset", 0.0))
+        if excess := self._excess(state):
+            raise InputError(f"{self.name}: {excess}")
+        if state["shape"] == "pulse" and state["width"] * state["frequency"] >= 1:
+            width, period = show(state["width"], "s"), show(1 / state["frequency"], "s")
+            raise InputError(f"{self.name}: a pulse of {width} does not fit into a period of {period}")
+
+    def snapshot(self) -> dict[str, Value]:
+        timing = _TIMING.get(self._get("shape"), ())
+        found = {name: self._get(name) for name in (*_NEEDED, "offset", *timing, "output")}
+        return {name: value for name, value in found.items() if value is not None}
+
+    def confirm(self) -> None:
+        super().confirm()
+        if self._wanted.get("output") and not self._get("output"):
+            raise InstrumentError(f"{self.name}: its output has gone off: an overload, or the front panel")
+
+    def _waveform(self, state: State) -> dict[str, Any]:
+        """The settings that bear on the output."""
+        names = (*_NEEDED, "offset", *_TIMING.get(state.get("shape", ""), ()))
+        return {"offset": 0.0} | {name: state[name] for name in names if name in state}
+
+    def _excess(self, state: State) -> str:
+        """Why these levels must not be used, if so."""
+        levels = [state.get("offset", 0.0) + sign * state["amplitude"] / 2 for sign in (-1, 1)]
+        for drives, (low, high), whose in (
+            (self.options.drives, self.limits.get("voltage", (-math.inf, math.inf)), "the bench's limits"),
+            (None, (-self.highest, self.highest), "the instrument's range"),
+        ):
+            least, most = (level * _share(drives) / _share(state["load"]) for level in levels)
+            if least < low - 1e-9 or most > high + 1e-9:
+                least_, most_, low_, high_ = (show(volts, "V", 6) for volts in (least, most, low, high))
+                into = show(drives, "ohm") if drives else "an open circuit"
+                return f"it would swing from {least_} to {most_} into {into}, outside {whose}, {low_} to {high_}"
+        return ""
+
+    def _prepare(self) -> None:
+        self._set("output", False)
+        super()._prepare()
+
+    def _apply(self, changes: State, wanted: State) -> None:
+        try:
+            if self._runs_as_set() and wanted.get("output") and self._only_live(wanted):
+                self._retune(self._waveform(self._wanted), self._waveform(wanted))
+                self._verify(wanted)
+                return
+            self._set("output", False)
+            if changes != self.safe_state and self._could_run(wanted):  # else it waits for the rest
+                self._program(self._waveform(wanted))
+                self._verify(wanted)
+                if wanted.get("output"):
+                    self._set("output", True)
+        except InstrumentError:
+            if self.connected:  # a value out of range has been clipped and applied
+                self._make_safe()
+            raise
+
+    def _could_run(self, state: State) -> bool:
+        try:
+            self.check_state({**state, "output": True})
+        except InputError:
+            return False
+        return True
+
+    def _runs_as_set(self) -> bool:
+        if not (self._wanted.get("output") and self._get("output")):
+            return False
+        return all(self._near(name, value, self._get(name)) for name, value in self._waveform(self._wanted).items())
+
+    def _only_live(self, wanted: State) -> bool:
+        before, after = self._waveform(self._wanted), self._waveform(wanted)
+        changed = {name for name in {*before, *after} if before.get(name) != after.get(name)}
+        return changed <= set(_LIVE) and not ("frequency" in changed and wanted["shape"] in _TIMING)
+
+    def _retune(self, before: State, after: State) -> None:
+        """The rest moves at the smaller amplitude, so that each state lies within the first or the last."""
+        order = ["frequency", "offset"]
+        order.insert(0 if after["amplitude"] < before["amplitude"] else 2, "amplitude")
+        for name in order:
+            if after[name] != before[name]:
+                self._set(name, after[name])
+
+    def _verify(self, wanted: State) -> None:
+        """One setting can move another, so all are read back at the end."""
+        asked = self._waveform(wanted)
+        found = {name: self._get(name) for name in asked}
+        self._confirm()
+        for name, value in asked.items():
+            self._compare(name, value, found[name])
+        if excess := self._excess(found):
+            raise InstrumentError(f"{self.name}: as it has rounded the levels, {excess}")
+
+    def _near(self, name: str, asked: Any, found: Any) -> bool:
+        if not isinstance(asked, float) or not isinstance(found, float):
+            return bool(asked == found)
+        return math.isclose(asked, found, rel_tol=_ROUNDING, abs_tol=1e-4 if name == "offset" else 0)
+
+    def _compare(self, name: str, asked: Any, found: Any) -> None:
+        if not self._near(name, asked, found):
+            is_, not_ = map(self.settings[name].show, (found, asked))
+            raise InstrumentError(f"{self.name}: {name} is {is_}, not the {not_} asked for")
+        super()._compare(name, asked, found)
+
+    def _make_safe(self) -> None:
+        self._put("output", False)
+        self._compare("output", False, self._get("output"))
+        self._wanted["output"] = False
+        self._start_afresh()
+
+    def _program(self, waveform: State) -> None:
+        """With the output off, go from any state to this one."""
+        raise NotImplementedError

@@ -1,0 +1,246 @@
+"""Keysight 33622A waveform generator. Bursts, sweeps and modulation are settings only."""
+
+from __future__ import annotations
+
+import math
+import re
+from typing import Any
+
+import numpy as np
+
+from labctl.sim_instruments.instruments.base import SIMULATORS
+from labctl.sim_instruments.instruments.commands import BOOLEAN, Choice, Part, Real, Refusal, Setting, command
+from labctl.sim_instruments.instruments.scpi import Scpi
+from labctl.sim_instruments.scenes.base import Z0, Phasors, Reals
+from labctl.sim_instruments.scenes.signals import SILENCE, SYNC, Periodic
+
+_TOP = {"SQU": 100e6, "PULS": 100e6, "TRI": 800e3, "RAMP": 800e3}  # Hz; else 120 MHz
+_PEAK = 10.0  # volts, unloaded
+_FASTEST_EDGE, _NARROWEST = 2.9e-9, 5e-9
+_RISE = 2.563  # of a Gaussian edge, 10 to 90 %, in standard deviations
+_UPLOAD = re.compile(rb"DATA:ARB\w*(:DAC)?\s+[^,\n]+,\s*(#([1-9]))", re.IGNORECASE)
+_INFINITE = 9.9e37
+
+
+class _Clipped:
+    """A number that is taken whatever its size. The channel clips it."""
+
+    def __init__(self, low: float, high: float, unit: str = "") -> None:
+        self.low, self.high, self.unit = low, high, unit
+
+    def parse(self, text: str) -> float:
+        ends = {"MIN": self.low, "MAX": self.high, "INF": _INFINITE}
+        return ends[text.upper()[:3]] if text.upper()[:3] in ends else Real(unit=self.unit).parse(text)
+
+
+def _number(header: str, name: str, preset: float) -> Setting[float]:
+    return Setting(header, lambda channel: channel.ranges()[name], preset)
+
+
+class Channel(Part):
+    """Amplitude and offset are held as displayed: into `load`."""
+
+    shape = Setting("[SOURce#]:FUNCtion", Choice("SINusoid|SQUare|TRIangle|RAMP|PULSe|PRBS|NOISe|ARB|DC"), "SIN")
+    frequency = _number("[SOURce#]:FREQuency", "frequency", 1e3)
+    amplitude = _number("[SOURce#]:VOLTage", "amplitude", 0.1)
+    offset = _number("[SOURce#]:VOLTage:OFFSet", "offset", 0.0)
+    load = _number("OUTPut#:LOAD", "load", 50.0)
+    width = _number("[SOURce#]:FUNCtion:PULSe:WIDTh", "width", 1e-4)
+    edge = _number("[SOURce#]:FUNCtion:PULSe:TRANsition[:BOTH|LEADing|TRAiling]", "edge", 4e-9)
+    duty = _number("[SOURce#]:FUNCtion:SQUare:DCYCle", "duty", 50.0)
+    symmetry = _number("[SOURce#]:FUNCtion:RAMP:SYMMetry", "symmetry", 100.0)
+    phase = _number("[SOURce#]:PHASe", "phase", 0.0)
+    rate = _number("[SOURce#]:FUNCtion:ARBitrary:SRATe", "rate", 40e3)
+    arb_filter = Setting("[SOURce#]:FUNCtion:ARBitrary:FILTer", Choice("NORMal|STEP|OFF"), "STEP")
+    unit = Setting("[SOURce#]:VOLTage:UNIT", Choice("VPP|VRMS|DBM"), "VPP")
+    limited = Setting("[SOURce#]:VOLTage:LIMit:STATe", BOOLEAN, False)
+    limit_high = Setting("[SOURce#]:VOLTage:LIMit:HIGH", Real(-_PEAK, _PEAK, "V"), 5.0)
+    limit_low = Setting("[SOURce#]:VOLTage:LIMit:LOW", Real(-_PEAK, _PEAK, "V"), -5.0)
+    output = Setting("OUTPut#[:STATe]", BOOLEAN, False)
+    polarity = Setting("OUTPut#:POLarity", Choice("NORMal|INVerted"), "NORM")
+    tracking = Setting("[SOURce#]:TRACk", Choice("ON|OFF|INVerted"), "OFF")
+    mode = Setting("[SOURce#]:FREQuency:MODE", Choice("CW|LIST|SWEep|FIXed"), "CW")
+    burst = Setting("[SOURce#]:BURSt:STATe", BOOLEAN, False)
+    modulated = Setting("[SOURce#]:AM|FM|PM|FSKey|BPSK|PWM|SUM:STATe", BOOLEAN, False)
+    trigger = Setting("TRIGger#:SOURce", Choice("IMMediate|EXTernal|TIMer|BUS"), "IMM")
+
+    def __init__(self, generator: Keysight33622a) -> None:
+        self.generator = generator
+        self.values = {}
+        self.waveforms: dict[str, Reals] = {}
+        self.selected = "EXP_RISE"
+
+    @property
+    def share(self) -> float:
+        return self.load / (self.load + Z0)
+
+    @property
+    def vpp(self) -> float:
+        """Other units are converted as for a sine."""
+        if self.unit == "VPP":
+            return self.amplitude
+        return 8**0.5 * (self.amplitude if self.unit == "VRMS" else math.sqrt(1e-3 * 10 ** (self.amplitude / 10) * Z0))
+
+    def ranges(self) -> dict[str, _Clipped]:
+        high, low = _PEAK * self.share, -_PEAK * self.share
+        if self.limited:
+            high, low = min(high, self.limit_high), max(low, self.limit_low)
+        swing = 2 * min(high - self.offset, self.offset - low)
+        if self.shape == "SIN" and self.frequency > 60e6:
+            swing = min(swing, (8 if self.frequency > 80e6 else 16) * self.share)
+        period = 1 / self.frequency if self.shape == "PULS" else 1e6
+        shortest = max(_NARROWEST, 1.25 * self.edge)
+        return {
+            "load": _Clipped(1, _INFINITE if self.load == _INFINITE else 10e3, "OHM"),
+            "frequency": _Clipped(1e-6, _TOP.get(self.shape, 120e6), "HZ"),
+            "amplitude": _Clipped(self._shown(2e-3 * self.share), self._shown(swing), "V"),
+            "offset": _Clipped(low + self.vpp / 2, high - self.vpp / 2, "V"),
+            "edge": _Clipped(_FASTEST_EDGE, min(1e-6, 0.8 * self.width, 0.4 * period), "S"),
+            "width": _Clipped(shortest, period - shortest, "S"),
+            "duty": _Clipped(0.01, 99.99),
+            "symmetry": _Clipped(0, 100),
+            "phase": _Clipped(-360, 360, "DEG"),
+            "rate": _Clipped(1e-6, 250e6 if self.arb_filter == "OFF" else 1e9),
+        }
+
+    def adjust(self, name: str, value: Any) -> None:
+        """A value out of range is clipped and applied, and so is any other that no longer fits."""
+        share, vpp = self.share, self.vpp
+        self.values[name] = value
+        clipped = self._clip(name)
+        if name in ("load", "unit"):  # the display moves, not the output
+            self.amplitude, self.offset = self._shown(vpp * self.share / share), self.offset * self.share / share
+        conflicts = [other for other in self.ranges() if self._clip(other)]
+        self.generator.note_levels()
+        if clipped or conflicts:
+            raise Refusal(-222, "value clipped to limit") if clipped else Refusal(-221, f"{conflicts[0]} changed")
+
+    def _clip(self, name: str) -> bool:
+        if not (allowed := self.ranges().get(name)):
+            return False
+        value = getattr(self, name)
+        inside = min(max(value, allowed.low), allowed.high)
+        self.values[name] = inside
+        return not math.isclose(value, inside, rel_tol=1e-9, abs_tol=1e-13)
+
+    def _shown(self, vpp: float) -> float:
+        rms = max(vpp, 1e-9) / 8**0.5
+        return {"VPP": vpp, "VRMS": rms, "DBM": 10 * math.log10(rms**2 / Z0 / 1e-3)}[self.unit]
+
+    @command("[SOURce#]:APPLy:SINusoid")
+    def apply_sine(self, frequency: str = "1e3", amplitude: str = "0.1", offset: str = "0") -> None:
+        self.values |= {"shape": "SIN", "offset": 0.0, "modulated": False, "burst": False, "output": True}
+        for name, text in (("frequency", frequency), ("amplitude", amplitude), ("offset", offset)):
+            self.adjust(name, self.ranges()[name].parse(text))
+
+    @command("[SOURce#]:DATA:VOLatile:CLEar")
+    def clear_waveforms(self) -> None:
+        self.waveforms, self.selected = {}, "EXP_RISE"
+
+    @command("[SOURce#]:DATA:ARBitrary")
+    def upload(self, name: str, *samples: str, full_scale: float = 1.0) -> None:
+        name = name.strip("\"'").upper()
+        if name in self.waveforms:
+            raise Refusal(786, "Specified arb waveform already exists")
+        if len(name) > 12 or len(samples) < 32:
+            raise Refusal(-224, "a name has up to 12 characters, and a waveform 32 points or more")
+        self.waveforms[name] = np.array([Real(-full_scale, full_scale).parse(text) for text in samples]) / full_scale
+
+    @command("[SOURce#]:DATA:ARBitrary:DAC")
+    def upload_codes(self, name: str, *codes: str) -> None:
+        self.upload(name, *codes, full_scale=32767)
+
+    @command("[SOURce#]:FUNCtion:ARBitrary")
+    def select(self, name: str) -> None:
+        if (name := name.strip("\"'").upper()) not in self.waveforms:
+            raise Refusal(785, "Specified arb waveform does not exist")
+        self.selected = name
+
+    @command("[SOURce#]:FUNCtion:ARBitrary?")
+    def selection(self) -> str:
+        return f'"{self.selected}"'
+
+    def signal(self, sync: bool = False) -> Periodic:
+        """Unloaded. A period starts with the rising edge, or with a sine's or ramp's rise through its middle."""
+        samples = self.waveforms.get(self.selected, np.linspace(-1, 1, 250))
+        frequency = self.rate / len(samples) if self.shape == "ARB" else self.frequency
+        k = np.arange(int(min(1e9 / frequency, 2**14)) + 2)
+        phasors = _pulse(k, 0.5) if sync else self._harmonics(k, samples)
+        if self.shape != "SIN" or sync:  # edges are never sharper than the harmonics kept can draw
+            sigma = max((self.edge if self.shape == "PULS" else _FASTEST_EDGE) / _RISE * frequency, 0.7 / len(k))
+            phasors *= np.exp(-2 * (np.pi * sigma * k) ** 2)
+        phasors *= np.exp(1j * np.radians(self.phase) * k)
+        if sync:
+            return Periodic(frequency, 1.5 * (phasors + (k == 0)))
+        sign = -1 if self.polarity == "INV" else 1
+        return Periodic(frequency, (sign * self.vpp / 2 * phasors + self.offset * (k == 0)) / self.share)
+
+    def _harmonics(self, k: Any, samples: Reals) -> Phasors:
+        """Of the shape, between -1 and 1."""
+        if self.shape in ("SQU", "PULS"):
+            return _pulse(k, self.duty / 100 if self.shape == "SQU" else self.width * self.frequency)
+        if self.shape in ("TRI", "RAMP"):
+            rising = 0.5 if self.shape == "TRI" else min(self.symmetry / 100, 1 - 1e-6)
+            return np.asarray(-2j * np.sinc(k * rising) / (np.pi * np.maximum(k, 1) * (1 - rising)) * (k > 0))
+        if self.shape == "ARB":  # each sample is held for its time
+            count = len(samples)
+            return np.asarray(np.fft.fft(samples)[k % count] * np.sinc(k / count) * (1 + (k > 0)) / count)
+        return np.asarray(-1j * (k == 1) * (self.shape == "SIN"))
+
+
+def _pulse(k: Any, duty: float) -> Phasors:
+    return np.asarray(np.where(k, 4 * duty * np.sinc(k * duty) * np.exp(-1j * np.pi * k * duty), 2 * duty - 1))
+
+
+@SIMULATORS.register("keysight-33622a")
+class Keysight33622a(Scpi):
+    identity = "Agilent Technologies,33622A,MY59{serial},A.02.03-3.15-03-64-02"
+    no_error = '+0,"No error"'
+    queue_length = 20
+    parts = (Channel,)
+
+    order = Setting("FORMat:BORDer", Choice("NORMal|SWAPped"), "NORM")
+    sync = Setting("OUTPut:SYNC", BOOLEAN, True)
+
+    def build(self) -> None:
+        self.extremes = [0.0, 0.0]  # the lowest and highest unloaded voltage that it has ever put out
+
+    def reset(self) -> None:
+        super().reset()
+        self.channels = {number: Channel(self) for number in (1, 2)}
+
+    def part(self, number: int) -> Channel:
+        if number not in self.channels:
+            raise Refusal(-114)
+        return self.channels[number]
+
+    def show_real(self, value: float) -> str:
+        return f"{value:+.15E}"
+
+    def live(self) -> bool:
+        return any(channel.output for channel in self.channels.values()) and not self.suffers("power_cycle")
+
+    def note_levels(self) -> None:
+        for channel in self.channels.values():
+            if channel.output:
+                levels = [(channel.offset + sign * channel.vpp / 2) / channel.share for sign in (-1, 1)]
+                self.extremes = [min(self.extremes[0], levels[0]), max(self.extremes[1], levels[1])]
+
+    def emf(self, channel: int) -> Periodic:
+        on = self.sync if channel == SYNC else self.channels[channel].output
+        if not on or self.suffers("power_cycle"):
+            return SILENCE
+        return self.channels[1].signal(sync=True) if channel == SYNC else self.channels[channel].signal()
+
+    def take_message(self, received: bytearray) -> bytes | None:
+        """An uploaded block, which may hold line feeds, becomes the list of numbers that it stands for."""
+        if (upload := _UPLOAD.search(received)) and b"\n" not in received[: upload.start()]:
+            begin = upload.end() + int(upload[3])
+            size = bytes(received[upload.end() : begin])
+            if len(received) < begin or (size.isdigit() and len(received) < begin + int(size)):
+                return None
+            kind = np.dtype(("<" if self.order == "SWAP" else ">") + ("i2" if upload[1] else "f4"))
+            if size.isdigit():
+                samples = np.frombuffer(bytes(received[begin:]), kind, int(size) // kind.itemsize)
+                received[upload.start(2) : begin + int(size)] = ",".join(map(str, samples.tolist())).encode()
+        return super().take_message(received)

@@ -1,0 +1,265 @@
+"""Rohde & Schwarz RTO2044 oscilloscope. Every input is periodic, and is taken as it is when an acquisition starts."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from labctl.sim_instruments.instruments.base import INSTANT, SIMULATORS
+from labctl.sim_instruments.instruments.commands import (
+    BOOLEAN,
+    Choice,
+    Integer,
+    Part,
+    Real,
+    Refusal,
+    Setting,
+    command,
+)
+from labctl.sim_instruments.instruments.scpi import Scpi, block
+from labctl.sim_instruments.scenes.base import Z0, Phasors, Reals
+from labctl.sim_instruments.scenes.signals import SILENCE, SYNC, Periodic, scope_inputs
+
+_DIVISIONS = 10
+_LEVELS = 253  # of the converter, across the screen
+_BLIND = 1e-4  # seconds after each acquisition
+_AUTO_WAIT = 0.2
+_BANDS = {"FULL": 4e9, "B800": 800e6, "B200": 200e6, "B20": 20e6}
+_AC_CORNER = 7.0  # Hz
+_FORMATS = {"REAL,32": "f4", "INT,8": "i1", "INT,16": "i2"}
+
+
+class _Record(NamedTuple):
+    start: float
+    stop: float
+    volts: Reals  # [sample, value]
+    clipped: bool
+
+
+class Channel(Part):
+    on = Setting("CHANnel#:STATe", BOOLEAN, False)
+    coupling = Setting("CHANnel#:COUPling", Choice("DC|DCLimit|AC"), "DCL")
+    scale = Setting[float]("CHANnel#:SCALe", lambda self: Real(1e-3, self.coarsest, "V"), 0.05)
+    position = Setting("CHANnel#:POSition", Real(-5, 5), 0.0)
+    offset = Setting("CHANnel#:OFFSet", Real(-100, 100, "V"), 0.0)
+    band = Setting("CHANnel#:BANDwidth", Choice("|".join(_BANDS)), "FULL")
+    grounded = Setting("CHANnel#:GND", BOOLEAN, False)
+    inverted = Setting("CHANnel#:INVert", BOOLEAN, False)
+    impedance = Setting("CHANnel#:IMPedance", Real(0.1, 100e3, "OHM"), 50.0)  # only for power figures
+    arithmetic = Setting("CHANnel#[:WAVeform]:ARIThmetics", Choice("OFF|AVERage|ENVelope"), "OFF")
+
+    def __init__(self, scope: RsRto, number: int) -> None:
+        self.scope = scope
+        self.values = {"on": number == 1}
+        self.record: _Record | None = None
+
+    @property
+    def coarsest(self) -> float:
+        return 1.0 if self.coupling == "DC" else 10.0
+
+    @property
+    def middle(self) -> float:
+        return self.offset - self.scale * self.position
+
+    def adjust(self, name: str, value: Any) -> None:
+        super().adjust(name, value)
+        self.scale = min(self.scale, self.coarsest)
+        self.record = None
+
+    @command("CHANnel#:RANGe")
+    def set_range(self, text: str) -> None:
+        self.adjust("scale", Real(1e-3 * _DIVISIONS, self.coarsest * _DIVISIONS, "V").parse(text) / _DIVISIONS)
+
+    @command("CHANnel#:RANGe?")
+    def get_range(self) -> float:
+        return self.scale * _DIVISIONS
+
+    @command("CHANnel#:OVERload?")
+    def overloaded(self) -> bool:
+        return bool(self.record and self.record.clipped)
+
+    @command("CHANnel#[:WAVeform]:DATA:HEADer?")
+    def header(self) -> tuple[float | int, ...]:
+        record = self._finished()
+        return (record.start, record.stop, *record.volts.shape)
+
+    @command("CHANnel#[:WAVeform]:DATA[:VALues]?")
+    def data(self) -> bytes | list[float]:
+        record, scope = self._finished(), self.scope
+        values = record.volts
+        if scope.form.startswith("INT"):
+            levels = _LEVELS * (256 if scope.form == "INT,16" else 1)
+            values = np.rint((values - self.middle) * levels / (self.scale * _DIVISIONS))
+        elif scope.with_times:
+            values = np.column_stack((np.linspace(record.start, record.stop, len(values), endpoint=False), values))
+        if scope.form not in _FORMATS:
+            return list(map(float, values.ravel()))
+        order = ">" if scope.order == "MSBF" and scope.form == "INT,16" else "<"
+        return block(values.astype(order + _FORMATS[scope.form]).tobytes())
+
+    def response(self, frequency: Reals) -> Phasors:
+        blocked = 1j * frequency / (1j * frequency + _AC_CORNER) if self.coupling == "AC" else 1.0
+        sign = 0.0 if self.grounded else -1.0 if self.inverted else 1.0
+        return np.asarray(sign * blocked * 2 ** (-0.5 * (frequency / _BANDS[self.band]) ** 2), complex)
+
+    def digitise(self, volts: Reals, count: int, start: float, stop: float) -> None:
+        """Noise dithers the converter, so that an average is finer than its steps."""
+        count, step = count if self.arithmetic == "AVER" else 1, self.scale * _DIVISIONS / _LEVELS
+        noise = self.scope.complex_noise(len(volts)).real * math.hypot(2e-4, step) / math.sqrt(count)
+        codes = (volts + noise - self.middle) / step
+        codes = np.rint(codes) if count == 1 and noise.any() else codes
+        held = self.middle + step * np.clip(codes, -127, 127)
+        width = 2 if self.arithmetic == "ENV" else 1
+        self.record = _Record(start, stop, np.tile(held[:, None], width), bool(np.abs(codes).max() > 127))
+
+    def _finished(self) -> _Record:
+        if self.scope.running:
+            self.scope.acquire()
+        if self.record is None or self.scope.busy():
+            raise Refusal(-230)
+        return self.record
+
+
+@SIMULATORS.register("rs-rto")
+class RsRto(Scpi):
+    identity = "Rohde&Schwarz,RTO,1329.7002k44/{serial},3.70.1.0"
+    parts = (Channel,)
+
+    scale = Setting("TIMebase:SCALe", Real(25e-12, 1e4, "S"), 10e-9)
+    centre = Setting("TIMebase:HORizontal:POSition", Real(-1e5, 1e5, "S"), 0.0)
+    points = Setting("ACQuire:POINts[:VALue]", Integer(1000, 50_000_000), 1000)
+    constant = Setting("ACQuire:POINts:AUTO", Choice("RESolution|RECLength"), "RES")
+    count = Setting("ACQuire:COUNt", Integer(1, 16777215), 1)
+    source = Setting("TRIGger:SOURce", Choice("CHANnel1|CHANnel2|CHANnel3|CHANnel4|EXTernanalog"), "CHAN1")
+    trigger_type = Setting("TRIGger:TYPE", Choice("EDGE"), "EDGE")
+    slope = Setting("TRIGger:EDGE:SLOPe", Choice("POSitive|NEGative|EITHer"), "POS")
+    mode = Setting("TRIGger:MODE", Choice("AUTO|NORMal|FREerun"), "AUTO")
+    order = Setting("FORMat:BORDer", Choice("LSBFirst|MSBFirst"), "LSBF")
+    with_times = Setting("EXPort:WAVeform:INCXvalues", BOOLEAN, False)
+    multichannel = Setting("EXPort:WAVeform:MULTichannel", BOOLEAN, False)
+    display = Setting("SYSTem:DISPlay:UPDate", BOOLEAN, False)
+
+    def reset(self) -> None:
+        super().reset()
+        self.channels = {number: Channel(self, number) for number in (1, 2, 3, 4)}
+        self.levels = dict.fromkeys((*self.channels, SYNC), 0.0)
+        self.form, self.running = "ASC,0", True
+        self._began, self._cycle, self._taken = 0.0, math.inf, 0
+
+    def part(self, number: int) -> Channel:
+        if number not in self.channels:
+            raise Refusal(-114)
+        return self.channels[number]
+
+    def adjust(self, name: str, value: Any) -> None:
+        if name == "scale" and self.constant == "RES":
+            self.points = int(min(max(self.points * value / self.scale, 1000), 1_000_000))
+        super().adjust(name, value + value % 2 if name == "points" else value)
+
+    def polled(self, until: float) -> None:
+        super().polled(min(until, self.now() + 1))
+
+    @command("TIMebase:RANGe")
+    def set_span(self, text: str) -> None:
+        self.adjust("scale", Real(25e-12 * _DIVISIONS, 1e4 * _DIVISIONS, "S").parse(text) / _DIVISIONS)
+
+    @command("TIMebase:RANGe?")
+    def span(self) -> float:
+        return self.scale * _DIVISIONS
+
+    @command("TIMebase:DIVisions?")
+    def divisions(self) -> int:
+        return _DIVISIONS
+
+    @command("ACQuire:SRATe?")
+    def sample_rate(self) -> float:
+        return self.points / self.span()
+
+    @command("DIAGnostic:SERVice:WFAModel?")
+    def model(self) -> str:
+        return "RTO2044"
+
+    @command("TRIGger:LEVel#[:VALue]")
+    def set_level(self, number: int, text: str) -> None:
+        self.level(number)
+        self.levels[number] = Real(-100, 100, "V").parse(text)
+
+    @command("TRIGger:LEVel#[:VALue]?")
+    def level(self, number: int) -> float:
+        if number not in self.levels:
+            raise Refusal(-114)
+        return self.levels[number]
+
+    @command("FORMat[:DATA]")
+    def set_form(self, kind: str, bits: str = "0") -> None:
+        form = f"{Choice('ASCii|REAL|INTeger').parse(kind)},{bits}"
+        if form not in (*_FORMATS, "ASC,0"):
+            raise Refusal(-224)
+        self.form = form
+
+    @command("FORMat[:DATA]?")
+    def get_form(self) -> str:
+        return self.form
+
+    @command("RUN")
+    def run(self) -> None:
+        self.running = True
+
+    @command("STOP")
+    def stop(self) -> None:
+        self._taken = self.acquired()
+        self.running, self.busy_until = False, 0.0
+
+    @command("SINGle", "RUNSingle")
+    def single(self) -> None:
+        self.running, self._began, self._taken = False, self.now(), self.count
+        self._cycle = self.acquire()
+        self.busy_until = self._began + self.count * self._cycle
+
+    @command("TRIGger:FORCe")
+    def force(self) -> None:
+        if math.isinf(self.busy_until):
+            self.busy_until = self.now() + self.acquire(forced=True)
+
+    @command("ACQuire:CURRent?")
+    def acquired(self) -> int:
+        return int((self.now() - self._began + INSTANT) / self._cycle) if self.busy() else self._taken
+
+    @command("STATus:OPERation:CONDition?")
+    def operation(self) -> int:
+        return 8 if math.isinf(self.busy_until) else 16 * self.busy()
+
+    def acquire(self, forced: bool = False) -> float:
+        """Fill the records. Returns the time that each acquisition takes: for ever, if no trigger comes."""
+        ohms = {number: Z0 if channel.coupling == "DC" else 1e6 for number, channel in self.channels.items()}
+        signals = scope_inputs(self.scene, ohms)
+        for number, channel in self.channels.items():
+            signals[number], channel.record = signals[number].filtered(channel.response), None
+        source = SYNC if self.source == "EXT" else int(self.source[-1])
+        edge = None if self.mode == "FRE" else self._edge(signals[source], self.levels[source])
+        seconds, period = self.span() + _BLIND, 1 / signals[source].frequency
+        if edge is None and self.mode == "NORM" and not forced:
+            return math.inf
+        start, stop = self.centre - self.span() / 2, self.centre + self.span() / 2
+        times = np.linspace(start, stop, self.points, endpoint=False) + (self.noise(1.0) if edge is None else edge)
+        for number, channel in self.channels.items():
+            signal = signals[number]
+            if edge is None and channel.arithmetic == "AVER" and self.count > 1:  # only the mean survives
+                signal = Periodic(SILENCE.frequency, np.append(signal.phasors[0], 0))
+            if channel.on:
+                channel.digitise(signal.at(times), self.count, start, stop)
+        if edge is None:
+            return seconds + _AUTO_WAIT * (self.mode == "AUTO")
+        return math.ceil(seconds / period) * period
+
+    def _edge(self, signal: Periodic, level: float) -> float | None:
+        """The time in a period at which the trigger fires."""
+        before, after = signal.cycle - level, np.roll(signal.cycle, -1) - level
+        rising, falling = (before < 0) & (after >= 0), (before > 0) & (after <= 0)
+        found = np.flatnonzero({"POS": rising, "NEG": falling, "EITH": rising | falling}[self.slope])
+        if not found.size or np.ptp(before) < 1e-4:
+            return None
+        at = found[np.argmax(np.abs(after - before)[found])]
+        return float((at + before[at] / (before[at] - after[at])) / (len(before) * signal.frequency))
