@@ -16,6 +16,7 @@ from labctl.analysis.devices.scatter import Array, local_noise, roughness
 FEWEST_POINTS = 6
 _WIDTHS = (0.4, 0.8, 1.5, 3.0, 6.0, np.inf)  # of the fits above the knee, in thresholds
 _MODEL_ERROR = 1e-3  # no knee is trusted further than this part of the light at twice threshold
+_FOR_PHYSICS = 8.0  # the misfit by which another knee must beat that of the rate equations
 _LEAST_SLOPE_GAIN = 4.0  # a light-emitting diode stays under this
 _STRAIGHT = 0.1  # the linear range keeps this close to the lasing line
 _NO_KNEE = "the light has no knee: an LED, or a sweep wholly above or below threshold"
@@ -63,6 +64,13 @@ class _Knee(NamedTuple):
     def slope(self) -> float:
         return float(self.values[3] + self.values[4])
 
+    @property
+    def head_start(self) -> float:
+        """Spontaneous emission into the mode lifts the lasing line, which so reaches zero before the gain meets the
+        loss. In the rate equations that is at least the knee's width squared over four thresholds."""
+        centre, width = self.values[:2]
+        return float(width**2 / (4 * centre)) if self.shape is _hyperbola and centre > abs(width) else 0.0
+
     def threshold(self, first: float) -> float:
         """Where the lasing line meets the spontaneous one, or the level of the `first` point if that is higher."""
         centre, _, dark, spontaneous = self.values[:4]
@@ -90,22 +98,48 @@ def _fit_knee(shape: Callable[[Array, float], Array], x: Array, y: Array, noise:
     return knee._replace(uncertainty=float(np.sqrt(variance)))
 
 
-def _widest_knee(x: Array, y: Array, noise: Array) -> _Knee:
+class _Estimate(NamedTuple):
+    """From the first `taken` points, over both shapes of knee."""
+
+    knee: _Knee  # the likelier
+    taken: int
+    threshold: float
+    uncertainty: float
+
+
+def _estimate(x: Array, y: Array, noise: Array) -> _Estimate:
+    def doubt(knee: _Knee) -> float:
+        return knee.misfit + _FOR_PHYSICS * (knee.shape is _softplus)
+
+    knees = sorted((_fit_knee(shape, x, y, noise) for shape in (_hyperbola, _softplus)), key=doubt)
+    rows = [(doubt(k), k.threshold(x[0]) + k.head_start, k.uncertainty) for k in knees if np.isfinite(k.misfit)]
+    if not rows:
+        return _Estimate(knees[0], x.size, np.nan, np.inf)
+    doubts, threshold, own = np.transpose(rows)
+    # Half the usual exponent, since neither shape is the whole truth.
+    weights = np.exp((doubts[0] - doubts) / (4 * max(knees[0].misfit / x.size, 1)))
+    mean = np.average(threshold, weights=weights)
+    return _Estimate(knees[0], x.size, mean, np.sqrt(np.average(own**2 + (threshold - mean) ** 2, weights=weights)))
+
+
+def _widest_estimate(x: Array, y: Array, noise: Array) -> _Estimate:
     fewest = min(int(np.searchsorted(x, 1.0)) + 4, x.size)
     counts = sorted({max(int(np.searchsorted(x, 1 + width)), fewest) for width in _WIDTHS})
-    accepted: list[tuple[_Knee, int]] = []
+    accepted: list[_Estimate] = []
     for count in counts:
-        fits = (_fit_knee(shape, x[:count], y[:count], noise[:count]) for shape in (_hyperbola, _softplus))
-        knee = min(fits, key=lambda fit: fit.misfit + 12 * (fit.shape is _softplus))  # physics, unless clearly wrong
+        wider = _estimate(x[:count], y[:count], noise[:count])
         if accepted:
-            last, taken = accepted[-1]
-            added = count - taken
-            strays = knee.misfit - last.misfit > (2 * added + 8) * max(last.misfit / taken, 1)
-            if strays or abs(knee.threshold(x[0]) - last.threshold(x[0])) > 3 * last.uncertainty:
+            last = accepted[-1]
+            allowed = (2 * (count - last.taken) + 8) * max(last.knee.misfit / last.taken, 1)
+            strays = wider.knee.misfit - last.knee.misfit > allowed
+            if strays or abs(wider.threshold - last.threshold) > 3 * last.uncertainty:
                 break
-        if np.isfinite(knee.misfit) or count == counts[-1]:
-            accepted.append((knee, count))
-    return accepted[-1][0]
+        if np.isfinite(wider.knee.misfit) or count == counts[-1]:
+            accepted.append(wider)
+    widest = accepted[-1]
+    # A kink too slight to stop the widening still pulls on it. What noise cannot explain of that pull is uncertain.
+    pulls = [(each.threshold - widest.threshold) ** 2 - 2 * each.uncertainty**2 for each in accepted]
+    return widest._replace(uncertainty=np.sqrt(widest.uncertainty**2 + max(0, *pulls)))
 
 
 def _first_guess(current: Array, light: Array) -> tuple[float, float]:
@@ -227,14 +261,14 @@ def _light_curve(current: Array, light: Array) -> Curve:
     x, y = current / corner, (light - floor) / (slope * corner)
     noise = np.hypot(noise / (slope * corner), _MODEL_ERROR * np.maximum(y, 1))
     rising = slice(peak + 1 if np.isnan(curve.rollover) else max(points_up_to(0.8, 1), guessed))
-    knee = _widest_knee(x[rising], y[rising], noise[rising])
+    knee, _, threshold, uncertainty = _widest_estimate(x[rising], y[rising], noise[rising])
     if not _lases(knee, x[rising], y[rising], noise[rising]):
         return curve
     low, high = (corner * end for end in _linear_range(x[: peak + 1], y[: peak + 1], noise[: peak + 1], knee))
     if np.isnan(low) and y[peak] > knee.light(x[peak]):  # it never straightens, but goes on getting steeper
         return curve
-    # The usual definitions of threshold differ by about a tenth of the knee's width.
-    threshold, uncertainty = corner * knee.threshold(x[0]), corner * np.hypot(knee.uncertainty, 0.1 * knee.values[1])
+    # The softer the knee, the more its place rests on its shape.
+    threshold, uncertainty = corner * threshold, corner * np.hypot(uncertainty, 0.04 * knee.values[1])
     return Curve(threshold, uncertainty, slope * knee.slope, low, high, (low + high) / 2, curve.rollover)
 
 

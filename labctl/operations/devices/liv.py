@@ -14,7 +14,8 @@ from labctl.operations.base import OPERATIONS, Context, Input, Operation
 from labctl.operations.devices._points import unflagged, warn_at, warn_of_flagged
 from labctl.operations.traces import flag
 
-_GOOD_ENOUGH = 0.05  # a threshold less certain than this part of itself draws a warning
+_GOOD_ENOUGH = 0.05  # a threshold that may be off by more than this part of itself draws a warning
+_COVERAGE = 3.0  # standard uncertainties
 
 
 def _real(data: xr.Dataset, name: str, allowed: tuple[str, ...]) -> xr.DataArray:
@@ -31,8 +32,8 @@ def _real(data: xr.Dataset, name: str, allowed: tuple[str, ...]) -> xr.DataArray
 def _remarks(curve: Curve) -> list[str]:
     if curve.problem:
         return [f"the curve has no threshold: {curve.problem}"]
-    if curve.threshold_uncertainty > _GOOD_ENOUGH * curve.threshold:
-        return ["the threshold is uncertain by more than 5 %; take finer steps around it, or average longer"]
+    if _COVERAGE * curve.threshold_uncertainty > _GOOD_ENOUGH * curve.threshold:
+        return ["the threshold may be off by more than 5 %; take finer steps around it, or average longer"]
     return []
 
 
@@ -86,7 +87,7 @@ class Liv(Operation):
         result = result.assign({n: a.variable for n, a in kept.items() if measured[n].name not in result.coords})
         if current.name not in result.coords:
             result = result.assign_coords({current.name: current.variable})
-        return flag(result, result["threshold"].isnull(), Flag.UNTRUSTED)
+        return flag(result, ~(result["threshold_uncertainty"] <= _GOOD_ENOUGH * result["threshold"]), Flag.UNTRUSTED)
 
     def _axis(self, current: xr.DataArray, power: xr.DataArray) -> str:
         shared = [str(axis) for axis in current.dims if axis in power.dims and current.sizes[axis]]

@@ -34,7 +34,7 @@ def test_the_published_rate_equation_laser():
     assert (threshold, light[60]) == pytest.approx((0.472e-3, 1.825e-3), rel=2e-3)
     result, warnings = liv(sweep(light))
     assert float(result.threshold) == pytest.approx(0.472e-3, abs=2 * float(result.threshold_uncertainty))
-    assert float(result.threshold) == pytest.approx(0.472e-3, rel=0.03)
+    assert float(result.threshold) == pytest.approx(0.472e-3, rel=0.01)
     assert float(result.slope) == pytest.approx(0.718, rel=2e-3)
     assert float(result.dynamic_resistance) == pytest.approx(60 + 0.08 / 3.3e-3, rel=0.03)
     assert (result.slope.units, result.dynamic_resistance.units) == ("W/A", "ohm")
@@ -47,9 +47,23 @@ def test_the_published_rate_equation_laser():
 def test_thresholds_of_hot_noisy_lasers(shape):
     rng = np.random.default_rng(5)
     lights, thresholds = zip(*(random_laser(rng, CURRENT, shape) for _ in range(15)), strict=True)
-    result, warnings = liv(sweep(np.array(lights)))
+    result, _ = liv(sweep(np.array(lights)))
     np.testing.assert_allclose(result.threshold, thresholds, rtol=0.05)
-    assert not warnings
+    assert "flags" not in result
+    assert np.median(result.threshold_uncertainty / result.threshold) < 0.015
+
+
+@pytest.mark.parametrize(("current", "noise"), [(CURRENT, 10), (CURRENT[::4], 5), (CURRENT[::10], 1)])
+def test_a_wrong_threshold_is_never_passed_off_as_right(current, noise):
+    rng, wrong = np.random.default_rng(2), 0
+    for shape in ["rate", "soft", "kinked", "kinked"] * 5:
+        light, threshold = random_laser(rng, current, shape, noise)
+        result, warnings = liv(sweep(light, current))
+        if not abs(float(result.threshold) / threshold - 1) <= 0.05:
+            wrong += 1
+            assert "threshold" in warnings[0]
+        assert ("flags" in result) != bool(result.threshold_uncertainty <= 0.05 * result.threshold)
+    assert wrong
 
 
 def test_rollover_back_to_darkness():
