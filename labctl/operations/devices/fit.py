@@ -103,6 +103,7 @@ class Fit(Operation):
         models = np.full(curves.shape, np.nan, complex)
         for number, fit in fits.items():
             models[number] = response(frequency, fit.values, None)[0]
+        models[..., np.isnan(curves).all(axis=(0, 1))] = np.nan  # without a path, it holds only rounding errors
         remarks = {n: self._remarks(fits.get(n), measured[TERM].values) for n in range(len(curves))}
         warn_at(remarks, points, context)
 

@@ -1,0 +1,53 @@
+name: The voltage probe as a balanced device
+description: Run with bench-voltage-probe.yaml.
+
+parameters:
+  points: 401
+  near_threshold: 0.49 mA  # where the drive that the analyser has can cut the laser off
+
+setup:
+  vna: {start: 10 MHz, stop: 6 GHz, points: $points, power: 10 dBm, if_bandwidth: 100 Hz, correction: on}
+  bias: {mode: current, compliance: 3 V, current: 4 mA, output: on}
+
+steps:
+  - port_pairs:
+      vna: vna
+      ports: 3
+      names: [tip +, tip -, photodetector]
+      do:
+        - measure: {read: [vna.s], as: pairs}
+  # The cables are now on tip - and the photodetector.
+  - set: {vna.if_bandwidth: 1 kHz, vna.averages: 10}
+  - measure: {read: [vna.s], as: drive_on}
+  - set: {vna.output: off}
+  - measure: {read: [vna.s], as: drive_off}
+  - set:
+      vna: {start: 100 MHz, stop: 101 MHz, points: 1, if_bandwidth: 10 Hz, output: on}
+      bias: {current: $near_threshold}
+  - sweep:
+      over: vna.power
+      from: -11 dBm
+      to: 13 dBm
+      step: 2 dB
+      do:
+        - measure: {read: [vna.s], as: driven}
+
+process:
+  probe: {op: combine, input: pairs}
+  modes: {op: mixed_mode, input: probe, balanced: [[1, 2]]}
+  impedance: {op: balanced_impedance, input: modes}
+  rejection: {op: cmrr, input: modes, by: voltages}
+  band: {op: bandwidth, input: modes, parameter: Ssd31, reference: 100 MHz}
+  rejects_up_to: {op: bandwidth, input: {dataset: rejection, variable: cmrr}, above: 15 dB, reference: 100 MHz}
+  noise: {op: snr, input: drive_on, noise: drive_off, parameter: S21}
+  compression: {op: linearity, input: driven, parameter: S21}
+
+expect:
+  - {dataset: impedance, variable: zd_magnitude, where: {frequency: [10 MHz, 50 MHz]}, min: 2050 ohm, max: 2140 ohm}
+  - {dataset: impedance, variable: zc_magnitude, where: {frequency: [10 MHz, 50 MHz]}, min: 515 ohm, max: 535 ohm}
+  # Behind 1 kohm the package's unequal capacitances count for more than they do behind 50 ohm.
+  - {dataset: rejection, variable: cmrr, where: {frequency: [100 MHz, 1 GHz]}, min: 15 dB}
+  - {dataset: band, variable: bandwidth, min: 3 GHz}
+  - {dataset: rejects_up_to, variable: bandwidth, min: 4 GHz}
+  - {dataset: noise, variable: snr, where: {frequency: [10 MHz, 2 GHz]}, min: 55 dB}
+  - {dataset: compression, variable: linear_up_to, min: 3 dBm, max: 10 dBm}
