@@ -156,7 +156,7 @@ def scattered_draws(
             drawn[name] = blend + values[name].variable
             if versions is not None:
                 errors = _laid_out_like(versions[name].variable - given[name].variable, given[name], repeats[name])
-                drawn[name] += xr.where(repeats[name].variable.notnull(), errors, np.nan).mean(axes)
+                drawn[name] += (errors + 0 * repeats[name].variable).mean(axes)  # NaN where one was left out
             drawn[name].attrs = values[name].attrs
         return values.assign(drawn)
 
