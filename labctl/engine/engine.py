@@ -29,6 +29,7 @@ from labctl.steps.runner import Acquisition, Request, Runner, read
 T = TypeVar("T")
 Operator = Callable[[Request], None]
 """Returns when the request has been carried out."""
+_PAUSED = "paused on request, with the sources safe"
 
 
 class Engine(Runner):
@@ -148,16 +149,19 @@ class Engine(Runner):
             self._sleep(self._back_on + self._time_to_settle() - self.now())
 
     def _sleep(self, seconds: float) -> None:
-        if not self._guarding.watches and seconds <= RECHECK:
+        """Guards and a pause have their say each second, also over many short waits."""
+        if self._outage or not (self._guarding.watches or self._control.pause_wanted or seconds > RECHECK):
             self._clock.sleep(seconds)
             return
         end = self.now() + seconds
-        while (left := end - self.now()) > RECHECK and not self._outage:
-            self._clock.sleep(RECHECK)
-            if self._hold_if_needed(None, None, self.now()):
-                end = self.now() + max(left - RECHECK, self._owed)
-                self._owed = 0.0
-        self._clock.sleep(end - self.now())
+        while True:
+            left = end - self.now()
+            self._clock.sleep(min(left, RECHECK))
+            due = left > RECHECK or self._control.pause_wanted or self._guarding.due
+            if due and not self._outage and self._hold_if_needed(None, None, self.now()):
+                end, self._owed = self.now() + max(left - RECHECK, self._owed), 0.0
+            elif left <= RECHECK:
+                return
 
     def watch(self) -> None:
         if self._hold_if_needed(None, None, self.now()):
@@ -168,7 +172,7 @@ class Engine(Runner):
         if trip := self._guarding.tripped(sample, acquisition.instruments if acquisition else ()):
             self._hold(*trip, since)
         elif self._control.pause_wanted and sample is None:
-            self._hold(None, "paused on request, with the sources safe", since)
+            self._hold(None, _PAUSED, since)
         else:
             return False
         return True
@@ -267,7 +271,7 @@ class Engine(Runner):
         if acquisition.buffered and acquisition.dataset in self._described:
             return acquisition.take(self)
         if self._control.pause_wanted:
-            self._hold(None, "paused on request, with the sources safe", 0.0)
+            self._hold(None, _PAUSED, 0.0)
         first_trip = None
         while True:
             self._ready()

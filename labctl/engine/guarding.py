@@ -19,6 +19,12 @@ class Guarding:
         self._run = run
         self._read = read
         self._last_read = dict.fromkeys(range(len(watches)), -math.inf)
+        self._last_look = -math.inf
+
+    @property
+    def due(self) -> bool:
+        """Whether the guards have gone unasked for too long."""
+        return self._run.now() - self._last_look >= RECHECK
 
     def finding(self, watch: Watch, margin: float = 0.0) -> str:
         try:
@@ -29,7 +35,7 @@ class Guarding:
 
     def tripped(self, sample: Sample | None = None, read_from: Sequence[str] = ()) -> tuple[Watch, str] | None:
         """A guard whose reading is in the point just taken costs no time. One that aborts raises."""
-        pausing = None
+        pausing, self._last_look = None, self._run.now()
         for number, watch in enumerate(self.watches):
             test = watch.test
             flags_will_do = not test.has_thresholds and list(read_from[:1]) == [test.instrument]
@@ -51,5 +57,6 @@ class Guarding:
             if self._run.now() - since >= watch.guard.timeout:
                 raise LabctlError(f"a guard waited {show_duration(watch.guard.timeout)} in vain: {finding}")
             sleep(RECHECK)
-            self.tripped()
+            if not watch.guard.make_safe:  # else the others would trip on sources that are off
+                self.tripped()
             finding = self.finding(watch, watch.hysteresis)

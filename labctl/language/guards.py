@@ -6,6 +6,7 @@ from typing import Literal
 from labctl.common import units
 from labctl.common.errors import InputError
 from labctl.common.schema import Duration, Switch
+from labctl.drivers import Instrument
 from labctl.steps import Scope
 from labctl.steps.condition import Condition, Test
 from labctl.steps.points import SetPoint
@@ -35,6 +36,14 @@ class Watch:
     hysteresis: float
 
 
+def _require_readable_when_safe(instrument: Instrument, reading: str) -> None:
+    try:
+        if "output" in instrument.safe_state:
+            instrument.check_readable(instrument.safe_state, [reading])
+    except InputError:
+        raise InputError(f"make_safe switches {instrument.name} off, so its {reading} could never come back") from None
+
+
 def compile_guards(guards: list[Guard], scope: Scope) -> list[Watch]:
     watches = []
     for number, guard in enumerate(guards):
@@ -45,5 +54,8 @@ def compile_guards(guards: list[Guard], scope: Scope) -> list[Watch]:
                 hysteresis = 0.0 if guard.hysteresis is None else units.parse(guard.hysteresis, test.unit)
                 if not 0 <= 2 * hysteresis < test.above - test.below:
                     raise InputError("the hysteresis must be positive, and leave room between the limits")
+            if guard.make_safe:
+                with inner.at("make_safe"):
+                    _require_readable_when_safe(scope.instrument(test.instrument), test.reading)
             watches.append(Watch(guard, test, hysteresis))
     return watches

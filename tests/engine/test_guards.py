@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
 
+from support.lab import LASER_BENCH
+
 BENCH = """\
 instruments:
   lockin: {driver: srs-sr830, address: GPIB0::8::INSTR}
@@ -71,3 +73,37 @@ def test_a_guard_also_watches_while_a_setting_is_regulated(lab):
         outcome = lab.run(lab.sequence(regulate, rest="guards: [{reading: bias.current, above: 2 mA}]"))
         assert simulators.report()["peak_current"] < 2.2e-3
     assert outcome.message.startswith("a guard ended the run")
+
+
+def test_a_guard_watches_a_ramp_that_measures_nothing(lab):
+    steps = "sweep: {over: bias.current, from: 1 mA, to: 7 mA, points: 31, settle: 0.2 s, do: [wait: 0.1 s]}"
+    with lab.served() as simulators:
+        outcome = lab.run(lab.sequence(steps, rest="guards: [{reading: bias.current, above: 2.1 mA}]"))
+        assert simulators.report()["peak_current"] < 3.5e-3
+    assert outcome.message.startswith("a guard ended the run")
+
+
+def test_a_guard_cannot_switch_off_what_it_reads(lab):
+    guard = "guards: [{reading: bias.voltage, above: 2 V, action: pause, make_safe: on}]"
+    result = lab.cli("check", lab.sequence("wait: 1 s", rest=guard), "--bench", lab.bench)
+    assert result.stderr.startswith("sequence.yaml:6: make_safe switches bias off")
+
+
+def test_gaps_do_not_blind_a_guard(lab):
+    fault = "  faults: [{kind: dropped_link, instrument: vna, at: 2 s, duration: 1 h}]\nrecovery: {retries: 0}\n"
+    lab.write("bench.yaml", LASER_BENCH.replace("1 s", "50 ms") + fault)
+    measure = "measure: {read: vna.s, as: s, on_error: skip}"
+    steps = ["wait: 3 s", f"sweep: {{over: bias.current, from: 1 mA, to: 7 mA, points: 7, do: [{measure}]}}"]
+    with lab.served() as simulators:
+        lab.run(lab.sequence(steps, rest="guards: [{reading: bias.current, above: 1.5 mA}]"))
+        assert simulators.report()["peak_current"] == pytest.approx(1e-3)
+    assert len(lab.events("gap")) == 7
+
+
+def test_other_guards_rest_while_one_holds_the_sources_safe(lab):
+    source = "  bias: {driver: keithley-2400, address: GPIB0::24::INSTR, limits: {current: [0 A, 3 mA]}}\n"
+    guards = "[{reading: lockin.r, flag: unlocked, action: pause, make_safe: on}, {reading: bias.current, below: 1 mA}]"
+    lab.write("bench.yaml", BENCH.replace("simulation:", source + "simulation:") + f"guards: {guards}")
+    setup = SETUP + "  bias: {mode: current, compliance: 5 V, current: 2 mA, output: on}\n"
+    outcome = lab.run(lab.sequence(READINGS, setup))
+    assert (outcome.status, outcome.message, len(lab.events("paused"))) == ("done", "", 1)
