@@ -17,6 +17,7 @@ from labctl.common.flags import Flag, describe_flags
 from labctl.common.samples import Sample
 from labctl.db import JournalEntry
 from labctl.drivers import LinkError
+from labctl.engine.asking import Operator
 from labctl.engine.control import POLL, Control
 from labctl.engine.guarding import RECHECK, Guarding
 from labctl.engine.log import Log
@@ -27,8 +28,6 @@ from labctl.language.plan import Plan
 from labctl.steps.runner import Acquisition, Request, Runner, read
 
 T = TypeVar("T")
-Operator = Callable[[Request], None]
-"""Returns when the request has been carried out."""
 _PAUSED = "paused on request, with the sources safe"
 
 

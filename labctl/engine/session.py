@@ -16,10 +16,10 @@ from labctl.common.clock import Clock
 from labctl.common.errors import InputError, LabctlError
 from labctl.db import Database, RunWriter, StoreError
 from labctl.drivers.recording import Recorder, Replay
-from labctl.engine import terminal
+from labctl.engine.asking import Asking, Operator
 from labctl.engine.awake import kept_awake
 from labctl.engine.control import Control, Stopped, WatchedClock
-from labctl.engine.engine import Engine, Operator
+from labctl.engine.engine import Engine
 from labctl.engine.events import Event, Observer, Observers
 from labctl.engine.guardian import Guardian, Orders
 from labctl.engine.holds import Holder, Process, holding, holds_on, live_warnings, mark_safe
@@ -30,7 +30,6 @@ from labctl.engine.rack import Rack, Unsafe
 from labctl.engine.station import Station, open_station
 from labctl.language.foresight import Analyser, Foresight
 from labctl.language.plan import Plan
-from labctl.steps import Request
 
 _EXIT_STATUS = {"done": 0, "failed": 1, "missed": 3, "stopped": 130}
 
@@ -149,8 +148,9 @@ class Session:
         for instrument in instruments.values():  # a long download is no hang
             instrument.link.trace = lambda _direction, _data: self.control.poll()
         rack = Rack(instruments, self._instrument_records(), self.plan.recovery, clock, self.control, self.log)
+        ask = Asking(self.plan, self.station, self.control, self.log, self.conditions.operator)
         try:
-            engine = Engine(self.plan, rack, self._ask, clock, self.control, self.log, self.record.uuid)
+            engine = Engine(self.plan, rack, ask, clock, self.control, self.log, self.record.uuid)
             engine.results = self.processor
             self.control.polls.append(lambda: self._poll(engine))
             with self._guarded(engine, rack):
@@ -224,33 +224,6 @@ class Session:
             self._next_report = time.monotonic() + 1.0
             with contextlib.suppress(StoreError):
                 self.log.writer.update(progress=progress._asdict())
-
-    def _safety_note(self) -> str:
-        on_bench = self.plan.bench.instruments if self.plan.bench else {}
-        others = [name for name, known in on_bench.items() if name not in self.plan.instruments and known.safe_state]
-        safe = f"Made safe: {', '.join(self.plan.instruments) or 'nothing'}."
-        return f"{safe} Not part of this run, so possibly live: {', '.join(others)}." if others else safe
-
-    def _ask(self, request: Request) -> None:
-        text = f"{request.change} Check: {request.text}" if request.change else request.text
-        if self.station.operate:
-            self.log.event("operator", text)
-            self.station.operate(request.connection)
-            return
-        if not self.conditions.operator:
-            if not terminal.has_terminal():
-                raise LabctlError(f"there is no terminal on which to ask: {text}")
-            terminal.forget_typing()
-        self.log.event("prompt", f"{text}\n{self._safety_note()}")
-        with contextlib.suppress(StoreError):
-            self.log.writer.update(message=f"waiting for the operator: {text}")
-        if self.conditions.operator:
-            self.control.attend(partial(self.conditions.operator, request))
-        else:
-            while not terminal.answered():
-                self.control.tick()
-        self.log.writer.update(message="")
-        self.log.event("answered", "the operator is done")
 
 
 def process(follow: Callable[[], list[dict[str, Any]]], log: Log, outcome: Outcome) -> None:

@@ -1,0 +1,56 @@
+"""Gets a request carried out: by the simulated operator, a caller's function, or the person at the terminal."""
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from labctl.common.errors import LabctlError
+from labctl.db import StoreError
+from labctl.engine import terminal
+from labctl.engine.control import Control
+from labctl.engine.log import Log
+from labctl.engine.station import Station
+from labctl.language.plan import Plan
+from labctl.steps import Request
+
+Operator = Callable[[Request], None]
+"""Returns when the request has been carried out."""
+
+
+@dataclass
+class Asking:
+    """An `Operator`."""
+
+    plan: Plan
+    station: Station
+    control: Control
+    log: Log
+    stand_in: Operator | None
+
+    def __call__(self, request: Request) -> None:
+        text = f"{request.change} Check: {request.text}" if request.change else request.text
+        if self.station.operate:
+            self.log.event("operator", text)
+            self.station.operate(request.connection)
+            return
+        if not self.stand_in:
+            if not terminal.has_terminal():
+                raise LabctlError(f"there is no terminal on which to ask: {text}")
+            terminal.forget_typing()
+        self.log.event("prompt", f"{text}\n{self._safety_note()}")
+        with contextlib.suppress(StoreError):
+            self.log.writer.update(message=f"waiting for the operator: {text}")
+        if self.stand_in:
+            self.control.attend(partial(self.stand_in, request))
+        else:
+            while not terminal.answered():
+                self.control.tick()
+        self.log.writer.update(message="")
+        self.log.event("answered", "the operator is done")
+
+    def _safety_note(self) -> str:
+        on_bench = self.plan.bench.instruments if self.plan.bench else {}
+        others = [name for name, known in on_bench.items() if name not in self.plan.instruments and known.safe_state]
+        safe = f"Made safe: {', '.join(self.plan.instruments) or 'nothing'}."
+        return f"{safe} Not part of this run, so possibly live: {', '.join(others)}." if others else safe
