@@ -40,7 +40,11 @@ class Control:
         if time.monotonic() >= self._next_poll and threading.get_ident() == self._thread:
             self._next_poll = time.monotonic() + POLL
             for poll in self.polls:
-                poll()
+                try:
+                    poll()
+                except Exception:
+                    if not self._shields:
+                        raise
 
     def tick(self) -> None:
         self.poll()

@@ -161,6 +161,7 @@ class Rack:
         """`order` is that of switching on. Nothing interrupts it."""
         with self._control.shielded():
             reached = [self.instruments[name] for name in order if name in self.reached]
+            self.failures = {instrument.name: "making it safe was cut short" for instrument in reached}
             self.failures = make_safe(reached, self._control.tick)
         if self.failures:
             raise Unsafe("OUTPUTS MAY BE LIVE: " + "; ".join(self.failures.values()))

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Sequence
 
 from labctl.common.errors import LabctlError
+from labctl.engine.control import Control
 from labctl.engine.events import Event
 from labctl.engine.guardian import Orders
 from labctl.engine.holds import Hold, Holder, InUse, holding, holds_on, mark_safe
@@ -20,7 +21,7 @@ _TIME_TO_STOP = 10.0  # after which a run is ended, and its guardian takes over 
 
 def _make_safe(bench: Bench, names: Sequence[str], pauses: Sequence[float]) -> tuple[dict[str, str], float]:
     """The failures, and the bench's time."""
-    with open_station(bench) as station:
+    with Control().catching_signals(), open_station(bench) as station:  # Ctrl-C must not leave a ramp half done
         failures = dict.fromkeys(names, "")
         instruments = station.build(names)
         for pause in pauses:

@@ -55,7 +55,7 @@ class Outcome:
         self.status = "stopped" if stopped else "failed"
         self.bad_input = isinstance(error, InputError)
         message = str(error) or "stopped by Ctrl-C"
-        if not stopped and not isinstance(error, LabctlError):
+        if not stopped and not isinstance(error, LabctlError | OSError):
             message = f"a fault in labctl or a plug-in: {error!r}"
             log.event("fault", message, traceback="".join(traceback.format_exception(error)))
         self.message = "; ".join(dict.fromkeys(filter(None, [self.message, message])))
@@ -160,11 +160,12 @@ class Session:
                     engine.run()
                 except BaseException as error:
                     outcome.fail(error, self.log)
-                if rack.reached:
+                finally:  # even if the failure could not be logged
                     rack.make_safe(engine.state)
+                if rack.reached:
                     self.log.event("safe", "the instruments are safe, and that was read back")
             self._report(engine)
-        except LabctlError as error:
+        except Exception as error:
             outcome.fail(error, self.log)
             if isinstance(error, Unsafe):
                 self.log.event("unsafe", str(error))

@@ -6,6 +6,7 @@ import threading
 import pytest
 
 from labctl.common.clock import VirtualClock
+from labctl.engine.guardian import Guardian
 from labctl.engine.session import Conditions
 from support.lab import LASER_BENCH
 
@@ -59,6 +60,17 @@ def test_ctrl_c_makes_safe_and_more_of_them_cannot_interrupt_that(lab):
         outcome = lab.run(lab.sequence(SWEEP))
         assert all_off(simulators)
     assert (outcome.exit_status, outcome.message, lab.record().points) == (130, "stopped by Ctrl-C", 1)
+
+
+def test_a_guardian_that_cannot_be_replaced_ends_the_run_with_everything_off(lab, monkeypatch):
+    def fail(*_):
+        raise OSError("out of memory")
+
+    monkeypatch.setattr("labctl.engine.control.POLL", 0.0)
+    with lab.served(Alarm(15, lambda: monkeypatch.setattr(Guardian, "beat", fail))) as simulators:
+        outcome = lab.run(lab.sequence(SWEEP))
+        assert all_off(simulators)
+    assert (outcome.status, outcome.message) == ("failed", "out of memory")
 
 
 def test_a_dead_analyser_does_not_keep_the_laser_on(lab):
