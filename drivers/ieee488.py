@@ -45,7 +45,14 @@ class Ieee488(Instrument):
 
     def _ask_confirmed(self, line: str, parsers: Sequence[Callable[[str], Any]], extra_time: float = 0.0) -> list[Any]:
         """The replies to a line of commands, and the check for errors, in one round trip."""
-        *values, events = self.link.ask(f"{line};*ESR?", replies.fields([*parsers, replies.register], ";"), extra_time)
+
+        def parse(reply: str) -> list[Any]:
+            # A restart can cost the other replies, and its bit is given only once.
+            if reply.count(";") < len(parsers) and replies.register(reply.rpartition(";")[2]) & _POWER_ON:
+                return [_POWER_ON]
+            return replies.fields([*parsers, replies.register], ";")(reply)
+
+        *values, events = self.link.ask(f"{line};*ESR?", parse, extra_time)
         self._judge(events)
         return values
 

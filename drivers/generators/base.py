@@ -88,8 +88,9 @@ class Generator(Ieee488):
         return {name: value for name, value in found.items() if value is not None}
 
     def confirm(self) -> None:
-        super().confirm()
-        if self._wanted.get("output") and not self._get("output"):
+        gone_off = self._wanted.get("output") and not self._get("output")
+        super().confirm()  # after that, since a restart would be the cause
+        if gone_off:
             raise InstrumentError(f"{self.name}: its output has gone off: an overload, or the front panel")
 
     def _waveform(self, state: State) -> dict[str, Any]:

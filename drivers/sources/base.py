@@ -47,6 +47,7 @@ class Source(Instrument):
         "voltage": Reading("The voltage across the terminals.", "V"),
         "current": Reading("The current through the terminals.", "A"),
     }
+    stays_off: ClassVar[bool] = False  # after a restart, until somebody asks for it again
     _ranged_for = ""
 
     @property
@@ -241,10 +242,11 @@ class Source(Instrument):
         found = self._output()
         if found.on:
             self._switch_off(found)
-        elif found.level:
-            self._step(found.mode, 0.0)
-        if self._output().on:
+            found = self._output()
+        if found.on:
             raise LinkError(f"{self.name}: its output is still on")
+        if found.level:
+            self._step(found.mode, 0.0)
 
     def _get(self, name: str) -> Any:
         if name != "compliance":

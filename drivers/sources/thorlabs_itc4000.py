@@ -51,10 +51,12 @@ class ThorlabsItc4000(Source, Ieee488):
         "output": Command(":OUTP"),
     }
     setup = (":SOUR:AM:STAT 0",)  # modulation would add to the level
+    stays_off = True
     _lit = False  # it has been seen on, and we have not switched it off
     _trip = ""  # outlasts `make_safe` and `connect`, so that no recovery brings the laser back
     _trip_reported = False
     _condition = 0
+    _dark_until = 0.0  # its switch-on delay; a ramp begun sooner would reach the laser as a step
     _rating = float("inf")
 
     def check_readable(self, state: State, readings: Sequence[str]) -> None:
@@ -98,6 +100,7 @@ class ThorlabsItc4000(Source, Ieee488):
     def _apply(self, changes: State, wanted: State) -> None:
         if changes.get("output") is False and self._trip_reported:
             self._trip, self._trip_reported = "", False
+        self.clock.sleep(self._dark_until - self.clock.now())  # if a link fault broke into the wait
         self.confirm()
         if changes.get("current", 0.0) > self._rating:
             raise InstrumentError(f"{self.name}: it can give no more than {show(self._rating, 'A')}")
@@ -135,9 +138,12 @@ class ThorlabsItc4000(Source, Ieee488):
         if causes := _causes(self._condition & ~_COMPLIANCE):
             raise InstrumentError(f"{self.name}: the laser cannot come on: {causes}")
         delay, _ = self._ask_confirmed(":OUTP:DEL?;:STAT:MEAS:EVEN?", [replies.finite, _REGISTER])
-        super()._set("output", True)
+        try:
+            super()._set("output", True)
+        finally:
+            self._dark_until = self.clock.now() + delay + _DELAY_MARGIN
         self._lit = True
-        self.clock.sleep(delay + _DELAY_MARGIN)  # a ramp begun sooner would reach the laser as a step
+        self.clock.sleep(self._dark_until - self.clock.now())
         self.confirm()
 
     def _put_level(self, mode: str, level: float) -> float:

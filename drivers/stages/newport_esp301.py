@@ -77,6 +77,10 @@ class NewportEsp301(Stage):
         if errors:
             raise InstrumentError(f"{self.name}: {'; '.join(errors)}")
 
+    def _note_restart(self) -> None:
+        self.link.restarted(True)
+        super()._note_restart()
+
     def _unexplained(self, errors: list[str]) -> bool:
         """Whether the motor went off through a restart. A refusal for want of power is a result, not a cause."""
         return all(re.search(r"\(\d13\)$", error) for error in errors) or self._at_origin()

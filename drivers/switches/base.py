@@ -105,11 +105,13 @@ class Switch(Instrument):
 
     def _go(self, target: Positions) -> None:
         self._left_at = None
-        self._move(target)
-        self.clock.sleep(self.options.settle)
-        if (found := self._positions()) != target:
-            raise InstrumentError(f"{self.name}: its switches are at {found}, not the {dict(target)} asked for")
-        self._left_at = target
+        for _ in range(2):  # only a second try tells a restart on the way from a switch that sticks
+            self._move(target)
+            self.clock.sleep(self.options.settle)
+            if (found := self._positions()) == target:
+                self._left_at = target
+                return
+        raise InstrumentError(f"{self.name}: its switches are at {found}, not the {dict(target)} asked for")
 
     def _forget_past(self) -> bool:
         """A switch has no flag for a restart: it shows as positions that we did not set."""

@@ -49,10 +49,11 @@ class Synthesizer(Ieee488):
         self._reach = self._frequency_range()
 
     def confirm(self) -> None:
-        super().confirm()
+        gone_off = self._wanted.get("output") and not self._get("output")
+        super().confirm()  # after that, since a restart would be the cause
         if self._wanted.get("output"):
             self._check_protection()
-            self._compare("output", True, self._get("output"))
+            self._compare("output", True, not gone_off)
 
     def _prepare(self) -> None:
         if not self._wanted.get("output"):
