@@ -1,1 +1,1 @@
-"""Measurements of labctl itself. Each module has a `main`, and `python -m benchmarks` runs them."""
+"""Measurements of labctl itself, which `python -m benchmarks` runs."""

@@ -1,0 +1,76 @@
+"""The cost of a point: with instruments that cost nothing, and through real drivers."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from benchmarks.free_instrument import free_sweep
+from benchmarks.harness import Row, address_of, bare_socket, each_point, listed, medians, run, served, show, written
+
+BENCH = """\
+instruments:
+  bias: {driver: keithley-2400, address: GPIB0::24::INSTR, limits: {current: [0 mA, 7 mA], compliance: [0 V, 3 V]}}
+simulation: {scene: vcsel}
+"""
+_SEQUENCE = """\
+parameters: {points: }
+setup: {bias: {mode: current, compliance: 3 V, output: on}}
+steps:
+  - sweep: {over: bias.current, from: 1 mA, to: 7 mA, points: $points, do: [measure: {read: bias.voltage, as: data}]}
+"""
+_FLUSHED, _BUFFERED = "QCoDeS flushing each point [disk]", "QCoDeS buffered [memory]"
+Opener = Callable[[], AbstractContextManager[Any]]
+
+
+def driven_sweep(bench: Path, points: int) -> None:
+    run(written(bench.with_name("sweep.yaml"), _SEQUENCE), bench, bench.with_name("driven.db"), points=points)
+
+
+def _bare_sweep(address: str, points: int) -> None:
+    """What the simulator itself takes: a level and a reading, with no check and nothing stored."""
+    with bare_socket(address) as connection, connection.makefile("rb") as replies:
+        connection.sendall(b":OUTP 1\n")
+        for number in range(points):
+            connection.sendall(b":SOUR:CURR %r;:READ?\n" % (1e-3 + 6e-3 * number / points))
+            replies.readline()
+        connection.sendall(b":SOUR:CURR 0;:OUTP 0;*OPC?\n")
+        replies.readline()
+
+
+def _peers(folder: Path, qcodes: Opener, pymeasure: Opener, points: int) -> dict[str, Callable[[], float]]:
+    from benchmarks import peers
+
+    def side(opener: Opener, sweep: Callable[..., None], points: int, *options: object) -> float:
+        with opener() as source:
+            return each_point(partial(sweep, folder, source, *options), points)
+
+    return {
+        _FLUSHED: partial(side, qcodes, peers.qcodes_sweep, 1500, True),
+        _BUFFERED: partial(side, qcodes, peers.qcodes_sweep, points, False),
+        "PyMeasure [system]": partial(side, pymeasure, peers.pymeasure_sweep, points),
+        "Bluesky [system]": partial(side, pymeasure, peers.bluesky_sweep, 200),
+    }
+
+
+def rows(folder: Path) -> Iterator[Row]:
+    from benchmarks import peers
+
+    free = partial(nullcontext, peers.QCODES_FREE), partial(nullcontext, peers.FREE)
+    ours = partial(each_point, partial(free_sweep, folder / "free.db"), 20_000)
+    times = medians({"labctl": ours} | _peers(folder, *free, 20_000))
+    own = times.pop("labctl")
+    flushed, buffered = own / times[_FLUSHED], own / times[_BUFFERED]
+    what = "Engine and store per point, instruments costing nothing"
+    yield Row(what, "≤ 0.25× QCoDeS flushing", f"{show(own)} [synced]: {flushed:.2f}×", listed(times), flushed <= 0.25)
+    yield Row("The same", "≤ 1× QCoDeS buffered", f"{buffered:.2f}×", "", buffered <= 1)
+
+    with served(written(folder / "bench.yaml", BENCH), folder, "max") as bench:
+        address = address_of(bench, "bias")
+        openers = partial(peers.qcodes_keithley, address), partial(peers.pymeasure_keithley, address)
+        sides = {"labctl": partial(each_point, partial(driven_sweep, bench), 3000)} | _peers(folder, *openers, 2000)
+        times = medians(sides | {"a bare socket": partial(each_point, partial(_bare_sweep, address), 2000)})
+    own = times.pop("labctl")
+    ratio, what = own / times[_FLUSHED], "That sweep through Keithley 2400 drivers, `sim serve --speed max`"
+    yield Row(what, "≤ 0.5× QCoDeS flushing", f"{show(own)} [synced]: {ratio:.2f}×", listed(times), ratio <= 0.5)

@@ -1,0 +1,80 @@
+"""Ten times the points or traces, a million points, and ten thousand runs in one file."""
+
+import subprocess
+import urllib.request
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import psutil
+
+from benchmarks.free_instrument import free_sweep
+from benchmarks.harness import LABCTL, Row, command, listed, medians, show, timed
+from benchmarks.loading import load
+from labctl.common.samples import Measured, Sample
+from labctl.db import Database
+
+_LINEAR = 12  # times as long for ten times as much
+_FLAT = 1.1
+
+
+def acquire(database: Path, points: int, reading: str) -> tuple[float, int]:
+    """The seconds beyond those of a short sweep, and the most resident bytes."""
+    resident: list[int] = []
+    sweep = partial(free_sweep, database, reading=reading, observers=[lambda _: resident.append(_resident())])
+    short = min(timed(sweep, 2) for _ in range(2))
+    return timed(sweep, points) - short, max(resident)
+
+
+def _resident() -> int:
+    return psutil.Process().memory_info().rss
+
+
+def add_runs(path: Path, count: int) -> None:
+    """Each with the last run's texts and one point."""
+    with Database(path) as database:
+        last = vars(database.run("last"))
+        keys = ("name", "sequence_file", "bench_file", "files", "parameters", "simulated", "started", "details")
+        for _ in range(count):
+            with database.start_run(**{key: last[key] for key in keys}, planned_points=1, planned_seconds=0) as writer:
+                writer.add_point("data", [], Sample({"voltage": Measured(2.0, "V")}), last["started"])
+                writer.update(status="done", ended=last["ended"], instruments=last["instruments"])
+
+
+def _pages(database: Path, run: int) -> dict[str, float]:
+    """Each is asked for once, since the server keeps what it has drawn."""
+    pages = {
+        "the list": "",
+        "a run": f"runs/{run}",
+        "the plot of a million points": f"picture.json?run={run}&dataset=data",
+    }
+    fetch = urllib.request.build_opener(urllib.request.ProxyHandler({})).open
+    words = [*LABCTL, "serve", "--port", "0", "--db", str(database)]
+    with subprocess.Popen(words, stdout=subprocess.PIPE, text=True) as server:
+        try:
+            assert server.stdout
+            home = server.stdout.readline().strip().rstrip("/")
+            return {name: timed(lambda at: fetch(at).read(), f"{home}/{page}") for name, page in pages.items()}
+        finally:
+            server.terminate()
+
+
+def rows(folder: Path) -> Iterator[Row]:
+    for what, reading, few in ("traces", "trace", 2000), ("points", "voltage", 100_000):
+        files = [folder / f"{count}.db" for count in (few, 10 * few)]
+        with ProcessPoolExecutor(1, max_tasks_per_child=1) as fresh:
+            (short, small), (long, large) = fresh.map(acquire, files, (few, 10 * few), (reading, reading))
+        loads = medians({file.name: partial(timed, load, file) for file in files}, 3)
+        quick, slow = loads.values()
+        figures = f"acquiring {show(short)}, {show(long)}, in {small / 1e6:.0f} MB, {large / 1e6:.0f} MB"
+        holds = long <= _LINEAR * short and slow <= _LINEAR * quick and large <= _FLAT * small
+        target = f"time linear (≤ {_LINEAR}×), memory flat (≤ {_FLAT}×)"
+        yield Row(f"{few:,} {what}, {10 * few:,}", target, f"{figures}; loading {show(quick)}, {show(slow)}", "", holds)
+
+    with Database(files[1]) as database:
+        million = database.run("last").id
+    add_runs(files[1], 10_000 - million)
+    times = medians({"`labctl runs`": partial(timed, command, *LABCTL, "runs", "--db", files[1])})
+    times |= _pages(files[1], million)
+    yield Row("10,000 runs in one file: `runs` and the live page", "< 1 s", listed(times), "", max(times.values()) < 1)
