@@ -1,7 +1,7 @@
 """A run's live instruments: connecting, keeping their settings in force through faults, and making them safe."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
@@ -60,6 +60,15 @@ class Rack:
                 self.records[name]["found"] = self.retrying(instrument.snapshot)
         self._restarts = self._count_restarts()
         self._log.writer.update(instruments=self.records)
+
+    def take_over(self, order: Sequence[str]) -> None:
+        """A lone source that is found on ramps from its level. One of several starts afresh, in the `order` due."""
+        sources = [self.instruments[name] for name in order if self.instruments[name].kind == "source"]
+        live = [source.name for source in sources if self.retrying(partial(source.get, "output"))]
+        for name in live:
+            self._log.warn(f"{name} was found with its output on")
+        if live and len(order) > 1:
+            self.make_safe(order)
 
     def _count_restarts(self) -> int:
         return sum(instrument.restarts for instrument in self.instruments.values())

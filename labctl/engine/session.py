@@ -156,6 +156,7 @@ class Session:
             with self._guarded(engine, rack):
                 try:
                     rack.connect()
+                    rack.take_over(self.plan.forecast.switched_on)
                     self._check_calibrations(rack)
                     engine.run()
                 except BaseException as error:
@@ -189,19 +190,20 @@ class Session:
     @contextmanager
     def _guarded(self, engine: Engine, rack: Rack) -> Iterator[None]:
         """Simulators inside this process need no guardian: they end with it."""
-        bench, database, run = self.plan.bench, str(self.database.path), self.record.id
+        bench, plan = self.plan.bench, self.plan
         if not bench or not self.addresses:
             yield
             return
-        this, holds = Process.this(), holds_on(self.addresses.values())
+        where = bench.path, str(self.database.path), self.record.id
+        holder = Holder(Process.this(), f"'{plan.name}'", *where, bench.whole_text, plan.forecast.switched_on)
+        holds = holds_on(self.addresses.values())
         live_before = {hold.address for hold in holds if hold.holder}
-        guardian = Guardian(
-            Orders(this, bench.path, bench.whole_text, self.addresses, database, run, bench.file.recovery.hang_after)
-        )
-        self.control.polls.insert(0, lambda: guardian.beat(list(engine.state)))
+        longest_reply = max(instrument.link.timeout for instrument in rack.instruments.values())
+        guardian = Guardian(Orders(holder, self.addresses, max(plan.recovery.hang_after, 1.5 * longest_reply)))
+        self.control.polls.insert(0, lambda: guardian.beat([n for n, s in engine.state.items() if s.get("output")]))
         try:
             for hold in holds:
-                hold.mark_live(Holder(this, f"'{self.plan.name}'", bench.path, database, run))
+                hold.mark_live(holder)
             with kept_awake():
                 yield
         finally:
