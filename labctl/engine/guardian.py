@@ -16,18 +16,14 @@ import time
 from typing import Any, NamedTuple
 
 from labctl.common.errors import LabctlError
-from labctl.engine.holds import Process, holds_on
+from labctl.engine.holds import Holder, Process, holds_on
 
 _READY, _ALIVE, _DISMISSED = "ready", "alive", "dismissed"
 
 
 class Orders(NamedTuple):
-    engine: Process
-    bench_file: str
-    bench_text: str
+    holder: Holder
     addresses: dict[str, str]
-    database: str
-    run: int
     hang_after: float
 
 
@@ -42,9 +38,9 @@ class Guardian:
         # Out of the terminal's reach, and out of the working folder, whose modules could shadow ours.
         detached: dict[str, Any] = {"start_new_session": True}
         if sys.platform == "win32":
-            detached = {"creationflags": subprocess.DETACHED_PROCESS | subprocess.CREATE_NEW_PROCESS_GROUP}
+            detached = {"creationflags": subprocess.CREATE_NO_WINDOW | subprocess.CREATE_NEW_PROCESS_GROUP}
         pipe = subprocess.PIPE
-        command = [sys.executable, "-P", "-m", __name__]
+        command = [sys.executable, "-P", "-X", "utf8", "-m", __name__]
         self._process = subprocess.Popen(
             command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL, bufsize=0, **detached
         )
@@ -60,7 +56,7 @@ class Guardian:
             self._process.stdin.write(line.encode() + b"\n")
 
     def beat(self, switched_on: list[str]) -> None:
-        """Show life, and say in which order the instruments came on. A guardian that has died is replaced."""
+        """Show life, and say which outputs are on, in the order of coming on. A dead guardian is replaced."""
         if self._process.poll() is not None:
             self._start()
         self._say(" ".join([_ALIVE, *switched_on]))
@@ -73,7 +69,7 @@ class Guardian:
 
 
 def _watch(orders: Orders) -> tuple[str, list[str]]:
-    """Why the engine needs rescuing ('' when it does not), and the instruments in the order of switching on."""
+    """Why the engine needs rescuing ('' when it does not), and the outputs that were on at its last sign of life."""
     lines: queue.SimpleQueue[str] = queue.SimpleQueue()
 
     def listen() -> None:
@@ -83,18 +79,19 @@ def _watch(orders: Orders) -> tuple[str, list[str]]:
 
     threading.Thread(target=listen, daemon=True).start()
     threading.Thread(target=_load_rescue, daemon=True).start()
-    names, silence = list(orders.addresses), 0.0
+    names: list[str] = []
+    silence = 0.0
     while silence < orders.hang_after:
         try:
             word, *switched_on = lines.get(timeout=0.25).split() or [""]
         except queue.Empty:
             silence += 0.25  # counted, not read from a clock: a computer that slept has not hung
-            if orders.engine.find():
+            if orders.holder.process.find():
                 continue
             word = ""
         if word != _ALIVE:
             return "" if word == _DISMISSED else "the engine died", names
-        names, silence = switched_on or names, 0.0
+        names, silence = switched_on, 0.0
     return f"the engine showed no sign of life for {orders.hang_after:g} s and was ended", names
 
 
@@ -110,15 +107,15 @@ def _main() -> None:
     for name in ("SIGINT", "SIGTERM", "SIGHUP"):  # at a shutdown, it must outlive the engine
         if hasattr(signal, name):
             signal.signal(getattr(signal, name), signal.SIG_IGN)
-    engine, *rest = json.loads(sys.stdin.readline())
-    orders = Orders(Process(*engine), *rest)
+    (engine, *holder), *rest = json.loads(sys.stdin.readline())
+    orders = Orders(Holder(Process(*engine), *holder), *rest)
     holds = holds_on(orders.addresses.values())
     for hold in holds:
         hold.guardian.acquire(timeout=2)
     print(_READY, flush=True)
     cause, names = _watch(orders)
     if cause:
-        orders.engine.kill()
+        orders.holder.process.kill()
         from labctl.engine.rescue import rescue
 
         rescue(orders, cause, names, holds)

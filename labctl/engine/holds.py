@@ -9,7 +9,7 @@ import json
 import os
 import re
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import count
 from pathlib import Path
@@ -57,6 +57,10 @@ class Holder(NamedTuple):
     bench: str
     database: str = ""
     run: int = 0
+    bench_text: str = ""
+    """The bench as it was, for when its file no longer serves."""
+    order: Sequence[str] = ()
+    """That in which the outputs come on."""
 
     def __str__(self) -> str:
         run = f"run {self.run} of {self.database}, " if self.run else ""
@@ -134,10 +138,13 @@ def mark_safe(addresses: Mapping[str, str], failed: Iterable[str]) -> None:
         Hold(address).record.unlink(missing_ok=True)
 
 
+def live_holders() -> dict[Path, Holder]:
+    """By record, the holders of all instruments that are in use, or were never confirmed safe."""
+    return {record: holder for record in sorted(state_folder().glob("*.live")) if (holder := _read_record(record))}
+
+
 def live_benches() -> list[str]:
-    """The bench files of all instruments that are in use, or were never confirmed safe."""
-    holders = map(_read_record, sorted(state_folder().glob("*.live")))
-    return list(dict.fromkeys(holder.bench for holder in holders if holder and holder.bench))
+    return list(dict.fromkeys(holder.bench for holder in live_holders().values() if holder.bench))
 
 
 def live_warnings(addresses: Mapping[str, str]) -> list[str]:

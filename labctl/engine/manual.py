@@ -142,7 +142,9 @@ def set_by_hand(station: Station, assignments: Mapping[str, str]) -> Values:
         holds = holds_on(addresses.values())
         marked = {hold.address for hold in holds if hold.holder}
         for hold in holds:
-            hold.mark_live(Holder(Process.this(), "'labctl set'", station.bench.path))
+            hold.mark_live(
+                Holder(Process.this(), "'labctl set'", station.bench.path, bench_text=station.bench.whole_text)
+            )
         values.live = list(changes)
         try:
             _change(station.bench, instruments, changes, control, values)

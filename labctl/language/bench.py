@@ -53,7 +53,7 @@ class Recovery(Model):
     most_gaps: Count = 10
     """With `on_error: skip`, the run still fails after this many gaps in a row."""
     hang_after: Annotated[Duration, Field(ge=2)] = 60.0
-    """The guardian ends a run that has shown no sign of life for this long."""
+    """The guardian ends a run that has shown no sign of life for this long, or for 1.5 times the longest `timeout`."""
 
 
 class Served(Model):

@@ -17,7 +17,10 @@ def full_path(path: str | Path) -> str:
 def short_path(path: str | Path) -> str:
     """Relative to the working directory where it lies below that."""
     full = Path(full_path(path))
-    return str(full.relative_to(Path.cwd()) if full.is_relative_to(Path.cwd()) else full)
+    try:
+        return str(full.relative_to(Path.cwd()))
+    except (ValueError, OSError):  # it may have been deleted under a guardian
+        return str(full)
 
 
 class Files:

@@ -1,7 +1,7 @@
 """Runs a plan's actions with no instruments, to check every state that it reaches and to count and time it."""
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any, TypeVar
 
@@ -28,11 +28,15 @@ class Forecast:
     """Without the operator's time."""
     first_prompt: Where | None = None
     points_before_last_prompt: int = -1
+    switched_on: list[str] = field(default_factory=list)
+    """The instruments whose outputs come on, in the order in which they first do."""
 
 
 class Rehearsal(Runner):
-    def __init__(self, instruments: Mapping[str, Instrument]) -> None:
+    def __init__(self, instruments: Mapping[str, Instrument], bench: Iterable[Instrument] = ()) -> None:
+        """`bench` includes the instruments that the sequence does not name."""
         super().__init__(instruments)
+        self._switches = [instrument for instrument in bench if instrument.kind == "switch"]
         self.forecast = Forecast()
         self.warnings: list[str] = []
         self._weight = 1
@@ -73,6 +77,8 @@ class Rehearsal(Runner):
     def _note(self, name: str, changes: Mapping[str, Any]) -> None:
         super()._note(name, changes)
         self.instruments[name].check_state(self.state[name])
+        if changes.get("output") is True and name not in self.forecast.switched_on:
+            self.forecast.switched_on.append(name)
 
     def _apply(self, name: str, before: Mapping[str, Any], changes: Mapping[str, Any]) -> None:
         self._sleep(self.instruments[name].time_to_apply(before, changes))
@@ -99,9 +105,21 @@ class Rehearsal(Runner):
         self.forecast.points_before_last_prompt = self.forecast.points
 
     def _measure(self, acquisition: Acquisition) -> Sample:
+        for switch in self._switches:
+            if switch.options.analyser in acquisition.instruments:
+                self._check_routed(switch, switch.options.analyser)
         self._sleep(acquisition.estimate(self))
         self.forecast.points += self._weight
         return Sample({})
+
+    def _check_routed(self, switch: Instrument, analyser: str) -> None:
+        passes_by = self.state[analyser].get("pair") in ("3-4", "4-3")
+        if not passes_by and "path" not in self.state.get(switch.name, {}):
+            paths = ", ".join(switch.options.paths)
+            raise InputError(
+                f"{analyser} is behind the switch {switch.name}, which is open or as it was left; "
+                f"set {switch.name}.path first ({paths}), or measure inside port_pairs"
+            )
 
     def _decide(self, decision: Callable[[], T], assumed: T, seconds: float) -> T:
         self._sleep(seconds)

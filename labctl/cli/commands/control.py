@@ -14,14 +14,17 @@ _PATIENCE = 10.0
 
 def _request(run: str | None, db: str, request: str) -> None:
     from labctl.db import Database
+    from labctl.engine import queueing
     from labctl.engine.liveness import is_active
 
     with Database(db) as database:
+        if queue_stops := request == "stop" and not run and queueing.stop(database):
+            click.echo("the queue starts nothing more; 'labctl queue run' continues it")
         named = (
             [database.run(run)] if run else [database.run(r.id) for r in database.runs(status=["running", "paused"])]
         )
         active = [record.id for record in named if is_active(record)]
-        if not active:
+        if not active and not queue_stops:
             raise LabctlError(f"run {named[0].id} is not going" if run else f"no run is going in {database.name}")
         for number in active:
             database.request(number, request)
@@ -33,14 +36,15 @@ def _request(run: str | None, db: str, request: str) -> None:
                 time.sleep(0.1)
             waiting = now.status == "running" or (request, now.status) == ("stop", "paused")
             state = f"will {request} as soon as it can" if waiting else f"is {now.status}"
-            click.echo(f"run {number} {state}; 'labctl resume {number}' continues it")
+            hint = "" if now.status in ("done", "missed") else f"; 'labctl resume {number}' continues it"
+            click.echo(f"run {number} {state}{hint}")
 
 
 @cli.command()
 @click.argument("run", required=False)
 @base.db_option
 def stop(run: str | None, db: str) -> None:
-    """Stop a run safely; by default, all that are going."""
+    """Stop a run safely; by default, all that are going, and the queue."""
     _request(run, db, "stop")
 
 
@@ -74,20 +78,20 @@ def safe(bench: str | None, db: str) -> None:
     """
     from labctl.engine.holds import live_benches
     from labctl.engine.rescue import make_bench_safe
-    from labctl.language.bench import Bench
 
-    problems = []
+    problems: list[str] = []
+    lines: list[str] = []
     for path in [bench] if bench else live_benches() or _last_bench(db):
         try:
-            loaded = Bench(path)
-            failures = make_bench_safe(loaded, base.say)
+            results = make_bench_safe(path, base.say)
         except LabctlError as error:
             if bench:
                 raise
             problems.append(str(error))
             continue
-        problems += failures.values()
-        for name in loaded.instruments:
-            click.echo(f"{name}: {'NOT SAFE' if name in failures else 'safe, and read back'}")
+        problems += [failure for _, failure in results if failure]
+        lines += [f"{name}: {'NOT SAFE' if failure else 'safe, and read back'}" for name, failure in results]
+    for line in lines:  # only now, since the output may be blocked or closed
+        click.echo(line)
     if problems:
         raise LabctlError("OUTPUTS MAY BE LIVE: " + "; ".join(problems))
