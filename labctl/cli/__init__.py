@@ -2,6 +2,7 @@
 
 import importlib
 import pkgutil
+import signal
 
 import click
 
@@ -15,5 +16,13 @@ def command_line() -> click.Group:
     return cli
 
 
+def _as_ctrl_c(number: int, _frame: object) -> None:
+    raise KeyboardInterrupt(f"stopped by {signal.Signals(number).name}")
+
+
 def main() -> None:
+    """While instruments are live, a run puts handlers of its own in place of these."""
+    for name in ("SIGTERM", "SIGHUP", "SIGBREAK"):
+        if (number := getattr(signal, name, None)) and signal.getsignal(number) == signal.SIG_DFL:
+            signal.signal(number, _as_ctrl_c)
     command_line()(prog_name="labctl")

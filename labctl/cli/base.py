@@ -55,8 +55,8 @@ class _Labctl(click.Group):
             raise
         except (LabctlError, OSError) as error:
             status, message = 2 if isinstance(error, InputError) else 1, str(error)
-        except KeyboardInterrupt:
-            status, message = 130, "stopped by Ctrl-C"
+        except KeyboardInterrupt as signal:
+            status, message = 130, str(signal) or "stopped by Ctrl-C"
         say(message)
         if ctx.meta.get(_WANTS_JSON):
             print_json(

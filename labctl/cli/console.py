@@ -8,6 +8,8 @@ import click
 from labctl.cli.base import print_json, say
 from labctl.engine.session import Outcome
 
+_INTERNAL = ("bad_input", "stop_reason")
+
 
 def print_verdicts(verdicts: list[dict[str, object]]) -> None:
     for verdict in verdicts:
@@ -24,7 +26,7 @@ def report(outcome: Outcome, as_json: bool, junit: Path | None = None) -> None:
         say(outcome.message)
     try:
         if as_json:
-            print_json({key: value for key, value in dataclasses.asdict(outcome).items() if key != "bad_input"})
+            print_json({key: value for key, value in dataclasses.asdict(outcome).items() if key not in _INTERNAL})
         else:
             print_verdicts(outcome.expectations)
             unfinished = outcome.status in ("failed", "stopped")

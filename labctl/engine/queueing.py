@@ -4,6 +4,7 @@ import gc
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from filelock import FileLock, Timeout
 
@@ -52,6 +53,26 @@ def describe(entry: QueueEntry) -> str:
     return f"{line}: {entry.message}" if entry.message else line
 
 
+def _lock(database: Database) -> FileLock:
+    return FileLock(f"{database.path}.queue", timeout=0)
+
+
+def _stop_note(database: Database) -> Path:
+    return Path(f"{database.path}.queue-stop")
+
+
+def stop(database: Database) -> bool:
+    """Tell a queue to start nothing more. False if none is at work."""
+    try:
+        if Path(_lock(database).lock_file).exists():
+            with _lock(database):
+                pass
+    except Timeout:
+        _stop_note(database).touch()
+        return True
+    return False
+
+
 @dataclass
 class Night:
     """One pass through the queue. Entries added meanwhile are taken too."""
@@ -74,8 +95,11 @@ class Night:
         """Returns the entries that it came to, as they now stand."""
         notices = Observers(notifiers())
         try:
-            with FileLock(f"{self.database.path}.queue", timeout=0), kept_awake():
+            with _lock(self.database), kept_awake():
+                _stop_note(self.database).unlink(missing_ok=True)
                 self._work()
+        except KeyboardInterrupt:  # between runs; inside one, it ends that run in good order
+            self.stopped = True
         except Timeout:
             raise InUse(f"another 'labctl queue run' is at work on {self.database.name}") from None
         finally:
@@ -85,20 +109,26 @@ class Night:
             notices.close()
         return entries
 
+    def _goes_on(self) -> bool:
+        if _stop_note(self.database).exists():
+            _stop_note(self.database).unlink()
+            self.stopped = True
+        return not self.stopped
+
     def _work(self) -> None:
         pending = self.pending()
         rehearsed = pending and all(entry.payload["simulate"] for entry in pending)
         clock: Clock = VirtualClock() if rehearsed else RealClock()
-        while (early := self.start_at - clock.now()) > 0:
-            clock.sleep(min(early, 60.0))
-        while not self.stopped and (pending := self.pending()):
+        while self._goes_on() and (early := self.start_at - clock.now()) > 0:
+            clock.sleep(min(early, 60.0 if rehearsed else 0.5))
+        while self._goes_on() and (pending := self.pending()):
             entry = pending[0]
             self.visited.append(entry.id)
             try:
                 self._take(entry, clock)
             except InUse as error:
                 self.database.queue.update(entry.id, status="waiting", message=str(error))
-            except LabctlError as error:
+            except (LabctlError, OSError) as error:
                 self.database.queue.update(entry.id, status="failed", message=str(error))
             gc.collect()  # a finished run's arrays hang on cycles, and Python counts objects, not bytes
 
@@ -125,7 +155,7 @@ class Night:
         outcome = (
             runs.resume(self.database, record.id, conditions=conditions) if record else self._start(entry, conditions)
         )
-        self.stopped = outcome.status == "stopped" and outcome.message != OUT_OF_TIME
+        self.stopped = outcome.stop_reason not in ("", OUT_OF_TIME)
         warnings = [f"{len(outcome.warnings)} warning(s)"] * bool(outcome.warnings)
         message = "; ".join(filter(None, [outcome.message, *warnings]))
         queue.update(entry.id, status="waiting" if outcome.status == "stopped" else outcome.status, message=message)

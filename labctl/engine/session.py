@@ -45,6 +45,8 @@ class Outcome:
     bad_input: bool = False
     name: str = ""
     simulated: bool = False
+    stop_reason: str = ""
+    """Why it was told to stop, even if that came too late to matter or a failure followed."""
 
     @property
     def exit_status(self) -> int:
@@ -58,6 +60,7 @@ class Outcome:
         if not stopped and not isinstance(error, LabctlError | OSError):
             message = f"a fault in labctl or a plug-in: {error!r}"
             log.event("fault", message, traceback="".join(traceback.format_exception(error)))
+        self.stop_reason = message if stopped else self.stop_reason
         self.message = "; ".join(dict.fromkeys(filter(None, [self.message, message])))
 
     def judge(self, verdicts: list[dict[str, Any]]) -> None:
@@ -130,6 +133,8 @@ class Session:
 
     def _conclude(self, outcome: Outcome) -> None:
         outcome.warnings = self.log.warnings
+        self._read_request()
+        outcome.stop_reason = outcome.stop_reason or self.control.stop_reason
         try:
             self.log.writer.update(
                 status=outcome.status,
@@ -152,7 +157,7 @@ class Session:
         try:
             engine = Engine(self.plan, rack, ask, clock, self.control, self.log, self.record.uuid)
             engine.results = self.processor
-            self.control.polls.append(lambda: self._poll(engine))
+            self.control.polls += [self._read_request, partial(self._report, engine)]
             with self._guarded(engine, rack):
                 try:
                     rack.connect()
@@ -212,13 +217,12 @@ class Session:
             mark_safe(self.addresses, [*rack.failures, *unknown])
             guardian.dismiss()
 
-    def _poll(self, engine: Engine) -> None:
+    def _read_request(self) -> None:
         with contextlib.suppress(StoreError):
             request = self.log.writer.requested()
             self.control.pause_wanted = request == "pause"
             if request == "stop":
                 self.control.stop("stopped on request")
-        self._report(engine)
 
     def _report(self, engine: Engine) -> None:
         progress = engine.pace.progress(self.record.id, engine.places)

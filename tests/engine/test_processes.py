@@ -79,6 +79,16 @@ def test_other_signals_act_as_ctrl_c(lab, name):
         assert (run.wait(), laser_on()) == (130, False)
 
 
+@posix
+def test_a_queue_that_waits_for_its_start_ends_in_good_order(lab):
+    with lab.served():
+        lab.cli("queue", "add", lab.sequence(READ, SETUP), "--bench", lab.bench)
+        with labctl(lab, "queue", "run", "--start-at", "1h", "--json") as queue:
+            assert "the queue starts" in queue.stderr.readline()
+            queue.terminate()
+            assert (json.loads(queue.communicate()[0])["status"], queue.returncode) == ("stopped", 130)
+
+
 def test_after_a_power_cut_the_next_command_warns(lab):
     import psutil
 

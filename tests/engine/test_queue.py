@@ -1,7 +1,10 @@
 import json
 import time
 
+import pytest
+
 from labctl.db import Database
+from labctl.engine.processing import Processor
 from labctl.engine.queueing import Night
 from support.lab import LASER_BENCH
 
@@ -28,6 +31,17 @@ def test_the_queue_goes_on_after_a_failure_and_sums_up(lab):
     assert (result.exit_code, entries(result)) == (1, [("failed", None), ("missed", 1), ("done", 2)])
     assert "6 mA is outside the bench's limits" in lab.cli("queue", "list").stdout
     assert lab.cli("queue", "run").stdout == "nothing is waiting\n"
+
+
+@pytest.mark.parametrize("command", [["stop", "1"], ["stop"]])
+def test_a_stop_that_comes_too_late_for_its_run_still_stops_the_queue(lab, monkeypatch, command):
+    add(lab, READ, "--sim")
+    add(lab, READ, "--sim")
+    monkeypatch.setattr("labctl.cli.commands.control._PATIENCE", 0.0)
+    monkeypatch.setattr(Processor, "follow", lambda _: lab.cli(*command) and [])
+    with Database(lab.db) as database:
+        night = Night(database)
+        assert ([entry.status for entry in night.run()], night.stopped) == (["done"], True)
 
 
 def test_it_starts_on_time_and_leaves_what_would_not_fit(lab):
