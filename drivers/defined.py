@@ -1,6 +1,5 @@
 """The driver of an instrument that is defined in YAML."""
 
-import contextlib
 import math
 import re
 from collections.abc import Sequence
@@ -15,25 +14,17 @@ from labctl.drivers import replies
 from labctl.drivers.definition import Definition
 from labctl.drivers.errors import InstrumentError
 from labctl.drivers.ieee488 import Ieee488
+from labctl.drivers.ramping import Ramping
 from labctl.drivers.settings import Reading, State, Value
 from labctl.drivers.transports import Framing
 
-_STEP_TIME = 0.02  # seconds between the steps of a ramp, at most
-_STEPS_ACROSS_LIMITS = 50  # however fast the ramp
-_LONGEST_QUEUE = 100
 
-
-def _error_entry(reply: str) -> str:
-    if not (entry := re.fullmatch(r'([+-]?\d+)\s*(?:,\s*"?(.*?)"?)?', reply)):
-        raise ValueError("it does not begin with an error code")
-    return f"{entry[2] or 'error'} ({int(entry[1])})" if int(entry[1]) else ""
-
-
-class Defined(Ieee488):
+class Defined(Ramping, Ieee488):
     """An output comes on after the other settings, at its safe level, and then ramps; it goes off the other way."""
 
     kind = "defined"
     definition: ClassVar[Definition]
+    error_entry = r'([+-]?\d+)\s*(?:,\s*"?(.*?)"?)?'
 
     def __init__(self, address: str, **keys: Any) -> None:
         super().__init__(address, **keys)
@@ -42,6 +33,10 @@ class Defined(Ieee488):
     @property
     def safe_state(self) -> State:
         return self.definition.safe
+
+    @property
+    def _output_names(self) -> list[str]:
+        return self.definition.outputs
 
     def check(self, setting: str, value: Any) -> None:
         value = self._setting(setting).accept(value)
@@ -126,16 +121,9 @@ class Defined(Ieee488):
     def _move(self, name: str, target: Any) -> None:
         """From the value read back, at the ramp's rate if there is one."""
         if name in self.ramp and (distance := abs(target - (start := self._get(name)))):
-            duration, (low, high) = distance / self.ramp[name], self.limits.get(name, (0.0, 0.0))
-            share = min(distance / (high - low), 1.0) if high > low else 0.0
-            steps = max(1, math.ceil(max(duration / _STEP_TIME, share * _STEPS_ACROSS_LIMITS) - 1e-6))
-            last = self.clock.now()
-            for step in range(1, steps + 1):
-                self.clock.sleep(duration / steps - (self.clock.now() - last))
-                last = self.clock.now()
-                if step < steps:
-                    self._put(name, start + (target - start) * step / steps)
-                    self._confirm_step(name)
+            for level in self._on_the_way(name, start, target, distance / self.ramp[name]):
+                self._put(name, level)
+                self._confirm_step(name)
         self._set(name, target)
 
     def _confirm_step(self, name: str) -> None:
@@ -150,19 +138,6 @@ class Defined(Ieee488):
                 raise InstrumentError(f"{self.name}: its {name} stays at {self.settings[name].show(found)}")
         else:
             super()._compare(name, asked, found)
-
-    def make_safe(self) -> None:
-        self._wanted = {**self._wanted, **self.safe_state}
-        self._forgotten = [name for name in self._forgotten if name not in self.safe_state]
-        try:
-            super().make_safe()
-        except BaseException:
-            for output in self.definition.outputs:  # a step is a lesser harm than a device left on
-                with contextlib.suppress(InstrumentError):
-                    if not self.connected:
-                        self.connect()
-                    self._set(output, self.safe_state[output])
-            raise
 
     def _make_safe(self) -> None:
         if self.safe_state:
@@ -202,14 +177,6 @@ class Defined(Ieee488):
             super()._confirm()
         elif errors := self._queued_errors():
             raise InstrumentError(f"{self.name}: {'; '.join(errors)}")
-
-    def _queued_errors(self) -> list[str]:
-        errors: list[str] = []
-        while self.error_query and len(errors) < _LONGEST_QUEUE:
-            if not (error := self.link.ask(self.error_query, _error_entry)):
-                break
-            errors.append(error)
-        return errors
 
 
 def driver_from(keys: Map) -> type[Defined]:

@@ -1,6 +1,5 @@
 """Errors and restarts as IEEE 488.2 instruments report them, in the event status register."""
 
-import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar
 
@@ -10,20 +9,13 @@ from labctl.drivers.instrument import Instrument
 
 OPERATION_COMPLETE = 1
 _POWER_ON = 128
-_LONGEST_QUEUE = 100
-
-
-def _error_entry(reply: str) -> str:
-    """An entry of a SCPI error queue, or '' when that is empty."""
-    if not (entry := re.fullmatch(r'([+-]?\d+)\s*,\s*"(.*)"', reply)):
-        raise ValueError("not an error entry")
-    return f"{entry[2]} ({int(entry[1])})" if int(entry[1]) else ""
 
 
 class Ieee488(Instrument):
     """Mix in after the kind: `class Model(Source, Ieee488)`."""
 
     error_query: ClassVar[str] = "SYST:ERR?"  # empty for a model without an error queue
+    error_entry: ClassVar[str] = r'([+-]?\d+)\s*,\s*"(.*)"'
     error_bits: ClassVar[Mapping[int, str]] = {
         4: "query error",
         8: "device error",
@@ -64,9 +56,4 @@ class Ieee488(Instrument):
         return events
 
     def _queued_errors(self) -> list[str]:
-        errors: list[str] = []
-        while self.error_query and len(errors) < _LONGEST_QUEUE:
-            if not (error := self.link.ask(self.error_query, _error_entry)):
-                break
-            errors.append(error)
-        return errors
+        return self.link.ask_errors(self.error_query, self.error_entry) if self.error_query else []

@@ -15,6 +15,7 @@ from labctl.drivers.transports import Framing, Transport
 T = TypeVar("T")
 Trace = Callable[[str, bytes], None]  # called with ">" and the bytes sent, or "<" and the bytes received
 _LARGEST_BLOCK = 2**29  # anything longer is a garbled header
+_LONGEST_QUEUE = 100
 
 
 class _Port:
@@ -123,6 +124,19 @@ class Link:
                 raise ValueError(f"garbled reply {reply[:60]!r}: {error}") from None
 
         return self._exchange(query, receive)
+
+    def ask_errors(self, query: str, pattern: str) -> list[str]:
+        """Empty an error queue. The groups of the pattern are an entry's code, which is 0 for none, and its text."""
+
+        def parse(reply: str) -> str:
+            if not (entry := re.fullmatch(pattern, reply)):
+                raise ValueError("not an error entry")
+            return f"{entry[2] or 'error'} ({int(entry[1])})" if int(entry[1]) else ""
+
+        errors: list[str] = []
+        while len(errors) < _LONGEST_QUEUE and (error := self.ask(query, parse)):
+            errors.append(error)
+        return errors
 
     def ask_bytes(self, query: str | bytes, count: int, parse: Callable[[bytes | bytearray], T]) -> T:
         """A reply of known length, without header or terminator. An empty query only reads."""

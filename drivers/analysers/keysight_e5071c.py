@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from labctl.drivers import replies
-from labctl.drivers.analysers.base import COMMON, Analyser, Traces
+from labctl.drivers.analysers.base import Analyser, Traces
+from labctl.drivers.analysers.stimulus import COMMON
 from labctl.drivers.analysers.sweeps import Segment
 from labctl.drivers.instrument import DRIVERS
 from labctl.drivers.settings import Command

@@ -3,8 +3,8 @@
 import re
 from collections.abc import Sequence
 
-from labctl.drivers.analysers.base import COMMON
 from labctl.drivers.analysers.named_traces import NamedTraces
+from labctl.drivers.analysers.stimulus import COMMON
 from labctl.drivers.analysers.sweeps import Segment
 from labctl.drivers.instrument import DRIVERS
 from labctl.drivers.settings import Command

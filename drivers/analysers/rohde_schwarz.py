@@ -5,8 +5,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from labctl.drivers.analysers.base import COMMON, Traces
+from labctl.drivers.analysers.base import Traces
 from labctl.drivers.analysers.named_traces import NamedTraces
+from labctl.drivers.analysers.stimulus import COMMON
 from labctl.drivers.analysers.sweeps import Segment
 from labctl.drivers.settings import Command
 

@@ -1,6 +1,5 @@
 """DC sources: the order in which one comes on, its ramps, and its way back to safety."""
 
-import contextlib
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
@@ -8,14 +7,12 @@ from typing import Any, ClassVar, NamedTuple
 from labctl.common.errors import InputError
 from labctl.common.units import describe_unit, show
 from labctl.drivers.errors import InstrumentError, LinkError
-from labctl.drivers.instrument import Instrument
+from labctl.drivers.ramping import Ramping
 from labctl.drivers.settings import Quantity, Reading, Setting, State
 
 _MODES = ("current", "voltage")
 _COMPLIANCE_UNIT = {"current": "V", "voltage": "A"}
 _LIMITED_BY = {"V": "voltage", "A": "current"}
-_STEP_TIME = 0.02  # seconds between the steps of a ramp, at most
-_STEPS_ACROSS_LIMITS = 50  # however fast the ramp
 _UNPLANNED_RAMP_TIME = 1.0  # to leave a mode of which the bench says nothing
 
 
@@ -27,7 +24,7 @@ class Output(NamedTuple):
     level: float
 
 
-class Source(Instrument):
+class Source(Ramping):
     """A model needs the commands `mode`, `output`, and for each mode its level and `<mode>_compliance`."""
 
     kind = "source"
@@ -204,39 +201,19 @@ class Source(Instrument):
             duration = distance / self.ramp[mode]
         else:
             duration = 0.0 if mode in self.limits else _UNPLANNED_RAMP_TIME
-        low, high = self.limits.get(mode, (0.0, 0.0))
-        share = min(distance / (high - low), 1.0) if duration and high > low else 0.0
-        steps = max(1, math.ceil(max(duration / _STEP_TIME, share * _STEPS_ACROSS_LIMITS) - 1e-6))
-        last = self.clock.now()
-        for step in range(1, steps + 1):
-            if duration:
-                self.clock.sleep(duration / steps - (self.clock.now() - last))
-                last = self.clock.now()
-            self._step(mode, target if step == steps else start + (target - start) * step / steps, step == steps)
+        for level in self._on_the_way(mode, start, target, duration):
+            self._put_level(mode, level)
+        self._step(mode, target)
 
-    def _step(self, mode: str, level: float, final: bool = True) -> None:
+    def _step(self, mode: str, level: float) -> None:
         found = self._put_level(mode, level)
-        if final:
-            if level == 0 and found != 0:
-                raise InstrumentError(f"{self.name}: its {mode} stays at {self.settings[mode].show(found)}, not zero")
-            self._compare(mode, level, found)
+        if level == 0 and found != 0:
+            raise InstrumentError(f"{self.name}: its {mode} stays at {self.settings[mode].show(found)}, not zero")
+        self._compare(mode, level, found)
 
     def _switch_off(self, found: Output) -> None:
         self._ramp(found.mode, found.level, 0.0)
         self._set("output", False)
-
-    def make_safe(self) -> None:
-        self._wanted = {**self._wanted, **self.safe_state}
-        self._forgotten = [name for name in self._forgotten if name not in self.safe_state]
-        try:
-            super().make_safe()
-        except BaseException:
-            # A step to zero is a lesser harm than a device left on.
-            with contextlib.suppress(InstrumentError):
-                if not self.connected:
-                    self.connect()
-                self._set("output", False)
-            raise
 
     def _make_safe(self) -> None:
         found = self._output()

@@ -10,12 +10,11 @@ from labctl.common.errors import InputError
 from labctl.common.flags import Flag
 from labctl.common.samples import Measured, Sample
 from labctl.common.schema import Count, Length, Switch, parse_whole
-from labctl.common.units import show
+from labctl.common.units import SPEED_OF_LIGHT, show
 from labctl.drivers.errors import InstrumentError
 from labctl.drivers.instrument import Instrument, InstrumentOptions
 from labctl.drivers.settings import Reading, Setting, State
 
-SPEED_OF_LIGHT = 299_792_458.0
 _PLACES = ("position", "delay")
 _LONGEST_HOMING = 300.0  # seconds
 

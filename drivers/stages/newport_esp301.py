@@ -17,13 +17,7 @@ from labctl.drivers.transports import Framing
 _RTS_CTS = 2
 _MILLIMETRES = 2
 _IN_MILLIMETRES = {2: 1.0, 3: 1e-3, 4: 25.4, 5: 25.4e-3, 6: 25.4e-6}  # by the code of the axis's unit
-_QUEUE_DEPTH = 10
-
-
-def _error_entry(reply: str) -> str:
-    if not (entry := re.fullmatch(r"(\d+)\s*,\s*\d+\s*,\s*(.+)", reply)):
-        raise ValueError("not an error entry")
-    return f"{entry[2].lower()} ({entry[1]})" if int(entry[1]) else ""
+_ERROR_ENTRY = r"(\d+)\s*,\s*\d+\s*,\s*(.+)"
 
 
 class Esp301Options(StageOptions):
@@ -90,10 +84,7 @@ class NewportEsp301(Stage):
         return bool(super()._get("position") == 0)
 
     def _queued_errors(self) -> list[str]:
-        errors: list[str] = []
-        while len(errors) <= _QUEUE_DEPTH and (error := self.link.ask("TB?", _error_entry)):
-            errors.append(error)
-        return errors
+        return [error.lower() for error in self.link.ask_errors("TB?", _ERROR_ENTRY)]
 
     def _prepare(self) -> None:
         self._confirm()

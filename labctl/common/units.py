@@ -10,6 +10,8 @@ from decimal import Decimal
 
 from labctl.common.errors import InputError
 
+SPEED_OF_LIGHT = 299_792_458.0
+
 _PREFIXES = {"f": -15, "p": -12, "n": -9, "u": -6, "m": -3, "c": -2, "": 0, "k": 3, "M": 6, "G": 9, "T": 12}
 _PREFIXED = ("Hz", "s", "A", "V", "W", "ohm", "F", "H", "m", "S", "J", "K", "Vpp")
 _PLAIN: dict[str, tuple[Decimal, str]] = {

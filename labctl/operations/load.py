@@ -17,12 +17,12 @@ from labctl.common.errors import InputError, Where
 from labctl.common.lazy import xr
 from labctl.common.schema import Count, Length, Model, Whole, existing_file, resolve_path
 from labctl.common.text import read_bytes
+from labctl.common.units import SPEED_OF_LIGHT
 from labctl.datasets import FLAGS, flags_of, unit_of
 from labctl.formats import Layout, Pick, read_file
 from labctl.formats.tables import conversion, rising
 from labctl.operations.base import OPERATIONS, Context, Operation
 
-SPEED_OF_LIGHT = 299_792_458.0
 _MARKS = {"comma": ",", "semicolon": ";", "tab": "\t", "blank": " ", "point": ".", None: None}
 _ROUNDING = 1e-6  # axes agree if they do to seven digits, and to a hundredth of a step
 

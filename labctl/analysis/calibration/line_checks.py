@@ -4,10 +4,10 @@ import numpy as np
 import scipy
 
 from labctl.analysis.calibration.checks import GAIN_MARGIN, Failures
-from labctl.analysis.calibration.lines import LEAST_MARGIN, LIGHT, Kit, Solution, permittivity_of
+from labctl.analysis.calibration.lines import LEAST_MARGIN, Kit, Solution, permittivity_of
 from labctl.analysis.calibration.terms import reflections, transmissions
 from labctl.analysis.networks import Array
-from labctl.common.units import show
+from labctl.common.units import SPEED_OF_LIGHT, show
 
 _AMPLE_MARGIN = float(np.sin(np.radians(50)))
 _ERROR_PER_NOISE = 6.0  # empirical: single lines of Hatab's on-wafer kit against its multiline result
@@ -68,7 +68,7 @@ def _conditioning(margin: Array, noise: Array, phase: Array, tolerance: float, l
 
 def _wrong_length(kit: Kit, permittivity: float, tolerance: float) -> Failures:
     """The line without which the others' delays are in proportion to their lengths. Needs no calibration."""
-    wavenumber, index = 2 * np.pi * kit.frequency / LIGHT, np.sqrt(permittivity)
+    wavenumber, index = 2 * np.pi * kit.frequency / SPEED_OF_LIGHT, np.sqrt(permittivity)
     ratio = kit.lines[..., 1, 0] / kit.lines[0, :, 1, 0] * np.exp(1j * index * wavenumber * kit.lengths[:, None])
     whole = np.isfinite(ratio).all(0)
     if np.unique(kit.lengths).size < 3 or whole.sum() < 5:

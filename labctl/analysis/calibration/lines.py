@@ -21,8 +21,8 @@ from labctl.analysis.calibration.terms import (
 )
 from labctl.analysis.networks import Array, cascade, inverse, matrix, product, renormalize, s_to_t
 from labctl.common.lazy import skrf
+from labctl.common.units import SPEED_OF_LIGHT
 
-LIGHT = 299_792_458.0
 LEAST_MARGIN = float(np.sin(np.radians(18)))  # just outside the usual design rule of 20° to 160°
 
 
@@ -60,7 +60,7 @@ class Solution(NamedTuple):
 
 
 def permittivity_of(gamma: Array, frequency: Array) -> Array:
-    return np.asarray(-((gamma * LIGHT / (2 * np.pi * frequency)) ** 2))
+    return np.asarray(-((gamma * SPEED_OF_LIGHT / (2 * np.pi * frequency)) ** 2))
 
 
 def solve_lines(kit: Kit, permittivity: float, reflect: float, offset: float) -> Solution:

@@ -8,9 +8,9 @@ from typing import cast
 
 from labctl.common.errors import InputError
 from labctl.common.samples import Sample
-from labctl.common.units import show
+from labctl.common.units import SPEED_OF_LIGHT, show
 from labctl.drivers.lockins.buffered import BufferedLockIn
-from labctl.drivers.stages.base import SPEED_OF_LIGHT, Stage
+from labctl.drivers.stages.base import Stage
 from labctl.steps.delay.flight import SPARE, Flight, Pilot
 from labctl.steps.delay.pace import FEWEST_SAMPLES, Response
 from labctl.steps.delay.scanner import Keep, Scanner

@@ -1,0 +1,44 @@
+"""What instruments with a level behind an output share: the steps of a ramp, and going off when that fails."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+
+from labctl.drivers.errors import InstrumentError
+from labctl.drivers.instrument import Instrument
+
+_STEP_TIME = 0.02  # seconds between the steps of a ramp, at most
+_STEPS_ACROSS_LIMITS = 50  # however fast the ramp
+
+
+class Ramping(Instrument):
+    @property
+    def _output_names(self) -> list[str]:
+        return ["output"]
+
+    def make_safe(self) -> None:
+        self._wanted = {**self._wanted, **self.safe_state}
+        self._forgotten = [name for name in self._forgotten if name not in self.safe_state]
+        try:
+            super().make_safe()
+        except BaseException:
+            for output in self._output_names:  # a step is a lesser harm than a device left on
+                with contextlib.suppress(InstrumentError):
+                    if not self.connected:
+                        self.connect()
+                    self._set(output, self.safe_state[output])
+            raise
+
+    def _on_the_way(self, name: str, start: float, target: float, duration: float) -> Iterator[float]:
+        """The levels short of the target, each when it is due. It ends when the target is due."""
+        if not duration:
+            return
+        low, high = self.limits.get(name, (0.0, 0.0))
+        share = min(abs(target - start) / (high - low), 1.0) if high > low else 0.0
+        steps = max(1, math.ceil(max(duration / _STEP_TIME, share * _STEPS_ACROSS_LIMITS) - 1e-6))
+        last = self.clock.now()
+        for step in range(1, steps + 1):
+            self.clock.sleep(duration / steps - (self.clock.now() - last))
+            last = self.clock.now()
+            if step < steps:
+                yield start + (target - start) * step / steps
