@@ -51,10 +51,12 @@ class Rehearsal(Runner):
         self._make_safe()
         return self.forecast
 
-    def loop(self, count: int) -> Iterator[int]:
+    def loop(self, count: int, listed: bool = False) -> Iterator[int]:
         """A walked turn stands for the stretch that it ends; the turn before it runs unweighted, to set the state."""
         weight, turns = self._weight, self._turns
         walked = min(count, max(2, min(turns // 8, 64)))
+        if listed and (count <= 4 * turns or not any(place.number for place in self.places)):
+            walked = count
         self._turns = turns // max(walked, 1)
         edges = [0, *(1 + (count - 1) * part // max(walked - 1, 1) for part in range(walked))]
         try:

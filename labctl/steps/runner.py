@@ -232,8 +232,9 @@ class Runner(ABC):
         self._ready()
         return self._decide(decision, assumed, seconds)
 
-    def loop(self, count: int) -> Iterable[int]:
-        """The turns of a loop. A rehearsal walks only a weighted sample of a long one."""
+    def loop(self, count: int, listed: bool = False) -> Iterable[int]:
+        """The turns of a loop. A rehearsal walks only a weighted sample of a long one, unless the values are `listed`,
+        so that none says anything of its neighbours."""
         return range(count)
 
     def run_at(self, place: Place, action: Action) -> None:

@@ -1,6 +1,7 @@
 """The `sweep` step."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from pydantic import Field
@@ -30,16 +31,15 @@ def go_to(run: Runner, swept: Sequence[Points], number: float) -> dict[str, Meas
     return coordinates
 
 
-def one_way(visit: Visit, count: int) -> Action:
-    def sweep(run: Runner) -> None:
-        for number in run.loop(count):
-            if visit(run, number):
-                break
+def _one_way(run: Runner, visit: Visit, count: int, listed: bool) -> int:
+    """Returns the point at which it ended."""
+    for number in run.loop(count, listed):
+        if visit(run, number):
+            break
+    return number
 
-    return sweep
 
-
-def there_and_back(visit: Visit, count: int, axis: str) -> Action:
+def _there_and_back(visit: Visit, revisit: Visit, count: int, listed: bool, axis: str) -> Action:
     """The way back starts where the way there ended, and is never cut short."""
 
     def sweep(run: Runner) -> None:
@@ -47,13 +47,11 @@ def there_and_back(visit: Visit, count: int, axis: str) -> Action:
 
         def there(run: Runner) -> None:
             nonlocal reached
-            for reached in run.loop(count):
-                if visit(run, reached):
-                    break
+            reached = _one_way(run, visit, count, listed)
 
         def back(run: Runner) -> None:
-            for turn in run.loop(reached + 1):
-                visit(run, reached - turn)
+            for turn in run.loop(reached + 1, listed):
+                revisit(run, reached - turn)
 
         run.run_at(Place(axis, 0, {axis: Measured("forward")}), there)
         run.run_at(Place(axis, 1, {axis: Measured("back")}), back)
@@ -105,9 +103,10 @@ class Sweep(Swept, Step):
         with scope.at("until"):
             test = self.until.test(inner.under("until")) if self.until else None
 
+        listed = any(each.values for each in (self, *self.together))
         fine = 2**self.refine.halvings if self.refine else 1
 
-        def visit(run: Runner, number: int) -> bool:
+        def visit(run: Runner, number: int, test: Test | None = test) -> bool:
             coordinates = go_to(run, swept, number / fine)
             if self.settle:
                 run.wait(self.settle)
@@ -117,11 +116,12 @@ class Sweep(Swept, Step):
 
         if self.refine:
             with scope.at("refine"):
-                if self.there_and_back or any(each.values for each in (self, *self.together)):
+                if self.there_and_back or listed:
                     raise InputError("refine needs a range with from and to, swept one way")
                 return self.refine.sweep(inner.under("refine"), swept, visit)
-        count = swept[0].count
-        return there_and_back(visit, count, direction) if self.there_and_back else one_way(visit, count)
+        if self.there_and_back:
+            return _there_and_back(visit, partial(visit, test=None), swept[0].count, listed, direction)
+        return lambda run: _one_way(run, visit, swept[0].count, listed)
 
     def _swept(self, scope: Scope) -> list[Points]:
         with scope.at("over"):

@@ -35,3 +35,16 @@ def test_the_forecast_is_what_a_run_takes(lab, step):
     record = lab.record()
     assert (record.points, len(lab.events("operator"))) == (forecast.points, forecast.reconnections)
     assert record.ended - record.started == pytest.approx(forecast.seconds, rel=0.05)
+
+
+def deep_inside(over, values):
+    inner = f"sweep: {{over: {over}, values: {values}, do: [measure: {{read: vna.s, as: s}}]}}"
+    return inner, f"repeat: {{times: 100, do: [repeat: {{times: 20, do: [{inner}]}}]}}"
+
+
+def test_listed_values_are_each_checked_and_timed_however_deep(lab):
+    _, crossed = deep_inside("vna.start", "[1 GHz, 5 GHz, 2 GHz, 3 GHz]")
+    assert "start (5 GHz) must be below stop" in lab.cli("check", lab.sequence(crossed), "--bench", lab.bench).stderr
+    once, often = deep_inside("vna.if_bandwidth", "[1 Hz, 2 Hz, 5 Hz, 10 kHz]")
+    seconds = lab.plan(lab.sequence(once)).forecast.seconds
+    assert lab.plan(lab.sequence(often)).forecast.seconds == pytest.approx(2000 * seconds)
