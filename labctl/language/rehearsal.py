@@ -111,6 +111,11 @@ class Rehearsal(Runner):
             if switch.options.analyser in acquisition.instruments:
                 self._check_routed(switch, switch.options.analyser)
         self._sleep(acquisition.estimate(self))
+        for name, state in self.state.items():
+            if (state.get("current") or state.get("voltage")) and "output" in self.instruments[
+                name
+            ].safe_state.keys() - state:
+                self.warn(f"{name} has a level, but nothing has switched it on; set its `output` to on or off")
         self.forecast.points += self._weight
         return Sample({})
 

@@ -48,3 +48,9 @@ def test_listed_values_are_each_checked_and_timed_however_deep(lab):
     once, often = deep_inside("vna.if_bandwidth", "[1 Hz, 2 Hz, 5 Hz, 10 kHz]")
     seconds = lab.plan(lab.sequence(once)).forecast.seconds
     assert lab.plan(lab.sequence(often)).forecast.seconds == pytest.approx(2000 * seconds)
+
+
+def test_a_level_with_no_output_gets_a_warning(lab):
+    steps = "sweep: {over: bias.current, values: [1 mA, 2 mA], do: [measure: {read: vna.s, as: s}]}"
+    (warning,) = lab.plan(lab.sequence(steps, "setup: {vna: {power: -15 dBm}, bias: {mode: current}}\n")).warnings
+    assert warning.startswith("sequence.yaml:3: bias has a level, but nothing has switched it on")
