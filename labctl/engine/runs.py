@@ -4,10 +4,12 @@ import platform
 import time
 from pathlib import Path
 
+from filelock import FileLock, Timeout
+
 from labctl.common.errors import InputError, LabctlError
 from labctl.db import Database, RunRecord, RunWriter
 from labctl.engine import terminal
-from labctl.engine.holds import InUse, Process
+from labctl.engine.holds import InUse, Process, state_folder
 from labctl.engine.liveness import is_active
 from labctl.engine.processing import pin_inputs, pinned_data
 from labctl.engine.session import Conditions, Outcome, Session
@@ -96,8 +98,18 @@ def resume(
     database: Database, run: int | str, *, bench: str | Path | None = None, conditions: Conditions | None = None
 ) -> Outcome:
     """Continue from the stored sequence, within the limits of the bench file as it is now."""
-    conditions = conditions or Conditions()
     record = database.run(run)
+    try:
+        lock = FileLock(state_folder() / f"{record.uuid}.resume", timeout=0).acquire()
+    except Timeout:
+        raise InUse(f"run {record.id} is still going, in another 'labctl resume'") from None
+    with lock:  # the record is read again, since another resume may just have ended
+        return _resume(database, database.run(record.id), bench, conditions or Conditions())
+
+
+def _resume(database: Database, record: RunRecord, bench: str | Path | None, conditions: Conditions) -> Outcome:
+    if is_active(record) and record.host == platform.node():
+        raise InUse(f"run {record.id} is still going, in process {record.details['process'][0]}")
     if record.status in ("done", "missed"):
         raise InputError(f"run {record.id} is complete; 'labctl reprocess' processes it again")
     if record.origin is not None:
@@ -107,14 +119,8 @@ def resume(
     simulate = record.details["simulate"]
     _require_operator(plan, simulate, conditions, record.points)
 
-    def refuse_if_active() -> RunRecord:
-        if is_active(now := database.run(record.id)) and now.host == platform.node():
-            raise InUse(f"run {record.id} is still going, in process {now.details['process'][0]}")
-        return now
-
     def open_run(station: Station) -> RunWriter:
-        details = refuse_if_active().details
-        details |= {"process": Process.this(), "attempts": details["attempts"] + 1}
+        details = record.details | {"process": Process.this(), "attempts": record.details["attempts"] + 1}
         if plan.bench:
             details["bench"] = plan.bench.path
         database.request(record.id, None)
@@ -124,5 +130,4 @@ def resume(
             writer.add_event("bench", "the bench file has changed", station.clock.now(), {"text": plan.bench.text})
         return writer
 
-    refuse_if_active()
     return Session(plan, database, simulate, conditions).attempt(open_run)

@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 from labctl.common.errors import InputError
-from labctl.db import RunWriter, StoreError
+from labctl.db import Database, RunWriter, StoreError
 from support.lab import LASER_BENCH
 
 SWEEP = (
@@ -83,6 +83,22 @@ def test_an_unfinished_run_can_be_shown_and_exported(lab, disk_fills):
     assert "failed" in lab.cli("show", "last").stdout
     lab.cli("export", "last", "pairs", "-o", "part.csv")
     assert len((lab.folder / "part.csv").read_text().splitlines()) == 1 + 5 * 11 * 4
+
+
+def test_of_two_resumes_at_once_one_is_refused(lab, disk_fills, monkeypatch):
+    disk_fills(after=1)
+    lab.run(lab.sequence("repeat: {times: 3, do: [measure: {read: vna.s, as: s}]}"))
+    reopen, second = Database.reopen_run, []
+
+    def reopen_after_a_rival(database, run):
+        monkeypatch.setattr(Database, "reopen_run", reopen)
+        second.append(lab.cli("resume", run))
+        return reopen(database, run)
+
+    monkeypatch.setattr(Database, "reopen_run", reopen_after_a_rival)
+    assert lab.resume().status == "done"
+    assert "still going" in second[0].stderr
+    assert (lab.record().points, len(lab.events("resumed"))) == (3, 1)
 
 
 def test_a_complete_run_is_not_resumed(lab):
