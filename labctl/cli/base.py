@@ -55,6 +55,10 @@ class _Labctl(click.Group):
             raise
         except (LabctlError, OSError) as error:
             status, message = 2 if isinstance(error, InputError) else 1, str(error)
+        except click.UsageError as error:
+            if not ctx.meta.get(_WANTS_JSON):
+                raise
+            status, message = 2, error.format_message()
         except KeyboardInterrupt as signal:
             status, message = 130, str(signal) or "stopped by Ctrl-C"
         say(message)

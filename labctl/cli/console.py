@@ -5,7 +5,8 @@ from pathlib import Path
 
 import click
 
-from labctl.cli.base import print_json, say
+from labctl.cli.base import print_json, say, warn
+from labctl.common.errors import LabctlError
 from labctl.engine.session import Outcome
 
 _INTERNAL = ("bad_input", "stop_reason")
@@ -18,10 +19,16 @@ def print_verdicts(verdicts: list[dict[str, object]]) -> None:
 
 def report(outcome: Outcome, as_json: bool, junit: Path | None = None) -> None:
     """Print how a run ended, and exit with its status."""
+    status = outcome.exit_status
     if junit:
         from labctl.formats.junit import write_junit
 
-        write_junit(junit, outcome.name, outcome.status, outcome.message, outcome.expectations, outcome.simulated)
+        try:
+            write_junit(junit, outcome.name, outcome.status, outcome.message, outcome.expectations, outcome.simulated)
+        except (LabctlError, OSError) as error:  # it must not hide how the run ended
+            outcome.warnings.append(f"{junit} was not written: {error}")
+            warn(outcome.warnings[-1])
+            status = status or 1
     if outcome.status in ("failed", "stopped"):
         say(outcome.message)
     try:
@@ -35,4 +42,4 @@ def report(outcome: Outcome, as_json: bool, junit: Path | None = None) -> None:
             click.echo(f"run {outcome.run} {state}; '{hint}' {'continues' if unfinished else 'shows'} it")
     except OSError:  # the terminal has closed
         pass
-    raise SystemExit(outcome.exit_status)
+    raise SystemExit(status)
