@@ -41,6 +41,7 @@ class Sweep:
         }
         self.calibration = skrf.calibration.TwelveTerm.from_coefs(self.frequency, coefficients, n_thrus=1)
         devices = np.moveaxis(smooth(0.3, currents, 3, 3), -1, 1)
+        devices[..., 0, 1] = devices[..., 1, 0]  # as a laser's pins are; `correct` then also checks for gain
         self.networks = [
             [self.calibration.embed(skrf.Network(frequency=self.frequency, s=s[:, pair][:, :, pair])) for s in devices]
             for pair in _PAIRS

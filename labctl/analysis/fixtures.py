@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy
 
-from labctl.analysis.networks import Array, block, inverse, matrix, product, renormalize, s_to_y, wave_scale
+from labctl.analysis.networks import Array, block, inverse, matrix, pieces, product, renormalize, s_to_y, wave_scale
 from labctl.common.lazy import skrf
 
 _BRIDGED = 0.03  # of a sweep
@@ -83,8 +83,24 @@ def split_thru(frequency: Array, thru: Array, z0: float) -> Array:
     return np.array([split.s_side1.s, split.s_side2.s])
 
 
+def _two_port_has_gain(s: Array, margin: float) -> Array:
+    """The larger eigenvalue of SᴴS in closed form, which is many times quicker."""
+    stack, gain = s[None], np.zeros((1, *s.shape[:-2]), bool)
+    for piece in pieces(gain.shape):
+        part = stack[piece]
+        if not (finite := np.isfinite(part)).all():
+            part = np.where(finite, part, 0)
+        first, second = np.moveaxis((np.abs(part) ** 2).sum(-2), -1, 0)
+        if (first + second > 1).any():
+            shared = np.abs(part[..., 0, 0].conj() * part[..., 0, 1] + part[..., 1, 0].conj() * part[..., 1, 1])
+            gain[piece] = first + second + np.sqrt((first - second) ** 2 + 4 * shared**2) > 2 * (1 + margin) ** 2
+    return gain.reshape(s.shape[:-2])
+
+
 def has_gain(s: Array, margin: float) -> Array:
     """Where some drive gets back more than `1 + margin` times its amplitude."""
+    if s.shape[-1] == 2:
+        return _two_port_has_gain(s, margin)
     s = np.where(np.isfinite(s), s, 0)
     gain = np.asarray((np.abs(s) ** 2).sum((-2, -1)) > 1)
     suspect = s[gain]

@@ -4,7 +4,8 @@ Waves are the pseudo-waves of Marks and Williams, "A general waveguide circuit t
 may be complex and broadcasts against (..., port), so one for each frequency has the shape (frequency, 1).
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from functools import reduce
 from typing import Any
 
@@ -14,12 +15,21 @@ from numpy.typing import ArrayLike, NDArray
 Array = NDArray[Any]
 
 _SMALL = 3  # up to this size, arithmetic on whole stacks beats a LAPACK call for each matrix
+_PIECE = 4096
 
 
 def matrix(rows: list[list[Any]]) -> Array:
     """A stack of matrices from a table of stacks of elements. Each element stays contiguous, which is quickest."""
     elements = np.array(np.broadcast_arrays(*(element for row in rows for element in row)))
     return np.moveaxis(elements.reshape(len(rows), len(rows[0]), *elements.shape[1:]), (0, 1), (-2, -1))
+
+
+def pieces(shape: Sequence[int]) -> Iterator[tuple[int | slice, ...]]:
+    """Indices that cut a stack into parts which stay in the processor's cache, where arithmetic is twice as quick."""
+    axis = next(axis for axis in range(len(shape)) if math.prod(shape[axis + 1 :]) <= _PIECE)
+    step = _PIECE // max(1, math.prod(shape[axis + 1 :]))
+    for outer in np.ndindex(*shape[:axis]):
+        yield from ((*outer, slice(first, first + step)) for first in range(0, shape[axis], step))
 
 
 def diagonal(values: Array) -> Array:

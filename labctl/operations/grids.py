@@ -68,4 +68,6 @@ def side_by_side(networks: Sequence[xr.DataArray]) -> list[xr.DataArray]:
     except ValueError:
         sweeps = sorted({str(axis) for s in networks for axis in s.dims if axis not in NETWORK_AXES})
         raise InputError(f"the inputs were swept over different values of {' or '.join(sweeps)}") from None
-    return [s.transpose(..., *NETWORK_AXES) for s in xr.broadcast(*aligned, exclude=ports)]
+    if len({s.dims for s in aligned}) > 1:
+        aligned = xr.broadcast(*aligned, exclude=ports)
+    return [s.transpose(..., *NETWORK_AXES) for s in aligned]

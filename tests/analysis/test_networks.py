@@ -3,7 +3,7 @@ import pytest
 import skrf
 from numpy.testing import assert_allclose
 
-from labctl.analysis import networks
+from labctl.analysis import fixtures, networks
 from support.multiports import FREQUENCY, device
 
 
@@ -32,3 +32,20 @@ def test_a_bad_matrix_spoils_only_itself(size):
     inverses = networks.inverse(np.array([2, 0, np.nan])[:, None, None] * np.eye(size, dtype=complex))
     assert_allclose(inverses[0], np.eye(size) / 2)
     assert np.isnan(inverses[1:]).all()
+
+
+@pytest.mark.parametrize("shape", [(1,), (9000,), (3, 5000), (2, 7, 900), (3, 0, 4), (0,)])
+def test_pieces_cover_a_stack_once(shape):
+    seen = np.zeros(shape, int)
+    for piece in networks.pieces(shape):
+        seen[piece] += 1
+    assert (seen == 1).all()
+
+
+@pytest.mark.parametrize("ports", [2, 3])
+def test_gain_is_the_largest_singular_value(ports):
+    s = np.random.default_rng(1).normal(0, 0.7 / ports, (3, 2000, ports, ports, 2)).view(complex)[..., 0]
+    expected = np.linalg.svd(s, compute_uv=False)[..., 0] > 1.05
+    assert 0.1 < expected.mean() < 0.9
+    assert (fixtures.has_gain(s, 0.05) == expected).all()
+    assert not fixtures.has_gain(s * np.nan, 0.05).any()

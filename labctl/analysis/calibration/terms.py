@@ -9,9 +9,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from labctl.analysis.networks import Array, matrix
-
-_PIECE = 4096
+from labctl.analysis.networks import Array, matrix, pieces
 
 
 class Terms(NamedTuple):
@@ -68,9 +66,7 @@ def correct_two_port(raw: Array, terms: Terms) -> Array:
     )
     shape = given[0].shape
     s = np.empty((2, 2, *shape), complex)
-    # Pieces that stay in the processor's cache are quicker.
-    step = max(1, _PIECE * shape[0] // max(1, given[0].size))
-    for piece in (slice(first, first + step) for first in range(0, shape[0], step)):
+    for piece in pieces(shape):
         m11, m12, m21, m22, ed1, ed2, es1, es2, per_er1, per_er2, el1, el2, per_et1, per_et2, ex1, ex2 = (
             array[piece] for array in given
         )
@@ -78,8 +74,8 @@ def correct_two_port(raw: Array, terms: Terms) -> Array:
         a11, a22, a21, a12 = 1 + es1 * b11, 1 + es2 * b22, el1 * b21, el2 * b12
         scale = 1 / (a11 * a22 - a12 * a21)
         for row, (left, right) in enumerate(((b11, b12), (b21, b22))):
-            np.multiply(left * a22 - right * a21, scale, out=s[row, 0, piece])
-            np.multiply(right * a11 - left * a12, scale, out=s[row, 1, piece])
+            np.multiply(left * a22 - right * a21, scale, out=s[row, 0, *piece])
+            np.multiply(right * a11 - left * a12, scale, out=s[row, 1, *piece])
     return np.moveaxis(s, (0, 1), (-2, -1))
 
 
