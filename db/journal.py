@@ -18,7 +18,7 @@ from labctl.db.records import JournalEntry
 from labctl.db.schema import RUN_SPAN
 
 _BATCH_ROWS = 1000
-_BATCH_BYTES = 4 << 20
+_BATCH_BYTES = 1 << 20  # stays in the processor's cache from reading to checking to copying
 
 
 def length(table: sa.Table, run: Any) -> sa.ColumnElement[int]:
@@ -49,18 +49,18 @@ class Journal:
             raise self.damage("the names and axes of some points are damaged")
         return Layout(rows[0].name, rows[0].header, rows[0].data)
 
-    def within(self, table: sa.Table, after: int = 0) -> sa.ColumnElement[bool]:
+    def within(self, table: sa.Table, after: Any = 0) -> sa.ColumnElement[bool]:
         count = self.points if table is schema.points else self.decisions
-        return table.c.id.between(self.base + after + 1, self.base + count)
+        return table.c.id.between(after + (self.base + 1), self.base + count)
 
     def batches(self, table: sa.Table, *where: sa.ColumnElement[bool], after: int = 0) -> Iterator[list[Any]]:
         """Rows of `points` or `decisions`, in order. No snapshot is held from one batch to the next."""
+        query = sa.select(table).where(self.within(table, sa.bindparam("after", type_=sa.BigInteger)), *where)
+        query = query.order_by(table.c.id).limit(_BATCH_ROWS).execution_options(stream_results=not self.backend.path)
         while True:
-            query = sa.select(table).where(self.within(table, after), *where).order_by(table.c.id).limit(_BATCH_ROWS)
-            query = query.execution_options(stream_results=not self.backend.path)
             batch: list[Any] = []
             size = 0
-            with self.backend.reading() as connection, connection.execute(query) as rows:
+            with self.backend.reading() as connection, connection.execute(query, {"after": after}) as rows:
                 while size < _BATCH_BYTES and (some := rows.fetchmany(16)):
                     batch += some
                     size += sum(len(row[-1]) for row in some if type(row[-1]) is bytes)

@@ -5,8 +5,8 @@ import itertools
 import json
 import math
 import operator
-from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from labctl.db.schema import layouts, points
 
 ABSENT = np.iinfo(np.int64).min  # the number of a point along a loop that it was not in
 _IDS_PER_QUERY = 5000
+_LARGE = 1000  # bytes in a point, above which it is copied by itself
 
 
 class Block(NamedTuple):
@@ -38,40 +39,50 @@ def _integers(text: str, rows: int) -> Array:
 class _Gathered:
     """The points of one layout so far, in a few long pieces: a million small objects would be slow."""
 
-    def __init__(self) -> None:
+    def __init__(self, layout: Layout, count: int) -> None:
+        self.layout = layout
         self.ids = array.array("q")
         self.cells: list[str] = []
         self.labels: list[str] = []
-        self.data = bytearray()
+        self.data = np.empty(count * layout.record.itemsize, np.uint8)  # one that grew would take twice as long to fill
 
     def add(self, rows: Iterable[Any]) -> None:
         ids, _, cells, labels, _, data = zip(*rows, strict=True)
+        size, target = self.layout.record.itemsize, self.data.data
+        at = len(self.ids) * size
+        for piece in data if size > _LARGE else [b"".join(data)]:
+            target[at : (at := at + len(piece))] = piece
         self.ids.extend(ids)
         self.cells.append(",".join(cells))
         self.labels += filter(None, labels)
-        for piece in data:
-            self.data += piece
 
-    def block(self, layout: Layout) -> Block:
-        records = np.frombuffer(self.data, layout.record)
+    def block(self) -> Block:
+        layout = self.layout
+        records = np.frombuffer(self.data, layout.record, len(self.ids))
         texts = iter(np.array(json.loads(f"[{','.join(self.labels)}]")).T)
         fields = [(f, next(texts) if f.dtype == TEXT else records[str(i)]) for i, f in enumerate(layout.fields)]
         numbers = dict(zip(layout.loops, _integers(",".join(self.cells), len(records)).T, strict=True))
         return Block(np.array(self.ids), numbers, records["time"], records["flags"], fields)
 
 
-def _blocks(journal: Journal, batches: Iterable[list[Any]]) -> list[Block]:
-    gathered: dict[int, _Gathered] = defaultdict(_Gathered)
-    for batch in batches:
+def _blocks(journal: Journal, selections: Sequence[sa.ColumnElement[bool]]) -> list[Block]:
+    counts: Counter[int] = Counter()
+    for selection in selections:
+        query = sa.select(points.c.layout, sa.func.count()).where(journal.within(points), selection)
+        counts.update(dict(journal.backend.rows(query.group_by(points.c.layout))))
+    gathered: dict[int, _Gathered] = {}
+    for batch in itertools.chain.from_iterable(map(journal.sound_points, selections)):
         for layout, rows in itertools.groupby(batch, operator.itemgetter(1)):
+            if layout not in gathered:
+                gathered[layout] = _Gathered(journal.layout(layout), counts[layout])
             gathered[layout].add(rows)
-    return [found.block(journal.layout(layout)) for layout, found in gathered.items()]
+    return [found.block() for found in gathered.values()]
 
 
 def _thin(numbers: Array, most: int) -> Array:
     """Which points to keep: every n-th step along the longest loops, so that those kept still form a grid."""
     keep = np.ones(len(numbers), bool)
-    steps = [np.unique(column) for column in numbers.T]
+    steps = [np.unique(column, return_counts=True)[0] for column in numbers.T]  # counting sorts, which beats hashing
     room = float(most)
     for done, loop in enumerate(np.argsort([len(along) for along in steps])):
         share = max(1, int(room ** (1 / (len(steps) - done)) + 1e-9))
@@ -100,11 +111,6 @@ def _index(journal: Journal, layout_ids: list[int]) -> tuple[Array, Array]:
     return np.concatenate(ids), np.concatenate(numbers)
 
 
-def _chosen_points(journal: Journal, ids: list[int]) -> Iterator[list[Any]]:
-    for start in range(0, len(ids), _IDS_PER_QUERY):
-        yield from journal.sound_points(points.c.id.in_(ids[start : start + _IDS_PER_QUERY]))
-
-
 def read_blocks(
     journal: Journal, dataset: int, most_points: int | None = None, most_bytes: int | None = None
 ) -> tuple[list[Block], int]:
@@ -117,5 +123,6 @@ def read_blocks(
         if journal.points > most:
             ids, numbers = _index(journal, layout_ids)
             chosen = np.sort(ids[_thin(numbers, most)] if len(ids) > most else ids).tolist()
-            return _blocks(journal, _chosen_points(journal, chosen)), len(ids) - len(chosen)
-    return _blocks(journal, journal.sound_points(points.c.layout.in_(its_layouts))), 0
+            groups = (chosen[start : start + _IDS_PER_QUERY] for start in range(0, len(chosen), _IDS_PER_QUERY))
+            return _blocks(journal, [points.c.id.in_(group) for group in groups]), len(ids) - len(chosen)
+    return _blocks(journal, [points.c.layout.in_(its_layouts)]), 0
