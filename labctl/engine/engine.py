@@ -85,7 +85,7 @@ class Engine(Runner):
 
     def _retrying(self, attempt: Callable[[], T]) -> T:
         def in_state() -> T:
-            if self.in_force and self._rack.refresh(self.state):
+            if self.in_force and self._rack.refresh(self.state, self.lead):
                 self._settle_anew()
             return attempt()
 
@@ -123,7 +123,7 @@ class Engine(Runner):
             if topic not in self._confirmed:
                 self._make_safe()
                 self._ask(Request(request.text, topic, request.connection))
-        self._setting(lambda: self._rack.restore(self.state))
+        self._setting(lambda: self._rack.restore(self.state, self.lead))
 
     def _make_safe(self) -> None:
         self.in_force = False

@@ -15,6 +15,8 @@ from labctl.language.bench import Recovery
 
 T = TypeVar("T")
 States = Mapping[str, Mapping[str, Any]]
+Lead = Callable[[str], float]
+"""The wait before an instrument's output comes on."""
 
 _LONGEST_BACKOFF = 60.0
 _WIDER_LIMIT = 6
@@ -116,13 +118,13 @@ class Rack:
             while instrument.warnings:
                 self._log.warn(instrument.warnings.pop(0))
 
-    def restore(self, states: States) -> None:
+    def restore(self, states: States, lead: Lead) -> None:
         """Put every instrument into its state, in order. Nothing comes on while one of them is out of reach."""
         self._reconnect()
         self._stale.update(states)
-        self.refresh(states, in_force=False)
+        self.refresh(states, lead, in_force=False)
 
-    def refresh(self, states: States, in_force: bool = True) -> bool:
+    def refresh(self, states: States, lead: Lead, in_force: bool = True) -> bool:
         """Give their settings back to the instruments that were reconnected. True if all has to settle anew."""
         if not self._stale:
             return False
@@ -135,6 +137,8 @@ class Rack:
         for name, state in states.items():
             if name in self._stale:
                 panel = self._panel_settings(name, state) if name in self._reconnected else {}
+                if lead(name) and not self.instruments[name].get("output"):
+                    self._clock.sleep(lead(name))
                 self.instruments[name].apply(panel | dict(state))
                 self._stale.discard(name)
                 self._reconnected.discard(name)

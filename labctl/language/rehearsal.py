@@ -87,6 +87,7 @@ class Rehearsal(Runner):
 
     def _apply_all(self) -> None:
         for name, state in self.state.items():
+            self._sleep(self.lead(name))
             self._apply(name, self._left.get(name, {}), state)
 
     def _make_safe(self) -> None:

@@ -117,6 +117,7 @@ class Runner(ABC):
         self.after_loops: dict[str, Action] = {}  # done once the outermost loop has ended
         self._unplugged: dict[str, Request] = {}  # analysers with standards on them, and how to get the device back
         self._settling: dict[tuple[str, str], float] = {}
+        self._leads: dict[str, float] = {}
         self._just_set: list[tuple[str, str]] = []
         self._waited = False
         self._owed = 0.0
@@ -134,6 +135,8 @@ class Runner(ABC):
     def _note(self, name: str, changes: Mapping[str, Any]) -> None:
         if changes.get("output") is True and not self.state[name].get("output"):
             self.state[name] = self.state.pop(name)
+            waits = [wait for (other, _), wait in self._settling.items() if self.state[other].get("output")]
+            self._leads[name] = max(waits, default=0.0)
         self.state[name] = self.instruments[name].merge(self.state[name], changes)
         if self._waited:
             self._just_set, self._waited = [], False
@@ -260,7 +263,16 @@ class Runner(ABC):
             self._owed = self._time_to_settle()
 
     def _time_to_settle(self) -> float:
-        return max(self._settling.values(), default=0.0)
+        """What is left to wait once all is restored."""
+        left = 0.0
+        for name in self.state:
+            waits = [wait for (other, _), wait in self._settling.items() if other == name]
+            left = max(left - self.lead(name), *waits, 0.0)
+        return left
+
+    def lead(self, name: str) -> float:
+        """How long the outputs that came on before this one were given, such as a cooler before its laser."""
+        return self._leads.get(name, 0.0) if self.state[name].get("output") else 0.0
 
     @abstractmethod
     def now(self) -> float:

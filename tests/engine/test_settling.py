@@ -58,6 +58,19 @@ def test_an_output_that_went_off_behind_a_dropped_link_warms_up_again(lab):
     assert time_from_last(lab, "retry") > 100
 
 
+def test_the_wait_between_two_sources_is_kept_when_they_come_back(lab, monkeypatch):
+    cooler = "  cooler: {driver: keithley-2400, address: GPIB0::25::INSTR, limits: {current: [0 A, 1 A]}}\n"
+    lab.write("bench.yaml", QUICK.partition("simulation")[0] + cooler + "simulation: {scene: empty}")
+    on = "{mode: current, compliance: 3 V, output: on}"
+    steps = [f"set: {{cooler: {on}}}", "wait: 60 s", f"set: {{bias: {on}}}", "wait: 5 s", "prompt: Look", READ]
+    apply, came_on = Source.apply, {}
+    monkeypatch.setattr(Source, "apply", lambda s, to: (apply(s, to), came_on.update({s.name: s.clock.now()})))
+    lab.run(lab.sequence(steps, setup=""))
+    assert came_on["bias"] - came_on["cooler"] == pytest.approx(60)
+    assert time_from_last(lab, "operator") == pytest.approx(65, abs=0.5)
+    assert lab.record().planned_seconds == pytest.approx(130, abs=0.5)
+
+
 def test_the_laser_is_off_while_settings_cannot_be_made(lab, monkeypatch):
     fault = "{kind: dropped_link, instrument: vna, at: 50 s, duration: 100 s}"
     lab.write("bench.yaml", QUICK + f"  faults: [{fault}]\nrecovery: {{retries: 0}}\n")
