@@ -10,6 +10,8 @@ class InstrumentError(LabctlError):
 class LinkError(InstrumentError):
     """A timeout, a dropped link or a garbled reply: worth a reconnect and a retry."""
 
+    place = 0  # how many exchanges the connection had got through
+
 
 class PowerCycled(LinkError):
     """The instrument was restarted since we connected, and has lost its settings."""

@@ -26,9 +26,10 @@ class _Port:
         self.users: weakref.WeakSet[Link] = weakref.WeakSet()
         self.lock = threading.RLock()
         self.restarts = 0
+        self.exchanges = 0  # since the transport was opened
 
     def shut(self) -> None:
-        transport, self.transport = self.transport, None
+        transport, self.transport, self.exchanges = self.transport, None, 0
         if transport:
             with contextlib.suppress(Exception):
                 transport.close()
@@ -168,11 +169,15 @@ class Link:
                     self._send(self._frame(message))
                 reply = receive()
             except BaseException as error:
+                place = self._port.exchanges
                 self._port.shut()
                 # The backends raise anything from OSError to RuntimeError and a bare Exception.
                 if isinstance(error, Exception) and not isinstance(error, InstrumentError):
-                    raise LinkError(f"{self.name}: {message!r} failed: {error or type(error).__name__}") from error
+                    failure = LinkError(f"{self.name}: {message!r} failed: {error or type(error).__name__}")
+                    failure.place = place
+                    raise failure from error
                 raise
+            self._port.exchanges += 1
             if reply is not None:
                 self.last_reply = time.monotonic()
             return reply

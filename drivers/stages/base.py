@@ -95,7 +95,8 @@ class Stage(Instrument):
         target = self._target(changes)
         if target is None:
             return 0.0
-        speed = changes.get("speed", state.get("speed", self.usual_speed))
+        usual = min(self.usual_speed, self.limits.get("speed", (0.0, math.inf))[1])
+        speed = changes.get("speed", state.get("speed", usual))
         return travel_time(abs(target - (self._target(state) or 0.0)), speed, self.usual_acceleration)
 
     def acceleration(self) -> float:
@@ -133,6 +134,13 @@ class Stage(Instrument):
             self._set("speed", self._speed_before)
             self._speed_before = None
 
+    def _limit_speed(self, left: float) -> float:
+        """Controllers power on at very different speeds, and a sequence need not know which it will meet."""
+        low, high = self.limits["speed"]
+        self._set("speed", speed := min(max(left, low), high))
+        self._warn(f"{show(left, 'm/s')} was left in it, outside the bench's limits; using {show(speed, 'm/s')}")
+        return speed
+
     def _target(self, state: State) -> float | None:
         return self.position_of(state["delay"]) if "delay" in state else state.get("position")
 
@@ -150,7 +158,7 @@ class Stage(Instrument):
         start, speed, acceleration = (self._get(name) for name in ("position", "speed", "acceleration"))
         self._confirm()
         if not self._allows("speed", speed):
-            raise InstrumentError(f"{self.name}: {show(speed, 'm/s')} is outside the bench's limits; set `speed`")
+            speed = self._limit_speed(speed)
         began = self.clock.now()
         self._put("position", target)
         self._confirm()
@@ -172,10 +180,12 @@ class Stage(Instrument):
             raise self._position_lost()
         if not self._at_rest():  # a search that a link error broke into
             self._await_rest(1.0, "homing", _LONGEST_HOMING)
-        self._start_homing()
         self._confirm()
-        self._await_rest(1.0, "homing", _LONGEST_HOMING)
-        self._confirm()
+        if self._lost:  # else that search has found it, and some controllers refuse a second
+            self._start_homing()
+            self._confirm()
+            self._await_rest(1.0, "homing", _LONGEST_HOMING)
+            self._confirm()
         self._lost = False
         self._warn("its controller had lost its position, so it was homed")
 

@@ -97,14 +97,14 @@ class Rack:
         uses up the retries and lengthens the back-off; failures of all sorts have a wider limit.
         """
         retries = self.recovery.retries if retries is None else min(retries, self.recovery.retries)
-        failures: Counter[str] = Counter()
+        failures: Counter[tuple[str, int]] = Counter()
         while True:
             try:
                 if failures:
                     self._reconnect()
                 return attempt()
             except LinkError as error:
-                exchange = str(error).partition(" failed: ")[0]
+                exchange = str(error).partition(" failed: ")[0], error.place  # one query may be asked in many places
                 failures[exchange] += 1
                 if failures[exchange] > retries or failures.total() > _WIDER_LIMIT * retries:
                     raise

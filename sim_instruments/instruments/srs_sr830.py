@@ -53,7 +53,7 @@ class SrsSr830(SrsClassic):
             value = round(value * 500) / 500
         super().adjust(name, value)
         self.frequency = self.reference_frequency()
-        self.harmonic = max(1, min(self.harmonic, int(_TOP_FREQUENCY / self.frequency)))
+        self.harmonic = max(1, min(self.harmonic, int(_TOP_FREQUENCY / (self.frequency or 1))))
         if self.filter_seconds() > 30 and self.frequency * self.harmonic > 200:
             self.time_constant = self.time_constants.index(30)
             self.status |= _TIME_CONSTANT_CHANGED
