@@ -44,7 +44,7 @@ def test_pieces_cover_a_stack_once(shape):
 
 @pytest.mark.parametrize("ports", [2, 3])
 def test_gain_is_the_largest_singular_value(ports):
-    s = np.random.default_rng(1).normal(0, 0.7 / ports, (3, 2000, ports, ports, 2)).view(complex)[..., 0]
+    s = np.random.default_rng(1).normal(0, 0.8 / ports, (3, 2000, ports, ports, 2)).view(complex)[..., 0]
     expected = np.linalg.svd(s, compute_uv=False)[..., 0] > 1.05
     assert 0.1 < expected.mean() < 0.9
     assert (fixtures.has_gain(s, 0.05) == expected).all()
