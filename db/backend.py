@@ -61,6 +61,8 @@ class Backend:
             self.path = Path(self.name).expanduser().resolve()
             if self.path.is_dir():
                 raise InputError(f"{self.name} is a folder, not a database")
+            if self.path.exists() and not self.path.is_file():
+                raise InputError(f"{self.name} is a device or a pipe, not a database")
             if not self.path.exists():
                 if not create:
                     raise InputError(f"there is no database at {self.name}")

@@ -1,5 +1,6 @@
 """What a dataset was made from."""
 
+import functools
 from typing import NamedTuple
 
 from labctl.db.database import Database
@@ -12,6 +13,11 @@ class Lineage(NamedTuple):
 
 
 def lineage(database: Database, dataset_id: int) -> Lineage:
-    """The tree down to the raw data, across runs."""
-    record = database.dataset(dataset_id)
-    return Lineage(record, tuple(lineage(database, source) for source in record.inputs))
+    """The tree down to the raw data, across runs. A dataset that is used twice is one shared branch."""
+
+    @functools.cache
+    def branch(number: int) -> Lineage:
+        record = database.dataset(number)
+        return Lineage(record, tuple(map(branch, record.inputs)))
+
+    return branch(dataset_id)

@@ -9,6 +9,7 @@ from pathlib import Path
 import sqlalchemy as sa
 
 from labctl.common.errors import InputError
+from labctl.common.writing import check_target
 from labctl.db import schema
 from labctl.db.backend import Backend
 from labctl.db.disk import sync_file
@@ -66,8 +67,7 @@ def backup(backend: Backend, path: Path, overwrite: bool) -> None:
         raise InputError(f"cannot write {path}: give a file in a folder that exists")
     if str(path.resolve()) in (f"{backend.path}{suffix}" for suffix in ("", "-wal", "-shm")):
         raise InputError(f"{path} is the database itself")
-    if path.exists() and not overwrite:
-        raise InputError(f"{path} already exists")
+    check_target(path, overwrite)
     if Path(f"{path}-wal").exists():  # SQLite would apply that log to the copy
         raise InputError(f"{path} is in use, or was not closed; choose another name")
     partial = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.partial")

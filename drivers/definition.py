@@ -12,7 +12,7 @@ from labctl.common.errors import InputError, suggest
 from labctl.common.located import Map, at, validate
 from labctl.common.schema import Count, Duration, Model, Number, Switch, parse_switch
 from labctl.drivers import replies
-from labctl.drivers.settings import Setting, Value
+from labctl.drivers.settings import Setting, Value, one_argument
 
 _PLACEHOLDER = re.compile(r"\{value(?::(\.\d{1,2}[efgEG]))?\}")
 _ENDINGS = {"LF": b"\n", "CR": b"\r", "CRLF": b"\r\n"}
@@ -158,6 +158,7 @@ def _codes(setting: Setting, entry: SettingEntry, factor: float) -> dict[Value, 
         value = parse_switch(choice) if setting.holds is bool else setting.parse(choice)
         own = f"{float(value) / factor:.12g}" if setting.numeric else choice
         codes[value] = _plain(str(entry.choices[str(choice)] if isinstance(entry.choices, dict) else own))
+        one_argument(re.sub(r"^(['\"])(.*)\1$", r"\2", codes[value]))  # it may stand in quotes
     if len({code.upper() for code in codes.values()}) < max(len(entry.choices), 2 * (setting.holds is bool)):
         raise InputError("every choice needs a spelling of its own, and a switch needs both on and off")
     return codes

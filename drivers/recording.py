@@ -16,6 +16,7 @@ from typing import NamedTuple
 from labctl.common.clock import Clock, VirtualClock
 from labctl.common.errors import InputError, Where
 from labctl.common.text import read_text
+from labctl.common.writing import check_own
 from labctl.drivers.errors import InstrumentError
 from labctl.drivers.instrument import Instrument
 from labctl.drivers.transports import Transport
@@ -34,10 +35,7 @@ class Recorder:
     """Writes each line out at once. A disk that fails ends the recording, never the work."""
 
     def __init__(self, path: Path, notes: Sequence[str] = ()) -> None:
-        if path.is_file() and path.stat().st_size:
-            with path.open("rb") as old:
-                if not old.readline(100).startswith(HEADING.encode()):
-                    raise InputError(f"{path} is not a recording, and would be overwritten")
+        check_own(path, HEADING, "a recording")
         try:
             self._file = path.open("w", encoding="utf-8", newline="\n", buffering=1)
         except OSError as error:

@@ -15,6 +15,13 @@ Value = float | int | bool | str
 State = Mapping[str, Any]
 
 
+def one_argument(text: str) -> str:
+    """Text that can end neither its command nor a quoted string in it."""
+    if not text.isprintable() or any(mark in text for mark in ";\"'"):
+        raise InputError(f"{text!r} could end its command; leave out semicolons, quotes and line breaks")
+    return text
+
+
 class Quantity(float):
     """A number that keeps its unit, for a setting whose dimension depends on another setting."""
 
@@ -58,7 +65,9 @@ class Setting:
         if word in self.words:
             return word
         if self.holds is str:
-            return self._choose(next((c for c in self.choices or () if str(c).lower() == word), str(given)))
+            if self.choices is None:
+                return one_argument(str(given))
+            return self._choose(next((c for c in self.choices if str(c).lower() == word), str(given)))
         if self.holds is Quantity:
             value, unit = units.parse_quantity(given)
             if not unit:

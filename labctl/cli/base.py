@@ -12,7 +12,9 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from labctl.common.errors import InputError, LabctlError
+from labctl.common.text import for_terminal
 from labctl.common.version import VERSION
+from labctl.common.writing import check_own
 
 if TYPE_CHECKING:
     from labctl.db import Database
@@ -34,10 +36,15 @@ def print_json(value: Any) -> None:
     click.echo(json.dumps(_plain(value), indent=2, default=str))
 
 
+def echo(text: object) -> None:
+    """To standard output. Names, notes and replies in it cannot steer the terminal."""
+    click.echo(for_terminal(str(text)))
+
+
 def say(message: str) -> None:
     """To standard error, which may be a terminal that has closed."""
     with contextlib.suppress(OSError):
-        click.echo(message, err=True)
+        click.echo(for_terminal(message), err=True)
 
 
 def warn(message: str) -> None:
@@ -94,6 +101,12 @@ def _note_json(ctx: click.Context, _option: click.Parameter, wanted: bool) -> bo
     return wanted
 
 
+def _junit_target(_ctx: click.Context, _option: click.Parameter, path: Path | None) -> Path | None:
+    if path:
+        check_own(path, "<testsuite", "a JUnit file")
+    return path
+
+
 def _in_database(ctx: click.Context, incomplete: str, names: "Callable[[Database], list[str]]") -> list[str]:
     from labctl.db import Database
 
@@ -131,8 +144,12 @@ json_option = click.option(
     "--json", "as_json", is_flag=True, is_eager=True, callback=_note_json, help="Print JSON to standard output."
 )
 junit_option = click.option(
-    "--junit", type=click.Path(dir_okay=False, path_type=Path), help="Write the verdicts as JUnit XML."
+    "--junit",
+    type=click.Path(dir_okay=False, path_type=Path),
+    callback=_junit_target,
+    help="Write the verdicts as JUnit XML.",
 )
+overwrite_option = click.option("--overwrite", "--force", "overwrite", is_flag=True, help="Replace files that exist.")
 run_argument = click.argument("run", shell_complete=_complete_run)
 dataset_argument = click.argument("dataset", shell_complete=_complete_dataset)
 sequence_argument = click.argument("sequence", type=click.Path())

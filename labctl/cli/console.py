@@ -3,10 +3,9 @@
 import dataclasses
 from pathlib import Path
 
-import click
-
-from labctl.cli.base import print_json, say, warn
+from labctl.cli.base import echo, print_json, say, warn
 from labctl.common.errors import LabctlError
+from labctl.common.writing import write_files
 from labctl.engine.session import Outcome
 
 _INTERNAL = ("bad_input", "stop_reason")
@@ -14,17 +13,18 @@ _INTERNAL = ("bad_input", "stop_reason")
 
 def print_verdicts(verdicts: list[dict[str, object]]) -> None:
     for verdict in verdicts:
-        click.echo(f"{'met' if verdict['passed'] else 'MISSED'}: {verdict['name']}: {verdict['message']}")
+        echo(f"{'met' if verdict['passed'] else 'MISSED'}: {verdict['name']}: {verdict['message']}")
 
 
 def report(outcome: Outcome, as_json: bool, junit: Path | None = None) -> None:
     """Print how a run ended, and exit with its status."""
     status = outcome.exit_status
     if junit:
-        from labctl.formats.junit import write_junit
+        from labctl.formats.junit import junit_text
 
         try:
-            write_junit(junit, outcome.name, outcome.status, outcome.message, outcome.expectations, outcome.simulated)
+            text = junit_text(outcome.name, outcome.status, outcome.message, outcome.expectations, outcome.simulated)
+            write_files([(junit, text)], overwrite=True)
         except (LabctlError, OSError) as error:  # it must not hide how the run ended
             outcome.warnings.append(f"{junit} was not written: {error}")
             warn(outcome.warnings[-1])
@@ -39,7 +39,7 @@ def report(outcome: Outcome, as_json: bool, junit: Path | None = None) -> None:
             unfinished = outcome.status in ("failed", "stopped")
             hint = f"labctl {'resume' if unfinished else 'show'} {outcome.run}"
             state = "missed an expectation" if outcome.status == "missed" else outcome.status
-            click.echo(f"run {outcome.run} {state}; '{hint}' {'continues' if unfinished else 'shows'} it")
+            echo(f"run {outcome.run} {state}; '{hint}' {'continues' if unfinished else 'shows'} it")
     except OSError:  # the terminal has closed
         pass
     raise SystemExit(status)

@@ -69,3 +69,8 @@ def read_text(path: Path, limit: int = LARGEST_FILE) -> str:
 def one_line(text: object) -> str:
     """Text that cannot end the line, comment or cell in which it is written."""
     return "".join(character if character.isprintable() else " " for character in str(text))
+
+
+def for_terminal(text: str) -> str:
+    """Lines without the control characters by which text could clear a screen or overwrite a warning."""
+    return "\n".join(line if line.isprintable() else one_line(line) for line in text.split("\n"))

@@ -6,6 +6,7 @@ import time
 import rich.console
 import rich.progress
 
+from labctl.common.text import for_terminal, one_line
 from labctl.common.units import show_duration
 from labctl.engine.events import Event, Progress
 
@@ -48,7 +49,7 @@ class Console:
         text = f"{progress.points:,} of {progress.planned:,} points, {show_duration(progress.seconds_left)} left"
         if self._console.is_terminal:
             self._bar.start()
-            text += f"  {progress.position}"
+            text += f"  {one_line(progress.position)}"
             self._bar.update(
                 self._task, completed=progress.points, total=progress.planned, description=text, refresh=True
             )
@@ -69,4 +70,4 @@ class Console:
             return
         else:
             text = f"{'simulated operator' if event.kind == 'operator' else event.kind}: {event.message}"
-        self._console.print(text, style=_STYLES.get(event.kind))
+        self._console.print(for_terminal(text), style=_STYLES.get(event.kind))

@@ -51,6 +51,13 @@ def _position(array: xr.DataArray, index: int) -> str:
     return f" at {', '.join(places)}" if places else ""
 
 
+def _faulty(array: xr.DataArray, indices: np.ndarray[Any, Any], fault: str) -> str:
+    position = _position(array, indices[0])
+    if array.size == 1:
+        return f"it is {fault}{position}"
+    return f"{indices.size} of {array.size} points are {fault}{', first' * bool(position)}{position}"
+
+
 def _verdict(expectation: Expectation, dataset: xr.Dataset) -> tuple[bool, str]:
     if not dataset.data_vars or not set(dataset.data_vars) - {FLAGS}:
         return False, "the dataset holds no readings"
@@ -74,9 +81,9 @@ def _verdict(expectation: Expectation, dataset: xr.Dataset) -> tuple[bool, str]:
         bits = np.where(values >= low, bits & ~np.uint16(Flag.LOWER_BOUND), bits)
     if (flagged := np.flatnonzero(bits)).size:
         kinds = describe_flags(np.bitwise_or.reduce(bits))
-        return False, f"{flagged.size} of {values.size} points are flagged {kinds}, first{_position(array, flagged[0])}"
+        return False, _faulty(array, flagged, f"flagged {kinds}")
     if (invalid := np.flatnonzero(np.isnan(values))).size:
-        return False, f"{invalid.size} of {values.size} points are not a number, first{_position(array, invalid[0])}"
+        return False, _faulty(array, invalid, "not a number")
     with np.errstate(invalid="ignore"):
         margin = np.fmin(values - low, high - values)
     worst = int(np.argmin(np.nan_to_num(margin, nan=np.inf)))

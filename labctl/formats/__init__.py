@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import contextlib
-import os
-import uuid
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial
 from pathlib import Path
 
-from labctl.common.errors import InputError, LabctlError, Where
+from labctl.common.errors import InputError, Where
 from labctl.common.lazy import xr
+from labctl.common.writing import Content, write_files
 from labctl.formats.arrays import read_netcdf, write_matlab, write_netcdf
 from labctl.formats.csv_export import write_csv
 from labctl.formats.delimited import Layout, read_table
@@ -39,22 +37,18 @@ def read_file(path: Path, columns: Mapping[str, Pick] | None = None, layout: Lay
     return read_netcdf(path) if suffix == ".nc" else read_touchstone(path)
 
 
-def _write_text(text: str, path: Path) -> None:
-    path.write_text(text, encoding="utf-8", newline="\n")
-
-
-def _files(dataset: xr.Dataset, path: Path, warn: Warn) -> Iterator[tuple[Path, Callable[[Path], None]]]:
+def _files(dataset: xr.Dataset, path: Path, warn: Warn) -> Iterator[tuple[Path, Content]]:
     suffix = path.suffix.lower()
     if not dataset.data_vars or 0 in dataset.sizes.values():
         raise InputError("the dataset has no points to export")
     if suffix in _WRITERS:
         yield path, partial(_WRITERS[suffix], dataset)
     elif suffix in _MDIF:
-        yield path, partial(_write_text, mdif_text(dataset, warn))
+        yield path, mdif_text(dataset, warn)
     elif suffix in (".cir", ".sp", ".lib"):
-        yield path, partial(_write_text, spice_text(dataset))
+        yield path, spice_text(dataset)
     elif EXTENSION.fullmatch(suffix):
-        yield from ((name, partial(_write_text, text)) for name, text in touchstone_files(dataset, path, warn))
+        yield from touchstone_files(dataset, path, warn)
     else:
         raise InputError(f"'{path.name}' names no format; end it in .csv, .nc, .mat, .mdf, .cir, .ts or .sNp (.s2p)")
 
@@ -64,24 +58,4 @@ def write_file(dataset: xr.Dataset, path: Path, *, overwrite: bool = False, warn
 
     `warn` is told of gaps and flags that the format can hold only as comments.
     """
-    drafts: dict[Path, Path] = {}
-    try:
-        for target, write in _files(dataset, Path(path), warn):
-            if target.is_dir():
-                raise InputError(f"{target} is a folder")
-            if target.exists() and not overwrite:
-                raise InputError(f"{target} exists already; choose another name, or ask to overwrite it")
-            target.parent.mkdir(parents=True, exist_ok=True)
-            draft = drafts[target] = target.with_name(f".{uuid.uuid4().hex}.part")
-            write(draft)
-            with draft.open("rb+") as file:
-                os.fsync(file.fileno())
-        for target, draft in drafts.items():
-            draft.replace(target)
-    except OSError as error:
-        raise LabctlError(f"cannot write {path}: {error.strerror or error}") from None
-    finally:
-        for draft in drafts.values():
-            with contextlib.suppress(OSError):
-                draft.unlink()
-    return list(drafts)
+    return write_files(_files(dataset, Path(path), warn), overwrite=overwrite)

@@ -15,7 +15,7 @@ from labctl.common.lazy import xr
 from labctl.common.text import one_line
 from labctl.datasets import FLAGS, flags_of, unit_of
 from labctl.formats.delimited import is_number
-from labctl.formats.tables import FORMULA_START, INDEX, SIMULATED, on_axes
+from labctl.formats.tables import FORMULA_START, INDEX, PORT_MAP, SIMULATED, on_axes, port_map_of
 
 _ROWS_AT_ONCE = 50_000
 
@@ -49,6 +49,8 @@ def _columns(dataset: xr.Dataset, axes: list[Any]) -> Iterator[tuple[str, xr.Var
             yield f"{name}{unit}", array.variable
         if name in axes and len(set(array.values.tolist())) < array.size:
             yield f"{name}{INDEX}", xr.Variable(name, np.arange(1, array.size + 1))
+    if PORT_MAP not in dataset.variables and (entries := port_map_of(dataset)):
+        yield PORT_MAP, xr.Variable("port_out", entries)
     if FLAGS in dataset:
         yield FLAGS, dataset[FLAGS].variable
     if dataset.attrs.get(SIMULATED):

@@ -2,16 +2,13 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-_NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f]")
+_NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
-def write_junit(
-    path: Path, name: str, status: str, message: str, verdicts: Sequence[Mapping[str, Any]], simulated: bool
-) -> None:
+def junit_text(name: str, status: str, message: str, verdicts: Sequence[Mapping[str, Any]], simulated: bool) -> str:
     """The run itself is the first test, so that one that never got to its verdicts cannot look like a pass."""
     name += " (simulated)" * simulated
     suite = ElementTree.Element("testsuite", name=name, tests=str(1 + len(verdicts)))
@@ -29,6 +26,5 @@ def write_junit(
     root = ElementTree.Element("testsuites")
     root.append(suite)
     ElementTree.indent(root)
-    path.parent.mkdir(parents=True, exist_ok=True)
     text = _NOT_IN_XML.sub("?", ElementTree.tostring(root, "unicode"))
-    path.write_text(f'<?xml version="1.0" encoding="utf-8"?>\n{text}\n', encoding="utf-8")
+    return f'<?xml version="1.0" encoding="utf-8"?>\n{text}\n'

@@ -15,7 +15,11 @@ from labctl.common import units
 from labctl.common.errors import InputError, Where, suggest
 from labctl.common.flags import describe_flags
 from labctl.common.lazy import xr
+from labctl.common.text import one_line
 from labctl.datasets import flags_of, unit_of
+
+LARGEST_NETLIST = 200_000  # bytes
+_MOST_STATEMENTS = 500  # the solver's matrices are dense
 
 
 class _Kind(NamedTuple):
@@ -92,6 +96,8 @@ def _statements(text: str, file: str) -> Iterator[tuple[Where, list[str]]]:
             joined[-1] = (joined[-1][0], f"{joined[-1][1]} {line[1:]}")
         elif line and not line.startswith("*"):
             joined.append((number, line))
+        if len(joined) > _MOST_STATEMENTS:
+            raise InputError(f"too many statements; the limit is {_MOST_STATEMENTS}", Where(file, number))
     for number, line in joined:
         yield Where(file, number), _WORD.findall(re.sub(r"\s*=\s*", "=", re.sub(r"\s+\(", "(", line)))
 
@@ -301,4 +307,4 @@ def spice_text(fitted: xr.Dataset) -> str:
             lines += _subcircuit(netlist, netlist.name + (f"_{number}" if axes else ""), values)
     if not lines:
         raise InputError("the fit gave no values here")
-    return "\n".join(lines) + "\n"
+    return "\n".join(map(one_line, lines)) + "\n"

@@ -19,6 +19,7 @@ from labctl.datasets import FLAGS, NETWORK_AXES
 from labctl.formats.delimited import Table, is_number, is_unit
 
 SIMULATED = "simulated"
+PORT_MAP = "port_map"
 INDEX = ".index"  # the column that tells apart the repeated values of an axis
 FORMULA_START = ("=", "+", "-", "@", "'")  # exports put an apostrophe before these, for spreadsheets
 
@@ -74,6 +75,15 @@ def on_axes(variable: xr.Variable, sizes: Mapping[Any, int]) -> NDArray[Any]:
     return np.asarray(variable.set_dims(sizes).values)  # type: ignore[no-untyped-call]
 
 
+def port_map_of(data: xr.Dataset | xr.DataArray) -> list[str]:
+    """The mixed-mode order, if it still describes these ports: a selection of modes is a plain network."""
+    entries = [str(entry) for entry in data.attrs.get(PORT_MAP, [])]
+    labels = data["port_out"].values if "port_out" in data.dims else ()
+    same_modes = [entry[:1].lower() for entry in entries] == [str(label)[:1] for label in labels]
+    ports = sorted(int(port) for entry in entries if entry[:1] != "C" for port in re.findall(r"\d+", entry))
+    return entries if same_modes and ports == list(range(1, len(entries) + 1)) else []
+
+
 def _as_typed(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and cell[1:].startswith(FORMULA_START) else cell
 
@@ -115,7 +125,7 @@ def _convert(table: Table, column: int, name: str, unit: str) -> _Column:
                 raise table.error(error.cause, cells.index(words)) from None
         return _Column(np.array([bits[words] for words in cells], np.uint16))
     some = cells[:: len(cells) // 100 + 1]
-    if name in (*_PORTS, "pair") or (not unit and 2 * sum(map(is_number, some)) < len(some)):
+    if name in (*_PORTS, "pair", PORT_MAP) or (not unit and 2 * sum(map(is_number, some)) < len(some)):
         return _Column(np.array([_as_typed(cell) for cell in cells]))
     return _Column(*in_base_unit(table.numbers(column), unit))
 
@@ -199,6 +209,12 @@ def _without_repeats(dataset: xr.Dataset) -> xr.Dataset:
         if ((z0 := dataset["z0"].max(others, keep_attrs=True)) == dataset["z0"].min(others)).all():
             dataset = dataset.assign_coords(z0=z0)
 
+    if PORT_MAP in dataset and "port_out" in dataset.dims:
+        cells = dataset[PORT_MAP].transpose("port_out", ...).values
+        entries = [str(entry) for port in cells for entry in np.unique(port) if entry]
+        if port_map_of(mapped := dataset.assign_attrs({PORT_MAP: entries})):
+            dataset = mapped.drop_vars(PORT_MAP)
+
     def constant(array: xr.DataArray, axis: Any) -> bool:
         first = array.variable.isel({axis: 0})
         return bool(((array.variable == first) | (array.variable.isnull() & first.isnull())).all())
@@ -207,7 +223,7 @@ def _without_repeats(dataset: xr.Dataset) -> xr.Dataset:
         dataset = dataset.set_coords("position")
     for name in map(str, dataset.data_vars):
         for axis in reversed(list(dataset[name].dims)[1:]):
-            is_network = name.rpartition(".")[2] == "s"
+            is_network = name.rpartition(".")[2] in ("s", "raw")
             varying = any(axis in other.dims and not constant(other, axis) for other in dataset.data_vars.values())
             if is_network or not constant(dataset[name], axis) or not (varying or axis in _PORTS):
                 break

@@ -92,7 +92,7 @@ class _File:
 
 def _sort_lines(path: Path) -> _File:
     file, section = _File(str(path)), ""
-    text = re.sub(r"(?ims)^\s*\[begin information].*?\[end information]", _blank_lines, read_text(path))
+    text = re.sub(r"(?ims)^[^\S\n]*\[begin information].*?(\[end information]|\Z)", _blank_lines, read_text(path))
     for number, whole in enumerate(text.replace("−", "-").split("\n"), 1):
         line, _, comment = whole.strip().partition("!")
         if comment:
@@ -121,7 +121,7 @@ def _sort_lines(path: Path) -> _File:
 
 
 def _blank_lines(match: re.Match[str]) -> str:
-    return "\n" * match[0].count("\n")
+    return "\n" * match[0].count("\n") if match[1] else match[0]
 
 
 def _options(file: _File) -> tuple[dict[str, str], list[complex]]:

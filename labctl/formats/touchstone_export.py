@@ -16,7 +16,7 @@ from labctl.common.lazy import xr
 from labctl.common.text import one_line
 from labctl.common.version import VERSION
 from labctl.datasets import FLAGS, NETWORK_AXES, describe_bands, flags_of, merge_flags, s_parameters, unit_of
-from labctl.formats.tables import on_axes
+from labctl.formats.tables import on_axes, port_map_of
 from labctl.formats.touchstone import EXTENSION, MODE_SCALE, SIMULATED
 
 Warn = Callable[[str], None]
@@ -24,7 +24,7 @@ Warn = Callable[[str], None]
 
 def _network(dataset: xr.Dataset) -> xr.DataArray:
     """S on a rising frequency axis, with each frequency's flags as a coordinate."""
-    if not any(str(name).rpartition(".")[2] == "s" for name in dataset.data_vars) or any(
+    if not any(str(name).rpartition(".")[2] in ("s", "raw") for name in dataset.data_vars) or any(
         axis not in dataset.dims for axis in NETWORK_AXES
     ):
         raise InputError("this format holds whole S-parameter matrices, and the dataset has none; use .csv or .nc")
@@ -63,14 +63,6 @@ def _references(s: xr.DataArray, port_map: list[str]) -> list[str]:
     return [repr(z if z.imag else z.real).removesuffix(".0") for _, z in sorted(z0.items())]
 
 
-def _port_map(s: xr.DataArray, attrs: dict[Any, Any]) -> list[str]:
-    """The mixed-mode order, if it still describes these ports: a selection of modes is a plain network."""
-    entries = [str(entry) for entry in attrs.get("port_map", [])]
-    same_modes = [entry[:1].lower() for entry in entries] == [str(label)[:1] for label in s["port_out"].values]
-    ports = sorted(int(port) for entry in entries if entry[:1] != "C" for port in re.findall(r"\d+", entry))
-    return entries if same_modes and ports == list(range(1, len(entries) + 1)) else []
-
-
 def _scalars(s: xr.DataArray) -> dict[str, tuple[Any, str]]:
     return {str(name): (c.item(), unit_of(c)) for name, c in s.coords.items() if c.ndim == 0 and name != FLAGS}
 
@@ -79,6 +71,8 @@ def _comments(s: xr.DataArray, attrs: dict[Any, Any]) -> Iterator[str]:
     yield f"Written by labctl {VERSION}"
     if attrs.get("simulated"):
         yield SIMULATED
+    if str(s.name).rpartition(".")[2] == "raw":
+        yield "Raw data: no error correction is applied"
     for name, (value, unit) in _scalars(s).items():
         yield f"At {name} = {units.show(value, unit, 15)}"
     labels = s["port_out"].values.astype(str).tolist()
@@ -107,7 +101,7 @@ def _rows(s: xr.DataArray) -> Iterator[tuple[list[str], str]]:
 
 
 def _preamble(s: xr.DataArray, attrs: dict[Any, Any], *, version: int) -> list[str]:
-    port_map = _port_map(s, attrs)
+    port_map = port_map_of(s.assign_attrs(attrs))
     references, order = _references(s, port_map), f"[Mixed-Mode Order] {' '.join(port_map)}"
     lines = [f"! {one_line(comment)}" for comment in _comments(s, attrs)]
     options, uniform = f"# Hz S RI R {references[0]}", len(set(references)) == 1

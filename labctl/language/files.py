@@ -7,7 +7,7 @@ from pathlib import Path
 from labctl.common.errors import InputError, Where
 from labctl.common.located import Map
 from labctl.common.text import read_text
-from labctl.language.yaml_text import parse_yaml
+from labctl.language.yaml_text import LARGEST_YAML, parse_yaml
 
 
 def full_path(path: str | Path) -> str:
@@ -30,9 +30,9 @@ class Files:
     def read(self, path: str | Path, what: str) -> Map:
         full, name = full_path(path), short_path(path)
         if full not in self.texts:
-            if not Path(full).is_file():
+            if not Path(full).exists():
                 raise InputError(f"{what} file not found: {name}")
-            self.texts[full] = read_text(Path(name))
+            self.texts[full] = read_text(Path(name), LARGEST_YAML)
         data = parse_yaml(self.texts[full], name, Path(full).parent)
         if not isinstance(data, Map):
             found = "is empty" if data is None else "does not hold keys and values"

@@ -12,12 +12,15 @@ from labctl.common.located import Map, validate, where_of
 from labctl.common.schema import Model
 from labctl.language.bench import Bench, Recovery
 from labctl.language.files import Files, full_path, short_path
+from labctl.language.growth import Growth
 from labctl.language.guards import Guard, Watch, compile_guards
 from labctl.language.parameters import fill, parse_overrides, resolve_parameters
 from labctl.language.recipe import Expectation, Recipe
 from labctl.language.rehearsal import Rehearsal
 from labctl.steps import Action, Block, Runner, Scope
 from labctl.steps.scope import Claims
+
+_MOST_INCLUDES = 1000
 
 
 class SequenceFile(Model):
@@ -68,6 +71,8 @@ class Plan:
         self.recipe = recipe or Recipe()
         self._open: dict[str, dict[str, Any]] = {}  # the files being compiled, outermost first, with their parameters
         self._read: list[tuple[Map, SequenceFile, dict[str, Any]]] = []
+        self._written: dict[str, Map] = {}
+        self._growth = Growth()
 
         claims = Claims(datasets=dict.fromkeys(earlier), earlier=set(earlier))
         scope = Scope(bench.instruments if bench else None, claims, self._compile_file)
@@ -86,7 +91,8 @@ class Plan:
         self.datasets = list(claims.datasets)
         self.recovery = bench.file.recovery if bench else Recovery()
         self.skips = claims.skips
-        rehearsal = Rehearsal({name: bench.instruments[name] for name in claims.instruments} if bench else {})
+        on_bench = bench.instruments if bench else {}
+        rehearsal = Rehearsal({name: on_bench[name] for name in claims.instruments}, on_bench.values())
         self.forecast = rehearsal.rehearse(self.action)
         self.warnings = rehearsal.warnings
         self.first_points = rehearsal.first_points
@@ -99,11 +105,17 @@ class Plan:
         full = full_path(path)
         if full in self._open:
             raise InputError(f"{short_path(path)} includes itself")
-        written = self.files.read(path, "sequence")
+        if len(self._read) + len(self._open) > _MOST_INCLUDES:
+            raise InputError(f"too many includes; the limit is {_MOST_INCLUDES} in all, so use a loop")
+        if full in self._written:
+            self._growth.add(self._written[full], "the includes")
+        else:
+            self._written[full] = self.files.read(path, "sequence")
+        written = self._written[full]
         if "instruments" in written:
             raise InputError("this is a bench file; give it with --bench", written.lines["instruments"])
-        parameters = resolve_parameters(written, given, next(reversed(self._open.values()), {}))
-        keys = fill(written.without("parameters"), parameters)
+        parameters = resolve_parameters(written, given, next(reversed(self._open.values()), {}), self._growth)
+        keys = fill(written.without("parameters"), parameters, self._growth)
         file = validate(SequenceFile, keys)
         if not (file.setup or file.steps or file.process or (file.expect and scope.claims.earlier)):
             raise InputError("the sequence has nothing to do: give it steps or process", keys.where)

@@ -9,80 +9,136 @@ import yaml
 from labctl.common.errors import InputError, Where
 from labctl.common.located import Map, Seq
 from labctl.common.schema import PathText
+from labctl.language.growth import DEEPEST, Growth
 
+LARGEST_YAML = 10_000_000  # bytes
+_MOST_ENTRIES = 500_000
+_SHORT = 20_000  # characters, which the parser in Python reads in a moment
+_FAST_PARSER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 _WHOLE = re.compile(r"[-+]?(0|[1-9]\d{0,30})", re.ASCII)
 _REAL = re.compile(r"[-+]?(\.\d+|\d+\.\d*|\d+(?=[eE]))([eE][-+]?\d+)?", re.ASCII)
 _ODD_BLANKS = re.compile("[\u00a0\u2000-\u200a\u202f]")
-_MOST_ENTRIES = 3_000_000  # aliases of aliases grow without bound
+_CONTROL = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x84\x86-\x9f\ud800-\udfff\ufffe\uffff]")
+_TOO_DEEP = f"the file is nested too deeply; the limit is {DEEPEST} levels"
+_OPEN = object()  # an anchor whose end has not been read
 
 
-def _scalar(node: yaml.ScalarNode, folder: Path) -> Any:
-    text: str = node.value
-    if not node.style:
+def _scalar(event: yaml.ScalarEvent, folder: Path) -> Any:
+    text: str = event.value
+    if not event.style:
         if text.lower() in _WORDS:
             return _WORDS[text.lower()]
         if _WHOLE.fullmatch(text):
             return int(text)
         if _REAL.fullmatch(text):
             return float(text)
+    elif not text.isprintable() and re.search("[\0\ud800-\udfff]", text):
+        raise InputError("an escape here gives no character; put a Windows path in 'single quotes'")
     return PathText(text, folder)
 
 
 class _Builder:
-    def __init__(self, name: str, folder: Path) -> None:
+    """Builds from the parser's events, so that a limit stops it at the line that passes the limit."""
+
+    def __init__(self, text: str, parser: Any, name: str, folder: Path) -> None:
+        self.next = parser(text).get_event
         self.name = name
         self.folder = folder
-        self.entries = 0
+        self.anchors: dict[str, Any] = {}
+        self.growth = Growth()
 
-    def where(self, node: yaml.Node) -> Where:
-        return Where(self.name, node.start_mark.line + 1)
+    def where(self, event: Any) -> Where:
+        return Where(self.name, event.start_mark.line + 1)
 
-    def build(self, node: yaml.Node) -> Any:
-        self.entries += 1
-        if self.entries > _MOST_ENTRIES:
-            raise InputError("the file expands to too many entries", self.where(node))
-        if not node.tag.endswith((":str", ":seq", ":map")):
-            raise InputError(f"tags such as '{node.tag}' are not part of the language", self.where(node))
-        if isinstance(node, yaml.ScalarNode):
-            return _scalar(node, self.folder)
-        if isinstance(node, yaml.MappingNode):
-            return self.mapping(node)
-        items = Seq(map(self.build, node.value), self.where(node))
-        items.lines = {number: self.where(item) for number, item in enumerate(node.value)}
+    def document(self) -> Any:
+        self.next()
+        if isinstance(self.next(), yaml.StreamEndEvent):
+            return None
+        data = self.build(self.next(), 0)
+        self.next()
+        if not isinstance(event := self.next(), yaml.StreamEndEvent):
+            raise InputError("not valid YAML: another document begins here; a file holds one", self.where(event))
+        return data
+
+    def build(self, event: Any, depth: int) -> Any:
+        try:
+            if isinstance(event, yaml.AliasEvent):
+                return self.alias(str(event.anchor), depth)
+            if event.tag not in (None, "!") and not event.tag.endswith((":str", ":seq", ":map")):
+                raise InputError(f"tags such as '{event.tag}' are not part of the language")
+            if event.anchor:
+                self.anchors[event.anchor] = _OPEN
+            if isinstance(event, yaml.ScalarEvent):
+                data = _scalar(event, self.folder)
+            elif depth == DEEPEST:
+                raise InputError(_TOO_DEEP)
+            else:
+                data = (self.mapping if isinstance(event, yaml.MappingStartEvent) else self.items)(event, depth + 1)
+        except InputError as error:
+            raise error.at(self.where(event)) from None
+        if event.anchor:
+            self.anchors[event.anchor] = data
+        return data
+
+    def alias(self, anchor: str, depth: int) -> Any:
+        if anchor not in self.anchors:
+            raise InputError(f"not valid YAML: undefined alias '*{anchor}'; put text that begins with * in quotes")
+        if self.anchors[anchor] is _OPEN:
+            raise InputError(f"this alias holds itself: '*{anchor}' stands inside '&{anchor}'")
+        self.growth.add(self.anchors[anchor], "the aliases", depth)
+        return self.anchors[anchor]
+
+    def items(self, start: Any, depth: int) -> Seq:
+        items = Seq(where=self.where(start))
+        while not isinstance(event := self.next(), yaml.SequenceEndEvent):
+            items.lines[len(items)] = self.where(event)
+            items.append(self.build(event, depth))
         return items
 
-    def mapping(self, node: yaml.MappingNode) -> Map:
-        entries = Map(self.where(node))
-        for key_node, value_node in node.value:
-            where = self.where(key_node)
-            if not isinstance(key_node, yaml.ScalarNode):
+    def mapping(self, start: Any, depth: int) -> Map:
+        entries = Map(self.where(start))
+        while not isinstance(event := self.next(), yaml.MappingEndEvent):
+            where, built = self.where(event), self.build(event, depth)
+            if isinstance(built, Map | Seq):
                 raise InputError("a key must be plain text", where)
-            key = key_node.value
+            key, value = str(getattr(event, "value", built)), self.next()
             if key in entries:
                 raise InputError(f"duplicate key '{key}'; it is also on line {entries.lines[key].line}", where)
-            if node.flow_style and key[:1].isdigit() and value_node.value == "":
+            if start.flow_style and key[:1].isdigit() and getattr(value, "value", None) == "":
                 raise InputError(
                     f"'{key}' stands alone: inside {{ }} a comma parts entries, so write 1.5, not 1,5", where
                 )
-            entries[key], entries.lines[key] = self.build(value_node), where
+            entries[key], entries.lines[key] = self.build(value, depth), where
         return entries
+
+
+def _check_text(text: str, name: str) -> None:
+    if text.count(",") + text.count("\n") > _MOST_ENTRIES:
+        rest = text.replace(",", "\n").split("\n", _MOST_ENTRIES)[-1]
+        where = Where(name, text.count("\n", 0, len(text) - len(rest)) + 1)
+        raise InputError(f"the file has too many entries; the limit is {_MOST_ENTRIES:,} lines and commas", where)
+    if found := _CONTROL.search(text):
+        where = Where(name, text.count("\n", 0, found.start()) + 1)
+        raise InputError(f"not valid YAML: it holds the control character {ord(found[0]):#04x}", where)
 
 
 def parse_yaml(text: str, name: str, folder: Path) -> Any:
     """`name` is how messages call the file; paths in it resolve against `folder`."""
+    _check_text(text, name)
     text = _ODD_BLANKS.sub(" ", text)
     try:
-        node = yaml.compose(text, yaml.BaseLoader)
-        return _Builder(name, folder).build(node) if node else None
+        try:
+            return _Builder(text, _FAST_PARSER, name, folder).document()
+        except yaml.MarkedYAMLError:
+            if len(text) > _SHORT:
+                raise
+            return _Builder(text, yaml.BaseLoader, name, folder).document()  # it explains better, and takes {a:}
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 0
+        if "nesting depth" in str(error.problem):  # the parser looks ahead, and may meet a limit of its own first
+            raise InputError(_TOO_DEEP, Where(name, line)) from None
         cause = "indent with spaces, not tabs" if "'\\t'" in str(error.problem) else str(error.problem)
         if error.context_mark and error.context_mark.line + 1 != line:
             cause += f" ({error.context} on line {error.context_mark.line + 1})"
         raise InputError(f"not valid YAML: {cause}", Where(name, min(line, len(text.splitlines())))) from None
-    except yaml.reader.ReaderError as error:
-        where = Where(name, text.count("\n", 0, error.position) + 1)
-        raise InputError(f"not valid YAML: it holds the control character {error.character:#04x}", where) from None
-    except RecursionError:
-        raise InputError("the file is nested too deeply, or an alias holds itself", Where(name, 1)) from None

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
     from labctl.operations import Input
 
+_DEEPEST = 30  # loops and includes within each other
+
 
 @dataclass(frozen=True)
 class Need:
@@ -78,6 +80,8 @@ class Scope:
     """The axes and swept settings of the loops around this step."""
     keys: Any = None
     """The step's keys as read, which know their lines."""
+    depth: int = 0
+    """How many steps lie around those of its block."""
 
     def at(self, *path: object) -> AbstractContextManager[None]:
         """Bad input found inside belongs to this key of the step."""
@@ -190,6 +194,8 @@ class Scope:
     def _step(self, entry: object) -> Action:
         if not isinstance(entry, Map) or not entry:
             raise InputError("expected a step, such as wait: 1 s")
+        if self.depth > _DEEPEST:
+            raise InputError(f"loops and includes are nested too deeply; the limit is {_DEEPEST} levels")
         name, *others = entry
         step = STEPS.find(name)
         if others:
@@ -201,4 +207,4 @@ class Scope:
             keys[step.short_form], keys.lines[step.short_form] = entry[name], entry.lines[name]
         checked = validate(step, keys, {"datasets": self.claims.datasets})
         self.claims.skips |= isinstance(checked, Measuring) and checked.on_error == "skip"
-        return checked.compile(replace(self, keys=keys))
+        return checked.compile(replace(self, keys=keys, depth=self.depth + 1))

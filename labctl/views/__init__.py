@@ -1,7 +1,7 @@
 """Plots, reports and the live page."""
 
 from labctl.views.choice import picture_of
-from labctl.views.drawing import save_picture, save_plot
+from labctl.views.drawing import picture_file, save_plot
 from labctl.views.picture import Picture, View
 
-__all__ = ["Picture", "View", "picture_of", "save_picture", "save_plot"]
+__all__ = ["Picture", "View", "picture_file", "picture_of", "save_plot"]

@@ -15,6 +15,8 @@ import numpy as np
 
 from labctl.common.errors import InputError
 from labctl.common.lazy import xr
+from labctl.common.text import one_line
+from labctl.common.writing import Content, write_files
 from labctl.views.choice import picture_of
 from labctl.views.picture import Axis, Panel, Picture, Trace
 
@@ -69,7 +71,7 @@ def _set_axis(axes: Any, which: str, axis: Axis) -> None:
 
 
 def _short(text: str, most: int) -> str:
-    text = "".join(c if c.isprintable() else " " for c in text)
+    text = one_line(text)
     return text if len(text) <= most else text[: most - 1] + "…"
 
 
@@ -86,7 +88,7 @@ def _draw_panel(axes: Any, panel: Panel) -> None:
     if grid := panel.map:
         low, high = grid.scale.span or (0, 1)
         mesh = axes.pcolormesh(grid.x, grid.y, np.ma.masked_invalid(grid.z), vmin=low, vmax=high, rasterized=True)
-        axes.figure.colorbar(mesh, ax=axes, label=grid.scale.title)
+        axes.figure.colorbar(mesh, ax=axes, label=_short(grid.scale.title, 45))
     for trace in panel.traces:
         _draw_trace(axes, trace)
     _set_axis(axes, "x", panel.x)
@@ -113,7 +115,7 @@ def _draw(picture: Picture) -> Any:
     abreast = max(1, int(width / (0.7 + 0.07 * max(map(len, labels), default=0))))
     legend = 1.1 * _LINE * math.ceil(len(labels) / abreast) + 0.1 * bool(labels)
     lines = [_short(f"{name} = {value}", int(13 * width)) for name, value in picture.figures]
-    notes = textwrap.wrap(" ".join(picture.notes), int(15 * width))
+    notes = textwrap.wrap(one_line(" ".join(picture.notes)), int(15 * width))
     head, foot = 0.35, _LINE * (len(lines) + len(notes)) + 0.1
     height = head + rows * (4.0 if len(picture.panels) == 1 else 3.2 if columns < 3 else 2.6) + legend + foot
     room = (0.005, (foot + legend) / height, 0.985, 1 - (head + foot + legend) / height)
@@ -170,17 +172,18 @@ def render_panel(picture: Picture, panel: Panel) -> bytes:
     return _rendered(draw, "png", 150)
 
 
-def save_picture(picture: Picture, path: str | Path) -> Path:
-    path = Path(path)
+def picture_file(picture: Picture, path: Path) -> tuple[Path, Content]:
+    """For `write_files`, in the format of the extension."""
     form = path.suffix.lower().lstrip(".")
     if form not in FORMATS:
         raise InputError(f"'{path.name}' names no format of picture; end it in .png, .svg or .pdf")
-    content = render(picture, form)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_bytes(content)
-    return path
+
+    def write(draft: Path) -> None:
+        draft.write_bytes(render(picture, form))
+
+    return path, write
 
 
-def save_plot(dataset: xr.Dataset, path: str | Path, title: str = "") -> Path:
+def save_plot(dataset: xr.Dataset, path: str | Path, title: str = "", *, overwrite: bool = False) -> Path:
     """Draw a dataset into a PNG, SVG or PDF file."""
-    return save_picture(picture_of(dataset, title), path)
+    return write_files([picture_file(picture_of(dataset, title), Path(path))], overwrite=overwrite)[0]

@@ -2,10 +2,12 @@ import skrf
 
 
 def test_the_demo_leaves_a_database_files_and_plots(lab):
+    mine = lab.write("out/delay-scan-waveform.png", "mine")
     result = lab.cli("demo", "--out", "out")
     assert result.exit_code == 0
     out = lab.folder / "out"
     assert {file.suffix for file in out.iterdir()} >= {".db", ".s3p", ".ts", ".csv", ".png"}
+    assert (mine.read_text(), (out / "delay-scan-waveform-2.csv").exists()) == ("mine", True)
     laser = skrf.Network()
     laser.read_touchstone(str(out / "three-port-laser.s3p"))
     assert abs(laser.s[:, 2, 0]).min() > 100 * abs(laser.s[:, 0, 2]).mean()  # light goes one way

@@ -6,7 +6,6 @@ import scipy.io
 import xarray as xr
 from skrf.io import Mdif, Touchstone
 
-from labctl import formats
 from labctl.common.errors import InputError, LabctlError
 from labctl.common.flags import Flag
 from labctl.datasets import network
@@ -51,6 +50,12 @@ def test_the_mixed_mode_order_is_stated(tmp_path):
     theirs = Touchstone(tmp_path / "a.ts")
     assert (theirs.port_modes.tolist(), theirs.z0[0].tolist()) == (["D", "S", "C"], [100, 50, 25])
     np.testing.assert_array_equal(theirs.s, data.s[:, [0, 2, 1], [0, 2, 1]])
+
+
+def test_a_measured_standard_is_a_network_and_says_that_it_is_raw(tmp_path):
+    theirs = Touchstone(*write_file(device(2).rename(s="vna.raw"), tmp_path / "thru.s2p"))
+    np.testing.assert_array_equal(theirs.s, device(2).s)
+    assert "no error correction" in theirs.comments
 
 
 def test_a_sweep_gives_a_file_a_point_and_tells_of_gaps_and_flags(tmp_path):
@@ -99,7 +104,7 @@ def grid(outer, inner, flags=None):
     [
         sweep(),
         sweep(1),
-        device(2, ports=["d1", "c1"], z0=[100.0, 25.0]),
+        device(2, 2, ports=["d1", "c1"], z0=[100.0, 25.0]).assign_attrs(port_map=["D1,2", "C1,2"]),
         grid(["1-2", "=cmd()", 'µ, "x"', "#3"], [2.0, 1.0]),
         grid([1.0, 2.0], [1.0, 2.0, 1.0]),
         grid([1.0], [1.0, 2.0]),
@@ -121,6 +126,16 @@ def test_csv_leaves_out_what_was_never_measured_and_holds_no_formula(tmp_path):
         ["'=1+1", "2", "nan", "gap"],
         ["b c", "1", "2.0", ""],
     ]
+
+
+@pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
+def test_netcdf_in_the_reference_library(tmp_path):
+    data = sweep().assign_attrs(note="Ω")
+    with pytest.importorskip("netCDF4").Dataset(*write_file(data, tmp_path / "a.nc")) as file:
+        np.testing.assert_array_equal(file["s.re"][:] + 1j * file["s.im"][:], data.s)
+        assert file["s.re"].dimensions == data.s.dims
+        assert (file.simulated, file.note, file["bias.current"].units) == (1, "Ω", "A")
+        assert (list(file["port_in"][:]), list(file["flags"][:])) == (["1", "2"], [0, 3])
 
 
 def test_netcdf_and_matlab_in_other_readers(tmp_path):
@@ -157,8 +172,7 @@ def test_refusals_leave_nothing(tmp_path, data, name, cause):
 
 
 def test_nothing_is_overwritten_unasked_or_by_half_a_file(tmp_path, monkeypatch):
-    def full_disk(text, path):
-        path.write_text(text[:10])
+    def full_disk(_file):
         raise OSError(28, "No space left on device")
 
     old = tmp_path / "a_current=2mA.s2p"
@@ -166,7 +180,7 @@ def test_nothing_is_overwritten_unasked_or_by_half_a_file(tmp_path, monkeypatch)
     with pytest.raises(InputError, match="exists already"):
         write_file(device(2, 2), tmp_path / "a.s2p")
     with monkeypatch.context() as patch:
-        patch.setattr(formats, "_write_text", full_disk)
+        patch.setattr("os.fsync", full_disk)
         with pytest.raises(LabctlError, match="No space"):
             write_file(device(2, 2), tmp_path / "a.s2p", overwrite=True)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]

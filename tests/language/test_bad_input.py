@@ -70,7 +70,7 @@ def test_a_bad_step_is_named_with_its_line(lab, step, cause):
         ("name: x\nstep:\n  - wait: 1 s\n", 2, "did you mean 'steps'?"),
         ("steps:\n\t- wait: 1 s\n", 2, "not tabs"),
         ("steps:\n  - wait: [1 s\n", 2, "not valid YAML"),
-        ("steps: &a\n  - repeat: {times: 1, do: *a}\n", 1, "alias holds itself"),
+        ("steps: &a\n  - repeat: {times: 1, do: *a}\n", 2, "alias holds itself"),
         ("steps:\n  - sweep:\n    over: bias.current\n", 3, "indent it below"),
         ("setup:\n  vna: {points: 11}\n  bias:\n    current: 9 mA\n", 4, "outside"),
         ("setup:\n  vna: {points: 11}\n  bias: {output: on}\n", 3, "set `mode`"),

@@ -240,7 +240,7 @@ def test_files_take_their_format_from_their_name_and_mark_simulation(tmp_path):
     data = against(F, v=(F, "V"))
     assert save_plot(data, tmp_path / "new" / "a.PDF").read_bytes().startswith(b"%PDF")
     assert "SIMULATED" not in save_plot(data, tmp_path / "a.svg").read_text(encoding="utf-8")
-    marked = save_plot(data.assign_attrs(simulated=1), tmp_path / "a.svg", r"$\oops$")
+    marked = save_plot(data.assign_attrs(simulated=1), tmp_path / "a.svg", r"$\oops$", overwrite=True)
     assert "SIMULATED" in marked.read_text(encoding="utf-8")
     with pytest.raises(InputError, match=r"\.png"):
         save_plot(data, tmp_path / "a.db")

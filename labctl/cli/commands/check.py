@@ -51,6 +51,6 @@ def check(sequence: str, bench: str | None, overrides: dict[str, str], sim: bool
         "instruments": ", ".join(plan.instruments) or "none",
         "datasets": ", ".join(plan.datasets) or "none",
     }
-    click.echo(f"{plan.name}: ok")
+    base.echo(f"{plan.name}: ok")
     for name, text in lines.items():
-        click.echo(f"  {name + ':':<16}{text}")
+        base.echo(f"  {name + ':':<16}{text}")

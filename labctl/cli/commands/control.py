@@ -19,7 +19,7 @@ def _request(run: str | None, db: str, request: str) -> None:
 
     with Database(db) as database:
         if queue_stops := request == "stop" and not run and queueing.stop(database):
-            click.echo("the queue starts nothing more; 'labctl queue run' continues it")
+            base.echo("the queue starts nothing more; 'labctl queue run' continues it")
         named = (
             [database.run(run)] if run else [database.run(r.id) for r in database.runs(status=["running", "paused"])]
         )
@@ -37,7 +37,7 @@ def _request(run: str | None, db: str, request: str) -> None:
             waiting = now.status == "running" or (request, now.status) == ("stop", "paused")
             state = f"will {request} as soon as it can" if waiting else f"is {now.status}"
             hint = "" if now.status in ("done", "missed") else f"; 'labctl resume {number}' continues it"
-            click.echo(f"run {number} {state}{hint}")
+            base.echo(f"run {number} {state}{hint}")
 
 
 @cli.command()
@@ -92,6 +92,6 @@ def safe(bench: str | None, db: str) -> None:
         problems += [failure for _, failure in results if failure]
         lines += [f"{name}: {'NOT SAFE' if failure else 'safe, and read back'}" for name, failure in results]
     for line in lines:  # only now, since the output may be blocked or closed
-        click.echo(line)
+        base.echo(line)
     if problems:
         raise LabctlError("OUTPUTS MAY BE LIVE: " + "; ".join(problems))

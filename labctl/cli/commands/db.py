@@ -21,12 +21,12 @@ def verify(db: str) -> None:
     with Database(db, read_only=True) as database:
         if faults := database.verify():
             raise LabctlError("\n".join([f"{database.name} is damaged:", *faults]))
-        click.echo(f"{database.name}: ok")
+        base.echo(f"{database.name}: ok")
 
 
 @upkeep.command()
 @click.argument("target", type=click.Path(dir_okay=False))
-@click.option("--overwrite", is_flag=True, help="Replace an existing file.")
+@base.overwrite_option
 @base.db_option
 def backup(target: str, overwrite: bool, db: str) -> None:
     """Write a consistent copy to a file."""
@@ -34,7 +34,7 @@ def backup(target: str, overwrite: bool, db: str) -> None:
 
     with Database(db, read_only=True) as database:
         database.backup(target, overwrite=overwrite)
-    click.echo(target)
+    base.echo(target)
 
 
 @upkeep.command()
@@ -50,6 +50,6 @@ def push(target: str, db: str) -> None:
             base.warn(warning)
     for run in pushed:
         there = f", run {run.target_run} there" if run.target_run else ""
-        click.echo(f"run {run.run}: {run.outcome}{there}{': ' * bool(run.message)}{run.message}")
+        base.echo(f"run {run.run}: {run.outcome}{there}{': ' * bool(run.message)}{run.message}")
     if refused := [str(run.run) for run in pushed if run.outcome == "refused"]:
         raise LabctlError(f"not copied: run {', '.join(refused)}")

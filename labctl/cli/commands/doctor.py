@@ -16,12 +16,12 @@ if TYPE_CHECKING:
 
 
 def _print(finding: "Finding") -> None:
-    click.echo(f"{finding.name} at {finding.address}: {finding.status}")
+    base.echo(f"{finding.name} at {finding.address}: {finding.status}")
     settings = ", ".join(f"{name}={value}".replace(" ", "\u00a0") for name, value in finding.settings.items())
     for text in filter(None, [finding.identity, finding.problem, *finding.advice]):
-        click.echo(f"  {text}")
+        base.echo(f"  {text}")
     for line in textwrap.wrap(settings, 100):
-        click.echo("  " + line.replace("\u00a0", " "))
+        base.echo("  " + line.replace("\u00a0", " "))
     for warning in finding.warnings:
         base.warn(warning)
 
@@ -53,7 +53,7 @@ def doctor(bench: str | None, sim: bool, trace: Path | None, as_json: bool) -> N
             }
         )
     else:
-        click.echo(f"{well} of {len(findings)} instruments answer as they should")
+        base.echo(f"{well} of {len(findings)} instruments answer as they should")
     raise SystemExit(int(well < len(findings)))
 
 
@@ -69,5 +69,5 @@ def replay(recording: str, db: str | None, as_json: bool) -> None:
     if as_json:
         base.print_json({"run": None, "status": "ok", "warnings": [], "simulated": True, "replayed": played._asdict()})
     else:
-        click.echo(f"all {played.exchanges} lines replayed as recorded, with no instrument")
-        click.echo(": ".join(filter(None, [played.status, played.message])))
+        base.echo(f"all {played.exchanges} lines replayed as recorded, with no instrument")
+        base.echo(": ".join(filter(None, [played.status, played.message])))

@@ -10,6 +10,7 @@ import click
 from labctl.cli import base
 from labctl.cli.base import cli
 from labctl.common.errors import InputError, suggest
+from labctl.common.writing import write_files
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -47,6 +48,7 @@ def _those_with(datasets: dict[str, xr.Dataset], axes: list[str], only: list[str
 @click.option("--only", multiple=True, metavar="NAME", help="Draw this variable or S-parameter, such as Sdd21.")
 @click.option("--log/--linear", default=None, help="The horizontal axis: else as it was swept.")
 @click.option("--overlay", multiple=True, metavar="RUN", help="Add the same dataset of another run.")
+@base.overwrite_option
 @base.db_option
 def plot(
     run: str,
@@ -57,12 +59,13 @@ def plot(
     only: tuple[str, ...],
     log: bool | None,
     overlay: tuple[str, ...],
+    overwrite: bool,
     db: str,
 ) -> None:
     """Draw a dataset, or each of a run's datasets into a file of its own."""
     from labctl.datasets import select
     from labctl.db import Database
-    from labctl.views import View, picture_of, save_picture
+    from labctl.views import View, picture_file, picture_of
     from labctl.views.runs import limits_of, results, safe_name, title_of
 
     with Database(db, read_only=True) as database:
@@ -73,6 +76,7 @@ def plot(
         loaded = {each.name: database.load(each.id) for each in found}
         taken = {found[0].name: (list(at), list(only))} if dataset else _those_with(loaded, list(at), list(only))
         stems: set[str] = set()
+        files = []
         for each in (each for each in found if each.name in taken):
             axes, variables = taken[each.name]
             others = (database.find_dataset(other, each.name) for other in overlay)
@@ -85,4 +89,6 @@ def plot(
                 stem = f"{path.stem}-{safe_name(dataset or each.name)}"
                 path = path.with_stem(f"{stem}-{each.id}" if stem.lower() in stems else stem)
                 stems.add(stem.lower())
-            click.echo(save_picture(picture, path))
+            files.append(picture_file(picture, path))
+    for path in write_files(files, overwrite=overwrite):
+        base.echo(path)

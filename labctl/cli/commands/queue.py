@@ -45,7 +45,7 @@ def add(sequence: str, bench: str | None, sim: bool, overrides: dict[str, str], 
         base.warn(warning)
     if entry.payload["needs_person"]:
         base.warn(f"{plan.forecast.first_prompt}: this entry will need a person")
-    click.echo(queueing.describe(entry))
+    base.echo(queueing.describe(entry))
 
 
 @queue.command("list")
@@ -64,7 +64,7 @@ def list_entries(db: str, as_json: bool) -> None:
         )
         return
     waiting = [entry.payload["seconds"] for entry in entries if entry.status == "waiting"]
-    click.echo("\n".join([*map(describe, entries), f"{len(waiting)} waiting, {show_duration(sum(waiting))} in all"]))
+    base.echo("\n".join([*map(describe, entries), f"{len(waiting)} waiting, {show_duration(sum(waiting))} in all"]))
 
 
 @queue.command()
@@ -77,7 +77,7 @@ def remove(entries: tuple[int, ...], db: str) -> None:
     with Database(db) as database:
         for entry in entries:
             database.queue.remove(entry)
-            click.echo(f"entry {entry} removed")
+            base.echo(f"entry {entry} removed")
 
 
 def _moment(option: str, text: str, after: float) -> float:
@@ -134,5 +134,5 @@ def run(start_at: str | None, finish_by: str | None, unattended: bool, db: str, 
             {"run": None, "status": status, "warnings": warnings, "entries": [e._asdict() for e in entries]}
         )
     else:
-        click.echo("\n".join(map(describe, entries)) or "nothing is waiting")
+        base.echo("\n".join(map(describe, entries)) or "nothing is waiting")
     raise SystemExit(code)

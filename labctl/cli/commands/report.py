@@ -7,13 +7,15 @@ import click
 from labctl.cli import base
 from labctl.cli.base import cli
 from labctl.common.errors import InputError
+from labctl.common.writing import check_target, write_files
 
 
 @cli.command()
 @click.argument("run", default="last")
 @click.option("-o", "--output", type=click.Path(path_type=Path), help="An .html file: else runN.html.")
+@base.overwrite_option
 @base.db_option
-def report(run: str, output: Path | None, db: str) -> None:
+def report(run: str, output: Path | None, overwrite: bool, db: str) -> None:
     """Write a run's results, verdicts, settings and provenance as one HTML file."""
     from labctl.db import Database
     from labctl.engine.liveness import as_it_stands
@@ -23,8 +25,7 @@ def report(run: str, output: Path | None, db: str) -> None:
         raise InputError(f"a report is an HTML file, and '{output}' is not one; end its name in .html")
     with Database(db, read_only=True) as database:
         record = as_it_stands(database.run(run), database)
+        path = output or Path(f"run{record.id}.html")
+        check_target(path, overwrite)  # before the drawing, which takes a while
         text = report_html(database, record)
-    path = output or Path(f"run{record.id}.html")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text(text, encoding="utf-8")
-    click.echo(path)
+    base.echo(*write_files([(path, text)], overwrite=overwrite))

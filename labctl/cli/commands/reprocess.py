@@ -34,7 +34,7 @@ def reprocess(run: str, recipe: str | None, overrides: dict[str, str], db: str, 
     if outcome.status in ("failed", "stopped"):
         base.say(outcome.message)
     else:
-        click.echo(f"run {outcome.run} is processed again; 'labctl show {outcome.run}' shows it")
+        base.echo(f"run {outcome.run} is processed again; 'labctl show {outcome.run}' shows it")
     raise SystemExit(outcome.exit_status)
 
 
@@ -77,4 +77,4 @@ def calibrations(db: str, as_json: bool) -> None:
         rows.append([one["name"], str(one["run"]), one["method"], band, age, analyser])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     table = "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
-    click.echo(table if found else "no calibration is stored; give one store_as to keep it")
+    base.echo(table if found else "no calibration is stored; give one store_as to keep it")

@@ -67,7 +67,7 @@ def resume(run: str, bench: str | None, db: str, as_json: bool, junit: Path | No
             if as_json:
                 base.print_json({"run": record.id, "status": "running", "warnings": []})
             else:
-                click.echo(f"run {record.id} goes on, where it was started")
+                base.echo(f"run {record.id} goes on, where it was started")
             return
         with recording(trace, base.warn, "resume") as tap:
             outcome = runs.resume(database, record.id, bench=bench, conditions=Conditions([Console()], tap=tap))

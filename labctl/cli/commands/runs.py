@@ -8,6 +8,7 @@ import click
 
 from labctl.cli import base
 from labctl.cli.base import cli
+from labctl.common.text import one_line
 
 _DATE = click.DateTime(["%Y-%m-%d", "%Y-%m-%d %H:%M", "%Y-%m-%dT%H:%M"])
 
@@ -55,8 +56,8 @@ def runs(
         marks += ["simulated"] * run.simulated + [f"#{tag}" for tag in run.tags]
         name = f"{run.name} ({', '.join(marks)})" if marks else run.name
         started = datetime.fromtimestamp(run.started)
-        lines.append(f"{run.id:>5}  {started:%Y-%m-%d %H:%M}  {run.status:<8} {run.points:>8}  {name}")
-    click.echo("\n".join(lines + warnings))
+        lines.append(f"{run.id:>5}  {started:%Y-%m-%d %H:%M}  {run.status:<8} {run.points:>8}  {one_line(name)}")
+    base.echo("\n".join(lines + warnings))
 
 
 @cli.command()
@@ -71,7 +72,7 @@ def tag(run: str, tags: tuple[str, ...], remove: bool, db: str) -> None:
     with Database(db) as database:
         (database.untag if remove else database.tag)(run, *tags)
         record = database.run(run)
-    click.echo(f"run {record.id}: {' '.join(f'#{tag}' for tag in record.tags) or 'no tags'}")
+    base.echo(f"run {record.id}: {' '.join(f'#{tag}' for tag in record.tags) or 'no tags'}")
 
 
 @cli.command()
@@ -84,4 +85,4 @@ def note(run: str, text: tuple[str, ...], db: str) -> None:
 
     with Database(db) as database:
         database.add_note(run, " ".join(text))
-        click.echo(f"run {database.run(run).id}: noted")
+        base.echo(f"run {database.run(run).id}: noted")

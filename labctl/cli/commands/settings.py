@@ -23,7 +23,7 @@ def _report(values: "Values", simulated: bool, as_json: bool) -> None:
         found = {"settings": values.settings, "readings": values.readings, "live": values.live, "simulated": simulated}
         base.print_json({"run": None, "status": status, "warnings": values.warnings, **found})
     elif values.lines:
-        click.echo("\n".join(values.lines))
+        base.echo("\n".join(values.lines))
     raise SystemExit(130 if values.stopped else 0)
 
 

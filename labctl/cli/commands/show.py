@@ -11,11 +11,13 @@ import click
 
 from labctl.cli import base
 from labctl.cli.base import cli
+from labctl.common.text import one_line
 from labctl.common.units import show as show_value
 from labctl.common.units import show_duration
 
 if TYPE_CHECKING:
     from labctl.db import Database, DatasetRecord, Event, RunRecord
+    from labctl.db.lineage import Lineage
 
 _EVENTS_SHOWN = 20
 
@@ -33,13 +35,18 @@ def _origin(record: DatasetRecord) -> str:
     return "measured" if record.measured else record.operation or f"read from {record.options.get('file', 'a file')}"
 
 
-def _lineage(database: Database, record: DatasetRecord, run: int, depth: int = 0) -> Iterator[str]:
+def _lineage(tree: Lineage, run: int, seen: set[int], depth: int = 0) -> Iterator[str]:
+    record = tree.dataset
+    if record.id in seen:
+        yield f"{'  ' * depth}{_label(record, run)}: as above"
+        return
+    seen.add(record.id)
     options = ", ".join(f"{key}: {value}" for key, value in record.options.items() if record.operation)
     options = options if len(options) < 100 else options[:97] + "..."
     origin = _origin(record) + f" ({options})" * bool(options)
     yield f"{'  ' * depth}{_label(record, run)}: {origin}, labctl {record.version}"
-    for source in record.inputs:
-        yield from _lineage(database, database.dataset(source), run, depth + 1)
+    for source in tree.inputs:
+        yield from _lineage(source, run, seen, depth + 1)
 
 
 def _contents(database: Database, record: DatasetRecord) -> Iterator[str]:
@@ -92,9 +99,10 @@ def _sections(database: Database, run: RunRecord, events: list[Event]) -> dict[s
 def _heading(run: RunRecord) -> str:
     took = f", took {show_duration(run.ended - run.started)}" if run.ended else ""
     left = f", {show_duration(run.progress['seconds_left'])} left" if run.progress and not run.ended else ""
+    message = run.message.removeprefix(f"{run.status}: ")
     return (
-        f"run {run.id}: {run.name}{' (simulated)' * run.simulated}\n"
-        f"{run.status}{': ' * bool(run.message)}{run.message}\n"
+        f"run {run.id}: {one_line(run.name)}{' (simulated)' * run.simulated}\n"
+        f"{run.status}{': ' * bool(message)}{message}\n"
         f"started {_when(run.started)}{took}; {run.points} of {run.planned_points} points{left}"
     )
 
@@ -107,6 +115,7 @@ def _heading(run: RunRecord) -> str:
 def show(run: str, dataset: str | None, db: str, as_json: bool) -> None:
     """Show a run, or a dataset's contents and lineage."""
     from labctl.db import Database
+    from labctl.db.lineage import lineage
     from labctl.engine.liveness import as_it_stands
 
     with Database(db, read_only=True) as database:
@@ -116,7 +125,7 @@ def show(run: str, dataset: str | None, db: str, as_json: bool) -> None:
             found = database.find_dataset(record.id, dataset)
             sections = {
                 "contents": list(_contents(database, found)),
-                "lineage": list(_lineage(database, found, record.id)),
+                "lineage": list(_lineage(lineage(database, found.id), record.id, set())),
             }
         else:
             sections = _sections(database, record, events)
@@ -126,7 +135,7 @@ def show(run: str, dataset: str | None, db: str, as_json: bool) -> None:
             whole["datasets"] = [dataclasses.asdict(each) for each in database.datasets(record.id)]
             base.print_json(whole | {"events": [event._asdict() for event in events]})
             return
-    click.echo(_heading(record))
+    base.echo(_heading(record))
     for title, lines in sections.items():
         if lines:
-            click.echo("\n  ".join([f"\n{title}", *lines]))
+            base.echo("\n  ".join([f"\n{title}", *map(one_line, lines)]))

@@ -7,6 +7,7 @@ import click
 
 from labctl.cli.base import cli
 from labctl.common.errors import InputError
+from labctl.common.writing import check_own, write_files
 
 
 @cli.group()
@@ -46,12 +47,11 @@ def serve(bench: str, output: Path, speed: str) -> None:
     source, factor, control = Bench(bench), _speed(speed), Control()
     if output.exists() and output.samefile(bench):
         raise InputError("--write-bench would overwrite the bench file itself")
+    check_own(output, "labctl sim serve", "a bench that this command wrote")
     clock = VirtualClock() if factor == math.inf else RealClock(factor)
     with control.catching_signals(), source.simulate(clock) as simulators:
-        output.parent.mkdir(parents=True, exist_ok=True)
-        draft = output.with_name(f".{output.name}.part")
-        draft.write_text(served_bench_text(source, simulators.addresses, simulators.serve_control()), encoding="utf-8")
-        draft.replace(output)
+        text = served_bench_text(source, simulators.addresses, simulators.serve_control())
+        write_files([(output, text)], overwrite=True)
         for name, address in simulators.addresses.items():
             click.echo(f"{name}: {address}")
         click.echo(f"serving until Ctrl-C; run with --bench {output}")

@@ -1,5 +1,7 @@
 """labctl init and demo"""
 
+import itertools
+import os
 from pathlib import Path
 
 import click
@@ -21,6 +23,12 @@ def _shipped() -> Path:
     return next(folder for folder in map(Path, folders) if folder.is_dir())
 
 
+def _free_name(folder: Path, stem: str, extension: str) -> Path:
+    """Numbered if it or its picture exists, so that a second demo replaces nothing."""
+    names = (folder / f"{stem}{f'-{number}' * (number > 1)}{extension}" for number in itertools.count(1))
+    return next(name for name in names if not os.path.lexists(name) and not os.path.lexists(name.with_suffix(".png")))
+
+
 @cli.command()
 @click.argument("folder", default=".", type=click.Path(file_okay=False, path_type=Path))
 def init(folder: Path) -> None:
@@ -31,10 +39,10 @@ def init(folder: Path) -> None:
         if not target.exists():
             target.parent.mkdir(parents=True, exist_ok=True)
             target.write_bytes(source.read_bytes())
-            click.echo(target)
-        elif target.read_bytes() != source.read_bytes():
+            base.echo(target)
+        elif not target.is_file() or target.read_bytes() != source.read_bytes():
             base.warn(f"{target} exists, and was left as it is")
-    click.echo(f"Try: labctl run {folder / 'bias-sweep.yaml'} --bench {folder / 'bench-vcsel.yaml'} --sim")
+    base.echo(f"Try: labctl run {folder / 'bias-sweep.yaml'} --bench {folder / 'bench-vcsel.yaml'} --sim")
 
 
 @cli.command()
@@ -58,7 +66,7 @@ def demo(out: Path) -> None:
     with Database(out / "labctl.db", create=True) as database:
         for sequence, bench, exports in _DEMO:
             plan = base.load_plan(str(_shipped() / f"{sequence}.yaml"), str(_shipped() / f"{bench}.yaml"), {})
-            click.echo(
+            base.echo(
                 f"{plan.name}: {plan.forecast.points} points, {show_duration(plan.forecast.seconds)} on a real bench"
             )
             outcome = start(plan, database, simulate=True)
@@ -67,8 +75,8 @@ def demo(out: Path) -> None:
             print_verdicts(outcome.expectations)
             for name, extension in exports.items():
                 data = database.load(database.find_dataset(outcome.run, name).id)
-                file = out / f"{sequence}-{name}{extension}"
-                write_file(data, file, overwrite=True, warn=base.warn)
+                file = _free_name(out, f"{sequence}-{name}", extension)
+                write_file(data, file, warn=base.warn)
                 save_plot(data, file.with_suffix(".png"), title=plan.name)
-                click.echo(f"  {file}, {file.with_suffix('.png').name}")
-    click.echo(f"All of it is simulated, and stored in {database.name}. Look around: labctl serve --db {database.name}")
+                base.echo(f"  {file}, {file.with_suffix('.png').name}")
+    base.echo(f"All of it is simulated, and stored in {database.name}. Look around: labctl serve --db {database.name}")
