@@ -81,8 +81,10 @@ class RemoteBench:
             self._socket = socket.create_connection((HOST, self._port), timeout=30)
             self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._socket.sendall(line)
-        with self._socket.makefile("rb") as lines:
-            return json.loads(lines.readline())
+        answer = b""
+        while not answer.endswith(b"\n") and (piece := self._socket.recv(65536)):
+            answer += piece
+        return json.loads(answer)
 
 
 class _RemoteClock:

@@ -1,8 +1,8 @@
 """Keithley 2400 SourceMeter, after the Series 2400 user's manual."""
 
 import math
-from collections.abc import Mapping, Sequence
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
 from typing import ClassVar
 
 from labctl.common.flags import Flag
@@ -11,7 +11,7 @@ from labctl.drivers import replies
 from labctl.drivers.errors import InstrumentError
 from labctl.drivers.ieee488 import Ieee488
 from labctl.drivers.instrument import DRIVERS
-from labctl.drivers.settings import Command, State
+from labctl.drivers.settings import Command, State, Value
 from labctl.drivers.sources.base import Output, Source
 from labctl.drivers.transports import Framing
 
@@ -55,9 +55,13 @@ class Keithley2400(Source, Ieee488):
         self.link.write(":ABOR")
         super()._make_safe()
 
-    def _output(self) -> Output:
+    @cached_property
+    def _output_query(self) -> tuple[str, list[Callable[[str], Value]]]:
         line = ";".join(self.commands[name].question(self._fields) for name in _OUTPUT)
-        mode, on, current, voltage = self._ask_confirmed(line, [self._decoder(name) for name in _OUTPUT])
+        return line, [self._decoder(name) for name in _OUTPUT]
+
+    def _output(self) -> Output:
+        mode, on, current, voltage = self._ask_confirmed(*self._output_query)
         self._known_on = on
         return Output(mode, on, current if mode == "current" else voltage)
 

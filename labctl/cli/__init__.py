@@ -1,5 +1,7 @@
 """The command line."""
 
+import atexit
+import gc
 import importlib
 import pkgutil
 import signal
@@ -25,4 +27,5 @@ def main() -> None:
     for name in ("SIGTERM", "SIGHUP", "SIGBREAK"):
         if (number := getattr(signal, name, None)) and signal.getsignal(number) == signal.SIG_DFL:
             signal.signal(number, _as_ctrl_c)
+    atexit.register(gc.freeze)  # or Python spends a third of a second on the libraries' objects as it exits
     command_line()(prog_name="labctl")

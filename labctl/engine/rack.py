@@ -1,6 +1,5 @@
 """A run's live instruments: connecting, keeping their settings in force through faults, and making them safe."""
 
-from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, TypeVar
@@ -97,7 +96,7 @@ class Rack:
         uses up the retries and lengthens the back-off; failures of all sorts have a wider limit.
         """
         retries = self.recovery.retries if retries is None else min(retries, self.recovery.retries)
-        failures: Counter[tuple[str, int]] = Counter()
+        failures: list[tuple[str, int]] = []
         while True:
             try:
                 if failures:
@@ -105,11 +104,11 @@ class Rack:
                 return attempt()
             except LinkError as error:
                 exchange = str(error).partition(" failed: ")[0], error.place  # one query may be asked in many places
-                failures[exchange] += 1
-                if failures[exchange] > retries or failures.total() > _WIDER_LIMIT * retries:
+                failures.append(exchange)
+                if (same := failures.count(exchange)) > retries or len(failures) > _WIDER_LIMIT * retries:
                     raise
-                self._log.event("retry", f"{error}; trying again ({failures[exchange]} of {retries})")
-                self._clock.sleep(min(self.recovery.backoff * 2 ** (failures[exchange] - 1), _LONGEST_BACKOFF))
+                self._log.event("retry", f"{error}; trying again ({same} of {retries})")
+                self._clock.sleep(min(self.recovery.backoff * 2 ** (same - 1), _LONGEST_BACKOFF))
             finally:
                 self._pass_on_warnings()
 

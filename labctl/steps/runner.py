@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from labctl.common.errors import InputError, Where
+from labctl.common.flags import Flag
 from labctl.common.samples import Place, Sample
 from labctl.drivers import Instrument
 
@@ -65,10 +66,11 @@ class FirstPoint:
 
 def read(run: "Runner", reads: Reads) -> Sample:
     """Live readings, for an acquisition or a decision."""
-    values, flags = {}, Sample({}).flags
+    values, flags = {}, Flag.NONE
     for name, variables in reads.items():
         sample = run.instruments[name].read(list(variables))
-        flags |= sample.flags
+        if sample.flags:  # arithmetic on flags is slow
+            flags |= sample.flags
         for reading, variable in variables.items():
             values[variable] = sample.values[reading]
     return Sample(values, flags)
