@@ -16,14 +16,22 @@ Schema = dict[str, Any]
 _PARAMETER = {"type": "string", "pattern": r"\$"}
 
 
+def _or_other_forms(checked: Schema) -> Schema:
+    """For what is converted before it is checked: only the code knows its other forms."""
+    return {"anyOf": [checked, {}]}
+
+
 class _AsWritten(GenerateJsonSchema):
     """Describes what people may write, which is more than the checked types say."""
 
+    def model_schema(self, schema: Any) -> Schema:
+        validators = schema["cls"].__pydantic_decorators__.model_validators
+        converts = any(v.info.mode == "before" and name != "_refuse_unknown_keys" for name, v in validators.items())
+        return _or_other_forms(super().model_schema(schema)) if converts else super().model_schema(schema)
+
     def function_before_schema(self, schema: Any) -> Schema:
         checked = super().function_before_schema(schema)
-        if getattr(schema["function"]["function"], "__name__", "") == "_refuse_unknown_keys":
-            return checked
-        return {"anyOf": [checked, {}]}  # it also takes other forms, which only the code knows
+        return checked if "properties" in checked else _or_other_forms(checked)
 
     def function_plain_schema(self, schema: Any) -> Schema:
         return {}
