@@ -132,7 +132,7 @@ class Processor(_StoreContext, RunContext):
         self._recipe = recipe
         self._log = log
         self._writer = log.writer
-        self._pinned = dict(pinned)
+        self.pinned = dict(pinned)
         self._files = {path: record.id for path, record in stored_files(database.datasets(log.writer.id)).items()}
 
     def find(self, source: Input) -> int:
@@ -140,7 +140,7 @@ class Processor(_StoreContext, RunContext):
             if (path := full_path(source.file)) not in self._files:
                 self._files[path] = self._store_file(Path(path))
             return self._files[path]
-        if (pinned := self._pinned.get(_pin_name(source))) is not None:
+        if (pinned := self.pinned.get(_pin_name(source))) is not None:
             return pinned
         if source.stored:
             return self.database.find_stored(source.stored).id
@@ -170,7 +170,7 @@ class Processor(_StoreContext, RunContext):
     def _pin(self, stored_as: str | None, record: DatasetRecord) -> None:
         """What this run stores is what it means by that name from now on, whatever other runs store."""
         if stored_as:
-            self._pinned[_pin_name(Input(stored=stored_as))] = record.id
+            self.pinned[_pin_name(Input(stored=stored_as))] = record.id
 
     def derive(self, entry: Derivation) -> None:
         self.ids, self.warnings = {}, []

@@ -117,7 +117,8 @@ def _resume(database: Database, record: RunRecord, bench: str | Path | None, con
     plan = stored_plan(record, _present_bench(record, database, bench))
     _require_same_bench(record, plan)
     simulate = record.details["simulate"]
-    _require_operator(plan, simulate, conditions, record.points)
+    if "measured" not in record.details:
+        _require_operator(plan, simulate, conditions, record.points)
 
     def open_run(station: Station) -> RunWriter:
         details = record.details | {"process": Process.this(), "attempts": record.details["attempts"] + 1}

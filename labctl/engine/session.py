@@ -112,15 +112,20 @@ class Session:
                 writer = stack.enter_context(open_run(self.station))
                 self.record = self.database.run(writer.id)
                 self.log = Log(writer, self.station.clock, observers)
-                pinned, simulated = self.record.details["pinned"], self.record.simulated
-                self.processor = Processor(self.plan.recipe, self.database, self.log, pinned, simulated)
+                details = self.record.details
+                pinned = details["pinned"] | details.get("measured", {})
+                self.processor = Processor(self.plan.recipe, self.database, self.log, pinned, self.record.simulated)
                 outcome = Outcome(writer.id, name=self.record.name, simulated=self.record.simulated)
                 self.conditions.opened(writer.id)
                 self._announce()
                 for warning in warnings_before:
                     self.log.warn(warning)
-                self._measure(outcome)
+                if "measured" not in details:
+                    self._measure(outcome)
             if outcome.status == "done":
+                # A resume from here switches nothing on again, and needs only what the steps have stored.
+                with contextlib.suppress(StoreError):
+                    writer.update(details=details | {"measured": self.processor.pinned})
                 process(self.processor.follow, self.log, outcome)
             self._conclude(outcome)
             return outcome

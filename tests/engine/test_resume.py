@@ -101,6 +101,22 @@ def test_of_two_resumes_at_once_one_is_refused(lab, disk_fills, monkeypatch):
     assert (lab.record().points, len(lab.events("resumed"))) == (3, 1)
 
 
+def test_a_run_stopped_while_processing_is_resumed_without_its_instruments(lab, monkeypatch):
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    steps = ["repeat: {times: 2, do: [measure: {read: vna.s, as: s}]}", "wait: 1 min"]
+    sequence = lab.sequence(steps, rest="process: {mean: {op: average, input: s, over: repeat}}")
+    with lab.served() as simulators:
+        with monkeypatch.context() as once:
+            once.setattr("labctl.engine.processing.Processor.follow", interrupt)
+            assert lab.run(sequence).status == "stopped"
+        exchanges = simulators.report()["exchanges"]
+        assert lab.resume().status == "done"
+        assert simulators.report()["exchanges"] == exchanges
+    assert lab.load("mean").sizes["frequency"] == 11
+
+
 def test_a_complete_run_is_not_resumed(lab):
     lab.run(lab.sequence("wait: 1 s"))
     assert "is complete" in lab.cli("resume", "1").stderr
