@@ -11,6 +11,7 @@ from labctl.common.units import SPEED_OF_LIGHT, show
 
 _AMPLE_MARGIN = float(np.sin(np.radians(50)))
 _ERROR_PER_NOISE = 6.0  # empirical: single lines of Hatab's on-wafer kit against its multiline result
+_DELAY_SPREAD = 0.03  # the sound lines of that kit differ by up to 2.5 % in delay per length
 
 
 def _name(kit: Kit, line: int) -> str:
@@ -23,7 +24,9 @@ def check_lines(kit: Kit, solution: Solution, estimate: float | None, tolerance:
     through = np.exp(-solution.gamma * kit.lengths[:, None])
     forward, reverse = np.moveaxis(transmissions(seen.lines), -1, 0)
     one_sided = np.abs(forward - reverse).max(0)
-    misfit = np.maximum(np.abs((forward + reverse) / 2 - through), np.abs(reflections(seen.lines)).max(-1))
+    # A long line that is a little slower than the rest leaves the error terms as they are.
+    slack = _DELAY_SPREAD / 3 * np.abs(solution.gamma * kit.lengths[:, None] * through)
+    misfit = np.maximum(np.abs((forward + reverse) / 2 - through) - slack, np.abs(reflections(seen.lines)).max(-1))
     level = np.abs(transmissions(kit.lines)).prod(-1) ** 0.5
     silent = level < 0.02 * level.max(0)
     reflected = np.abs(seen.reflect[:, 0])
@@ -44,7 +47,8 @@ def check_lines(kit: Kit, solution: Solution, estimate: float | None, tolerance:
     if switched:
         failures["the lines are not reciprocal; check the switch terms"] = one_sided > tolerance
     else:
-        failures["the lines are not reciprocal; give switch_terms"] = one_sided > tolerance / 3
+        lopsided = one_sided > tolerance / 3  # where switch terms show at all, they are missed between too
+        failures["the lines are not reciprocal; give switch_terms"] = lopsided | (lopsided.mean() > 0.1)
     worst = _name(kit, int(np.nan_to_num(misfit).sum(1).argmax()))
     failures[f"the lines disagree, {worst} most; check their lengths and contacts"] = misfit.max(0) > tolerance
     return failures
@@ -84,7 +88,7 @@ def _wrong_length(kit: Kit, permittivity: float, tolerance: float) -> Failures:
         trials.append((rank, line, scatter, slope, (optical[line] - start) / slope))
     _, line, scatter, slope, implied = min(trials)
     excess = abs(implied - kit.lengths[line]) * slope
-    if excess * wavenumber[-1] < 2 * tolerance or excess < 4 * scatter:
+    if excess < max(2 * tolerance / wavenumber[-1], 4 * scatter, _DELAY_SPREAD * slope * kit.lengths[line]):
         return {}
     behaves = f"behaves as if its length were {show(float(implied), 'm', 3)}"
     return {f"{_name(kit, line)} {behaves}; is a length wrong?": np.array(True)}

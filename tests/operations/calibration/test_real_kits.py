@@ -162,3 +162,9 @@ def test_waveguide_probe_from_two_tiers():
     assert np.abs(s[:, 1, 0] * s[:, 0, 1] - expected[:, 1, 0] * expected[:, 0, 1]).max() < 2e-3
     assert np.abs(np.angle(s[1:, 1, 0] / s[:-1, 1, 0])).max() < np.pi / 4
     assert not untrusted(probe).any()
+
+
+def test_wafer_lines_that_differ_by_a_percent_in_delay_raise_no_alarm():
+    keys = example("wafer-trl.yaml", "wafer", WAFER)
+    keys["lines"].insert(0, {"measured": str(WAFER / "MPI_line_5250u.s2p"), "length": "5050 um"})
+    assert operate("multiline_trl", **keys)[1] == []
