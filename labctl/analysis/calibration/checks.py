@@ -8,7 +8,7 @@ from itertools import combinations
 
 import numpy as np
 
-from labctl.analysis.calibration.phase import inverts_at_dc
+from labctl.analysis.calibration.phase import degrees_at_dc, inverts_at_dc
 from labctl.analysis.calibration.solvers import separation, solve_sol
 from labctl.analysis.calibration.terms import Terms, closure, correct_reflections, transmissions
 from labctl.analysis.interpolation import interpolate
@@ -106,7 +106,11 @@ def inverted_ports(terms: Terms, frequency: Array) -> Array:
     """Where reflections come out with the wrong sign, by port.
 
     Some analysers invert all that they receive, but then transmission and reflection alike; at DC, cables do nothing.
+    Receivers that add any other phase leave the signs without meaning.
     """
+    at_dc = (degrees_at_dc(tracking, frequency, *_ROUND_TRIP) for tracking in terms.reflection_tracking.T)
+    if any(phases.size and (np.abs(phases - 90) < 55).all() for phases in at_dc):
+        return np.zeros(terms.reflection_tracking.shape[-1], bool)
     ratios = terms.transmission_tracking / terms.reflection_tracking
     return np.array([inverts_at_dc(ratio, frequency, *_CABLES_DIFFER) for ratio in ratios.T])
 
@@ -131,7 +135,9 @@ def check_closure(terms: Terms, frequency: Array, tolerance: float) -> Failures:
         failures = at_ports(SWAPPED, inverted, "12") if inverted.sum() == 1 else {}
         failures = failures or {f"at one port, {SWAPPED}": np.array(True)}
     disagrees = "the thru disagrees with the reflection standards; check its definition and the connections"
-    return failures | {disagrees: np.abs(closed - 1) > tolerance}
+    # A wrong delay closes again at each half turn, where the data are no better for it.
+    failed = np.abs(closed - 1) > tolerance
+    return failures | {disagrees: failed | (failed.mean() > 0.75)}
 
 
 def _between(known: Array, wanted: Array) -> Array:

@@ -44,20 +44,24 @@ def continuous_root(square: Array, frequency: Array, delay: float | None = None,
     return Root(np.where((root / guide).real < 0, -root, root), bool(doubtful or abs(_wrapped(start)) > np.pi / 2))
 
 
-def inverts_at_dc(trace: Array, frequency: Array, shortest: float, longest: float) -> bool:
-    """Whether the phase extrapolates to 180°, for a delay in this range. False too where the sweep cannot tell."""
+def degrees_at_dc(trace: Array, frequency: Array, shortest: float, longest: float) -> Array:
+    """The phases, 0 to 180, to which a trace with a delay in this range may extrapolate; none if it cannot be told."""
     frequency, trace = frequency[np.isfinite(trace)], trace[np.isfinite(trace)]
     if frequency.size < 5 or frequency[-1] < 2 * frequency[0]:
-        return False
+        return np.zeros(0)
     low = _low_end(frequency)
     frequency, phase = frequency[low], np.unwrap(np.angle(trace[low]))
     line = np.polynomial.Polynomial.fit(frequency, phase, 1)
     if np.std(phase - line(frequency)) > np.radians(20):
-        return False
+        return np.zeros(0)
     # Delays that differ by whole turns for each step look alike, but may extrapolate differently.
     step, delay = np.median(np.diff(frequency)), -line.deriv()(0.0) / (2 * np.pi)
     turns = np.arange(-200, 201)
     delays = delay + turns / step
     turns = turns[(turns == 0) | ((delays > shortest) & (delays < longest))]
-    at_dc = np.abs(_wrapped(line(0.0) + 2 * np.pi * turns * frequency[0] / step))
-    return bool(at_dc.max() > np.radians(150) and at_dc.min() > np.radians(30))
+    return np.asarray(np.degrees(np.abs(_wrapped(line(0.0) + 2 * np.pi * turns * frequency[0] / step))))
+
+
+def inverts_at_dc(trace: Array, frequency: Array, shortest: float, longest: float) -> bool:
+    at_dc = degrees_at_dc(trace, frequency, shortest, longest)
+    return bool((at_dc > 150).any() and (at_dc > 30).all())

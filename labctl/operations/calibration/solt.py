@@ -56,10 +56,11 @@ class BothPortsKnown(Calibration):
 
     def polarity(self, measured: list[Array], ideal: list[Array], terms: Terms, frequency: Array) -> checks.Failures:
         """Every standard fits as well with the open and the short swapped on both ports."""
-        if not (self.check_polarity and checks.inverted_ports(terms, frequency).all()):
+        if not self.check_polarity:
             return {}
         verdicts = [checks.seems_swapped(np.array(measured)[..., [p]], np.array(ideal)[..., [p]]) for p in (0, 1)]
-        return {checks.INVERTED: np.array(verdicts != [False, False])}
+        inverted = checks.inverted_ports(terms, frequency).all() and verdicts != [False, False]
+        return {checks.INVERTED: np.array(inverted or all(verdicts))}
 
 
 @OPERATIONS.register("tosm")

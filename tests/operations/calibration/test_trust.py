@@ -41,6 +41,8 @@ def lines(number, **change):
         ("multiline_trl", lines(1, measured="line2"), "2 mm line behaves as if"),
         ("multiline_trl", {"reflect": {"measured": "reflect", "estimate": "open"}}, "reflect seems to be no open"),
         ("multiline_trl", {"reflect": "match"}, "reflects too little"),
+        ("multiline_trl", {"switch_terms": None}, "give switch_terms"),
+        ("solt", {"thru": "line2"}, "thru disagrees"),
         ("trl", {"line": {"measured": "line2", "length": "10 mm"}}, "is a length or the estimate wrong"),
         ("trl", {"line": {"measured": "thru", "length": "7 mm"}}, "measured twice"),
     ],
@@ -51,11 +53,6 @@ def test_a_mistake_is_named_and_flags_everything(method, mistake, cause):
     assert cause in warnings[0]
     assert cause in more[0]
     assert (result["flags"] == Flag.UNTRUSTED).all()
-
-
-def test_missing_switch_terms_and_a_wrong_thru_are_noticed():
-    assert "give switch_terms" in calibrate("multiline_trl", DATA, switch_terms=None)[1][0]
-    assert "thru disagrees" in calibrate("solt", DATA, thru="line2")[1][0]
 
 
 def test_a_band_where_all_lines_are_180_degrees_apart_is_named_and_the_rest_is_right():
@@ -117,3 +114,28 @@ def test_verify_names_the_band_that_misses():
     np.testing.assert_allclose(verdict["deviation"], 0.1 * (VNA.frequency > 7e9), atol=0.02)
     assert (untrusted(verdict) == (VNA.frequency > 7e9)).all()
     assert "7.125 GHz to 8 GHz" in warnings[0]
+
+
+def with_receiver_phases():
+    vna = Analyser(cable=2e-9)
+    vna.boxes[0][:, 0, 1] *= np.exp(2j)
+    vna.boxes[1][:, 1, 0] *= np.exp(-1.1j)
+    return vna
+
+
+@pytest.mark.parametrize("method", ["solt", "unknown_thru", "multiline_trl"])
+def test_receivers_with_a_phase_of_their_own_are_not_taken_for_a_swap(method):
+    assert calibrate(method, with_receiver_phases().standards())[1] == []
+
+
+def test_a_swap_shows_in_the_asymmetry_of_a_real_kit_where_the_signs_cannot_tell():
+    vna = with_receiver_phases()
+    data = vna.standards() | {"short": vna.reflect(-vna.delayed(10e-12))}
+    kit = {"short": {"measured": "short", "definition": {"delay": "5 ps"}}}
+    assert calibrate("solt", data, **kit)[1] == []
+    assert "seem swapped" in calibrate("solt", data, open="short", short=kit["short"] | {"measured": "open"})[1][0]
+
+
+def test_a_thru_of_the_wrong_delay_is_flagged_also_where_it_turns_by_180_degrees():
+    data = DATA | {"thru": VNA.measure(VNA.two_port(0, VNA.delayed(125e-12), VNA.delayed(125e-12), 0))}
+    assert untrusted(calibrate("solt", data)[0]).all()
