@@ -199,7 +199,8 @@ class Instrument:
 
     def lasting(self, snapshot: State) -> dict[str, Any]:
         """The part of a snapshot that is put back after a restart, even where no sequence set it."""
-        return {name: value for name, value in snapshot.items() if name not in (*self.safe_state, *self.passing)}
+        kept = {name: value for name, value in snapshot.items() if name not in (*self.safe_state, *self.passing)}
+        return {name: value for name, value in kept.items() if isinstance(value, str) or self._allows(name, value)}
 
     @property
     def restarts(self) -> int:

@@ -46,7 +46,7 @@ class Motor(Part):
         self.values = {}
         self.powered = False
         self.stalls_next = False
-        self._origin = 0.0
+        self._origin = axis.position()  # it counts from wherever it is switched on
         self._homing = False
         self._motion_bit, self._level_at_rest = 0, 0
         self.left, self.right = (end / self._metres for end in axis.travel)

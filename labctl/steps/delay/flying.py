@@ -59,7 +59,8 @@ class Flying(Scanner):
         name = self.stage.name
         if "speed" not in run.state[name]:  # once in the run's state, it comes back even after a crash in flight
             speed = run.decide(lambda: float(run.instruments[name].get("speed")), self.stage.usual_speed)
-            run.prepare({name: {"speed": speed}})
+            low, high = self.stage.limits.get("speed", (0.0, math.inf))
+            run.prepare({name: {"speed": min(max(speed, low), high)}})  # as the driver will, with a warning
         for numbers, flight in self._flights(run, window, back):
             run.set({name: {"position": flight.start}})
             if self.settle:
