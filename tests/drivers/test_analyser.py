@@ -38,14 +38,6 @@ def vna(panel):
     return vna
 
 
-def test_matrix_order_and_frequency_axis(vna, panel):
-    vna.set(power=-15)
-    s = vna.read(["s"]).values["s"]
-    assert s.value[1].tolist() == [[11 + 1j, 12 + 1j], [21 + 1j, 22 + 1j]]
-    assert s.axes[0].values.tolist() == [1e9 + 0.5, 2e9]
-    assert panel.values["OUTP"] == "1"
-
-
 def test_rf_never_comes_on_at_a_leftover_power(vna, panel):
     with pytest.raises(InstrumentError, match="outside the bench's limits"):
         vna.read(["s"])

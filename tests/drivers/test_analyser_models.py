@@ -105,37 +105,18 @@ def test_rf_stays_off_in_a_leftover_sweep_with_powers_of_its_own(tmp_path):
         assert not bench.report()["outputs"]["vna"]
 
 
-@every_model
 @pytest.mark.parametrize("transport", ["vxi11", "hislip"])
-def test_faults_on_the_lan_protocols(tmp_path, model, transport):
-    with driven(tmp_path, model, keys={"timeout": 0.25}, transports={"vna": transport}) as (bench, vna):
+def test_faults_on_the_lan_protocols(tmp_path, transport):
+    with driven(tmp_path, "rs-znb", keys={"timeout": 0.25}, transports={"vna": transport}) as (bench, vna):
         vna.apply(SWEEP)
         assert s_of(vna) == close(truth()[:, :2, :2])
-        faults = [("dropped_link", {}), ("late_reply", {"delay": "0.3 s"})]
-        for kind, keys in faults + [("truncated_block", {})] * (model == "rs-znb"):
+        faults = [("dropped_link", {}), ("late_reply", {"delay": "0.3 s"}), ("truncated_block", {})]
+        for kind, keys in faults:
             bench.inject(kind, "vna", **keys)
             with pytest.raises(LinkError):
                 s_of(vna)
             vna.connect()
             assert s_of(vna) == close(truth()[:, :2, :2])
-
-
-@pytest.mark.parametrize("model", ["rs-zva", "keysight-e5071c", "keysight-pna"])
-def test_garbage_in_place_of_any_reply_is_a_link_fault(tmp_path, model):
-    def use():
-        vna.apply({"segments": "1 GHz to 2 GHz in 2 points"})
-        vna.read(["raw"])
-
-    with driven(tmp_path, model, ports=1) as (bench, vna):
-        use()
-        vna.connect()
-        began = bench.faults.exchanges["vna"]
-        use()
-        for exchange in range(1, bench.faults.exchanges["vna"] - began + 1):
-            vna.connect()
-            bench.inject("garbage", "vna", exchange=exchange)
-            with pytest.raises(LinkError):
-                use()
 
 
 def test_correction_comes_back_after_a_fault_in_a_raw_sweep(tmp_path):

@@ -30,37 +30,6 @@ def really_at(bench):
 
 
 @each_model
-@pytest.mark.parametrize("faulty", [False, True])
-def test_a_scan_finds_the_pulse_on_time_or_despite_faults(lab, model, faulty):
-    bench = f"""\
-        instruments:
-          delay: {{driver: {model}, address: ASRL1::INSTR, zero: 20 mm, limits: {{position: [0 mm, 200 mm]}}}}
-          lockin: {{driver: srs-sr830, address: GPIB0::8::INSTR}}
-        recovery: {{backoff: 1 ms}}
-        simulation:
-          scene: photoreceiver
-          noise: off
-          faults:
-            - {{kind: garbage, instrument: delay, exchange: 50}}
-            - {{kind: dropped_link, instrument: delay, exchange: 91}}
-            - {{kind: power_cycle, instrument: delay, at: 40 s}}
-        """
-    lab.write("bench.yaml", bench if faulty else bench.partition("faults:")[0])
-    sequence = lab.sequence(
-        "delay_scan: {stage: delay, lockin: lockin, from: 40 ps, to: 60 ps, step: 2 ps, as: scan}",
-        "setup:\n  lockin: {reference: external, time_constant: 1 s, slope: 24 dB/oct, sensitivity: 10 mV}\n",
-    )
-    assert lab.run(sequence).status == "done"
-    scan, record = lab.load("scan"), lab.record()
-    assert float(scan["x"].idxmax()) == pytest.approx(50e-12, abs=1e-15)
-    np.testing.assert_allclose(scan["position"], 0.02 + scan["delay"] * 299_792_458 / 2, atol=5e-8)
-    if faulty:
-        assert len(lab.events("retry")) >= 3
-    else:
-        assert record.ended - record.started == pytest.approx(record.planned_seconds, rel=0.05)
-
-
-@each_model
 def test_a_restart_is_noticed_and_the_count_is_not_trusted_until_homed(model):
     with connected(model) as (bench, stage):
         stage.set(position=0.03, speed=0.04)
@@ -72,19 +41,6 @@ def test_a_restart_is_noticed_and_the_count_is_not_trusted_until_homed(model):
         assert any("not been homed" in warning for warning in stage.warnings)
         stage.set(position=0.01, speed=0.03)
         assert (really_at(bench), stage.get("speed")) == pytest.approx((0.01, 0.03))
-
-
-@each_model
-def test_a_restart_during_homing_is_worth_a_retry(model):
-    for exchange in range(1, 14):
-        with connected(model) as (bench, stage):
-            bench.inject("power_cycle", exchange=exchange)
-            try:
-                stage.set(position=0.01)  # one that comes before anything was set has undone nothing
-            except PowerCycled:
-                stage.connect()
-                stage.set(position=0.01)
-            assert really_at(bench) == pytest.approx(0.01)
 
 
 @each_model

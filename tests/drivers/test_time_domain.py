@@ -7,7 +7,7 @@ import pytest
 
 from labctl.common.errors import InputError
 from labctl.common.flags import Flag
-from labctl.drivers import DRIVERS, InstrumentError, LinkError, PowerCycled
+from labctl.drivers import DRIVERS, InstrumentError
 from support.wire import wired
 
 BENCH = {"gen": {"driver": "keysight-33622a"}, "scope": {"driver": "rs-rto"}}
@@ -187,17 +187,3 @@ def test_no_trigger_is_an_error_and_clipping_a_flag():
 def test_a_reading_that_cannot_be_right_is_refused(state, cause):
     with pytest.raises(InputError, match=cause):
         DRIVERS["rs-rto"]("GPIB0::7::INSTR").check_readable(state, ["ch1"])
-
-
-def test_restarts_and_a_garbled_reply_are_noticed():
-    with cabled() as (bench, gen, scope):
-        gen.apply(SINE)
-        scope.apply(VIEW)
-        bench.inject("garbage", "scope")
-        with pytest.raises(LinkError):
-            scope.read(["ch1"])
-        scope.connect()
-        bench.inject("power_cycle")
-        for attempt in (gen.confirm, lambda: scope.read(["ch1"])):
-            with pytest.raises(PowerCycled):
-                attempt()

@@ -1,0 +1,80 @@
+"""What every driver must do, tried against its simulator. In a test: `assert_conforms("acme-oven")`."""
+
+import inspect
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from labctl.common.errors import InputError, suggest
+from labctl.conformance import outputs, receivers
+from labctl.conformance.rig import Hung
+from labctl.conformance.suite import Nonconforming, NotApplicable, Suite
+from labctl.drivers import DRIVERS, Instrument
+from labctl.drivers.defined import driver_from
+from labctl.language.files import Files
+from labctl.sim_instruments import SIMULATORS
+
+__all__ = ["Verdict", "assert_conforms", "examine"]
+
+SUITES: Mapping[str, type[Suite]] = {
+    "analyser": receivers.AnalyserSuite,
+    "defined": outputs.DefinedSuite,
+    "generator": outputs.GeneratorSuite,
+    "lockin": receivers.LockInSuite,
+    "power_meter": receivers.PowerMeterSuite,
+    "scope": receivers.ScopeSuite,
+    "source": outputs.SourceSuite,
+    "stage": outputs.StageSuite,
+    "switch": outputs.SwitchSuite,
+    "synthesizer": outputs.SynthesizerSuite,
+}
+
+
+class Verdict(NamedTuple):
+    check: str
+    status: str  # passed, failed or skipped
+    rule: str
+    cause: str = ""
+
+
+def examine(
+    model: str | Path,
+    keys: Mapping[str, Any] | None = None,
+    *,
+    driver: type[Instrument] | None = None,
+    places: int | None = None,
+    only: str = "",
+) -> Iterator[Verdict]:
+    """`model` names a driver and its simulator, or is an instrument's YAML file; `driver` stands in for its class.
+
+    `keys` are bench keys, and settings for the state that is tried. Each fault is tried at every exchange, or at so
+    many `places`. `only` names one check.
+    """
+    if str(model).lower().endswith((".yaml", ".yml")):
+        driver, model = driver or driver_from(Files().read(model, "instrument")), "defined"
+    driver, keys = driver or DRIVERS.find(model), keys or {}
+    SIMULATORS.find(model)
+    suite = SUITES.get(driver.kind, Suite)
+    checks = [name.removeprefix("check_") for name in dir(suite) if name.startswith("check_")]
+    if only and only not in checks:
+        raise InputError(f"there is no check '{only}'{suggest(only, checks)}")
+    trial = suite(driver, str(model), keys, places)
+    for name in [only] if only else checks:
+        check = getattr(trial, f"check_{name}")
+        status, cause = "passed", ""
+        try:
+            trial.start_again()
+            check()
+        except NotApplicable as reason:
+            status, cause = "skipped", str(reason)
+        except (Nonconforming, Hung) as error:
+            status, cause = "failed", str(error)
+        except Exception as error:  # a driver under test may raise anything
+            status, cause = "failed", f"{type(error).__name__}: {error}"
+        yield Verdict(name, status, inspect.getdoc(check) or "", cause)
+
+
+def assert_conforms(model: str | Path, keys: Mapping[str, Any] | None = None, **how: Any) -> None:
+    """As `examine`; raises an AssertionError that names every check that failed."""
+    if failed := [verdict for verdict in examine(model, keys, **how) if verdict.status == "failed"]:
+        raise Nonconforming("\n".join(f"{verdict.check}: {verdict.cause}" for verdict in failed))

@@ -1,0 +1,153 @@
+"""One driver joined to its simulator inside this process, so that a timeout costs no real time."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from labctl.common.clock import Clock, VirtualClock
+from labctl.drivers import Instrument
+from labctl.drivers.defined import Defined
+from labctl.drivers.transports import Framing
+from labctl.sim_instruments import SIMULATORS, Fault
+from labctl.sim_instruments.instruments.base import Simulator
+from labctl.sim_instruments.instruments.commands import Part
+from labctl.sim_instruments.scenes.base import Phasors, Reals
+from labctl.sim_instruments.scenes.cabling import NetworkScene, NetworkSpec
+from labctl.sim_instruments.session import Session
+
+_ADDRESS = "TCPIP::127.0.0.1::0::SOCKET"  # never opened; it picks the framing
+_LONGEST = 3600.0  # simulated seconds
+_MOST_MESSAGES = 100_000
+
+
+class Hung(BaseException):
+    """Not an Exception, so that no driver takes it for a link fault."""
+
+
+class _Clock(VirtualClock):
+    def sleep(self, seconds: float) -> None:
+        super().sleep(seconds)
+        if self.now() > _LONGEST:
+            raise Hung("it was still waiting after an hour")
+
+
+class Table(NetworkScene):
+    """Known answers: a non-reciprocal four-port, 100 Ω on a source, a steady phasor and steady light."""
+
+    phasor = 3e-3 + 4e-3j
+    light = 1e-3
+    reference_frequency = 30e3
+
+    def __init__(self, clock: Clock) -> None:
+        super().__init__(NetworkSpec(noise=False), clock, 4)
+        self.driven = [(clock.now(), 0.0)]  # each current that has flowed, and since when
+
+    def device(self, frequency: Reals) -> Phasors:
+        out, into = np.indices((4, 4))
+        return np.asarray((0.05 + 0.04 * out + 0.01 * into) * np.exp(-1j * (1 + into) * frequency[:, None, None] / 5e9))
+
+    def drive(self, source: str, current: float) -> None:
+        super().drive(source, current)
+        if current != self.driven[-1][1]:
+            self.driven.append((self.clock.now(), current))
+
+    def optical_power(self) -> float:
+        return self.light
+
+    def signal(self, lockin: str, times: Reals) -> Phasors:
+        return np.full(len(times), self.phasor)
+
+
+class _Wire:
+    """A transport. A reply is late if the simulator took longer over it than the driver allows."""
+
+    def __init__(self, rig: "Rig", simulator: Simulator, framing: Framing) -> None:
+        self._rig = rig
+        self._end = re.compile(b"[" + re.escape(framing.read_ends) + b"](?:(?<=\r)\n)?")
+        self._pending = bytearray()
+        self._busy = 0.0
+        self._session = Session(simulator, rig.table.faults, self._pending.extend)
+        self._session.greet()
+
+    def write(self, data: bytes) -> None:
+        self._rig.sent.append(data)
+        if len(self._rig.sent) > _MOST_MESSAGES:
+            raise Hung(f"it was still asking after {_MOST_MESSAGES} messages")
+        began = self._rig.clock.now()
+        if self._rig.delivers(data):
+            self._session.feed(data)
+        self._busy += self._rig.clock.now() - began
+
+    def read_line(self, timeout: float) -> bytes:
+        end = self._end.search(self._pending)
+        return self.read_exactly(end.end() if end else len(self._pending) + 1, timeout)
+
+    def read_exactly(self, count: int, timeout: float) -> bytes:
+        busy, self._busy = self._busy, 0.0
+        if len(self._pending) < count or busy > timeout:
+            raise TimeoutError("timed out")
+        data = bytes(self._pending[:count])
+        del self._pending[:count]
+        return data
+
+    def discard(self) -> None:
+        self._pending.clear()
+
+    def close(self) -> None:
+        self.discard()
+
+
+class Rig:
+    def __init__(self) -> None:
+        self.clock = _Clock(0.0)
+        self.table = Table(self.clock)
+        self.sent: list[bytes] = []
+        self.delivers: Callable[[bytes], bool] = lambda message: True
+
+    def switch_on(self, name: str, driver: type[Instrument], simulator: str, **keys: Any) -> Instrument:
+        """A new driver, which knows nothing of earlier ones. Its simulator is made the first time."""
+        opener = partial(self._open, name, driver.framings.get("socket", Framing()))
+        instrument = driver(_ADDRESS, name=name, clock=self.clock, transport=opener, **keys)
+        if name not in self.table.simulators:
+            entry = instrument.options.model_dump(mode="json") | {"limits": instrument.limits}
+            if isinstance(instrument, Defined):
+                entry["definition"] = instrument.definition.for_simulator()
+            self.table.simulators[name] = SIMULATORS.find(simulator)(name, self.table)
+            self.table.simulators[name].attach(name, entry)
+        return instrument
+
+    def connect(self, name: str, driver: type[Instrument], simulator: str, **keys: Any) -> Any:
+        instrument = self.switch_on(name, driver, simulator, **keys)
+        instrument.connect()
+        return instrument
+
+    def _open(self, name: str, framing: Framing) -> _Wire:
+        return _Wire(self, self.table.simulators[name], framing)
+
+    def inject(self, kind: str, name: str, **keys: object) -> None:
+        with self.table.lock:
+            self.table.faults.add(Fault.model_validate({"kind": kind, "instrument": name, **keys}))
+
+    def facts(self, name: str) -> dict[str, Any]:
+        """What is so on the table and inside one simulator, whatever its driver says."""
+        self.table.catch_up()
+        report = self.table.report()
+        outside = {key: report[key] for key in ("outputs", "current", "positions", "moving", "connected")}
+        return outside | dict(_holdings(self.table.simulators[name]))
+
+
+def _holdings(holder: object, path: str = "") -> Iterator[tuple[str, Any]]:
+    """The settings of a simulator and of its parts."""
+    if isinstance(holder, Mapping):
+        for key, each in holder.items():
+            yield from _holdings(each, f"{path}{key}.") if isinstance(each, Part) else ()
+    elif isinstance(holder, list | tuple):
+        yield from _holdings(dict(enumerate(holder)), path)
+    elif isinstance(holder, Part | Simulator):
+        yield from ((f"{path}{key}", repr(value)) for key, value in getattr(holder, "values", {}).items())
+        for key, each in vars(holder).items():
+            if not isinstance(each, Simulator):
+                yield from _holdings(each, f"{path}{key}.")

@@ -1,0 +1,307 @@
+"""The checks that every driver must pass. A kind's suite adds its own, and says what state to try."""
+
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, ClassVar
+
+import numpy as np
+
+from labctl.common.errors import InputError, LabctlError
+from labctl.conformance.rig import Rig
+from labctl.drivers import Instrument, InstrumentError, LinkError, Setting, State
+
+NAME = "it"
+_LINK_FAULTS = ("garbage", "late_reply", "dropped_link", "truncated_block")
+
+
+class Nonconforming(AssertionError):
+    """A driver did what none may do."""
+
+
+class NotApplicable(Exception):
+    """There is nothing in this model for the check to try."""
+
+
+def require(condition: object, otherwise: str) -> None:
+    if not condition:
+        raise Nonconforming(otherwise)
+
+
+def require_close(found: Any, expected: Any, what: str, share: float = 1e-6) -> None:
+    """Within a share of the largest value expected."""
+    same = np.shape(found) == np.shape(expected) and np.abs(found - expected).max() <= share * np.abs(expected).max()
+    if not same:
+        raise Nonconforming(f"{what} is {np.ravel(found)[:4]}, not {np.ravel(expected)[:4]}")
+
+
+@contextmanager
+def raises(error: type[Exception], otherwise: str) -> Iterator[None]:
+    try:
+        yield
+    except error:
+        return
+    raise Nonconforming(otherwise)
+
+
+def _values_to_try(setting: Setting) -> list[Any]:
+    if setting.holds is bool:
+        return [True, False]
+    if setting.choices or not setting.numeric:
+        return list(setting.choices or ())
+    low, high = setting.bounds or (-math.inf, math.inf)
+    low = low if math.isfinite(low) else min(0.0, high - 10)
+    values = [float(f"{low + share * min(high - low, 10 * max(1.0, abs(low))):.6g}") for share in (0.123457, 0.234567)]
+    return [math.ceil(value) for value in values] if setting.holds is int else values
+
+
+class Suite:
+    """Each method `check_...` runs on a fresh rig, with the driver connected as `it`."""
+
+    keys: ClassVar[Mapping[str, Any]] = {}  # of the bench
+    working: ClassVar[State] = {}  # a live state; a model is given those of the settings that it has
+    step: ClassVar[State] = {}  # a change from there, as a sweep would make
+    variations: ClassVar[tuple[State, ...]] = ()  # of that state, for settings whose declarations are not enough
+    readings: ClassVar[tuple[str, ...]] = ()  # all, unless named
+
+    def __init__(self, driver: type[Instrument], simulator: str, given: Mapping[str, Any], places: int | None) -> None:
+        self.driver, self.simulator_name, self.places = driver, simulator, places
+        self._options = {key: value for key, value in given.items() if key not in driver.settings}
+        state = {**self.plan(0), **given}
+        self.state = {name: setting.accept(state[name]) for name, setting in driver.settings.items() if name in state}
+        self.change = self.step or self.plan(1)
+        Rig().switch_on(NAME, driver, simulator, **self.bench_keys())  # a bad key is no fault of the driver
+
+    def plan(self, turn: int) -> State:
+        """For a kind without a suite, states are made from the declarations. Switches stay on."""
+        if self.working:
+            return self.working
+        values = {name: _values_to_try(setting) for name, setting in self.driver.settings.items()}
+        numbers = [name for name, setting in self.driver.settings.items() if setting.numeric]
+        return {name: each[min(turn * (name in numbers), len(each) - 1)] for name, each in values.items() if each}
+
+    def start_again(self) -> None:
+        self.rig = Rig()
+        self.add_neighbours()
+        self.it = self.connect()
+        self.simulator = self.rig.table.simulators[NAME]
+
+    def add_neighbours(self) -> None:
+        """Connect the other instruments that this kind needs."""
+
+    def connect(self, **keys: Any) -> Any:
+        return self.rig.connect(NAME, self.driver, self.simulator_name, **{**self.bench_keys(), **keys})
+
+    def bench_keys(self) -> dict[str, Any]:
+        return {**self.keys, **self._options}
+
+    def measure(self, changes: State) -> dict[str, Any]:
+        """One point as the engine takes it. Without readings, what the settings read back as."""
+        self.it.apply(changes)
+        if names := self.readings or list(self.it.readings):
+            sample = self.it.read(names)
+            values = {name: measured.value for name, measured in sample.values.items()} | {"flags": int(sample.flags)}
+        else:
+            values = {name: self.it.get(name) for name in self.change}
+        self.it.confirm()
+        return values
+
+    def require_same(self, found: State, expected: State, when: str) -> None:
+        for name, value in expected.items():
+            if isinstance(value, str | bool):
+                require(found[name] == value, f"{when}, {name} is {found[name]}, not {value}")
+            else:
+                require_close(np.asarray(found[name]), value, f"{when}, {name}", 2e-3)
+
+    def trials(self) -> Iterator[State]:
+        """Changes to the working state which between them set every setting."""
+        settings, named = self.driver.settings, {name for variation in self.variations for name in variation}
+        plain = [{name: value} for name in settings if name not in named for value in _values_to_try(settings[name])]
+        for trial in (*plain, *self.variations):
+            if set(trial) <= set(settings):
+                yield from filter(self._allows, [{name: settings[name].accept(trial[name]) for name in trial}])
+
+    def _allows(self, changes: State) -> bool:
+        try:
+            wanted = self.it.merge(self.state, changes)
+            for name in changes:
+                self.it.check(name, wanted[name])
+            self.it.check_state(wanted)
+        except InputError:
+            return False
+        return True
+
+    def put(self, changes: State) -> None:
+        """Have settings reach the instrument."""
+        self.it.apply(changes)
+
+    def check_limits(self) -> None:
+        """Nothing beyond the bench's limits reaches the wire, nor does anything that was asked for with it."""
+        tried = {
+            name: (value, trial)
+            for trial in self.trials()
+            for name, value in trial.items()
+            if self.driver.settings[name].numeric and not isinstance(value, str)
+        }
+        if not tried:
+            raise NotApplicable("it has no numeric setting")
+        for name, (value, trial) in tried.items():
+            margin, scale = 1e-5 * abs(value) or 1e-12, 1 + abs(value)
+            margin = 1 if self.driver.settings[name].holds is int else margin
+            for limits in (
+                (value - margin - round(scale), value - margin),
+                (value + margin, value + margin + round(scale)),
+            ):
+                instrument = self.connect(limits={**self.bench_keys().get("limits", {}), name: limits})
+                before = len(self.rig.sent)
+                with raises(InputError, f"{name} was set to {value}, outside the limits {limits}"):
+                    instrument.apply(instrument.merge(self.state, trial))
+                require(len(self.rig.sent) == before, f"it sent {self.rig.sent[before:]} before it refused {name}")
+
+    def check_read_back(self) -> None:
+        """Every setting reads back as it was set. Only the instrument may round, and no digit is lost on the way."""
+        last = None
+        for trial in self.trials():
+            if last != set(trial):
+                self.start_again()
+                self.it.apply(self.state)
+            last, before = set(trial), len(self.rig.sent)
+            try:
+                self.put(trial)
+            except InstrumentError as error:
+                raise Nonconforming(f"it did not take {trial}: {error}") from None
+            sent = b" ".join(self.rig.sent[before:]).replace(b".", b"")
+            for name, asked in trial.items():
+                found = self.it.get(name)
+                if not isinstance(asked, float):
+                    require(found == asked or asked == "auto", f"{name} reads back as {found}, not {asked}")
+                elif not math.isclose(found, asked, rel_tol=1e-6, abs_tol=1e-15):
+                    digits = f"{abs(asked):.5e}"[:7].replace(".", "").rstrip("0").encode()
+                    require(self.may_round(name) or digits in sent, f"{name} was not sent with the digits of {asked}")
+                    require(any(name in each for each in self.it.warnings), f"{name} is {found}, not {asked}, unwarned")
+
+    def may_round(self, name: str) -> bool:
+        return False
+
+    def check_errors(self) -> None:
+        """An error that the instrument reports is raised; one from before we connected is not."""
+        self.measure(self.state)
+        if not self.provoke():
+            raise NotApplicable("it keeps no errors")
+        with raises(InstrumentError, "an error in the instrument was swallowed"):
+            self.put(self.change)
+        self.provoke()
+        self.it = self.connect()
+        self.measure(self.state)
+
+    def provoke(self) -> bool:
+        """Give the simulator a command that it does not know. True if it keeps that to report later."""
+        with self.rig.table.lock:
+            message = self.simulator.take_message(bytearray(b"1QZ\r\n"))
+            return bool(message and not self.simulator.respond(message) and self.simulator.refusals)
+
+    def check_dead_link(self) -> None:
+        """When nothing answers, setting and reading end in a link error, and making safe ends too."""
+        self.measure(self.state)
+        self.rig.delivers = lambda message: False
+        with raises(LinkError, "it measured through a dead link"):
+            self.measure(self.change)
+        with raises(LinkError, "it claims to be safe through a dead link"):
+            self.it.make_safe()
+
+    def check_spoilt_replies(self) -> None:
+        """Garbage, a late reply, a dropped link or a short block never becomes a value, and a retry succeeds."""
+        for fault in _LINK_FAULTS:
+            self._disturb(fault)
+
+    def check_power_cycle(self) -> None:
+        """A restart is noticed wherever it falls, and applying the same state again restores it."""
+        self.measure(self.state)
+        self.rig.inject("power_cycle", NAME)
+        restarts = self.it.restarts
+        with raises(LinkError, "a restart between two points went unnoticed"):
+            self.measure({})
+        self.it.connect()
+        require(self.it.restarts > restarts, "a restart was not counted")
+        self._disturb("power_cycle")
+
+    def spread(self, count: int) -> list[int]:
+        """The exchanges at which to try a fault."""
+        places = self.places or count
+        return sorted({math.ceil(count * place / places) for place in range(1, places + 1)})
+
+    def _disturb(self, fault: str) -> None:
+        self.start_again()
+        before = self.rig.table.faults.exchanges[NAME]
+        expected = [self.measure(self.state), self.measure(self.change)]
+        count = self.rig.table.faults.exchanges[NAME] - before
+        for exchange in self.spread(count):
+            self.start_again()
+            self.rig.inject(fault, NAME, exchange=exchange)
+            when = f"after {fault} at exchange {exchange} of {count}"
+            try:
+                self._survive(expected, when)
+            except LabctlError as error:
+                require(self.may_give_up(fault, error), f"{when}, it gave up: {error}")
+
+    def _survive(self, expected: list[dict[str, Any]], when: str) -> None:
+        state: State = {}
+        for changes, values in zip((self.state, self.change), expected, strict=True):
+            state, restarts = self.it.merge(state, changes), self.it.restarts
+            try:
+                found = self.measure(changes)
+            except LinkError:
+                self.it.connect()
+                if self.it.restarts > restarts:
+                    self.it.make_safe()
+                found = self.measure(state)
+            self.require_same(found, values, when)
+
+    def may_give_up(self, fault: str, error: LabctlError) -> bool:
+        return False
+
+    def check_safe_state(self) -> None:
+        """It reaches its safe state from a live one, also on a fresh connection that knows nothing."""
+        for fresh in (False, True):
+            self.measure(self.state)
+            self.it = self.connect() if fresh else self.it
+            self.it.make_safe()
+            require(not self.simulator.live(), "its output is still on" + " after a fresh connection" * fresh)
+            self.require_same(self.it.snapshot(), self.it.safe_state, "made safe")
+
+    def check_safe_state_is_read_back(self) -> None:
+        """If the instrument ignores the order to switch off, making safe fails."""
+        self.measure(self.state)
+        if not self.simulator.live():
+            raise NotApplicable("it has no output")
+        self.rig.delivers = lambda message: b"?" in message
+        with raises(InstrumentError, "it claims to be safe with its output on"):
+            self.it.make_safe()
+            if not self.simulator.live():
+                raise NotApplicable("it switches off in a query")
+
+    def check_connecting_changes_nothing(self) -> None:
+        """Connecting, `snapshot` and closing leave the instrument as it was, just switched on or at work."""
+        self.rig = Rig()
+        self.add_neighbours()
+        self.rig.switch_on(NAME, self.driver, self.simulator_name, **self.bench_keys())
+        for _ in range(2):
+            before = self.rig.facts(NAME)
+            self.it = self.connect()
+            self.it.snapshot()
+            self.it.close()
+            after = self.rig.facts(NAME)
+            changed = [key for key in {**before, **after} if before.get(key) != after.get(key)]
+            require(not changed, f"it changed {', '.join(changed)}")
+            self.it.connect()
+            self.measure(self.state)
+
+    def check_estimates(self) -> None:
+        """A point takes the time that `check` would promise, within 5 % or 5 ms."""
+        self.measure(self.state)
+        estimate, began = self.it.time_to_apply(self.state, self.change), self.rig.clock.now()
+        if names := self.readings or list(self.it.readings):
+            estimate += self.it.time_to_read(self.it.merge(self.state, self.change), names)
+        self.measure(self.change)
+        took = self.rig.clock.now() - began
+        require(math.isclose(took, estimate, rel_tol=0.05, abs_tol=5e-3), f"it took {took:.4g} s, not {estimate:.4g} s")
