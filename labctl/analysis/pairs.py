@@ -105,7 +105,7 @@ def disagreements(comparisons: Sequence[Comparison]) -> Array:
     Noise changes from one frequency to the next, and is about as large in every comparison. A bad connection is not.
     """
     power, coherent = [], []
-    for _, _, difference in comparisons:
+    for difference in (np.nan_to_num(each.difference) for each in comparisons):
         power.append(np.vecdot(difference, difference).real)
         coherent.append(np.abs(np.vecdot(difference[..., 1:], difference[..., :-1])))
     points, energy = comparisons[0].difference.shape[-1], np.array(power)

@@ -49,7 +49,7 @@ class Combine(Operation):
     reflection: Reflection | None = None
     """Fixes unknown terminations. A three-port needs it unless one termination is known; more ports do not."""
     tolerance: Annotated[Number, Field(gt=0)] = 0.02
-    """Warn when repeated reflections differ by more than this, rms over a sweep."""
+    """Warn when repeated reflections differ by more than this, rms over a sweep, and flag where by twice as much."""
 
     @model_validator(mode="after")
     def _needs_its_reflection(self) -> Self:
@@ -136,18 +136,26 @@ class Combine(Operation):
             np.maximum(spread[port], np.abs(difference), out=spread[port])
         result["reflection_spread"] = (result["s"].dims[:-1], np.moveaxis(spread, 0, -1), {"units": ""})
         result.attrs["reflection_spread"] = float(np.fmax.reduce(spread, None, initial=0))
-        sizes = maths.disagreements(comparisons)
-        if sizes.max() > self.tolerance:
-            worst = comparisons[sizes.argmax()]
-            suspects = [_label(pairs[number]) for number in maths.suspects(comparisons, sizes)]
-            if suspects:
-                result.attrs["suspect_pairs"] = suspects
-                advice = f"suspect a loose, swapped or wrong cable in pair {' or '.join(suspects)}"
-            else:
-                between = " and ".join(_label(pairs[number]) for number in worst.numbers)
-                advice = f"{between} differ most, but no one pair explains it, so check the terminations"
-            context.warn(f"the repeated reflections of port {worst.port + 1} differ by {sizes.max():.2g} rms: {advice}")
-        return result
+        if result.attrs["reflection_spread"] <= self.tolerance:
+            return result
+        largest, sizes = np.nan_to_num(spread.max(0)), maths.disagreements(comparisons)
+        failed = largest > 2 * self.tolerance  # their mean is then further than the tolerance from one of them
+        if sizes.max() <= self.tolerance:  # a loose connector may show only where it resonates
+            failed &= largest > 8 * np.median(largest, -1, keepdims=True)
+            if not failed.any():
+                return result
+            sizes = np.array([np.mean(abs(each.difference[failed]) ** 2) ** 0.5 for each in comparisons])
+        worst = comparisons[sizes.argmax()]
+        if suspects := [_label(pairs[number]) for number in maths.suspects(comparisons, sizes)]:
+            result.attrs["suspect_pairs"] = suspects
+            advice = f"suspect a loose, swapped or wrong cable in pair {' or '.join(suspects)}"
+        else:
+            between = " and ".join(_label(pairs[number]) for number in worst.numbers)
+            advice = f"{between} differ most, but no one pair explains it, so check the terminations"
+        cause = f"the repeated reflections of port {worst.port + 1} differ by {sizes.max():.2g} rms: {advice}"
+        if not failed.any():
+            context.warn(cause)
+        return distrust(result, trace(result["s"], failed), cause, context)
 
 
 def _label(pair: tuple[int, int]) -> str:

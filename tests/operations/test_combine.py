@@ -162,3 +162,15 @@ def test_unknown_terminations_are_flagged_only_where_they_matter_and_cannot_be_f
 def test_bad_input(pairs, options, cause):
     with pytest.raises(ValueError, match=cause):
         combine(measure_pairs(device(3), pairs=pairs), **options)
+
+
+@pytest.mark.parametrize(("bad", "gap"), [(slice(20, None), False), (slice(20, None), True), (slice(50, 52), False)])
+def test_a_loose_cable_is_flagged_where_it_shows_however_narrow_the_band_and_despite_a_gap(bad, gap):
+    frequency = np.linspace(1e8, 1e10, 401)
+    pairs = measure_pairs(device(4)).isel(frequency=[0] * 401).assign_coords(frequency=frequency).copy(deep=True)
+    pairs.s[1, bad] += 0.1 * np.eye(2)
+    if gap:
+        pairs.s[1, 3] = np.nan
+    result, warnings = combine(pairs)
+    assert result.frequency[result.flags == Flag.UNTRUSTED].values.tolist() == frequency[bad].tolist()
+    assert "cable in pair 1-3" in warnings[0]
