@@ -4,6 +4,8 @@ import numpy as np
 
 from labctl.analysis.networks import Array
 
+ROUNDING = 1e-9  # files and instruments round the same frequency differently
+
 
 def phase_slope(known: Array, values: Array, *, pooled: bool = False) -> Array:
     """Radians per hertz of each trace, or of all, from the finer steps, where the phase is least likely to wrap."""
@@ -40,5 +42,33 @@ def interpolate(known: Array, values: Array, wanted: Array) -> Array:
     around = np.clip(below - 1, 0, known.size - order)[:, None] + np.arange(order)
     curved = _lagrange(known[around], wanted)
     steady = np.abs(curved).sum(-1) < 2  # where the step changes abruptly, a cubic would amplify noise
-    between = np.where(steady, (slow[..., around] * curved).sum(-1), (slow[..., ends] * straight).sum(-1))
-    return np.asarray(between * np.exp(1j * slope * wanted))
+    found = np.where(steady, (slow[..., around] * curved).sum(-1), (slow[..., ends] * straight).sum(-1))
+    return np.asarray(found * np.exp(1j * slope * wanted))
+
+
+def without_holes(failed: Array) -> Array:
+    """Noise lets single points pass in the midst of a band that fails."""
+    at, filled = np.flatnonzero(failed), failed.copy()
+    for gap in np.flatnonzero((np.diff(at) > 1) & (np.diff(at) <= 1 + failed.size // 100)):
+        filled[at[gap] : at[gap + 1]] = True
+    return filled
+
+
+def nearest(known: Array, wanted: Array) -> Array:
+    return np.asarray(np.rint(np.interp(wanted, known, np.arange(known.size))).astype(int))
+
+
+def between(known: Array, wanted: Array) -> Array:
+    """Which of the wanted points are not among the known."""
+    return np.asarray(np.abs(known[nearest(known, wanted)] - wanted) > ROUNDING * wanted)
+
+
+def too_coarse(known: Array, traces: Array, scale: Array | float, wanted: Array) -> Array:
+    """Where interpolating `traces`, (trace, frequency), errs by 1 % of `scale`, judged by leaving points out."""
+    new = between(known, wanted)
+    if not new.any() or known.size < 5:  # too few to leave any out, so they must hardly change
+        return np.asarray(new & (np.abs(traces - traces[:, :1]) / scale > 0.04).any())
+    inner = slice(1, known.size - 1, 2)
+    miss = np.abs(interpolate(known[::2], traces[:, ::2], known[inner]) - traces[:, inner])
+    error = (miss / np.broadcast_to(scale, traces.shape)[:, inner]).max(0) / 4  # the true step is half as wide
+    return np.asarray(new & without_holes(np.interp(wanted, known[inner], error) > 0.01))

@@ -6,14 +6,17 @@ from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Any, ClassVar, Literal, Self
 
+import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import GetJsonSchemaHandler, ValidationInfo, model_validator
 from pydantic_core import CoreSchema
 
 from labctl.common.errors import InputError, suggest
+from labctl.common.flags import Flag
 from labctl.common.lazy import xr
 from labctl.common.registry import Registry
 from labctl.common.schema import Count, File, Model
-from labctl.datasets import FLAGS, UNCERTAINTY, add_flags, full_name
+from labctl.datasets import FLAGS, UNCERTAINTY, add_flags, describe_bands, full_name
 from labctl.operations import uncertainty
 from labctl.operations.uncertainty import DRAW, Draws
 
@@ -78,12 +81,18 @@ class Context:
     def _begin(self) -> None:
         self.inputs: list[xr.Dataset] = []
         self.interpolated: list[str] = []
+        self.doubts: dict[str, xr.DataArray] = {}
         self.averaged: xr.Dataset | None = None  # the repeats behind a mean, if they are not the input as it came
         self._fetched: dict[Input, xr.Dataset] = {}
 
     def warn(self, message: str) -> None:
         """Tell the user; the run records it."""
         self.warnings.append(message)
+
+    def doubt(self, cause: str, frequency: ArrayLike, where: ArrayLike) -> None:
+        """Have the result flagged at these frequencies, with a warning, before it exists."""
+        if (failed := xr.DataArray(where, {"frequency": frequency}, ["frequency"])).any():
+            self.doubts[cause] = failed
 
     def get(self, source: Input) -> xr.Dataset:
         dataset = self._fetched[source] = self._fetch(source)
@@ -170,6 +179,9 @@ class Operation(Model):
                 result = add_flags(result, source[FLAGS])
             if source.attrs.get("simulated"):
                 result = result.assign_attrs(simulated=1)
+        for cause, failed in context.doubts.items():
+            context.warn(f"not to be trusted at {describe_bands(failed['frequency'], failed)}: {cause}")
+            result = add_flags(result, failed * np.uint16(Flag.UNTRUSTED))
         if context.interpolated:
             result = result.assign_attrs(interpolated=list(dict.fromkeys(context.interpolated)))
         return result

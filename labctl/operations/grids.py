@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from labctl.analysis.interpolation import interpolate
+from labctl.analysis.interpolation import ROUNDING, between, interpolate, nearest, too_coarse
 from labctl.analysis.networks import Array
 from labctl.common import units
 from labctl.common.errors import InputError
@@ -15,34 +15,37 @@ from labctl.common.lazy import xr
 from labctl.datasets import NETWORK_AXES
 from labctl.operations.base import Context
 
-_ROUNDING = 1e-9  # files and instruments round the same frequency differently
-
 
 def _span(frequency: Array) -> str:
     return f"{units.show(float(frequency.min()), 'Hz', 9)} to {units.show(float(frequency.max()), 'Hz', 9)}"
 
 
 def _inside(wanted: Array, known: Array) -> Array:
-    return np.asarray((wanted >= known.min() * (1 - _ROUNDING)) & (wanted <= known.max() * (1 + _ROUNDING)))
+    return np.asarray((wanted >= known.min() * (1 - ROUNDING)) & (wanted <= known.max() * (1 + ROUNDING)))
 
 
 def onto(array: xr.DataArray, frequency: ArrayLike, context: Context, what: str) -> xr.DataArray:
-    """The array at these frequencies: exact at shared points, interpolated between. `what` names it for people."""
+    """The array at these frequencies: exact at shared points, interpolated between. `what` names it for people.
+
+    Where a network's points are too far apart for that, the operation's result is flagged.
+    """
     wanted = np.asarray(frequency, dtype=float)
     if "frequency" not in array.dims or np.array_equal(array["frequency"], wanted):
         return array
     known, order = np.unique(array["frequency"].values, return_index=True)
     if not _inside(wanted, known).all():
         raise InputError(f"{what} covers {_span(known)}, but is needed from {_span(wanted)}; nothing is extrapolated")
-    nearest = np.rint(np.interp(wanted, known, np.arange(known.size))).astype(int)
-    between = np.abs(known[nearest] - wanted) > _ROUNDING * wanted
-    result = array.isel(frequency=order[nearest]).transpose(..., "frequency")
-    if between.any():
+    result = array.isel(frequency=order[nearest(known, wanted)]).transpose(..., "frequency")
+    if (new := between(known, wanted)).any():
         values = result.values.copy()
         source = array.transpose(*result.dims).values[..., order]
-        values[..., between] = interpolate(known, source, wanted[between])
+        values[..., new] = interpolate(known, source, wanted[new])
         result = result.copy(data=values)
         context.interpolated.append(what)
+        if "port_in" in array.dims and array.dtype.kind == "c" and not context.drawing:
+            traces = source.reshape(-1, known.size)
+            coarse = too_coarse(known, traces, np.maximum(np.abs(traces), 1), wanted)
+            context.doubt(f"{what} has too few points to interpolate", wanted, coarse)
     return result.assign_coords(frequency=("frequency", wanted, {"units": "Hz"})).transpose(*array.dims)
 
 

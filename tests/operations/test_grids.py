@@ -3,9 +3,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from labctl.common.errors import InputError
-from labctl.datasets import network
+from labctl.datasets import flags_of, network
 from labctl.operations import Context
 from labctl.operations.grids import common_band, onto
+from support import operate
 
 
 def cable(frequency):
@@ -37,3 +38,17 @@ def test_common_band_says_what_it_cuts():
     assert "cut to 2 GHz to 3 GHz" in context.warnings[0]
     with pytest.raises(InputError, match="no point in common"):
         common_band([1e9], {"kit": [2e9, 3e9]}, context)
+
+
+@pytest.mark.parametrize(("points", "doubted"), [(3, True), (12, True), (200, False)])
+def test_a_network_with_too_few_points_to_interpolate_flags_the_result(points, doubted):
+    def echoing(frequency):
+        through = 0.6 + 0.3 * np.exp(-2j * np.pi * frequency * 0.9e-9)
+        return network(through[:, None, None] * (1 - np.eye(2)), frequency)
+
+    data = {"fine": echoing(np.linspace(0, 1e10, 48)), "other": echoing(np.linspace(0, 1e10, points))}
+    result, warnings = operate("connect", data, input="fine", to="other")
+    assert ["other has too few points to interpolate" in warning for warning in warnings] == [True] * doubted
+    wrong = abs(result.s - data["fine"].s ** 2).max(["port_out", "port_in"]) > 0.01
+    assert wrong.any() == doubted
+    assert (flags_of(result) != 0).where(wrong, True).all()

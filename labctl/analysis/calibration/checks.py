@@ -11,7 +11,7 @@ import numpy as np
 from labctl.analysis.calibration.phase import degrees_at_dc, inverts_at_dc
 from labctl.analysis.calibration.solvers import separation, solve_sol
 from labctl.analysis.calibration.terms import Terms, closure, correct_reflections, transmissions
-from labctl.analysis.interpolation import interpolate
+from labctl.analysis.interpolation import between, too_coarse
 from labctl.analysis.networks import Array
 
 Failures = dict[str, Array]
@@ -29,14 +29,6 @@ def at_ports(cause: str, failed: Array, ports: Sequence[str]) -> Failures:
     failed = np.atleast_2d(failed)
     named = " and ".join(ports[index] for index in np.flatnonzero(failed.any(0)).tolist())
     return {f"at port {named}, {cause}": np.asarray(failed.any(-1))} if named else {}
-
-
-def without_holes(failed: Array) -> Array:
-    """Noise lets single points pass in the midst of a band that fails."""
-    at, filled = np.flatnonzero(failed), failed.copy()
-    for gap in np.flatnonzero((np.diff(at) > 1) & (np.diff(at) <= 1 + failed.size // 100)):
-        filled[at[gap] : at[gap + 1]] = True
-    return filled
 
 
 def seems_reciprocal(s: Array) -> Array:
@@ -140,22 +132,6 @@ def check_closure(terms: Terms, frequency: Array, tolerance: float) -> Failures:
     return failures | {disagrees: failed | (failed.mean() > 0.75)}
 
 
-def _between(known: Array, wanted: Array) -> Array:
-    nearest = known[np.rint(np.interp(wanted, known, np.arange(known.size))).astype(int)]
-    return np.asarray(np.abs(nearest - wanted) > 1e-9 * wanted)
-
-
-def too_coarse(known: Array, traces: Array, scale: Array | float, wanted: Array) -> Array:
-    """Where interpolating `traces`, (trace, frequency), errs by 1 % of `scale`, judged by leaving points out."""
-    between = _between(known, wanted)
-    if not between.any() or known.size < 5:
-        return between
-    inner = slice(1, known.size - 1, 2)
-    miss = np.abs(interpolate(known[::2], traces[:, ::2], known[inner]) - traces[:, inner])
-    error = (miss / np.broadcast_to(scale, traces.shape)[:, inner]).max(0) / 4  # the true step is half as wide
-    return np.asarray(between & without_holes(np.interp(wanted, known[inner], error) > 0.01))
-
-
 def terms_too_coarse(terms: Terms, known: Array, wanted: Array) -> Array:
     """The same for error terms, each measured by its effect on corrected data."""
     reflection, transmission = np.abs(terms.reflection_tracking), np.abs(terms.transmission_tracking)
@@ -164,4 +140,4 @@ def terms_too_coarse(terms: Terms, known: Array, wanted: Array) -> Array:
     # A phase that seems to rise has really fallen by most of a turn, so that between the points it is far out.
     steps = np.nansum(terms.reflection_tracking[1:] * terms.reflection_tracking[:-1].conj(), 0)
     aliased = (np.angle(steps) > np.radians(20)).any()
-    return _between(known, wanted) if aliased else too_coarse(known, traces, scale, wanted)
+    return between(known, wanted) if aliased else too_coarse(known, traces, scale, wanted)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from labctl.analysis.calibration.checks import Failures, too_coarse
+from labctl.analysis.calibration.checks import Failures
 from labctl.analysis.calibration.terms import by_port, reflections, transmissions
 from labctl.analysis.networks import Array, renormalize
 from labctl.common.errors import InputError
@@ -61,9 +61,9 @@ class Readings:
         self.frequency = common_band(np.unique(grids[str(measured[0])]), grids, context)
         self._networks = {source: onto(s, self.frequency, context, str(source)) for source, s in networks.items()}
         self.conditions = self._conditions({source: datasets[source].attrs for source in measured})
-        self.failures: Failures = {}
+        self.failures: Failures = {cause: context.doubts.pop(cause).values for cause in list(context.doubts)}
         for source in () if context.drawing else sources:
-            self._inspect(source, datasets[source], networks[source].sortby("frequency"))
+            self._note_flags(source, datasets[source])
 
     def _mean(self, source: Input) -> xr.Dataset:
         """Sweeps of one connection share its contact, so where there are several, only their means are independent."""
@@ -95,14 +95,11 @@ class Readings:
         times = [attributes["measured_at"] for attributes in measured.values() if "measured_at" in attributes]
         return conditions(reference) | ({"measured_at": min(times)} if times else {})
 
-    def _inspect(self, source: Input, data: xr.Dataset, s: xr.DataArray) -> None:
+    def _note_flags(self, source: Input, data: xr.Dataset) -> None:
         flags = flags_onto(data, self.frequency)
         bits = merge_flags(flags, [axis for axis in flags.dims if axis != "frequency"]).values
         if bits.any():
             self.failures[f"{source} is flagged {describe_flags(np.bitwise_or.reduce(bits, None))}"] = bits != 0
-        traces = s.values.reshape(s.sizes["frequency"], -1).T
-        coarse = too_coarse(s["frequency"].values, traces, 1.0, self.frequency)
-        self.failures[f"{source} has too few points to interpolate"] = coarse
 
     def network(self, source: Input, ports: int) -> Array:
         s = self._networks[source]

@@ -13,9 +13,10 @@ from typing import Annotated, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from labctl.analysis.calibration.checks import Failures, terms_too_coarse, without_holes
+from labctl.analysis.calibration.checks import Failures, terms_too_coarse
 from labctl.analysis.calibration.solvers import quietly
 from labctl.analysis.calibration.terms import Terms
+from labctl.analysis.interpolation import without_holes
 from labctl.analysis.networks import Array
 from labctl.common.errors import InputError
 from labctl.common.lazy import xr
