@@ -8,15 +8,9 @@ from pydantic import Field
 
 from labctl.common.lazy import xr
 from labctl.common.schema import Switch
-from labctl.datasets import (
-    unit_of,
-    with_unit,
-)
+from labctl.datasets import unit_of, with_unit
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
-from labctl.operations.sampling._scans import (
-    Scan,
-    Span,
-)
+from labctl.operations.sampling._scans import Scan, Span
 
 
 @OPERATIONS.register("baseline")

@@ -12,22 +12,10 @@ from labctl.common.flags import Flag
 from labctl.common.lazy import xr
 from labctl.common.schema import Frequency
 from labctl.common.units import show
-from labctl.datasets import (
-    FLAGS,
-    add_flags,
-    flags_of,
-    with_unit,
-)
+from labctl.datasets import FLAGS, add_flags, flags_of, with_unit
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
-from labctl.operations.sampling._scans import (
-    matched,
-    phasor,
-)
-from labctl.operations.sampling._spectra import (
-    flag,
-    name_bands,
-    on_frequency,
-)
+from labctl.operations.sampling._scans import matched, phasor
+from labctl.operations.sampling._spectra import flag, name_bands, on_frequency
 
 
 @OPERATIONS.register("harmonic_ratio")

@@ -11,19 +11,9 @@ from pydantic import Field
 from labctl.common.errors import InputError, suggest
 from labctl.common.lazy import xr
 from labctl.common.schema import Switch, Voltage
-from labctl.datasets import (
-    unit_of,
-    variable,
-    with_unit,
-)
+from labctl.datasets import unit_of, variable, with_unit
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
-from labctl.operations.sampling._scans import (
-    Scan,
-    matched,
-    phasor,
-    short,
-    time_coordinate,
-)
+from labctl.operations.sampling._scans import Scan, matched, phasor, short, time_coordinate
 from labctl.operations.uncertainty import DRAW
 
 SAME_PLACE = 50e-9

@@ -7,15 +7,9 @@ import numpy as np
 from labctl.analysis.sampling import pulses
 from labctl.common.errors import InputError
 from labctl.common.lazy import xr
-from labctl.datasets import (
-    unit_of,
-    with_unit,
-)
+from labctl.datasets import unit_of, with_unit
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
-from labctl.operations.sampling._scans import (
-    Scan,
-    along,
-)
+from labctl.operations.sampling._scans import Scan, along
 
 
 @OPERATIONS.register("pulse_figures")

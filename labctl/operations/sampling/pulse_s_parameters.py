@@ -13,23 +13,10 @@ from labctl.common.flags import Flag
 from labctl.common.lazy import xr
 from labctl.common.schema import Length, Model
 from labctl.common.units import show
-from labctl.datasets import (
-    add_flags,
-    flags_of,
-)
+from labctl.datasets import add_flags, flags_of
 from labctl.operations.base import OPERATIONS, Context, Input
-from labctl.operations.sampling._scans import (
-    Scan,
-    Span,
-    along,
-    matched,
-)
-from labctl.operations.sampling._spectra import (
-    Dividing,
-    OnLine,
-    as_network,
-    flag,
-)
+from labctl.operations.sampling._scans import Scan, Span, along, matched
+from labctl.operations.sampling._spectra import Dividing, OnLine, as_network, flag
 
 CLEAN, PARTED = 0.01, 0.1  # the signal at a gate's edge, over the incident peak
 

@@ -13,20 +13,11 @@ from typing import Literal
 import numpy as np
 
 from labctl.common.lazy import xr
-from labctl.datasets import (
-    s_parameters,
-    variable,
-    with_unit,
-)
+from labctl.datasets import s_parameters, variable, with_unit
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
 from labctl.operations.grids import common_band, onto
-from labctl.operations.sampling._scans import (
-    matched,
-)
-from labctl.operations.sampling._spectra import (
-    element,
-    warn_if_invasive,
-)
+from labctl.operations.sampling._scans import matched
+from labctl.operations.sampling._spectra import element, warn_if_invasive
 
 
 @OPERATIONS.register("remove_loading")

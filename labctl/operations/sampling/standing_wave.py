@@ -13,22 +13,10 @@ from labctl.common.errors import InputError
 from labctl.common.flags import Flag
 from labctl.common.lazy import xr
 from labctl.common.schema import Frequency, Length, Switch
-from labctl.datasets import (
-    full_name,
-    unit_of,
-    with_unit,
-)
+from labctl.datasets import full_name, unit_of, with_unit
 from labctl.operations.base import OPERATIONS, Context, Input
-from labctl.operations.sampling._scans import (
-    matched,
-    phasor,
-)
-from labctl.operations.sampling._spectra import (
-    OnLine,
-    as_network,
-    flag,
-    on_frequency,
-)
+from labctl.operations.sampling._scans import matched, phasor
+from labctl.operations.sampling._spectra import OnLine, as_network, flag, on_frequency
 
 WORST_CONDITION = 20.0
 WORST_RESIDUAL = 0.1
