@@ -21,6 +21,8 @@ LOCK_PATIENCE = 30.0  # seconds
 LOG_BYTES = 16 << 20  # the write-ahead log is folded into the file at this size
 _SERVER_WRITE_LOCK = int.from_bytes(b"labctl")
 _URL = re.compile(r"([A-Za-z][\w+]+)://")
+# As a file's name, a mistyped address would show its password in messages and folders.
+_MISTYPED_URL = re.compile(r"(^|[/\\])(postgres\w*:|[A-Za-z]\w+:[^/\\]+@)|\bpassword=", re.IGNORECASE)
 
 
 class Backend:
@@ -31,7 +33,8 @@ class Backend:
         self.path: Path | None = None
         self.name = str(location)
         self._trusted = False
-        self._engine = self._server(self.name) if _URL.match(self.name) else self._file(create and not read_only)
+        is_server = _URL.match(self.name) or _MISTYPED_URL.search(self.name)
+        self._engine = self._server(self.name) if is_server else self._file(create and not read_only)
         try:
             self._prepare(create and not read_only)
         except BaseException:

@@ -80,7 +80,7 @@ def resolve_path(given: object) -> Path:
     if not isinstance(given, str | Path) or not str(given):
         raise InputError(f"expected a file name, not '{given}'")
     folder = given.folder if isinstance(given, PathText) else Path()
-    return folder / Path(str(given).replace("\\", "/")).expanduser()
+    return folder / os.path.expanduser(str(given).replace("\\", "/"))  # noqa: PTH111  Path's fails on ~draft.csv
 
 
 _at_hand: ContextVar[frozenset[str]] = ContextVar("files at hand", default=frozenset())

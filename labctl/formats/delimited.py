@@ -17,6 +17,9 @@ from labctl.common.text import read_text
 
 _DELIMITERS = ("\t", ";", "|", " ", ",")  # the first wins a near tie; " " is any run of blanks
 _SAMPLE = 60  # lines from the end, where titles and metadata are not
+_LONGEST_LINE = 100_000  # characters
+_MOST_COLUMNS = 1000
+_LONGEST_NAME = 500
 _COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|%|!|//)+")  # a spreadsheet's #VALUE! is damage, not a comment
 _NUMBER = re.compile(r"[-+]?((\d+(([.,' ]\d{3})+)?([.,]\d*)?|\.\d+)(?<!,)(e[-+]?\d+)?|nan|inf)", re.I | re.ASCII)
 _BRACKETS = re.compile(r"\[.*\]|\(.*\)")
@@ -240,6 +243,8 @@ def read_table(path: Path, layout: Layout) -> Table:
     """Titles, metadata, comments and blank rows are passed over. Below the header, every other line must be a row."""
     file, numbered = str(path), enumerate(read_text(path).split("\n"), 1)
     lines = [_Line(number, text) for number, text in numbered if number > layout.skip and text.strip(' \t,;|"\xa0-=')]
+    if long := next((line for line in lines if len(line.text) > _LONGEST_LINE), None):
+        raise InputError(f"the line is longer than the limit of {_LONGEST_LINE:,} characters", Where(file, long.number))
     plain = [line for line in lines if not _COMMENT.match(line.text)]
     delimiter = layout.delimiter or _find_delimiter(plain[-_SAMPLE:])
     sample = [_split(line.text, delimiter) for line in plain[-_SAMPLE:]]
@@ -251,9 +256,13 @@ def read_table(path: Path, layout: Layout) -> Table:
 
     sound = next(line.number for line in plain if is_row(_split(line.text, delimiter)))
     width = Counter(len(_filled(cells)) for cells in sample if is_row(cells)).most_common(1)[0][0]
+    if width > _MOST_COLUMNS:
+        raise InputError(f"there are {width:,} columns; the limit is {_MOST_COLUMNS}", Where(file, sound))
     first = _first_row([line for line in lines if line.number < sound], sound, delimiter, width)
     body = [line for line in plain if line.number >= first]
     header = _header([line for line in lines if line.number < body[0].number], delimiter, numeric[-1] + 1, file)
+    if any(len(name) > _LONGEST_NAME for name in header):
+        raise InputError(f"a column's name is longer than the limit of {_LONGEST_NAME} characters", Where(file))
     columns = _columns(body, delimiter, len(header) or width, file)
     table = Table(file, header or [""] * width, columns, [line.number for line in body], layout.decimal)
     if delimiter == "," and not header and not layout.delimiter:

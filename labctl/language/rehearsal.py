@@ -14,6 +14,7 @@ from labctl.steps.runner import Acquisition
 T = TypeVar("T")
 
 _TURNS_WALKED = 4096  # shared between nested loops
+_MOST_LOOPS = 12  # within each other: each at least doubles the turns that are walked
 
 
 @dataclass
@@ -53,6 +54,8 @@ class Rehearsal(Runner):
 
     def loop(self, count: int, listed: bool = False) -> Iterator[int]:
         """A walked turn stands for the stretch that it ends; the turn before it runs unweighted, to set the state."""
+        if len(self.places) >= _MOST_LOOPS:
+            raise InputError(f"loops are nested too deeply; the limit is {_MOST_LOOPS} levels")
         weight, turns = self._weight, self._turns
         walked = min(count, max(2, min(turns // 8, 64)))
         if listed and (count <= 4 * turns or not any(place.number for place in self.places)):

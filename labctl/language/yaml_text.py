@@ -33,7 +33,7 @@ def _scalar(event: yaml.ScalarEvent, folder: Path) -> Any:
             return int(text)
         if _REAL.fullmatch(text):
             return float(text)
-    elif not text.isprintable() and re.search("[\0\ud800-\udfff]", text):
+    elif "\0" in text:
         raise InputError("an escape here gives no character; put a Windows path in 'single quotes'")
     return PathText(text, folder)
 
@@ -130,8 +130,8 @@ def parse_yaml(text: str, name: str, folder: Path) -> Any:
     try:
         try:
             return _Builder(text, _FAST_PARSER, name, folder).document()
-        except yaml.MarkedYAMLError:
-            if len(text) > _SHORT:
+        except yaml.MarkedYAMLError as error:
+            if len(text) > _SHORT or "escape code" in str(error.problem):
                 raise
             return _Builder(text, yaml.BaseLoader, name, folder).document()  # it explains better, and takes {a:}
     except yaml.MarkedYAMLError as error:
@@ -139,6 +139,7 @@ def parse_yaml(text: str, name: str, folder: Path) -> Any:
         if "nesting depth" in str(error.problem):  # the parser looks ahead, and may meet a limit of its own first
             raise InputError(_TOO_DEEP, Where(name, line)) from None
         cause = "indent with spaces, not tabs" if "'\\t'" in str(error.problem) else str(error.problem)
+        cause += "; put a Windows path in 'single quotes'" * ("escape" in cause)
         if error.context_mark and error.context_mark.line + 1 != line:
             cause += f" ({error.context} on line {error.context_mark.line + 1})"
         raise InputError(f"not valid YAML: {cause}", Where(name, min(line, len(text.splitlines())))) from None

@@ -71,7 +71,10 @@ def _chosen(items: list[Item], view: View) -> list[Item]:
     for wanted in view.only:
         if items and not any(wanted.lower() in names(item) for item in items):
             raise InputError(f"there is no '{wanted}' to draw{suggest(wanted, (item.title for item in items))}")
-    return [item for item in items if not view.only or names(item) & {wanted.lower() for wanted in view.only}]
+    if view.only:
+        return [item for item in items if names(item) & {wanted.lower() for wanted in view.only}]
+    # A stage's position against its delay is a straight line.
+    return [item for item in items if not ("position" in names(item) and "delay" in item.array.dims)] or items
 
 
 def _layout(items: list[Item], view: View) -> tuple[list[tuple[Item, str]], int]:
@@ -111,6 +114,8 @@ def _prepared(data: xr.Dataset, notes: list[str]) -> xr.Dataset:
     fixed = [c for name, c in data.coords.items() if not c.ndim and name not in (*_PORTS, "z0")]
     if fixed:
         notes.append(f"At {', '.join(f'{c.name} {pretty(c.item(), unit_of(c))}' for c in fixed)}.")
+    if "pair" in data.coords and "port_out" in data.coords:
+        notes.append("Ports are the analyser's: pair a-b has device port a on its port 1, and b on its port 2.")
     if "calibration" in data.attrs:
         notes += [f"A check failed: {reason}." for reason in np.atleast_1d(data.attrs.get("reasons", []))]
     notes += [f"Warning: {warning}." for warning in np.atleast_1d(data.attrs.get("warnings", []))[:5]]
@@ -142,6 +147,8 @@ def _sketch(data: xr.Dataset, view: View) -> Picture:
             picture.panels.append(panels.colour_map(quantity, view.log, notes))
         else:
             picture.panels.append(panels.curves(quantity, view.log, notes))
+        if (pair := item.array.coords.get("pair")) is not None and not pair.ndim:
+            picture.panels[-1].title += f", pair {pair.item()}"
     return picture
 
 

@@ -49,6 +49,14 @@ def test_names_tags_and_notes_cannot_steer_the_terminal(loaded):
     assert len(loaded.cli("runs").output.splitlines()) == 3
 
 
+@pytest.mark.parametrize(
+    "url", ["postgresql:/me:sesame@127.0.0.1/x", "me:sesame@127.0.0.1/x", "user=me password=sesame"]
+)
+def test_a_mistyped_address_is_no_file_and_keeps_its_password(loaded, url):
+    result = loaded.cli("db", "push", url)
+    assert (result.exit_code, "postgresql://" in result.output, "sesame" in result.output) == (2, True, False)
+
+
 @pytest.mark.parametrize("ending", [";OUTP ON", "\nOUTP ON", "\rOUTP ON", '",1'])
 def test_no_text_setting_can_carry_a_second_command(ending):
     settings = [Setting("Free text, as a plug-in may have.", holds=str)]

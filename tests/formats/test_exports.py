@@ -1,4 +1,7 @@
 import csv
+import re
+import shutil
+import subprocess
 
 import numpy as np
 import pytest
@@ -138,7 +141,17 @@ def test_netcdf_in_the_reference_library(tmp_path):
         assert (list(file["port_in"][:]), list(file["flags"][:])) == (["1", "2"], [0, 3])
 
 
-def test_netcdf_and_matlab_in_other_readers(tmp_path):
+@pytest.mark.skipif(not shutil.which("matdump"), reason="matio-tools is not installed")
+def test_matlab_in_the_matio_library(tmp_path):
+    data = device(2)
+    (path,) = write_file(data, tmp_path / "a.mat")
+    dump = subprocess.run(["matdump", "-d", path, "s"], capture_output=True, text=True, check=True).stdout
+    theirs = [complex(float(real), float(imaginary)) for real, imaginary in re.findall(r"(\S+) \+ (\S+)i", dump)]
+    # It prints six digits, and a page for each place on the last axis.
+    np.testing.assert_allclose(theirs, data.s.values.transpose(2, 0, 1).ravel(), rtol=1e-5)
+
+
+def test_netcdf_and_matlab_read_back_with_their_attributes(tmp_path):
     data = sweep().assign_attrs(files=["µ.s2p"], mode="fast", note="Ω", fit={"r": 1}, gain=0.1, empty="")
     (path,) = write_file(data, tmp_path / "a.nc")
     xr.testing.assert_identical(read_file(path), data)

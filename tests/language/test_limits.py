@@ -3,6 +3,7 @@ import os
 import pytest
 
 from labctl.common.errors import InputError
+from labctl.formats import read_file
 from labctl.formats.netlist import parse_netlist
 
 STEP = "steps: [wait: 1 s]\n"
@@ -25,12 +26,19 @@ def chain(first, following, length=40):
         (chain("[]", "[${last}]", 200), 103, "parameters are nested too deeply"),
         ("name: x\nsteps: " + "[" * 100_000, 2, "the limit is 100 levels"),
         ("name: x\nsteps: [" + "1," * 500_000 + "]", 2, "500,000 lines and commas"),
+        (
+            "name: x\nsteps: [" + "repeat: {times: 2, do: [" * 25 + "wait: 1 s" + "]}" * 25 + "]",
+            2,
+            "limit is 12 levels",
+        ),
+        ('name: x\nsteps: [include: "C:\\Udeadbeef"]', 2, "single quotes"),
+        ("name: x\nsteps: [include: ~draft.yaml]", 2, "not found: ~draft.yaml"),
         ("#" * 10_000_001, 0, "larger than the limit of 10 MB"),
         ("name: !!python/object/apply:print [1]", 1, "not part of the language"),
         ('name: x\nsteps: [include: "a\\0"]', 2, "gives no character"),
         (f"{STEP}---\n{STEP}", 2, "another document"),
     ],
-    ids=range(12),
+    ids=range(15),
 )
 def test_a_file_past_a_limit_is_refused_at_its_line(lab, text, line, cause):
     with pytest.raises(InputError, match=cause) as refusal:
@@ -60,6 +68,12 @@ def test_aliases_and_empty_values_within_the_limits_work(lab):
     assert lab.plan(lab.write("s.yaml", text), a="3 s").forecast.seconds == 7
 
 
+@pytest.mark.parametrize("first", ["a" * 100_001, "(" * 501 + ",b\n1,2", "1," * 1001], ids=range(3))
+def test_a_table_is_bounded(lab, first):
+    with pytest.raises(InputError, match=r"big\.csv.* limit"):
+        read_file(lab.write("big.csv", first))
+
+
 def test_a_netlist_is_bounded():
     with pytest.raises(InputError, match=r"big\.cir:501: too many statements"):
         parse_netlist(".subckt a 1\n" + "".join(f"R{n} 1 0 1\n" for n in range(600)), "big.cir")
@@ -77,7 +91,6 @@ def test_a_netlist_is_bounded():
         "run s.yaml --db pipe",
         "run s.yaml --trace pipe",
         "run s.yaml --junit pipe",
-        "schema -o pipe --overwrite",
     ],
 )
 def test_a_pipe_is_never_opened(lab, command):

@@ -244,3 +244,10 @@ def test_files_take_their_format_from_their_name_and_mark_simulation(tmp_path):
     assert "SIMULATED" in marked.read_text(encoding="utf-8")
     with pytest.raises(InputError, match=r"\.png"):
         save_plot(data, tmp_path / "a.db")
+
+
+def test_a_single_pair_is_named_on_each_panel():
+    pairs = network(np.full((3, 2, 2), 0.5), [1e9, 2e9, 3e9]).expand_dims(pair=["1-2", "1-3"])
+    picture = picture_of(select(pairs, {"pair": "1-3"}))
+    assert [panel.title for panel in picture.panels[:2]] == ["S11, pair 1-3", "S21, pair 1-3"]
+    assert any("analyser's" in note for note in picture.notes)

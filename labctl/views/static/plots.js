@@ -58,6 +58,8 @@ function axisOf(axis, hidden) {
   Object.assign(made, { type: axis.log ? "log" : "linear", exponentformat: axis.log ? "SI" : "e" });
   if (axis.span) made.range = axis.log ? axis.span.map(Math.log10) : axis.span;
   if (axis.log && axis.span[1] > 30 * axis.span[0]) made.nticks = Math.min(Math.ceil(made.range[1] - made.range[0]), 7);
+  const width = axis.span ? axis.span[1] - axis.span[0] : 0;
+  if (axis.unit === "deg" && width > 300 && width < 900) made.dtick = 90;
   if (axis.labels.length) Object.assign(made, { tickvals: [...axis.labels.keys()], ticktext: axis.labels.map(asText) });
   return made;
 }
@@ -72,6 +74,10 @@ function drawPanel(place, panel, picture, query) {
   const onPaper = { xref: "paper", yref: "paper", showarrow: false };
   const annotations = [{ ...onPaper, x: 0.5, y: 1, yanchor: "bottom", text: asText(panel.title), font: { size: 14 } }];
   if (panel.empty) annotations.push({ ...onPaper, x: 0.5, y: 0.5, text: "zero or no value" });
+  for (const r of panel.smith ? [0.2, 0.5, 1, 2, 5] : []) {
+    const where = { x: (r - 1) / (r + 1), y: 0, xanchor: "right", yanchor: "bottom", showarrow: false, borderpad: 0 };
+    annotations.push({ ...where, text: `${r}`, font: { size: 9, color: "#7a838c" } });
+  }
   if (picture.simulated) {
     const corner = { x: 1, y: 0, yanchor: "bottom", yshift: panel.smith ? 0 : -46 };
     annotations.push({ ...onPaper, ...corner, text: "SIMULATED", font: { size: 7, color: "#b45309" } });
@@ -101,7 +107,7 @@ function showControls(picture, query) {
     byId("narrow").dataset.choices = choices;
     byId("narrow").replaceChildren(
       ...(picture.titles.length > 1 ? [chooser("only", "all variables", picture.titles)] : []),
-      ...Object.entries(picture.axes).map(([axis, values]) => chooser(`at.${axis}`, `all ${axis}`, values)),
+      ...Object.entries(picture.axes).map(([axis, values]) => chooser(`at.${axis}`, `every ${axis}`, values)),
     );
   }
   for (const select of byId("view").elements) select.value = query.get(select.name) ?? "";
