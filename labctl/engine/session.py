@@ -66,7 +66,7 @@ class Outcome:
     def judge(self, verdicts: list[dict[str, Any]]) -> None:
         self.expectations = verdicts
         if missed := [verdict["name"] for verdict in verdicts if not verdict["passed"]]:
-            self.status, self.message = "missed", "missed: " + "; ".join(missed)
+            self.status, self.message = "missed", "; ".join(missed)
 
 
 @dataclass

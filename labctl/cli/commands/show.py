@@ -99,10 +99,9 @@ def _sections(database: Database, run: RunRecord, events: list[Event]) -> dict[s
 def _heading(run: RunRecord) -> str:
     took = f", took {show_duration(run.ended - run.started)}" if run.ended else ""
     left = f", {show_duration(run.progress['seconds_left'])} left" if run.progress and not run.ended else ""
-    message = run.message.removeprefix(f"{run.status}: ")
     return (
         f"run {run.id}: {one_line(run.name)}{' (simulated)' * run.simulated}\n"
-        f"{run.status}{': ' * bool(message)}{message}\n"
+        f"{run.status}{': ' * bool(run.message)}{run.message}\n"
         f"started {_when(run.started)}{took}; {run.points} of {run.planned_points} points{left}"
     )
 
