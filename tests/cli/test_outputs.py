@@ -66,9 +66,12 @@ def test_no_text_setting_can_carry_a_second_command(ending):
             setting.parse(f"{(setting.choices or setting.words or [1])[0]}{ending}")
 
 
-@pytest.mark.parametrize(("choice", "status"), [("P6V", 0), ("'\"P6V\"'", 0), ("P6V;OUTP ON", 2), ('\'"a";"b"\'', 2)])
-def test_a_choice_of_a_yaml_instrument_is_one_argument(lab, choice, status):
-    lab.write("box.yaml", f"identity: BOX\nsettings: {{range: {{set: 'R {{value}}', get: 'R?', choices: [{choice}]}}}}")
+@pytest.mark.parametrize(
+    ("choices", "status"),
+    [("[P6V]", 0), ("""{low: '"P6V"'}""", 0), ("[P6V;OUTP ON]", 2), ("""{low: '"a";"b"'}""", 2)],
+)
+def test_a_choice_of_a_yaml_instrument_is_one_argument(lab, choices, status):
+    lab.write("box.yaml", f"identity: BOX\nsettings: {{range: {{set: 'R {{value}}', get: 'R?', choices: {choices}}}}}")
     lab.write("bench.yaml", "instruments: {box: {driver: box.yaml, address: GPIB0::5::INSTR}}")
     result = lab.cli("check", lab.sequence("wait: 1 s", setup=""), "--bench", "bench.yaml")
     assert (result.exit_code, "could end its command" in result.output) == (status, bool(status))
