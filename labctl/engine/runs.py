@@ -1,7 +1,6 @@
 """Starting and resuming runs."""
 
 import platform
-import time
 from pathlib import Path
 
 from filelock import FileLock, Timeout
@@ -9,14 +8,13 @@ from filelock import FileLock, Timeout
 from labctl.common.errors import InputError, LabctlError
 from labctl.db import Database, RunRecord, RunWriter
 from labctl.engine import terminal
+from labctl.engine.checking import foresee
 from labctl.engine.holds import InUse, Process, state_folder
 from labctl.engine.liveness import is_active
-from labctl.engine.processing import pin_inputs, pinned_data
 from labctl.engine.session import Conditions, Outcome, Session
 from labctl.engine.station import Station
 from labctl.language.bench import Bench
 from labctl.language.files import Files
-from labctl.language.foresight import Foresight
 from labctl.language.plan import Plan
 
 _MAY_DIFFER = ("address", "timeout", "baud_rate", "tolerance", "home", "identity", "found", "settings")
@@ -40,8 +38,7 @@ def start(plan: Plan, database: Database, *, simulate: bool = False, conditions:
     """Measure, process and judge. A refusal raises; anything that goes wrong once the run exists is in the outcome."""
     conditions = conditions or Conditions()
     _require_operator(plan, simulate, conditions)
-    pinned = pin_inputs(plan.recipe, database)
-    Foresight(plan, plan.is_simulated(simulate), time.time(), pinned_data(database, pinned)).check()
+    pinned, _ = foresee(plan, simulate, database)  # the warnings come once the analysers are known
     details = {
         "overrides": plan.overrides,
         "folder": plan.folder,

@@ -64,3 +64,14 @@ def test_lesser_differences_are_told_before_measuring(lab):
     lab.run(sequence, Conditions(clock=VirtualClock(time.time() + 3 * 86400)))
     early = " ".join(event.message for event in lab.events("warning") if event.id < lab.events("safe")[0].id)
     assert all(words in early for words in ("power is", "older than", "covers only"))
+
+
+def test_the_queue_takes_no_entry_whose_calibration_does_not_fit(lab):
+    def queued(old, new):
+        sequence = lab.sequence(MEASURE, SETUP.replace(old, new), STORED)
+        return lab.cli("queue", "add", sequence, "--bench", lab.bench, "--sim")
+
+    refused, warned = queued("correction: off", "correction: on"), queued("-15 dBm", "-10 dBm")
+    assert (refused.exit_code, warned.exit_code) == (2, 0)
+    assert "own correction" in refused.stderr
+    assert "power is -15 dBm" in warned.stderr

@@ -1,7 +1,5 @@
 """labctl check"""
 
-import time
-
 import click
 
 from labctl.cli import base
@@ -18,8 +16,8 @@ from labctl.cli.base import cli
 def check(sequence: str, bench: str | None, overrides: dict[str, str], sim: bool, db: str, as_json: bool) -> None:
     """Validate, count and time a sequence; touch nothing."""
     from labctl.common.units import show_duration
+    from labctl.engine.checking import foresee
     from labctl.engine.holds import live_warnings
-    from labctl.language.foresight import Foresight
 
     plan = base.load_plan(sequence, bench, overrides)
     warnings = list(plan.warnings)
@@ -27,15 +25,13 @@ def check(sequence: str, bench: str | None, overrides: dict[str, str], sim: bool
         warnings += live_warnings(plan.bench.addresses(plan.bench.instruments))
         if sim and not plan.bench.file.simulated:
             plan.bench.scene()
-    foresight = Foresight(plan, plan.is_simulated(sim), time.time())
     if plan.recipe.reaches_other_runs:
         from labctl.db import Database
-        from labctl.engine.processing import pin_inputs, pinned_data
 
         with Database(db, read_only=True) as database:
-            warnings += foresight._replace(earlier=pinned_data(database, pin_inputs(plan.recipe, database))).check()
+            warnings += foresee(plan, sim, database)[1]
     else:
-        warnings += foresight.check()
+        warnings += foresee(plan, sim, None)[1]
     for warning in warnings:
         base.warn(warning)
     forecast = plan.forecast

@@ -31,17 +31,18 @@ def add(sequence: str, bench: str | None, sim: bool, overrides: dict[str, str], 
 
     from labctl.db import Database
     from labctl.engine import queueing
-    from labctl.engine.processing import pin_inputs
+    from labctl.engine.checking import foresee
 
     with Database(db, create=True) as database:
+        warnings = list(plan.warnings)
         try:
-            pin_inputs(plan.recipe, database)
+            warnings += foresee(plan, sim, database)[1]
         except InputError as error:
-            if not queueing.Night(database).pending():
+            if not (plan.recipe.reaches_other_runs and queueing.Night(database).pending()):
                 raise
-            base.warn(f"{error}. Unless an earlier entry makes that, this one will fail")
+            warnings.append(f"{error}. Unless an earlier entry changes that, this one will fail")
         entry = queueing.add(plan, database, simulate=sim)
-    for warning in plan.warnings:
+    for warning in warnings:
         base.warn(warning)
     if entry.payload["needs_person"]:
         base.warn(f"{plan.forecast.first_prompt}: this entry will need a person")
