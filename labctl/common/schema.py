@@ -20,6 +20,7 @@ from pydantic_core import CoreSchema, core_schema
 
 from labctl.common import units
 from labctl.common.errors import InputError, suggest
+from labctl.common.text import read_text
 
 
 class UnknownKey(InputError):
@@ -94,6 +95,28 @@ def files_at_hand(paths: Iterable[str]) -> Iterator[None]:
         yield
     finally:
         _at_hand.reset(token)
+
+
+_texts: ContextVar[dict[str, str]] = ContextVar("kept texts")
+
+
+@contextmanager
+def keeping_texts(texts: dict[str, str]) -> Iterator[None]:
+    """Meanwhile `kept_text` answers from these texts, by absolute path, and adds to them what it reads."""
+    token = _texts.set(texts)
+    try:
+        with files_at_hand(texts):
+            yield
+    finally:
+        _texts.reset(token)
+
+
+def kept_text(path: Path, limit: int) -> str:
+    """A file that belongs to a recipe, such as a netlist, and so is stored with the run."""
+    texts, name = _texts.get({}), os.path.abspath(path)  # noqa: PTH100  links are not followed
+    if name not in texts:
+        texts[name] = read_text(path, limit)
+    return texts[name]
 
 
 def existing_file(given: object) -> Path:

@@ -9,7 +9,7 @@ from pydantic import Field
 
 from labctl.common.errors import InputError
 from labctl.common.located import Map, validate, where_of
-from labctl.common.schema import Model
+from labctl.common.schema import Model, keeping_texts
 from labctl.language.bench import Bench, Recovery
 from labctl.language.files import Files, full_path, short_path
 from labctl.language.growth import Growth
@@ -80,8 +80,9 @@ class Plan:
         if bench and claims.instruments:
             self.watches += compile_guards(bench.file.guards, replace(scope, keys=bench.keys))
         self.recipe.add_steps(claims)
-        for keys, _, _ in self._read:
-            self.recipe.add_process(keys, claims)
+        with keeping_texts(self.files.texts):
+            for keys, _, _ in self._read:
+                self.recipe.add_process(keys, claims)
         for keys, file, _ in self._read:
             self.recipe.add_expectations(keys, file.expect or [], claims)
 

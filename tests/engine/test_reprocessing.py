@@ -105,3 +105,13 @@ def test_an_unfinished_run_goes_as_far_as_it_can_and_stays_resumable(lab, monkey
     assert not repeats or lab.load("device").sizes["repeat"] == repeats
     assert lab.resume().status == "done"
     assert np.abs(lab.load("device")["s"].values - [AMPLIFIER] * 3).max() < 1e-6
+
+
+def test_a_netlist_is_stored_with_its_run(lab):
+    lab.write("part.s1p", "# GHz S RI R 50\n1 0.2 0\n2 0.2 0\n3 0.2 0\n")
+    netlist = lab.write("part.cir", ".subckt part a\nR1 a 0 fit(50, 1, 1k)\n.ends\n")
+    recipe = lab.write("fit.yaml", "process: {model: {op: fit, input: part.s1p, netlist: part.cir}}")
+    assert lab.cli("run", recipe).exit_code == 0
+    netlist.unlink()
+    assert reprocess(lab, "last")[0] == 0
+    assert lab.load("model@2")["R1"] == pytest.approx(75)

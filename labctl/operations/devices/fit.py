@@ -15,8 +15,7 @@ from labctl.common import units
 from labctl.common.errors import InputError, Where, suggest
 from labctl.common.flags import Flag
 from labctl.common.lazy import xr
-from labctl.common.schema import File, Number
-from labctl.common.text import read_text
+from labctl.common.schema import File, Number, kept_text
 from labctl.datasets import FLAGS, UNCERTAINTY, select, unit_of
 from labctl.formats.netlist import LARGEST_NETLIST, Netlist, Parameter, check_values, parse_netlist, spice_text
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
@@ -29,7 +28,7 @@ _TAKEN = {*_QUALITY, "model", "measured", "frequency", TERM, FLAGS}
 
 
 def _read(path: Path) -> Netlist:
-    netlist = parse_netlist(read_text(path, LARGEST_NETLIST), str(path))
+    netlist = parse_netlist(kept_text(path, LARGEST_NETLIST), str(path))
     for name in netlist.parameters:
         if name in _TAKEN or name.endswith(UNCERTAINTY):
             raise InputError(f"the result has its own '{name}'; give this value another name", Where(str(path)))
