@@ -66,6 +66,7 @@ class PortPairs(Step):
         body = scope.within("pair").block(self.do)
         numbers = {pair: number for number, pair in enumerate(sorted(order, key=sorted))}
         direct = not switch and 2 < self.ports <= analyser.port_count
+        calibrates = "calibrate" in self.do[0]
 
         def port_pairs(run: Runner) -> None:
             before = run.state[self.vna].get("pair", "all")
@@ -74,7 +75,8 @@ class PortPairs(Step):
                 if switch:
                     self._route(run, switch, _label(pair))
                 else:
-                    run.ask(self._request_all() if direct else self._request(pair, self._connected(run)))
+                    request = self._request_all() if direct else self._request(pair, self._connected(run))
+                    (run.ask_when_needed if direct and calibrates else run.ask)(request)
                 if analyser.port_count > 2:
                     _change(run, self.vna, "pair", _label(pair) if direct else "1-2")
                 run.run_at(Place("pair", numbers[pair], {"pair": Measured(_label(pair))}), body)

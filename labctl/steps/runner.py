@@ -191,6 +191,11 @@ class Runner(ABC):
         if request.topic:
             self.connections[request.topic] = request
 
+    def ask_when_needed(self, request: Request) -> None:
+        """As `ask`, for an analyser that may get standards first."""
+        self.stand_down()
+        self._unplugged[request.topic] = request
+
     @contextmanager
     def device_off(self, analyser: str) -> Iterator[None]:
         """For measuring standards: all other sources stay safe, until the device is next needed and is back on."""
@@ -222,7 +227,8 @@ class Runner(ABC):
         """Take and commit one point. A gap, and every point of a rehearsal, has no values."""
         if acquisition.dataset not in self.first_points:
             state, axes = {name: dict(s) for name, s in self.state.items()}, [place.axis for place in self.places]
-            self.first_points[acquisition.dataset] = FirstPoint(acquisition.reads, state, axes, dict(self.connections))
+            connections = self.connections | self._unplugged
+            self.first_points[acquisition.dataset] = FirstPoint(acquisition.reads, state, axes, connections)
         self._ready()
         self.latest = self._measure(acquisition)
         self._just_set = []

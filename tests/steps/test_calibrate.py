@@ -105,6 +105,7 @@ def test_pairs_with_ways_of_their_own_get_a_calibration_each(lab, old, new):
     assert np.abs(pairs[0] - AMPLIFIER).max() < 1e-6
     assert np.abs(pairs[1:, :, 1, 1] - 0.4).max() < 1e-6
     assert any("ports 2 and 3" in words for words in said(lab))
+    assert ["device" in words for words in said(lab)] == [False] * 12 + [True]
     once = [
         f"set: {{{'matrix.path' if new == SWITCH else 'vna.pair'}: 1-2}}",
         calibrate("method: solt"),
