@@ -14,7 +14,7 @@ from labctl.engine.station import Station
 from labctl.language.plan import Plan
 from labctl.steps import Request
 
-Operator = Callable[[Request], None]
+Operator = Callable[[Request], object]
 """Returns when the request has been carried out."""
 
 

@@ -46,9 +46,11 @@ class _AsWritten(GenerateJsonSchema):
         return False
 
 
-def _generate(root: type[BaseModel], others: Iterable[type[BaseModel]]) -> tuple[Schema, dict[type[BaseModel], Schema]]:
+def _generate(root: type[BaseModel], others: Iterable[type[BaseModel]]) -> tuple[Schema, dict[Any, Schema]]:
     """The root's schema with all definitions, and the definition of each model."""
-    references, shared = models_json_schema([(m, "validation") for m in (root, *others)], schema_generator=_AsWritten)
+    references, shared = models_json_schema(
+        [(m, "validation") for m in dict.fromkeys([root, *others])], schema_generator=_AsWritten
+    )
 
     def keys_of(schema: Schema) -> Schema:
         while "properties" not in schema:
@@ -92,7 +94,8 @@ def sequence_schema() -> Schema:
 def bench_schema() -> Schema:
     from labctl.sim_instruments import SCENES
 
-    schema, models = _generate(BenchFile, {entry.Options for entry in (*DRIVERS.values(), *SCENES.values())})
+    options = [driver.Options for driver in DRIVERS.values()] + [scene.Options for scene in SCENES.values()]
+    schema, models = _generate(BenchFile, options)
     drivers = {}
     for name, driver in DRIVERS.items():
         settings = {key: {"description": setting.doc} for key, setting in driver.settings.items() if setting.numeric}

@@ -1,5 +1,6 @@
 """labctl init and demo"""
 
+import importlib
 import itertools
 import os
 from pathlib import Path
@@ -18,8 +19,7 @@ _DEMO = (
 
 
 def _shipped() -> Path:
-    from labctl.sequences import __path__ as folders
-
+    folders = importlib.import_module("labctl.sequences").__path__
     return next(folder for folder in map(Path, folders) if folder.is_dir())
 
 
