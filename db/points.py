@@ -36,7 +36,7 @@ def pack_point(
     """A key that is equal for points of one layout, then the point's cell, labels and data. This is the hot path."""
     key: list[Any] = [dataset]
     numbers, groups, labels = [], [], []
-    pieces = [_pack_head(time, sample.flags)]
+    pieces: list[Any] = [_pack_head(time, sample.flags)]
     for axis, number, coordinates in places:
         key.append(axis)
         numbers.append(f"{number:d}")
@@ -50,7 +50,7 @@ def pack_point(
                 array = portable(value, name)
                 inner = [(axis, portable(axis.values, axis.name)) for axis in axes]
                 kind = (array.dtype, array.shape, *((a.name, a.unit, v.dtype, v.tobytes()) for a, v in inner))
-                pieces.append(array.tobytes())
+                pieces.append(np.ascontiguousarray(array).reshape(-1).view(np.uint8))
             elif isinstance(value, str):
                 labels.append(value)
             else:

@@ -19,6 +19,7 @@ from labctl.drivers.settings import Reading, State
 
 Traces = NDArray[np.complex128]
 
+_OVERFLOW = 9e37
 _POINT_OVERHEAD = 20e-6  # seconds
 
 
@@ -96,8 +97,8 @@ class Analyser(Stimulus):
         axes = (Coordinate("frequency", frequency, "Hz"), Coordinate("port_out", labels), Coordinate("port_in", labels))
         values = {}
         for name in readings:
-            s = self._matrix(name, tables[name], len(frequency)).reshape(len(ports), len(ports), -1).transpose(2, 0, 1)
-            values[name] = Measured(np.where(_plausible(s.real) & _plausible(s.imag), s, np.nan), "", axes)
+            s = _without_overflows(self._matrix(name, tables[name], len(frequency)))
+            values[name] = Measured(s.reshape(len(ports), len(ports), -1).transpose(2, 0, 1).copy(), "", axes)
         self._confirm()
         return values
 
@@ -153,6 +154,9 @@ class Analyser(Stimulus):
         raise NotImplementedError
 
 
-def _plausible(values: NDArray[np.float64]) -> NDArray[np.bool_]:
-    """SCPI sends about 9.9e37 for an overflow or a missing value."""
-    return np.abs(values) < 9e37
+def _without_overflows(traces: Traces) -> Traces:
+    """SCPI sends about 9.9e37 for an overflow or a missing value. Those become NaN."""
+    parts = np.ascontiguousarray(traces, complex).view(float)
+    if parts.min() > -_OVERFLOW and parts.max() < _OVERFLOW:
+        return traces
+    return np.where((np.abs(traces.real) < _OVERFLOW) & (np.abs(traces.imag) < _OVERFLOW), traces, np.nan)

@@ -63,6 +63,8 @@ class RohdeSchwarz(NamedTraces):
         if sorted(parameters) != grouped or (reading == "raw" and self.keeps_raw):
             return super()._matrix(reading, parameters, points)
         traces = self._doubles("CALC1:DATA:SGR? SDAT", 2 * len(grouped) * points).view(np.complex128)
+        if list(parameters) == grouped:
+            return traces
         return traces.reshape(len(grouped), points)[[grouped.index(name) for name in parameters]]
 
 
