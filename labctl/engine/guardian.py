@@ -5,6 +5,7 @@ without one means that the engine is dead; a long silence means that it hangs.
 """
 
 import contextlib
+import importlib
 import json
 import os
 import queue
@@ -45,6 +46,8 @@ class Guardian:
             command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL, bufsize=0, **detached
         )
         self._say(json.dumps(self._orders))
+        for needed_next in ("wakepy", "pyvisa"):  # while it starts
+            importlib.import_module(needed_next)
         assert self._process.stdout
         with self._process.stdout as answers:
             if answers.readline().decode().strip() != _READY:
