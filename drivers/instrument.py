@@ -1,46 +1,28 @@
-"""What every driver has: declarations, checks that need no connection, and the life of a connection."""
+"""The life of a connection: identify, set and read back, measure, make safe."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Annotated, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 from weakref import WeakValueDictionary
 
-from pydantic import Field, ValidationError
-
 from labctl.common.clock import Clock, RealClock
-from labctl.common.errors import InputError, suggest
 from labctl.common.registry import Registry
 from labctl.common.samples import Sample
-from labctl.common.schema import Count, Model, Time
+from labctl.common.schema import Model
+from labctl.drivers.declared import Declared
 from labctl.drivers.errors import InstrumentError, LinkError, PowerCycled
 from labctl.drivers.link import Link, Trace
-from labctl.drivers.settings import Command, Reading, Setting, State, Value
+from labctl.drivers.settings import Setting, State, Value
 from labctl.drivers.transports import Framing, Transport, medium_of, open_transport
 
 _SAFE_ATTEMPTS = 12  # each goes on from where the last one broke off
 _SAFE_CONNECTS = 3  # failures in a row to reach it at all
 
 
-class InstrumentOptions(Model):
-    """Bench keys that every instrument takes."""
-
-    timeout: Annotated[Time, Field(gt=0)] = 5.0
-    """How long a reply may take, beyond the time that the measurement itself needs."""
-    baud_rate: Count | None = None
-    """The speed of a serial port, if it is not the model's factory setting."""
-
-
-class Instrument:
+class Instrument(Declared):
     """A kind declares `meanings` and `readings` and holds the logic; a model declares `commands`."""
-
-    kind: ClassVar[str]
-    Options: ClassVar[type[InstrumentOptions]] = InstrumentOptions
-    meanings: ClassVar[Mapping[str, Setting]] = {}
-    derived: ClassVar[tuple[str, ...]] = ()  # settings that need no command of their own
-    rampable: ClassVar[tuple[str, ...]] = ()
-    readings: ClassVar[Mapping[str, Reading]] = {}
 
     safe_order: ClassVar[int] = 2  # in making a bench safe: 0 RF, 1 DC sources and lasers, 2 the rest, 3 switches
     passing: ClassVar[tuple[str, ...]] = ()  # settings that `lasting` leaves out
@@ -50,17 +32,7 @@ class Instrument:
     identity_query: ClassVar[str] = "*IDN?"
     identity_pattern: ClassVar[str]
     framings: ClassVar[Mapping[str, Framing]] = {}  # by medium, where it is not plain LF
-    commands: ClassVar[Mapping[str, Command]] = {}
     setup: ClassVar[tuple[str, ...]] = ()  # sent once per connection, before the first change or reading
-    settings: ClassVar[Mapping[str, Setting]] = {}  # made from `meanings` and `commands`
-
-    def __init_subclass__(cls) -> None:
-        own = {name: command.setting for name, command in cls.commands.items() if command.setting}
-        cls.settings = {
-            name: cls.commands[name].narrow(setting) if name in cls.commands else setting
-            for name, setting in {**cls.meanings, **own}.items()
-            if name in cls.commands or name in cls.derived or not cls.commands
-        }
 
     def __init__(
         self,
@@ -77,12 +49,9 @@ class Instrument:
         **option_keys: Any,
     ) -> None:
         """Touches nothing. `transport` opens a stand-in for the VISA resource."""
+        super().__init__(name, limits or {}, ramp or {}, options, option_keys)
         self.address = address
-        self.name = name or type(self).__name__
         self.clock = clock or RealClock()
-        self.options: Any = self._options_from(options, option_keys)
-        self.limits = {key: self._limit_from(key, pair) for key, pair in (limits or {}).items()}
-        self.ramp = {key: self._rate_from(key, rate) for key, rate in (ramp or {}).items()}
         self.identity = ""
         self.warnings: list[str] = []
         self._wanted: dict[str, Any] = {}
@@ -95,42 +64,6 @@ class Instrument:
         opener = transport or partial(open_transport, address, framing, visa_library, self.options.timeout)
         self.link = Link(self.name, transport or address.upper(), opener, framing, self.options.timeout)
         self.link.trace = trace
-
-    # Planning: no connection is needed.
-
-    @property
-    def safe_state(self) -> State:
-        """The settings that `make_safe` leaves."""
-        return {}
-
-    def check(self, setting: str, value: Any) -> None:
-        """Refuse a value that the bench or the model does not allow."""
-        declared = self._setting(setting)
-        value = declared.accept(value)
-        if declared.numeric and not isinstance(value, str):
-            self._check_within(setting, value, self.limits.get(setting), "the bench's limits")
-            self._check_within(setting, value, declared.bounds, "the instrument's range")
-
-    def check_state(self, state: State) -> None:
-        """Refuse settings that do not go together."""
-
-    def check_readable(self, state: State, readings: Sequence[str]) -> None:
-        """Refuse readings that cannot be taken in this state."""
-        for reading in readings:
-            if reading not in self.readings:
-                raise InputError(f"{self.name} has no reading '{reading}'{suggest(reading, self.readings)}")
-
-    def merge(self, state: State, changes: State) -> dict[str, Any]:
-        """The state after some changes, without the settings that they make void."""
-        return {**state, **changes}
-
-    def time_to_apply(self, state: State, changes: State) -> float:
-        return 0.0
-
-    def time_to_read(self, state: State, readings: Sequence[str]) -> float:
-        return 0.0
-
-    # Live.
 
     @property
     def connected(self) -> bool:
@@ -300,11 +233,6 @@ class Instrument:
             raise InstrumentError(f"{self.name}: {message}")
         self._warn(message)
 
-    def _allows(self, name: str, found: float) -> bool:
-        """Whether a value read back is within the bench's limits, give or take the digits of a reply."""
-        low, high = self.limits.get(name, (-math.inf, math.inf))
-        return low - 1e-6 * abs(low) <= found <= high + 1e-6 * abs(high)
-
     def _wait(self, done: Callable[[], bool], expected: float, what: str, patience: float = 5.0) -> None:
         """Sleep for the time that something should take, then poll: finely at first, less so once it is late."""
         start, allowed = self.clock.now(), 2 * expected + patience
@@ -334,11 +262,6 @@ class Instrument:
         self._prepared = False
         self._forgotten = [name for name, value in self._wanted.items() if self.safe_state.get(name) != value]
 
-    def _check_within(self, name: str, value: float, span: tuple[float, float] | None, whose: str) -> None:
-        if span and not span[0] <= value <= span[1]:
-            given, low, high = map(self.settings[name].show, (value, *span))
-            raise InputError(f"{self.name}.{name}: {given} is outside {whose}, {low} to {high}")
-
     def _true_cause(self, error: InstrumentError) -> InstrumentError:
         """A restart in the middle of an exchange first shows as some value that makes no sense."""
         if not isinstance(error, LinkError) and self.connected:
@@ -352,44 +275,6 @@ class Instrument:
         if not self._prepared:
             self._prepare()
             self._prepared = True
-
-    def _setting(self, name: str) -> Setting:
-        if name not in self.settings:
-            raise InputError(f"{self.name} has no setting '{name}'{suggest(name, self.settings)}")
-        return self.settings[name]
-
-    def _limit_from(self, name: str, pair: Sequence[Any]) -> tuple[float, float]:
-        setting = replace(self._setting(name), choices=None, words=())
-        ends: list[Any] = [setting.accept(end) for end in pair] if setting.numeric else []
-        if len(ends) != 2 or ends[0] > ends[1] or len({getattr(end, "unit", "") for end in ends}) > 1:
-            raise InputError(f"the limits of {self.name}.{name} must be two numbers in one unit, the lower first")
-        return ends[0], ends[1]
-
-    def _rate_from(self, name: str, given: Any) -> float:
-        if name not in self.rampable:
-            raise InputError(f"{self.name} cannot ramp '{name}'{suggest(name, self.rampable)}")
-        rate = float(Setting("", f"{self._setting(name).unit}/s").accept(given))
-        if rate <= 0:
-            raise InputError(f"the ramp of {self.name}.{name} must be above zero")
-        return rate
-
-    def _options_from(self, options: Model | None, keys: Mapping[str, Any]) -> Any:
-        """Keys from Python may be bare numbers in base units, which the model would refuse from YAML."""
-        if options and not keys:
-            return options
-        given = {}
-        for key, value in keys.items():
-            if key not in self.Options.model_fields:
-                raise InputError(f"{self.name} has no option '{key}'{suggest(key, self.Options.model_fields)}")
-            unit = next((mark.unit for mark in self.Options.model_fields[key].metadata if hasattr(mark, "unit")), "")
-            given[key] = f"{value} {unit}" if unit and isinstance(value, int | float) else value
-        try:
-            checked = self.Options.model_validate(given)
-        except ValidationError as error:
-            first = error.errors()[0]
-            place = ".".join(map(str, (self.name, *first["loc"][:1])))
-            raise InputError(f"{place}: {first['msg'].removeprefix('Value error, ')}") from None
-        return options.model_copy(update={key: getattr(checked, key) for key in given}) if options else checked
 
 
 DRIVERS: Registry[type[Instrument]] = Registry("driver", "labctl.drivers", "labctl.drivers")

@@ -12,9 +12,9 @@ from labctl.common.errors import InputError
 from labctl.common.schema import Count
 from labctl.common.units import show
 from labctl.drivers.analysers.sweeps import Pairs, Segment, Segments, pairs_in, segments_in
+from labctl.drivers.declared import InstrumentOptions
 from labctl.drivers.errors import InstrumentError
 from labctl.drivers.ieee488 import Ieee488
-from labctl.drivers.instrument import InstrumentOptions
 from labctl.drivers.settings import Command, Setting, State, Value
 
 _RANGE = ("start", "stop", "points")

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from labctl.common.flags import Flag
-from labctl.drivers.instrument import InstrumentOptions
+from labctl.drivers.declared import InstrumentOptions
 from labctl.drivers.lockins.base import COARSE, LEAP, LockIn
 
 Phasors = NDArray[np.complex128]

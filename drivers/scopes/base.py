@@ -12,9 +12,9 @@ from labctl.common.flags import Flag
 from labctl.common.samples import Coordinate, Measured, Sample
 from labctl.common.schema import Time
 from labctl.common.units import show
+from labctl.drivers.declared import InstrumentOptions
 from labctl.drivers.errors import InstrumentError
 from labctl.drivers.ieee488 import OPERATION_COMPLETE, Ieee488
-from labctl.drivers.instrument import InstrumentOptions
 from labctl.drivers.settings import Reading, Setting, State
 
 CHANNELS = ("ch1", "ch2", "ch3", "ch4")

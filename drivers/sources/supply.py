@@ -10,9 +10,9 @@ from labctl.common.flags import Flag
 from labctl.common.samples import Measured, Sample
 from labctl.common.schema import Whole
 from labctl.drivers import replies
+from labctl.drivers.declared import InstrumentOptions
 from labctl.drivers.errors import InstrumentError
 from labctl.drivers.ieee488 import Ieee488
-from labctl.drivers.instrument import InstrumentOptions
 from labctl.drivers.settings import Quantity, State, Value
 from labctl.drivers.sources.base import Source
 

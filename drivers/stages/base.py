@@ -11,8 +11,9 @@ from labctl.common.flags import Flag
 from labctl.common.samples import Measured, Sample
 from labctl.common.schema import Count, Length, Switch, parse_whole
 from labctl.common.units import SPEED_OF_LIGHT, show
+from labctl.drivers.declared import InstrumentOptions
 from labctl.drivers.errors import InstrumentError
-from labctl.drivers.instrument import Instrument, InstrumentOptions
+from labctl.drivers.instrument import Instrument
 from labctl.drivers.settings import Reading, Setting, State
 
 _PLACES = ("position", "delay")

@@ -1,0 +1,135 @@
+"""The half of a driver that needs no connection: its declarations, the bench's limits, checks and estimates."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Annotated, Any, ClassVar
+
+from pydantic import Field, ValidationError
+
+from labctl.common.errors import InputError, suggest
+from labctl.common.schema import Count, Model, Time
+from labctl.drivers.settings import Command, Reading, Setting, State
+
+
+class InstrumentOptions(Model):
+    """Bench keys that every instrument takes."""
+
+    timeout: Annotated[Time, Field(gt=0)] = 5.0
+    """How long a reply may take, beyond the time that the measurement itself needs."""
+    baud_rate: Count | None = None
+    """The speed of a serial port, if it is not the model's factory setting."""
+
+
+class Declared:
+    """All that `labctl check` asks of an instrument."""
+
+    kind: ClassVar[str]
+    Options: ClassVar[type[InstrumentOptions]] = InstrumentOptions
+    meanings: ClassVar[Mapping[str, Setting]] = {}
+    derived: ClassVar[tuple[str, ...]] = ()  # settings that need no command of their own
+    rampable: ClassVar[tuple[str, ...]] = ()
+    readings: ClassVar[Mapping[str, Reading]] = {}
+    commands: ClassVar[Mapping[str, Command]] = {}
+    settings: ClassVar[Mapping[str, Setting]] = {}  # made from `meanings` and `commands`
+
+    def __init_subclass__(cls) -> None:
+        own = {name: command.setting for name, command in cls.commands.items() if command.setting}
+        cls.settings = {
+            name: cls.commands[name].narrow(setting) if name in cls.commands else setting
+            for name, setting in {**cls.meanings, **own}.items()
+            if name in cls.commands or name in cls.derived or not cls.commands
+        }
+
+    def __init__(
+        self,
+        name: str,
+        limits: Mapping[str, Sequence[Any]],
+        ramp: Mapping[str, float],
+        options: Model | None,
+        option_keys: Mapping[str, Any],
+    ) -> None:
+        self.name = name or type(self).__name__
+        self.options: Any = self._options_from(options, option_keys)
+        self.limits = {key: self._limit_from(key, pair) for key, pair in limits.items()}
+        self.ramp = {key: self._rate_from(key, rate) for key, rate in ramp.items()}
+
+    @property
+    def safe_state(self) -> State:
+        """The settings that `make_safe` leaves."""
+        return {}
+
+    def check(self, setting: str, value: Any) -> None:
+        """Refuse a value that the bench or the model does not allow."""
+        declared = self._setting(setting)
+        value = declared.accept(value)
+        if declared.numeric and not isinstance(value, str):
+            self._check_within(setting, value, self.limits.get(setting), "the bench's limits")
+            self._check_within(setting, value, declared.bounds, "the instrument's range")
+
+    def check_state(self, state: State) -> None:
+        """Refuse settings that do not go together."""
+
+    def check_readable(self, state: State, readings: Sequence[str]) -> None:
+        """Refuse readings that cannot be taken in this state."""
+        for reading in readings:
+            if reading not in self.readings:
+                raise InputError(f"{self.name} has no reading '{reading}'{suggest(reading, self.readings)}")
+
+    def merge(self, state: State, changes: State) -> dict[str, Any]:
+        """The state after some changes, without the settings that they make void."""
+        return {**state, **changes}
+
+    def time_to_apply(self, state: State, changes: State) -> float:
+        return 0.0
+
+    def time_to_read(self, state: State, readings: Sequence[str]) -> float:
+        return 0.0
+
+    def _allows(self, name: str, found: float) -> bool:
+        """Whether a value read back is within the bench's limits, give or take the digits of a reply."""
+        low, high = self.limits.get(name, (-math.inf, math.inf))
+        return low - 1e-6 * abs(low) <= found <= high + 1e-6 * abs(high)
+
+    def _check_within(self, name: str, value: float, span: tuple[float, float] | None, whose: str) -> None:
+        if span and not span[0] <= value <= span[1]:
+            given, low, high = map(self.settings[name].show, (value, *span))
+            raise InputError(f"{self.name}.{name}: {given} is outside {whose}, {low} to {high}")
+
+    def _setting(self, name: str) -> Setting:
+        if name not in self.settings:
+            raise InputError(f"{self.name} has no setting '{name}'{suggest(name, self.settings)}")
+        return self.settings[name]
+
+    def _limit_from(self, name: str, pair: Sequence[Any]) -> tuple[float, float]:
+        setting = replace(self._setting(name), choices=None, words=())
+        ends: list[Any] = [setting.accept(end) for end in pair] if setting.numeric else []
+        if len(ends) != 2 or ends[0] > ends[1] or len({getattr(end, "unit", "") for end in ends}) > 1:
+            raise InputError(f"the limits of {self.name}.{name} must be two numbers in one unit, the lower first")
+        return ends[0], ends[1]
+
+    def _rate_from(self, name: str, given: Any) -> float:
+        if name not in self.rampable:
+            raise InputError(f"{self.name} cannot ramp '{name}'{suggest(name, self.rampable)}")
+        rate = float(Setting("", f"{self._setting(name).unit}/s").accept(given))
+        if rate <= 0:
+            raise InputError(f"the ramp of {self.name}.{name} must be above zero")
+        return rate
+
+    def _options_from(self, options: Model | None, keys: Mapping[str, Any]) -> Any:
+        """Keys from Python may be bare numbers in base units, which the model would refuse from YAML."""
+        if options and not keys:
+            return options
+        given = {}
+        for key, value in keys.items():
+            if key not in self.Options.model_fields:
+                raise InputError(f"{self.name} has no option '{key}'{suggest(key, self.Options.model_fields)}")
+            unit = next((mark.unit for mark in self.Options.model_fields[key].metadata if hasattr(mark, "unit")), "")
+            given[key] = f"{value} {unit}" if unit and isinstance(value, int | float) else value
+        try:
+            checked = self.Options.model_validate(given)
+        except ValidationError as error:
+            first = error.errors()[0]
+            place = ".".join(map(str, (self.name, *first["loc"][:1])))
+            raise InputError(f"{place}: {first['msg'].removeprefix('Value error, ')}") from None
+        return options.model_copy(update={key: getattr(checked, key) for key in given}) if options else checked
