@@ -7,10 +7,12 @@ from benchmarks.flying_scan import measure
 from labctl.common.clock import VirtualClock
 from labctl.common.errors import InputError
 from labctl.common.flags import Flag
+from labctl.datasets import network
 from labctl.drivers import DRIVERS
 from labctl.drivers.lockins.srs_sr830 import SrsSr830
 from labctl.drivers.stages.base import Stage
 from labctl.engine.session import Conditions
+from support import operate
 from support.scans import FILTER, PS, eo_bench, scan_sequence, scanned, scene, shift
 from support.wire import Wire
 
@@ -186,3 +188,16 @@ def test_the_speed_comes_back_after_a_stop_and_after_a_crash(lab):
         assert lab.resume().status == "done"
         assert speed_of(bench) == (12, False)
     assert abs(shift(lab.load("scan"))) < 0.01 * PS
+
+
+def test_source_response_takes_out_the_smoothing_of_a_flying_scan(lab):
+    eo_bench(lab, "noise: off", stage="trigger_bit: 0", lockin="trigger: delay")
+    flown = scanned(lab, "mode: flying, bandwidth: 50 GHz, from: 0 ps, to: 200 ps, step: 4 ps")
+    true = flown.assign(x=flown.x.copy(data=scene().waveform(flown.delay.values))).drop_attrs(deep=False)
+    frequency = [10e9, 25e9, 40e9]
+    match, thru = network(np.zeros((3, 1, 1)), frequency), network(np.tile(1 - np.eye(2), (3, 1, 1)), frequency)
+    keys = {"source": "match", "probe": "thru", "termination": "match", "input": "scan"}
+    found, wanted = (
+        operate("source_response", {"scan": s, "match": match, "thru": thru}, **keys)[0] for s in (flown, true)
+    )
+    np.testing.assert_allclose(found.magnitude, wanted.magnitude, rtol=0.01)

@@ -49,6 +49,13 @@ def transform(time: Array, values: Array, frequency: Array) -> Array:
     return np.asarray(_sum_of_waves(values, even, frequency, -1) * (even[-1] - even[0]) / (even.size - 1))
 
 
+def level_at_the_top(time: Array, values: Array) -> Array:
+    """The rms of the spectrum just below half the sampling rate, where only noise should be left."""
+    even, values = resample(time, bridge(time, values))
+    spectrum = np.fft.rfft(values.real) * (even[1] - even[0])
+    return np.asarray(np.mean(np.abs(spectrum[..., -max(1, even.size // 16) :]) ** 2, -1) ** 0.5)
+
+
 def inverse(frequency: Array, spectrum: Array, time: Array) -> Array:
     """The real waveform of a one-sided spectrum that runs from zero in equal steps."""
     weights = np.full(frequency.size, 2 * (frequency[1] - frequency[0]))

@@ -70,3 +70,21 @@ def noise(values: Array) -> Array:
     if values.shape[-1] < 3:
         return np.zeros(values.shape[:-1])
     return np.asarray(np.median(np.abs(np.diff(np.nan_to_num(values), 2)), axis=-1) / (0.6745 * np.sqrt(6)))
+
+
+def _opening_level(values: Array) -> Array:
+    """Zero unless it stands out of the noise. A pulse close to the start moves the mean, but not the first point."""
+    count, rms = max(1, values.shape[-1] // 50), noise(values)
+    mean, most = values[..., :count].mean(-1), np.abs(values[..., 0]) + 3 * rms
+    return np.where(np.abs(mean) > 4 * rms / np.sqrt(count), np.clip(mean, -most, most), 0)
+
+
+def end_error(time: Array, values: Array, frequency: Array) -> Array:
+    """The error in a spectrum that comes of a baseline, or of cutting off more than a faint tail."""
+    values = np.nan_to_num(values.real)
+    ends = np.array([_opening_level(values), _opening_level(values[..., ::-1])])
+    baseline = np.median([*ends, np.zeros_like(ends[0])], 0)
+    first, last = np.where(np.abs(ends) > 0.005 * np.abs(values).max(-1), ends, baseline)[..., None]
+    length = np.ptp(time) * time.size / (time.size - 1)
+    turn = np.maximum(2 * np.pi * frequency * length, 1e-6)
+    return np.asarray(length * np.minimum(abs(first - last * np.exp(-1j * turn)) / turn, abs(first) + abs(last)))

@@ -128,6 +128,10 @@ class Scan:
         return self.data[self.axis].values.astype(float)
 
     @property
+    def steps(self) -> xr.DataArray:
+        return xr.DataArray(np.gradient(self.time), dims=self.axis)
+
+    @property
     def signals(self) -> list[str]:
         return signals(self.data, self.axis)
 
@@ -158,6 +162,8 @@ class Scan:
     def spectra(self, context: Context, frequency: Array, names: Iterable[str] | None = None) -> xr.Dataset:
         """The signals' spectra; a scan with gaps is bridged and flagged."""
         time, data = self.time, self.data
+        if not unit_of(data[self.axis]):
+            context.warn(f"{self.axis} has no unit, and is taken to be in seconds; give it one in the file or in load")
         result = values_of(data).drop_dims(self.axis).assign_coords(frequency=("frequency", frequency, {"units": "Hz"}))
         for name in names or self.signals:
             spectrum = along(

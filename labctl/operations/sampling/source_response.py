@@ -14,31 +14,16 @@ from labctl.common.errors import InputError
 from labctl.common.flags import Flag
 from labctl.common.lazy import xr
 from labctl.common.units import show
-from labctl.datasets import (
-    add_flags,
-    flags_of,
-    merge_flags,
-    s_parameters,
-    unit_of,
-    with_unit,
-)
+from labctl.datasets import UNCERTAINTY, add_flags, flags_of, merge_flags, s_parameters, unit_of, with_unit
 from labctl.operations.average import Average
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
 from labctl.operations.grids import common_band, onto
-from labctl.operations.sampling._scans import (
-    Scan,
-    along,
-    matched,
-    short,
-)
-from labctl.operations.sampling._spectra import (
-    element,
-    flag,
-    name_bands,
-)
+from labctl.operations.sampling._scans import Scan, along, matched, short
+from labctl.operations.sampling._spectra import element, flag
 
 Z0 = 50.0
 _NOTABLE = 0.005  # of the response: 0.04 dB
+_HARMFUL = 0.01
 
 
 @OPERATIONS.register("source_response")
@@ -66,7 +51,6 @@ class SourceResponse(Operation):
         grids["the scan, up to half its sampling rate,"] = np.array([0, scan.highest_frequency])
         frequency = common_band(np.unique(grids["the probe"]), grids, context)
         source, probe, end = (onto(s, frequency, context, f"the {what}") for what, s in networks.items())
-        _check_scan(scan, context)
 
         sampled = scan.spectra(context, frequency, [scan.main])
         sampled = add_flags(sampled, merge_flags(flags_of(scan.data), [scan.axis]))
@@ -77,7 +61,7 @@ class SourceResponse(Operation):
             *(element(probe, out, into) for out in (1, 2) for into in (1, 2)),
         )
         near = (1 - s11 * gs) * (1 - s22 * gl)
-        v50 = ve * (near - s21 * s12 * gs * gl) / (s21 * (1 + gl))
+        v50 = ve / _smoothing(scan, ve, scan.steps.min()) * (near - s21 * s12 * gs * gl) / (s21 * (1 + gl))
         missed = _missed_echoes(scan, [s11 * gs, s22 * gl, s21 * s12 * gs * gl / near], context)
         if context.drawing:  # the draws scatter about what a whole scan would give, so the uncertainty holds the gap
             v50 = v50 * (1 + missed)
@@ -93,8 +77,11 @@ class SourceResponse(Operation):
         for what, data in given.items():
             result = add_flags(result, onto(flags_of(data), frequency, context, f"the {what}"))
         blind = abs(s21 * (1 + gl)) < 0.02
-        result = flag(result, blind, Flag.UNTRUSTED, "next to no voltage reaches the sampling point", context)
-        _check_sign(s21, context)
+        doubts = {"next to no voltage reaches the sampling point": blind}
+        for cause, failed in ({} if context.drawing else doubts | _doubts(scan, ve, s21)).items():
+            result = flag(result, failed, Flag.UNTRUSTED, cause, context)
+        if scan.main + UNCERTAINTY not in scan.data:
+            result = add_flags(result, (abs(missed) > _NOTABLE) * np.uint16(Flag.UNTRUSTED))
         return result.assign_attrs(time_start=float(scan.time[0] - np.ptp(scan.time) / 4))
 
     def _mean_scan(self, context: Context) -> xr.Dataset:
@@ -122,27 +109,47 @@ def _unwrapped_degrees(values: Array) -> Array:
     return np.where(np.isfinite(values), np.degrees(np.unwrap(np.angle(np.nan_to_num(values)))), np.nan)
 
 
-def _check_scan(scan: Scan, context: Context) -> None:
-    if context.drawing:
-        return
-    data = scan.data
-    size = abs(data[scan.main])
-    noise = along(pulses.noise, data[scan.main], axis=scan.axis)
-    edge = max(1, scan.time.size // 50)
-    for part, where in ((slice(edge), "start"), (slice(-edge, None), "end")):
-        if (size.isel({scan.axis: part}).mean(scan.axis) > 0.01 * size.max(scan.axis) + 3 * noise).any():
-            context.warn(f"the scan is not at zero at its {where}: remove its baseline, or scan until the echoes die")
+def _smoothing(scan: Scan, spectrum: xr.DataArray, step: xr.DataArray) -> xr.DataArray:
+    """The share of each frequency that a flying scan's filter and step let through."""
+    gain, frequency = scan.data.attrs.get("flying_gain", [1.0]), spectrum["frequency"]
+    return frequency.copy(data=np.interp(frequency * step, np.linspace(0, 0.5, len(gain)), gain))
+
+
+def _doubts(scan: Scan, ve: xr.DataArray, s21: xr.DataArray) -> dict[str, xr.DataArray]:
+    """What may be wrong with the scan or the probe, and the frequencies at which it matters."""
+    time, x, frequency = scan.time, scan.data[scan.main], ve["frequency"].values
+    ends = along(lambda v: pulses.end_error(time, v, frequency), x, axis=scan.axis, new="frequency")
+    noise = along(pulses.noise, x, axis=scan.axis)
+    top = along(lambda v: fourier.level_at_the_top(time, v), x, axis=scan.axis)
+    floor = top.clip(max=noise * (scan.steps**2).sum() ** 0.5)
+    # Aliasing is sure if it shows even beyond a Gaussian's steep fall; it may then reach as far as an exponential's.
+    peak, fold = abs(ve).max("frequency"), 2 - ve["frequency"] / scan.highest_frequency
+    left, harmless = ((top - floor) / peak).clip(max=1), _HARMFUL * abs(ve)
+    aliased = (peak * (left / 2) ** fold**2 > harmless).any("frequency") & (peak * left**fold > harmless)
+    doubts = {
+        "the scan is not at zero at both ends (remove its baseline, or scan further), which matters": ends > harmless,
+        "the scan's steps are too coarse for the pulse, which causes aliasing": aliased,
+        "the signal is lost in noise": (abs(ve) < 5 * floor) & (scan.main + UNCERTAINTY not in scan.data),
+        "a flying scan's coarser ranges smooth more than is corrected": (
+            _smoothing(scan, ve, scan.steps.max()) < (1 - _HARMFUL) * _smoothing(scan, ve, scan.steps.min())
+        ),
+    }
     for name in (name for name in scan.signals if short(name) == "y"):
-        if (abs(data[name]).max(scan.axis) > 0.1 * size.max(scan.axis) + 5 * noise).any():
-            context.warn("part of the signal is in y, and only x is used: apply auto_phase first")
+        stray = abs(scan.data[name]).max(scan.axis) > 0.1 * abs(x).max(scan.axis) + 5 * noise
+        doubts["part of the signal is in y, and only x is used (apply auto_phase first)"] = stray
+    # A calibration gives only S21·S12, and some programs choose the root anew at each frequency.
+    if frequency.size > 2 and fourier.is_even(frequency):
+        bend = s21.shift(frequency=1) * s21.shift(frequency=-1) * s21.conj() ** 2
+        jumps = bend.real < -0.7 * abs(bend)
+        doubts["the probe's S21 changes sign between points, and so may the result"] = jumps.cumsum("frequency") > 0
+    return doubts
 
 
 def _missed_echoes(scan: Scan, loops: list[xr.DataArray], context: Context) -> xr.DataArray:
     """The share of the response that comes after the scan. A scan with n whole echoes of a loop R lacks R^(n + 1)."""
     size = abs(scan.data[scan.main]).fillna(0)
-    steps = xr.DataArray(np.gradient(scan.time), dims=scan.axis)
     peak_time = size.idxmax(scan.axis)
-    width = (steps * (size > size.max(scan.axis) / 2)).sum(scan.axis)
+    width = (scan.steps * (size > size.max(scan.axis) / 2)).sum(scan.axis)
     left = scan.time[-1] - peak_time - 2 * width
     frequency = loops[0]["frequency"].values
     missed, needed = xr.zeros_like(loops[0]), 0.0
@@ -162,13 +169,3 @@ def _missed_echoes(scan: Scan, loops: list[xr.DataArray], context: Context) -> x
             f"and counts in any uncertainty; scan to {end} or beyond"
         )
     return missed
-
-
-def _check_sign(s21: xr.DataArray, context: Context) -> None:
-    """A calibration gives only S21·S12, and some programs choose the root anew at each frequency."""
-    frequency = s21["frequency"].values
-    if frequency.size > 2 and fourier.is_even(frequency):
-        bend = s21.shift(frequency=1) * s21.shift(frequency=-1) * s21.conj() ** 2
-        jumps = bend.real < -0.7 * abs(bend)
-        if jumps.any():
-            context.warn(f"the probe's S21 changes sign between points at {name_bands(jumps)}, and so will the result")

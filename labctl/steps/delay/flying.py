@@ -88,7 +88,9 @@ class Flying(Scanner):
         def estimate(turn: int, run: Runner) -> float:
             return 0.0 if turn else flight.seconds
 
-        attrs = {"flying_speed": flight.speed}
+        dwell = self._metres(window.finest_step) / self._speed(run, window)
+        gain = [flight.response.gain(n / 100, dwell) for n in range(1, 51)]  # up to half a cycle a point
+        attrs = {"flying_speed": flight.speed, "flying_gain": [1.0, *gain]}
         for turn in run.loop(len(numbers)):
             buffered = turn in flown
             take, timed = partial(recall if buffered else fly, turn), partial(estimate, turn)

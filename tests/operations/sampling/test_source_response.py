@@ -80,3 +80,24 @@ def test_doubtful_inputs_are_named():
     assert "changes sign" in correct(probe=network(flipping, FREQUENCY))[1][0]
     with pytest.raises(InputError, match="probe: expected a 2-port"):
         correct(probe=one_port(50))
+
+
+@pytest.mark.parametrize(
+    ("time", "x", "cause"),
+    [
+        (TIME, sampled() + 1e-3, "baseline"),
+        (TIME[::5], sampled()[::5], "aliasing"),
+        (TIME[:85], sampled()[:85], "echoes"),
+    ],
+)
+def test_what_a_poor_scan_gets_wrong_is_flagged(time, x, cause):
+    result, warnings = correct(input=scan(time, x))
+    wrong = abs(result.thevenin / THEVENIN - 1) > 0.05
+    assert wrong.any()
+    assert (result.flags == Flag.UNTRUSTED)[wrong].all()
+    assert any(cause in warning for warning in warnings)
+
+
+def test_a_time_axis_without_a_unit_is_not_silently_taken_as_seconds():
+    bare = scan(TIME, sampled()).assign_coords(delay=TIME)
+    assert "delay has no unit" in operate("spectrum", {"scan": bare}, input="scan")[1][0]
