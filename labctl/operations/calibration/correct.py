@@ -18,7 +18,7 @@ from labctl.datasets import FLAGS, NETWORK_AXES, add_flags, network
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
 from labctl.operations.calibration._paths import labels_of, pair_by_pair
 from labctl.operations.calibration.fit import MAX_AGE, check_fit, conditions
-from labctl.operations.calibration.readings import as_measured, flags_onto, network_of
+from labctl.operations.calibration.readings import as_measured, flags_onto, network_of, require_raw_reference
 from labctl.operations.calibration.record import Stored, distrust_each
 from labctl.operations.grids import common_band
 from labctl.operations.traces import distrust, trace
@@ -88,6 +88,8 @@ class Correct(Operation):
         for warning in dict.fromkeys(warning for fit in fits for warning in fit):
             context.warn(warning)
         s = network_of(sides[0], self.input)
+        if z0 := calibration.data.attrs.get("raw_z0"):
+            require_raw_reference(s, z0, str(self.input), f"the standards of {self.calibration}")
         if self.flipped:
             _require_same_axes(s, network_of(sides[1], self.flipped))
         elif one_path and s.sizes["port_out"] > 1:

@@ -64,7 +64,8 @@ class LineCalibration(Calibration):
     def solve(self, context: Context) -> xr.Dataset:
         lines = sorted(self.all_lines(), key=lambda line: line.length)
         switch_sources = self.switch_terms.sources() if self.switch_terms else []
-        readings = Readings(context, [*(line.measured for line in lines), *self.reflect.sources(), *switch_sources])
+        sources = [*(line.measured for line in lines), *self.reflect.sources(), *switch_sources]
+        readings = Readings(context, self.z0, sources)
         frequency, switch = readings.frequency, readings.switch_terms(self.switch_terms)
         raw = np.broadcast_arrays(*(without_switch(readings.network(line.measured, 2), switch) for line in lines))
         lengths = np.array([line.length for line in lines])
@@ -88,7 +89,7 @@ class LineCalibration(Calibration):
         }
         if self.capacitance:
             impedance = gamma / (2j * np.pi * frequency * self.capacitance)
-            boxes = renormalized(boxes, impedance, self.z0)
+            boxes = renormalized(boxes, impedance, readings.z0)
             found["line_impedance"] = over(["frequency"], impedance, "ohm")
         result = self.record(twelve_terms(boxes, switch), "12", readings, failures, context).assign(found)
         return result if self.capacitance else result.assign_attrs(referred_to="line")

@@ -47,9 +47,9 @@ class OnePath(Calibration):
     def solve(self, context: Context) -> xr.Dataset:
         kit = self._kit()
         sources = [*(standard.measured for standard in kit.values()), *filter(None, [self.isolation])]
-        readings = Readings(context, sources, [standard.definition for standard in kit.values()])
+        readings = Readings(context, self.z0, sources, [standard.definition for standard in kit.values()])
         measured = [readings.reflection(source, 1) for source in sources[:3]]
-        *ideal, ideal_thru = (readings.defined(standard.definition, kind, self.z0) for kind, standard in kit.items())
+        *ideal, ideal_thru = (readings.defined(standard.definition, kind) for kind, standard in kit.items())
         thru = readings.network(self.thru.measured, 2)
         leakage = readings.network(self.isolation, 2)[..., 1, 0] if self.isolation else np.zeros(1)
         # Solved as if port 2 were a copy of port 1, whose terms alone are kept.

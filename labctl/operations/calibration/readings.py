@@ -13,6 +13,7 @@ from labctl.analysis.networks import Array, renormalize
 from labctl.common.errors import InputError
 from labctl.common.flags import describe_flags
 from labctl.common.lazy import xr
+from labctl.common.units import show
 from labctl.datasets import NETWORK_AXES, UNCERTAINTY, flags_of, merge_flags, s_parameters
 from labctl.operations.average import Average
 from labctl.operations.base import Context, Input
@@ -28,6 +29,13 @@ def network_of(data: xr.Dataset, source: Input) -> xr.DataArray:
         return s_parameters(data)
     except ValueError:
         raise InputError(f"{source} holds no S-parameters, or those of more than one analyser") from None
+
+
+def require_raw_reference(s: xr.DataArray, z0: float, name: str, other: str) -> None:
+    """One file may have been renormalised, or only labelled otherwise; nothing tells which."""
+    if (differs := s["z0"].values != z0).any():
+        found = f"{name} is referred to {show(float(s['z0'].values[differs][0].real), 'ohm')}"
+        raise InputError(f"{found}, but {other} to {show(z0, 'ohm')}; raw data must all have one reference")
 
 
 def as_measured(data: xr.Dataset) -> xr.Dataset:
@@ -50,13 +58,19 @@ class Readings:
     Arrays have a leading axis of Monte Carlo draws when the input has.
     """
 
-    def __init__(self, context: Context, measured: Sequence[Input], definitions: Sequence[Definition] = ()) -> None:
+    def __init__(
+        self, context: Context, z0: float | None, measured: Sequence[Input], definitions: Sequence[Definition] = ()
+    ) -> None:
         self._context = context
         sources = dict.fromkeys([*measured, *(definition.data for definition in definitions if definition.data)])
         datasets = {source: self._mean(source) for source in sources}
         if len(labels := max(map(labels_of, datasets.values()), key=len)) > 1:
             raise ManyPaths(datasets, labels)
         networks = {source: self._single(network_of(data, source), source) for source, data in datasets.items()}
+        self.raw_z0 = float(networks[measured[0]]["z0"].values[0].real)
+        self.z0 = z0 or self.raw_z0
+        for source in measured:
+            require_raw_reference(networks[source], self.raw_z0, str(source), str(measured[0]))
         grids = {str(source): s["frequency"].values for source, s in networks.items()}
         self.frequency = common_band(np.unique(grids[str(measured[0])]), grids, context)
         self._networks = {source: onto(s, self.frequency, context, str(source)) for source, s in networks.items()}
@@ -126,13 +140,13 @@ class Readings:
             return transmissions(self.network(given.measured, 2))
         return by_port(*(self.network(source, 1)[..., 0, 0] for source in given.sources()))
 
-    def defined(self, definition: Definition, kind: Kind | None, z0: float) -> Array:
+    def defined(self, definition: Definition, kind: Kind | None) -> Array:
         """The S-parameters of a thru, or the reflection of any other standard."""
         if definition.data:
             given = self.network(definition.data, 2 if kind == "thru" else 1)
-            s = renormalize(given, self._networks[definition.data]["z0"].values, z0)
+            s = renormalize(given, self._networks[definition.data]["z0"].values, self.z0)
         else:
-            s = definition.model(kind, self.frequency, z0)
+            s = definition.model(kind, self.frequency, self.z0)
         if kind == "thru" and not (transmissions(s) != 0).all():
             raise InputError(f"the thru's definition, {definition.data}, does not transmit both ways")
         return s if kind == "thru" else s[..., 0, 0]

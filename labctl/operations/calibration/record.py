@@ -50,8 +50,8 @@ class Calibration(Operation):
     monte_carlo: ClassVar[Literal["off", "mapped", "looped"]] = "mapped"
     method: ClassVar[str]
 
-    z0: PositiveImpedance = 50.0
-    """The impedance to which corrected data are referred."""
+    z0: PositiveImpedance | None = None
+    """The impedance to which corrected data are referred; by default that of the raw data."""
     tolerance: Annotated[Number, Field(gt=0)] = 0.1
     """How far a corrected standard may lie from what it should be, as a difference of S-parameters."""
     check_polarity: Switch = True
@@ -78,7 +78,7 @@ class Calibration(Operation):
         result = xr.Dataset(
             {name: over(("frequency", "port"), term) for name, term in zip(names, values, strict=True)},
             {"frequency": ("frequency", frequency, {"units": "Hz"}), "port": list(ports)},
-            {"calibration": self.method, "z0": self.z0, **readings.conditions},
+            {"calibration": self.method, "z0": readings.z0, "raw_z0": readings.raw_z0, **readings.conditions},
         )
         if context.drawing:
             return result

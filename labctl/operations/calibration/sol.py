@@ -53,9 +53,9 @@ class Sol(Calibration):
 
     def solve(self, context: Context) -> xr.Dataset:
         names, kinds, kit = zip(*self._kit(), strict=True)
-        readings = Readings(context, [s.measured for s in kit], [s.definition for s in kit])
+        readings = Readings(context, self.z0, [s.measured for s in kit], [s.definition for s in kit])
         measured = [readings.reflection(s.measured, self.port)[..., None] for s in kit]
-        ideal = [readings.defined(s.definition, kind, self.z0)[..., None] for s, kind in zip(kit, kinds, strict=True)]
+        ideal = [readings.defined(s.definition, kind)[..., None] for s, kind in zip(kit, kinds, strict=True)]
         terms, ports = solve_sol(measured, ideal), [str(self.port)]
         failures: checks.Failures = {}
         if not context.drawing:

@@ -45,10 +45,11 @@ class BothPortsKnown(Calibration):
         kit = self._kit()
         readings = Readings(
             context,
+            self.z0,
             [*(source for pair in kit.values() for source in pair.sources()), *measured],
             [*(definition for pair in kit.values() for definition in pair.definitions()), *definitions],
         )
-        ideal = [by_port(*(readings.defined(d, kind, self.z0) for d in kit[kind].definitions())) for kind in kit]
+        ideal = [by_port(*(readings.defined(d, kind) for d in kit[kind].definitions())) for kind in kit]
         return readings, [readings.both_ports(pair) for pair in kit.values()], ideal
 
     def check_reflections(self, measured: list[Array], ideal: list[Array], terms: Terms) -> checks.Failures:
@@ -86,7 +87,7 @@ class Solt(BothPortsKnown):
         readings, measured, ideal = self.read(context, others, [self.thru.definition])
         leakage = transmissions(readings.network(self.isolation, 2)) if self.isolation else np.zeros(2)
         thru = readings.network(self.thru.measured, 2)
-        terms = solve_solt(measured, ideal, thru, readings.defined(self.thru.definition, "thru", self.z0), leakage)
+        terms = solve_solt(measured, ideal, thru, readings.defined(self.thru.definition, "thru"), leakage)
         failures: checks.Failures = {}
         if not context.drawing:
             failures = (

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from labctl.common.errors import InputError
 from labctl.common.flags import Flag
 from support import operate
 from support.calibration import LIGHT, METHODS, Analyser, calibrate, correct, keys, untrusted
@@ -139,3 +140,13 @@ def test_a_swap_shows_in_the_asymmetry_of_a_real_kit_where_the_signs_cannot_tell
 def test_a_thru_of_the_wrong_delay_is_flagged_also_where_it_turns_by_180_degrees():
     data = DATA | {"thru": VNA.measure(VNA.two_port(0, VNA.delayed(125e-12), VNA.delayed(125e-12), 0))}
     assert untrusted(calibrate("solt", data)[0]).all()
+
+
+def test_the_reference_is_that_of_the_raw_data_which_must_have_only_one():
+    at_75 = {name: data.assign_coords(z0=data["z0"] * 1.5) for name, data in DATA.items()}
+    calibration = calibrate("solt", at_75)[0]
+    assert (correct(calibration, at_75)[0]["z0"] == 75).all()
+    with pytest.raises(InputError, match="device is referred to 50 ohm, but the standards of cal to 75 ohm"):
+        correct(calibration, DATA)
+    with pytest.raises(InputError, match="match is referred to 75 ohm, but open to 50 ohm"):
+        calibrate("solt", DATA | {"match": at_75["match"]})
