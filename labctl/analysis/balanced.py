@@ -58,3 +58,12 @@ def noise_only(weak: Array, strong: Array) -> Array:
             rough &= _coherence(strong)[0] > 0.9
             noise[rough] = np.sqrt(power[rough])
     return noise
+
+
+def lost_in_noise(trace: Array) -> Array:
+    """Where a single sweep is nothing at all, or both rough and 40 dB down, as that of a laser below threshold."""
+    lost = np.asarray(trace == 0)
+    if trace.shape[-1] >= _WINDOW and (np.abs(trace) < 0.01).any():
+        coherence, power = _coherence(trace)
+        lost |= (coherence < 0.6) & (power < 1e-4)
+    return lost

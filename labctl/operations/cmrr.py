@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from labctl.analysis.balanced import noise_only, voltage_gains
+from labctl.analysis.balanced import lost_in_noise, noise_only, voltage_gains
 from labctl.analysis.networks import Array
 from labctl.common.errors import InputError
 from labctl.common.flags import Flag
@@ -17,6 +17,7 @@ from labctl.operations.traces import Port, decibels, distrust, flag, mode_indice
 from labctl.operations.uncertainty import DRAW, DRAWS, Draws
 
 _DB_PER_NEPER = 20 / np.log(10)
+_DEAD = "the differential response is lost in noise"
 
 
 @OPERATIONS.register("cmrr")
@@ -45,7 +46,8 @@ class Cmrr(Operation):
         noise = noise_only(common, differential)
         if noise.any():
             result["cmrr"] = trace(s, result["differential_gain"].values - decibels(np.abs(common) + 2 * noise), "dB")
-        return flag(result, trace(s, noise > 0), Flag.LOWER_BOUND)
+        result = flag(result, trace(s, noise > 0), Flag.LOWER_BOUND)
+        return distrust(result, trace(s, lost_in_noise(differential)), _DEAD, context)
 
     def _gains(self, s: xr.DataArray) -> tuple[Array, Array]:
         modes, labels = mode_indices(s, self.drive), port_labels(s)
@@ -92,4 +94,4 @@ class Cmrr(Operation):
         added |= {f"{name}{UNCERTAINTY}": u for name, u in zip(result.data_vars, relative, strict=True)}
         result = result.assign({name: trace(s, values, "dB") for name, values in added.items()})
         result = flag(result, trace(s, floor), Flag.LOWER_BOUND)
-        return distrust(result, trace(s, dead), "the differential response is lost in noise", context)
+        return distrust(result, trace(s, dead), _DEAD, context)

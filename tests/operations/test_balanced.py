@@ -88,6 +88,14 @@ def test_a_single_sweep_shows_its_noise_floor(imbalance, share):
     assert result.cmrr.max() < 56
 
 
+@pytest.mark.parametrize("size", [0, 1e-4])
+def test_a_single_sweep_of_a_dead_laser_is_not_trusted(size):
+    modes = laser_modes(laser(0.01, FINE, gain=0) + noise((400, 3, 3), size), FINE)
+    result, warnings = operate("cmrr", {"modes": modes}, input="modes")
+    assert (result.flags == Flag.UNTRUSTED).all()
+    assert "lost in noise" in warnings[0]
+
+
 def test_a_coarse_sweep_is_not_taken_for_noise():
     s = laser(0.01) * np.exp(2j * np.pi * np.random.default_rng(0).uniform(size=(40, 1, 1)))
     assert_allclose(run("cmrr", laser_modes(s)).cmrr, 40)
