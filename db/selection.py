@@ -18,7 +18,7 @@ from labctl.db.points import TEXT, Field, Layout
 from labctl.db.schema import layouts, points
 
 ABSENT = np.iinfo(np.int64).min  # the number of a point along a loop that it was not in
-_IDS_PER_QUERY = 5000
+_IDS_PER_QUERY = 1000
 _LARGE = 1000  # bytes in a point, above which it is copied by itself
 
 
@@ -111,6 +111,11 @@ def _index(journal: Journal, layout_ids: list[int]) -> tuple[Array, Array]:
     return np.concatenate(ids), np.concatenate(numbers)
 
 
+def _one_of(ids: list[int]) -> sa.ColumnElement[bool]:
+    """Written out, since binding a parameter for each takes longer than fetching its row."""
+    return points.c.id.bool_op("IN")(sa.literal_column(f"({','.join(map(str, ids))})"))
+
+
 def read_blocks(
     journal: Journal, dataset: int, most_points: int | None = None, most_bytes: int | None = None
 ) -> tuple[list[Block], int]:
@@ -124,5 +129,5 @@ def read_blocks(
             ids, numbers = _index(journal, layout_ids)
             chosen = np.sort(ids[_thin(numbers, most)] if len(ids) > most else ids).tolist()
             groups = (chosen[start : start + _IDS_PER_QUERY] for start in range(0, len(chosen), _IDS_PER_QUERY))
-            return _blocks(journal, [points.c.id.in_(group) for group in groups]), len(ids) - len(chosen)
+            return _blocks(journal, [_one_of(group) for group in groups]), len(ids) - len(chosen)
     return _blocks(journal, [points.c.layout.in_(its_layouts)]), 0

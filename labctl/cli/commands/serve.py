@@ -27,7 +27,7 @@ def _give_way() -> None:
 @base.db_option
 def serve(port: int, host: str, share: bool, token: str | None, db: str) -> None:
     """Serve a read-only page with the runs, the queue and live plots, until Ctrl-C."""
-    import xarray  # noqa: F401 - now, so that the first plot does not wait for it
+    import xarray
 
     from labctl.engine.liveness import as_it_stands
     from labctl.views import web
@@ -40,6 +40,7 @@ def serve(port: int, host: str, share: bool, token: str | None, db: str) -> None
         database.close()
     else:
         base.say("there are no runs yet; the page will show the first")
+    xarray.DataArray([0.0], [("x", [0.0])])  # loads its libraries now, so that the first plot does not wait for them
     server = web.listen(web.create_app(db, as_it_stands, access), host, port)
     _give_way()
     click.echo(access.url(server.port))
