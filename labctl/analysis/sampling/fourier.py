@@ -6,6 +6,7 @@ import scipy
 from labctl.analysis.networks import Array
 
 MOST_SAMPLES = 2**20
+_FEW_WAVES = 100_000  # summed directly in a few milliseconds
 
 
 def is_even(axis: Array) -> bool:
@@ -36,7 +37,8 @@ def _sum_of_waves(values: Array, axis: Array, at: Array, sign: int) -> Array:
     """Σ values · exp(sign · j2π · axis · at) for each of `at`; `axis` has equal steps."""
     step = (axis[-1] - axis[0]) / (axis.size - 1)
     stride = (at[-1] - at[0]) / max(at.size - 1, 1)
-    if at.size > 64 and np.abs(at - at[0] - stride * np.arange(at.size)).max() * step * axis.size < 1e-9:
+    worth_loading_scipy = at.size > 64 and at.size * axis.size > _FEW_WAVES
+    if worth_loading_scipy and np.abs(at - at[0] - stride * np.arange(at.size)).max() * step * axis.size < 1e-9:
         ratio, first = np.exp(sign * 2j * np.pi * step * np.array([stride, -at[0]]))
         return np.asarray(scipy.signal.czt(values, at.size, ratio, first) * np.exp(sign * 2j * np.pi * axis[0] * at))
     blocks = np.array_split(at, 1 + at.size * axis.size // MOST_SAMPLES)
