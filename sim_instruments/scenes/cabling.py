@@ -145,7 +145,7 @@ class NetworkScene(Scene):
         if not ports:
             return seen
         if not cables.standards:
-            seen[:, : len(ports), : len(ports)] = self._device_at(ports, frequency, matrix)
+            seen[:, : len(ports), : len(ports)] = self.device_at(ports, frequency, matrix)
         for placed in cables.standards:
             if max(placed.cables) >= port_count:
                 raise InputError(f"a standard is on port {max(placed.cables) + 1}, which {analyser} does not have")
@@ -207,7 +207,7 @@ class NetworkScene(Scene):
         fixtures = {n: self._fixtures[port](frequency) for n, port in enumerate(ports) if port in self._fixtures}
         return behind(network, fixtures)
 
-    def _device_at(self, ports: list[int], frequency: Reals, matrix: Matrix | None) -> Phasors:
+    def device_at(self, ports: list[int], frequency: Reals, matrix: Matrix | None = None) -> Phasors:
         """The device from some of its ports, with the others terminated."""
         device = self._in_fixtures(self.device(frequency), range(self.port_count), frequency)
         reflection = np.zeros((len(frequency), 1, self.port_count), complex)

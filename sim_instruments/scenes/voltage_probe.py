@@ -86,7 +86,7 @@ class VoltageProbe(Vcsel):
 
     def tip_voltage(self, scope_ohms: float = 1e6) -> Periodic:
         """The probe's true input, beside a scope's input of this impedance."""
-        reflection = self._device_at([0, 2], _GRID, None)[:, 0, 0]
+        reflection = self.device_at([0, 2], _GRID)[:, 0, 0]
         divider = 1 / (1 + Z0 / scope_ohms + (1 - reflection) / (1 + reflection))
         return emf(self, 1).filtered(lambda frequency: np.interp(frequency, _GRID, divider))
 
@@ -94,7 +94,7 @@ class VoltageProbe(Vcsel):
         tip = self.tip_voltage(ohms[1])
         if self._headroom <= 0:
             return {1: tip, 2: SILENCE}
-        s, detected = self._device_at([0, 2], _GRID, None), self._from_current(_GRID)
+        s, detected = self.device_at([0, 2], _GRID), self._from_current(_GRID)
         amps_per_volt = s[:, 1, 0] / (1 + s[:, 0, 0]) / detected
         current = tip.filtered(lambda frequency: np.interp(frequency, _GRID, amps_per_volt))
         if current.cycle.min() < -self._headroom:
