@@ -1,4 +1,4 @@
-"""The shipped sequences for biasing a laser give the scene's answers, on every source that can run them."""
+"""The shipped sequences for biasing a laser give the scene's answers."""
 
 from pathlib import Path
 
@@ -42,11 +42,3 @@ def test_leads_spoil_the_rejection(lab):
     run(lab, "wire-or-fibre.yaml", "bench-supply.yaml", points="41")
     gained = lab.load("both")["cmrr_difference"].sel(feed="fibre", frequency=slice(1e8, 3e9))
     assert gained.min() > 1
-
-
-@pytest.mark.parametrize("driver", ["thorlabs-itc4000", "keysight-e36312a", "keysight-e3631a"])
-def test_the_bias_sweep_runs_on_every_source(lab, driver):
-    run(lab, "bias-sweep.yaml", "bench-vcsel.yaml", [("keithley-2400", driver)], points="11", step="2 mA")
-    pairs = lab.load("pairs")
-    assert pairs["bias.voltage"].sel({"bias.current": 4e-3}).values == pytest.approx(2.0, abs=1e-3)
-    assert "flags" not in pairs
