@@ -7,6 +7,10 @@ class InstrumentError(LabctlError):
     """The instrument refused or failed."""
 
 
+class UnknownCommand(InstrumentError):
+    """Its firmware lacks a command."""
+
+
 class LinkError(InstrumentError):
     """A timeout, a dropped link or a garbled reply: worth a reconnect and a retry."""
 

@@ -1,14 +1,16 @@
 """Errors and restarts as IEEE 488.2 instruments report them, in the event status register."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar
 
 from labctl.drivers import replies
-from labctl.drivers.errors import InstrumentError
+from labctl.drivers.errors import InstrumentError, UnknownCommand
 from labctl.drivers.instrument import Instrument
 
 OPERATION_COMPLETE = 1
 _POWER_ON = 128
+_UNKNOWN = re.compile(r"^unknown command$|\(-1\d\d\)$")  # SCPI numbers what it cannot parse from -100 to -199
 
 
 class Ieee488(Instrument):
@@ -32,8 +34,8 @@ class Ieee488(Instrument):
     def _confirm(self) -> None:
         self._events()
 
-    def _events(self, query: str = "*ESR?") -> int:
-        return self._judge(self.link.ask(query, replies.register))
+    def _events(self) -> int:
+        return self._judge(self.link.ask("*ESR?", replies.register))
 
     def _ask_confirmed(self, line: str, parsers: Sequence[Callable[[str], Any]], extra_time: float = 0.0) -> list[Any]:
         """The replies to a line of commands, and the check for errors, in one round trip."""
@@ -52,7 +54,9 @@ class Ieee488(Instrument):
         if self.link.restarted(bool(events & _POWER_ON)):
             raise self._restarted()
         if causes := [cause for bit, cause in self.error_bits.items() if events & bit]:
-            raise InstrumentError(f"{self.name}: {'; '.join(self._queued_errors() or causes)}")
+            causes = self._queued_errors() or causes
+            unknown = all(_UNKNOWN.search(cause) for cause in causes)
+            raise (UnknownCommand if unknown else InstrumentError)(f"{self.name}: {'; '.join(causes)}")
         return events
 
     def _queued_errors(self) -> list[str]:

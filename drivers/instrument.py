@@ -12,13 +12,14 @@ from labctl.common.registry import Registry
 from labctl.common.samples import Sample
 from labctl.common.schema import Model
 from labctl.drivers.declared import Declared
-from labctl.drivers.errors import InstrumentError, LinkError, PowerCycled
+from labctl.drivers.errors import InstrumentError, LinkError, PowerCycled, UnknownCommand
 from labctl.drivers.link import Link, Trace
 from labctl.drivers.settings import Setting, State, Value
 from labctl.drivers.transports import Framing, Transport, medium_of, open_transport
 
 _SAFE_ATTEMPTS = 12  # each goes on from where the last one broke off
 _SAFE_CONNECTS = 3  # failures in a row to reach it at all
+_COARSE = 0.1  # a value rounded by more than this share is always reported
 
 
 class Instrument(Declared):
@@ -33,6 +34,7 @@ class Instrument(Declared):
     identity_pattern: ClassVar[str]
     framings: ClassVar[Mapping[str, Framing]] = {}  # by medium, where it is not plain LF
     setup: ClassVar[tuple[str, ...]] = ()  # sent once per connection, before the first change or reading
+    resets: ClassVar[tuple[str, ...]] = ()  # sent before `setup`; each turns off a feature that a unit may not have
 
     def __init__(
         self,
@@ -56,6 +58,7 @@ class Instrument(Declared):
         self.warnings: list[str] = []
         self._wanted: dict[str, Any] = {}
         self._forgotten: list[str] = []  # by a restart, and not set again since
+        self._rounded_by: dict[str, float] = {}  # the most that each setting has been warned of
         self._prepared = False
         self._fields = dict(self.options)
         framing = self.framings.get(medium_of(address), Framing())
@@ -185,6 +188,8 @@ class Instrument(Declared):
         """Raise if the instrument has restarted or refused something."""
 
     def _prepare(self) -> None:
+        if unknown := [command for command in self.resets if not self._knows(command)]:
+            self._warn(f"it does not know {', '.join(unknown)}; going on without")
         self._send(*self.setup)
 
     def _apply(self, changes: State, wanted: State) -> None:
@@ -205,6 +210,15 @@ class Instrument(Declared):
         for template in templates:
             self.link.write(template.format(**self._fields))
         self._confirm()
+
+    def _knows(self, *templates: str) -> bool:
+        """Send commands that we can do without. Any refusal but "unknown command" is still fatal."""
+        self._confirm()
+        try:
+            self._send(*templates)
+        except UnknownCommand:
+            return False
+        return True
 
     def _put(self, name: str, value: Value) -> None:
         self.link.write(self.commands[name].order(value, self._fields))
@@ -231,12 +245,23 @@ class Instrument(Declared):
         message = f"{name} is {setting.show(found)}, not the {setting.show(asked)} asked for"
         if not setting.numeric or not self._allows(name, found):
             raise InstrumentError(f"{self.name}: {message}")
-        self._warn(message)
+        error = abs(found - asked)
+        if error > _COARSE * abs(asked):
+            self._warn(message)
+        elif error > 2 * self._rounded_by.get(name, 0.0):  # or a sweep would warn at every point
+            self._rounded_by[name] = error
+            self._warn(f"{message}; roundings of this size are not reported again")
 
-    def _wait(self, done: Callable[[], bool], expected: float, what: str, patience: float = 5.0) -> None:
+    def _wait(
+        self, done: Callable[[], bool], expected: float, what: str, patience: float = 5.0, soonest: float = 0.0
+    ) -> None:
         """Sleep for the time that something should take, then poll: finely at first, less so once it is late."""
         start, allowed = self.clock.now(), 2 * expected + patience
-        self.clock.sleep(expected)
+        if soonest:
+            self.clock.sleep(soonest)
+            if done():
+                return
+        self.clock.sleep(expected - soonest)
         while not done():
             elapsed = self.clock.now() - start
             if elapsed > allowed:

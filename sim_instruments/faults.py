@@ -126,7 +126,8 @@ class Faults:
     def spoil(self, simulator: Simulator, reply: bytes) -> tuple[bytes, Fault | None]:
         """Count one exchange. Returns what is left of its reply, and the link fault that struck it."""
         self.exchanges[simulator.name] += 1
-        is_block = reply.startswith(b"#") or not reply.endswith(simulator.terminator) or len(reply) > 256
+        ending = next((end for end in (simulator.terminator, b"\r") if reply.endswith(end)), b"")  # CR on RS-232
+        is_block = reply.startswith(b"#") or not ending or len(reply) > 256
         for armed in self._armed:
             kind = armed.fault.kind
             if armed.simulator is not simulator or (kind == "truncated_block" and not is_block):
@@ -137,7 +138,7 @@ class Faults:
             if kind == "truncated_block":
                 reply = reply[: armed.chance.randrange(1, max(2, len(reply) - 2))]
             elif kind == "garbage":
-                reply = bytes(armed.chance.choices(range(128, 256), k=10)) + simulator.terminator
+                reply = bytes(armed.chance.choices(range(128, 256), k=10)) + (ending or simulator.terminator)
             if kind in _LINK_KINDS:
                 return reply, armed.fault
         return reply, None

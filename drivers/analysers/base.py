@@ -66,7 +66,6 @@ class Analyser(Stimulus):
 
     def _read(self, readings: Sequence[str]) -> Sample:
         self.check_readable(self._wanted, readings)
-        self._events("*ESR?;*CLS")  # also cancels the *OPC of an interrupted sweep
         self._give_correction_back()
         corrected = self._get("correction")
         self._confirm()
@@ -124,11 +123,15 @@ class Analyser(Stimulus):
 
     def _sweep(self, driven: int) -> None:
         once = self._sweep_time() * self._wanted.get("averages", 1)
+        self._start()
+        if not self._finished():
+            # A full calibration drives all of its ports, whichever are measured. A unit's time may cover them all.
+            patience = 5.0 + 2 * once * (self.port_count - driven)
+            self._wait(self._finished, once * driven, "the sweep", patience, soonest=once)
+
+    def _start(self) -> None:
         for command in self.trigger:
             self.link.write(command)
-        if not self._finished():
-            # A full calibration drives all of its ports, whichever are measured.
-            self._wait(self._finished, once * driven, "the sweep", 5.0 + 2 * once * (self.port_count - driven))
 
     def _sweep_time(self) -> float:
         """For one driven port."""

@@ -24,10 +24,10 @@ class KeysightE5071c(Analyser):
     identity_pattern = r"^(Keysight|Agilent)[^,]*,\s*E5071C"
     readings: ClassVar = {name: Analyser.readings[name] for name in ("s", "raw")}
     commands: ClassVar[Mapping[str, Command]] = {**COMMON, "points": Command("SENS1:SWE:POIN", bounds=(2, 20001))}
+    resets = ("TRIG:SCOP ACT",)
     setup = (
         "FORM:BORD SWAP",
         "DISP:WIND1:ACT",
-        "TRIG:SCOP ACT",
         "TRIG:SOUR BUS",
         "TRIG:AVER ON",
         "INIT1:CONT OFF",

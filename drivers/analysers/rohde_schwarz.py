@@ -20,17 +20,10 @@ class RohdeSchwarz(NamedTraces):
         "averages": Command("SENS1:AVER:COUN", bounds=(1, 5000)),
         "segment_time": Command("SENS1:SEGM:SWE:TIME:SUM"),
     }
-    setup: ClassVar[tuple[str, ...]] = (
-        "FORM REAL,64",
-        "FORM:BORD SWAP",
-        "INIT1:CONT OFF",
-        "INIT1:SCOP SING",
-        "TRIG1:SOUR IMM",
-        "SENS1:SWE:TIME:AUTO ON",
-        "SOUR1:LPOR:CLE ALL",
-    )
+    resets = ("INIT:SCOP SING", "SENS1:SWE:TIME:AUTO ON", "SOUR1:LPOR:CLE ALL")
+    setup: ClassVar[tuple[str, ...]] = ("FORM REAL,64", "FORM:BORD SWAP", "INIT1:CONT OFF", "TRIG1:SOUR IMM")
     averaging = ("SENS1:AVER:COUN {count}", "SENS1:SWE:COUN {count}", "SENS1:AVER {on}")
-    trigger = ("SENS1:AVER:CLE", "INIT1:IMM;*OPC")
+    trigger = ("SENS1:AVER:CLE", "INIT1:IMM")
     frequency_query = "CALC1:DATA:STIM?"
     catalogue_query = "CALC1:PAR:CAT?"
     definition = "CALC1:PAR:SDEF"
@@ -38,6 +31,7 @@ class RohdeSchwarz(NamedTraces):
     switch_term = "A{idle}D{driven}/B{idle}D{driven}"
 
     _group: Sequence[int] = ()
+    _has_groups = True  # early firmware has not
 
     def _prepare(self) -> None:
         self._group = ()
@@ -47,15 +41,20 @@ class RohdeSchwarz(NamedTraces):
         rows = (f"{row.start!r},{row.stop!r},{row.points},{power!r},AUTO,0,{row.if_bandwidth!r}" for row in table)
         self._send("SENS1:SEGM:DEL:ALL", *(f"SENS1:SEGM{number}:INS {row}" for number, row in enumerate(rows, 1)))
 
+    def _start(self) -> None:
+        super()._start()
+        self._confirm()  # reads away the completion of an interrupted sweep; *CLS could hide a restart
+        self.link.write("*OPC")
+
     def _sweep_time(self) -> float:
         return float(self._get("segment_time" if self._wanted.get("spacing") == "segments" else "sweep_time"))
 
     def _define(self, parameters: Sequence[str], ports: Sequence[int]) -> None:
-        grouped = [f"S{i}{j}" for i in ports for j in ports]
-        if grouped[0] in parameters and self._group != sorted(ports):
+        if self._has_groups and f"S{ports[0]}{ports[0]}" in parameters and self._group != sorted(ports):
             self._group = ()
-            self._send("CALC1:PAR:DEF:SGR " + ",".join(map(str, sorted(ports))))
-            self._group = sorted(ports)
+            self._has_groups = self._knows("CALC1:PAR:DEF:SGR " + ",".join(map(str, sorted(ports))))
+            self._group = sorted(ports) if self._has_groups else ()
+        grouped = [f"S{i}{j}" for i in self._group for j in self._group]
         super()._define([name for name in parameters if self.keeps_raw or name not in grouped], ports)
 
     def _matrix(self, reading: str, parameters: Sequence[str], points: int) -> Traces:

@@ -110,7 +110,7 @@ class Scope(Ieee488):
         self.check_readable(self._wanted, readings)
         state = {**_UNLESS_SET, **self._wanted}
         self.link.write(self.stop)
-        self._events("*ESR?;*CLS")  # also cancels the *OPC of an interrupted acquisition
+        self._confirm()  # also reads away the completion of an interrupted acquisition
         for channel in self._used(state, readings):
             self._show(channel, state["averages"] > 1)
             self._set_input(channel, state)

@@ -19,6 +19,8 @@ _OVER_RANGE = 1 << 0
 _HELD_DOWN = 1 << 3 | 1 << 4 | 1 << 16  # compliance, over-voltage limit, range compliance
 _READING = replies.fields([replies.number, replies.number, partial(replies.register, bits=24)])
 _OUTPUT = ("mode", "output", "current", "voltage")
+_SENSED = {"current_compliance": "VOLT", "voltage_compliance": "CURR"}
+_TOO_SMALL_FOR_RANGE = "(822)"
 
 
 @DRIVERS.register("keithley-2400")
@@ -34,18 +36,21 @@ class Keithley2400(Source, Ieee488):
         "voltage": Command(":SOUR:VOLT", bounds=(-210, 210)),
         "current_compliance": Command(":SENS:VOLT:PROT", bounds=(0, 210)),
         "voltage_compliance": Command(":SENS:CURR:PROT", bounds=(0, 1.05)),
-        "current_range": Command(":SOUR:CURR:RANG {};:SENS:VOLT:RANG:AUTO 1"),
-        "voltage_range": Command(":SOUR:VOLT:RANG {};:SENS:CURR:RANG:AUTO 1"),
+        "current_range": Command(':SOUR:CURR:RANG {};:SENS:FUNC "VOLT";:SENS:VOLT:RANG:AUTO 1'),
+        "voltage_range": Command(':SOUR:VOLT:RANG {};:SENS:FUNC "CURR";:SENS:CURR:RANG:AUTO 1'),
         "output": Command(":OUTP"),
         "nplc": Command(":SENS:CURR:NPLC", bounds=(0.01, 10)),  # one value serves every function
     }
-    setup = (
-        ":SOUR:CURR:MODE FIX;:SOUR:VOLT:MODE FIX",  # or :READ? would run a sweep that was left in it
-        ":SOUR:CLE:AUTO 0;:TRIG:COUN 1;:ARM:COUN 1",
-        ':SENS:FUNC:CONC 1;:SENS:FUNC:OFF "RES"',  # measuring ohms can take over the source
-        ':SENS:FUNC "VOLT";:SENS:FUNC "CURR"',
-        ":FORM:DATA ASC;:FORM:ELEM VOLT,CURR,STAT",
+    resets = (
+        ':SENS:FUNC:OFF "RES"',  # first, since measuring ohms can take over the source
+        ":SENS:FUNC:CONC 1",
+        ":SOUR:CURR:MODE FIX",  # or :READ? would run a sweep that was left in it
+        ":SOUR:VOLT:MODE FIX",
+        ":SOUR:CLE:AUTO 0",
+        ":ARM:COUN 1",
+        ":FORM:DATA ASC",
     )
+    setup = (':SENS:FUNC "VOLT";:SENS:FUNC "CURR"', ":TRIG:COUN 1;:FORM:ELEM VOLT,CURR,STAT")
     _known_on = False
 
     def time_to_read(self, state: State, readings: Sequence[str]) -> float:
@@ -54,6 +59,17 @@ class Keithley2400(Source, Ieee488):
     def _make_safe(self) -> None:
         self.link.write(":ABOR")
         super()._make_safe()
+
+    def _set(self, name: str, value: Value) -> None:
+        try:
+            super()._set(name, value)
+        except InstrumentError as error:
+            if name not in _SENSED or not str(error).endswith(_TOO_SMALL_FOR_RANGE):
+                raise
+            # A compliance must be 0.1 % of the measuring range or more. A lower range only holds the output down.
+            self._send(f":SENS:{_SENSED[name]}:RANG {float(value)!r}")
+            super()._set(name, value)
+            self._send(f":SENS:{_SENSED[name]}:RANG:AUTO 1")
 
     @cached_property
     def _output_query(self) -> tuple[str, list[Callable[[str], Value]]]:

@@ -18,6 +18,7 @@ from labctl.drivers.settings import Reading, Setting, State
 
 _PLACES = ("position", "delay")
 _LONGEST_HOMING = 300.0  # seconds
+_SETTLING = 1.0
 
 
 class StageOptions(InstrumentOptions):
@@ -167,10 +168,16 @@ class Stage(Instrument):
 
     def _arrive(self, target: float, seconds_left: float) -> None:
         self._await_rest(seconds_left, "the move")
-        found = self._get("position")
-        self._confirm()
-        if abs(found - target) > self.options.tolerance:
-            raise InstrumentError(f"{self.name}: it stopped at {show(found, 'm')}, not at {show(target, 'm')}")
+        deadline = self.clock.now() + _SETTLING  # a servo is "done" when its set point arrives, ahead of the carriage
+        while True:
+            found = self._get("position")
+            self._confirm()
+            if abs(found - target) <= self.options.tolerance:
+                return
+            if self.clock.now() >= deadline:
+                where = f"{show(found, 'm')}, not at {show(target, 'm')}"
+                raise InstrumentError(f"{self.name}: it stopped at {where}; the bench's `tolerance` allows less")
+            self.clock.sleep(_SETTLING / 50)
 
     @property
     def _may_home(self) -> bool:

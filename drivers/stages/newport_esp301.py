@@ -8,7 +8,7 @@ from pydantic import Field
 
 from labctl.common.schema import Whole
 from labctl.drivers import replies
-from labctl.drivers.errors import InstrumentError
+from labctl.drivers.errors import InstrumentError, UnknownCommand
 from labctl.drivers.instrument import DRIVERS
 from labctl.drivers.settings import Command, Value
 from labctl.drivers.stages.base import Stage, StageOptions
@@ -17,7 +17,7 @@ from labctl.drivers.transports import Framing
 _RTS_CTS = 2
 _MILLIMETRES = 2
 _IN_MILLIMETRES = {2: 1.0, 3: 1e-3, 4: 25.4, 5: 25.4e-3, 6: 25.4e-6}  # by the code of the axis's unit
-_ERROR_ENTRY = r"(\d+)\s*,\s*\d+\s*,\s*(.+)"
+_ERROR_ENTRY = r"(\d+)\s*,\s*-?\d+\s*,\s*(.+)"  # code, ticks since power-on, text
 
 
 class Esp301Options(StageOptions):
@@ -69,7 +69,8 @@ class NewportEsp301(Stage):
             self._lost = True
             raise self._restarted()
         if errors:
-            raise InstrumentError(f"{self.name}: {'; '.join(errors)}")
+            unknown = all(error.endswith("(6)") for error in errors)
+            raise (UnknownCommand if unknown else InstrumentError)(f"{self.name}: {'; '.join(errors)}")
 
     def _note_restart(self) -> None:
         self.link.restarted(True)
@@ -80,17 +81,14 @@ class NewportEsp301(Stage):
         return all(re.search(r"\(\d13\)$", error) for error in errors) or self._at_origin()
 
     def _at_origin(self) -> bool:
-        """Where a restart leaves the count, wherever the stage is."""
-        return bool(super()._get("position") == 0)
+        """Where a restart leaves the count, wherever the stage is. With its motor off it may creep a little."""
+        return bool(abs(self._get("position")) <= self.options.tolerance)
 
     def _queued_errors(self) -> list[str]:
         return [error.lower() for error in self.link.ask_errors("TB?", _ERROR_ENTRY)]
 
     def _prepare(self) -> None:
         self._confirm()
-        if self._unit != _MILLIMETRES:
-            self._send(f"{{axis}}SN{_MILLIMETRES}")
-            self._unit = _MILLIMETRES
         if self._powered:
             return
         self._send("{axis}MO")
@@ -102,21 +100,25 @@ class NewportEsp301(Stage):
                 self._warn("its motor was off at position zero, as after a restart; check that it has been homed")
 
     def _get(self, name: str) -> Any:
-        if name == "delay":
-            return super()._get(name)
+        return super()._get(name) if name == "delay" else self._millimetres() * super()._get(name)
+
+    def _millimetres(self) -> float:
+        """In one unit of the axis. That unit is never changed: SN only relabels the numbers, and converts none."""
         if self._unit not in _IN_MILLIMETRES:
-            raise InstrumentError(f"{self.name}: its axis does not count in a unit of length until it is first moved")
-        return super()._get(name) * _IN_MILLIMETRES[self._unit]
+            raise InstrumentError(f"{self.name}: its axis does not count in a length; set it up for its stage first")
+        return _IN_MILLIMETRES[self._unit]
 
     def _put(self, name: str, value: Value) -> None:
-        """Plain decimals, down to a femtometre: the manual shows no exponents."""
-        millimetres = f"{float(value) * 1e3:.12f}".rstrip("0").rstrip(".")
-        super()._put(name, millimetres)
+        """Plain decimals: the manual shows no exponents."""
+        super()._put(name, f"{float(value) * 1e3 / self._millimetres():.12f}".rstrip("0").rstrip("."))
 
     def _signal_motion(self, edge: str) -> None:
+        if not self._knows(f"{{axis}}BM{{trigger_bit}},{edge == 'falling':d}", "{axis}BN1"):
+            self._warn("it does not know BM and BN, so its in-motion output is left as it is")
+            return
         outputs = self.link.ask("BO?", lambda reply: int(reply.removesuffix("H"), 16))
         outputs |= 1 << self.options.trigger_bit // 8
-        self._send(f"BO{outputs:X}H", f"{{axis}}BM{{trigger_bit}},{edge == 'falling':d}", "{axis}BN1")
+        self._send(f"BO0{outputs:X}H")
 
     def _at_rest(self) -> bool:
         return self.link.ask(f"{self.options.axis}MD?", replies.switch)

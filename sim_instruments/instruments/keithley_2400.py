@@ -106,6 +106,9 @@ class Keithley2400(Scpi):
         self.output = False
         self.settle()
 
+    def join(self, replies: list[bytes]) -> bytes:
+        return b";".join(replies) + (b"\r" if self.serial else b"\n")
+
     def show_real(self, value: float) -> str:
         return f"{value:+.6E}"
 
@@ -124,6 +127,8 @@ class Keithley2400(Scpi):
             if field == "source_range" and abs(getattr(self, f"{quantity}_level")) > value:
                 raise Refusal(-221)
             setattr(self, name.replace("range", "auto"), False)
+        elif field == "limit" and abs(value) < getattr(self, f"{quantity}_sense_range") / 1050:
+            raise Refusal(822, "Too small for sense range")
         elif field == "level":
             self._make_room(quantity, value)
         elif name == "concurrent" and not value:

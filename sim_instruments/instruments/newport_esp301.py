@@ -62,7 +62,7 @@ class Motor(Part):
             raise self._error(10, "MAXIMUM VELOCITY EXCEEDED")
         if name in ("acceleration", "deceleration") and value > self.top_acceleration:
             raise self._error(11, "MAXIMUM ACCELERATION EXCEEDED")
-        if name == "unit":
+        if name == "unit":  # stands for setting an axis up anew; on a real one, SN alone is only a label
             for length in _LENGTHS:
                 setattr(self, length, getattr(self, length) * self._metres / _METRES_PER_UNIT[value])
         super().adjust(name, value)

@@ -77,6 +77,29 @@ def test_deadline_follows_sweep_time_ports_and_averages(vna, panel):
         vna.read(["s"])
 
 
+def test_a_sweep_time_that_covers_both_ports_is_waited_once(vna, panel):
+    panel.on.clear()
+    panel.answer = lambda line: "1" if (line, vna.clock.now()) == ("*ESR?", 10) else Panel.answer(panel, line)
+    vna.set(power=-15)
+    vna.read(["s"])
+    assert vna.clock.now() == 10
+
+
+def test_the_end_of_an_interrupted_sweep_does_not_end_the_next(vna, panel):
+    panel.on = {"INIT1:IMM": lambda _: panel.values.update({"*ESR": "1"})}
+    vna.set(power=-15)
+    with pytest.raises(InstrumentError, match="did not end"):
+        vna.read(["s"])
+
+
+def test_firmware_without_groups_is_read_trace_by_trace(vna, panel):
+    panel.on["CALC1:PAR:DEF:SGR"] = lambda _: panel.values.update({"*ESR": "32"})
+    panel.values["CALC1:DATA"] = lambda: block(np.full(2, int(panel.values["CALC1:PAR:SEL"][-3:-1]), "<c16").tobytes())
+    vna.set(power=-15)
+    assert vna.read(["s"]).values["s"].value[0].tolist() == [[11, 12], [21, 22]]
+    assert not any(";" in line for line in panel.sent)
+
+
 def test_overflow_is_not_a_number(vna, panel):
     panel.values["CALC1:DATA:SGR"] = block(np.where(TRACES == 21, 9.91e37, TRACES).tobytes())
     vna.set(power=-15)

@@ -7,6 +7,7 @@ from labctl.common.flags import Flag
 from labctl.drivers import InstrumentError, LinkError, PowerCycled
 from labctl.drivers.sources.keithley_2400 import Keithley2400
 from support.transcripts import Panel
+from support.wire import wired
 
 ON = {"current": 4e-3, "output": True, "compliance": "3 V", "mode": "current"}
 
@@ -169,6 +170,51 @@ def test_no_reading_after_a_restart_until_the_settings_are_back():
         bias.read(["voltage"])
     bias.apply(ON)
     assert not bias.read(["voltage"]).flags
+
+
+def refuse(panel, header, events, entry):
+    errors = []
+    panel.values["SYST:ERR"] = lambda: errors.pop() if errors else '0,"No error"'
+    panel.on[header] = lambda _: (panel.values.update({"*ESR": events}), errors.append(entry))
+
+
+def test_a_sweep_mode_may_be_unknown_but_not_stuck():
+    bias, panel = connect()
+    refuse(panel, ":SOUR:CURR:MODE", "16", '-221,"Settings conflict"')
+    with pytest.raises(InstrumentError, match="-221"):
+        bias.apply(ON)
+    assert not panel.written(":OUTP")
+    refuse(panel, ":SOUR:CURR:MODE", "32", '-113,"Undefined header"')
+    bias.apply(ON)
+    assert bias.warnings == ["Keithley2400: it does not know :SOUR:CURR:MODE FIX; going on without"]
+
+
+def test_an_unknown_compliance_command_is_fatal():
+    bias, panel = connect()
+    refuse(panel, ":SENS:VOLT:PROT", "32", '-113,"Undefined header"')
+    with pytest.raises(InstrumentError, match="-113"):
+        bias.apply(ON)
+    assert not panel.written(":OUTP")
+
+
+def test_a_compliance_far_below_the_measuring_range():
+    with wired("empty") as bench:
+        with Keithley2400(bench.addresses["bias"], limits={"voltage": (0, 1)}, clock=bench.clock) as bias:
+            bias.set(mode="voltage", compliance="20 nA", voltage=1, output=True)
+            sample = bias.read(["current"])
+        assert (sample.values["current"].value, sample.flags) == (pytest.approx(20e-9), Flag.COMPLIANCE)
+
+
+def test_a_sweep_between_the_steps_of_the_source_does_not_warn_at_every_point():
+    bias, panel = connect()
+    bias.apply(ON)
+    panel.on[":SOUR:CURR"] = lambda to: panel.values.update({":SOUR:CURR": f"{round(float(to) / 5e-7) * 5e-7:+.6E}"})
+    for level in np.linspace(4e-3, 5e-3, 98):
+        bias.set(current=level)
+    assert 1 <= len(bias.warnings) <= 3
+    panel.on[":SOUR:CURR"] = lambda to: panel.values.update({":SOUR:CURR": "5e-3"})
+    bias.set(current=5.05e-3)
+    assert "is 5 mA, not the 5.05 mA" in bias.warnings[-1]
 
 
 def test_error_text_may_hold_a_line_feed():

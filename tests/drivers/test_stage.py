@@ -36,13 +36,33 @@ def test_delay_is_held_to_the_position_limits():
         stage.check("delay", 267e-12)
 
 
-def test_units_are_converted_at_first_and_then_set():
+def test_the_unit_of_an_axis_is_used_and_never_relabelled():
     stage, panel, _ = connect()
     panel.values["2SN"] = "3"
     stage.connect()
     assert stage.get("position") == pytest.approx(5e-6)
     stage.set(position=0.01)
-    assert panel.writes == [("2SN", "2"), ("2PA", "10")]
+    panel.values["2SN"] = "0"  # encoder counts
+    stage.connect()
+    with pytest.raises(InstrumentError, match="does not count in a length"):
+        stage.set(position=0.02)
+    assert panel.writes == [("2PA", "10000")]
+
+
+def test_a_servo_may_settle_after_it_reports_done():
+    stage, panel, _ = connect()
+    positions = ["10.0004", "10.003", "9.99", "5"]
+    panel.values["2TP"] = positions.pop
+    panel.on.clear()
+    stage.set(position=0.01)
+    assert not positions
+
+
+def test_a_trigger_output_that_it_does_not_know_is_only_a_warning():
+    stage, panel, errors = connect()
+    panel.on["2BM"] = lambda _: errors.append("6, -5, COMMAND DOES NOT EXIST")
+    stage.prepare_flight(1e-3, "rising")
+    assert "in-motion output" in stage.warnings[0]
 
 
 def test_move_that_ends_short_or_never_is_an_error():

@@ -34,6 +34,16 @@ def test_serial_instruments_over_a_pty(name, driver, setting, value):
         assert instrument.get(setting) == pytest.approx(value)
 
 
+@needs_pty
+def test_the_2400_ends_its_serial_replies_in_cr_alone():
+    with (
+        wired("empty", transports={"bias": "pty"}) as bench,
+        pyvisa.ResourceManager("@py").open_resource(bench.addresses["bias"]) as source,
+    ):
+        source.write_raw(b":OUTP?\r:OUTP?\r")
+        assert source.read_bytes(4) == b"0\r0\r"
+
+
 @pytest.mark.parametrize("transport", ["vxi11", "hislip"])
 def test_end_of_message_serial_poll_and_clear(transport):
     with (
