@@ -16,6 +16,7 @@ from labctl.drivers.settings import Command, State, Value
 _SHAPES = {"sine": "SIN", "square": "SQU", "triangle": "TRI", "pulse": "PULS", "exponential": "ARB"}
 _FALL = "LABCTL_FALL"
 _FASTEST = 1e9  # samples a second
+_FASTEST_SQUARE = 100e6  # Hz; the other shapes' limits are unconfirmed, and left to the unit to refuse
 _FULL_SCALE = 32767
 _MODIFIERS = ("BURS", "AM", "FM", "PM", "FSK", "BPSK", "PWM", "SUM")
 
@@ -45,6 +46,8 @@ class Keysight33622a(Generator):
 
     def check_state(self, state: State) -> None:
         super().check_state(state)
+        if state.get("output") and state["shape"] == "square" and state["frequency"] > _FASTEST_SQUARE:
+            raise InputError(f"{self.name}: a square wave goes up to {show(_FASTEST_SQUARE, 'Hz')}")
         if state.get("output") and state["shape"] == "exponential":
             step = 1 / (state["frequency"] * _sample_count(state["frequency"], state["decay"]))
             if state["decay"] < 2 * step:

@@ -90,6 +90,7 @@ def test_no_order_of_changes_passes_the_limits_nor_does_a_leftover():
         (SINE | {"load": 50.0, "amplitude": 4.0}, {}, "from -4 V to 4 V into an open circuit"),
         (SINE | {"amplitude": 14.0}, {"drives": "50 ohm"}, "from -3.5 V to 3.5 V into 50 ohm"),
         (SINE | {"load": 1.0}, {"drives": "1 ohm"}, "outside the instrument's range"),
+        (SINE | {"shape": "square", "frequency": 1.1e8}, {}, "up to 100 MHz"),
         (SINE | {"shape": "pulse", "width": 1e-6}, {}, "does not fit"),
         (SINE | {"shape": "exponential", "decay": 1e-9}, {}, "decay must be 2 ns or more"),
     ],
