@@ -62,8 +62,8 @@ def test_a_run_that_overruns_is_stopped_and_resumed_by_the_next_pass(lab):
     )
     lab.cli("queue", "add", sequence, "--bench", lab.bench, "--sim")
     with Database(lab.db) as database:
-        (entry,) = Night(database, finish_by=time.time() + 1000).run()
-    # A sweep takes 402 s, and on the virtual clock the one that spans the deadline passes in one step.
+        (entry,) = Night(database, finish_by=time.time() + 1100).run()
+    # A sweep takes 402 s. The deadline falls in the second half of the third, which is one step on the virtual clock.
     assert (entry.status, entry.message, lab.record().points) == ("waiting", "stopped at the finish-by time", 3)
     assert entries(lab.cli("queue", "run", "--json")) == [("done", 1)]
     assert lab.record().points == 5
