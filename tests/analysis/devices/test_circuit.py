@@ -80,5 +80,6 @@ def test_ngspice_gives_the_same_s_parameters_for_the_export(name, tmp_path):
     result, _ = operate("fit", {"part": data}, input="part", netlist=str(tmp_path / "model.cir"))
     write_file(result, tmp_path / "export.cir")
     theirs = ngspice(tmp_path, name, len(netlist.pins))
-    assert np.abs(theirs - result.model.values.reshape(theirs.shape)).max() < 1e-6
+    ours = np.nan_to_num(result.model.values)  # a term for which the netlist has no path is left empty
+    assert np.abs(theirs - ours.reshape(theirs.shape)).max() < 1e-6
     assert np.abs(theirs - data.s.values).max() < 1e-3
