@@ -40,16 +40,16 @@ def listed(times: Mapping[str, float]) -> str:
     return "; ".join(f"{name} {show(seconds)}" for name, seconds in times.items())
 
 
-def timed(work: Callable[..., object], *arguments: Any) -> float:
+def timed(work: Callable[..., object], *arguments: Any, clock: Callable[[], float] = time.perf_counter) -> float:
     gc.collect()
-    began = time.perf_counter()
+    began = clock()
     work(*arguments)
-    return time.perf_counter() - began
+    return clock() - began
 
 
-def each_point(sweep: Callable[[int], object], points: int) -> float:
+def each_point(sweep: Callable[[int], object], points: int, clock: Callable[[], float] = time.perf_counter) -> float:
     """A long sweep less a short one, so that nobody's set-up counts."""
-    return (timed(sweep, points + 2) - timed(sweep, 2)) / points
+    return (timed(sweep, points + 2, clock=clock) - timed(sweep, 2, clock=clock)) / points
 
 
 def medians(sides: Mapping[str, Callable[[], float]], repeats: int = REPEATS) -> dict[str, float]:

@@ -29,12 +29,14 @@ def driven_sweep(bench: Path, points: int) -> None:
 
 
 def _bare_sweep(address: str, points: int) -> None:
-    """What the simulator itself takes: a level and a reading, with no check and nothing stored."""
+    """The simulator's share: labctl's three lines for each point, with no reply parsed and nothing stored."""
     with bare_socket(address) as connection, connection.makefile("rb") as replies:
         connection.sendall(b":OUTP 1\n")
         for number in range(points):
-            connection.sendall(b":SOUR:CURR %r;:READ?\n" % (1e-3 + 6e-3 * number / points))
-            replies.readline()
+            level = f":SOUR:CURR {1e-3 + 6e-3 * number / points};:SOUR:CURR?"
+            for line in (":SOUR:FUNC?;:OUTP?;:SOUR:CURR?;:SOUR:VOLT?", level, ":READ?"):
+                connection.sendall(f"{line};*ESR?\n".encode())
+                replies.readline()
         connection.sendall(b":SOUR:CURR 0;:OUTP 0;*OPC?\n")
         replies.readline()
 
@@ -70,7 +72,8 @@ def rows(folder: Path) -> Iterator[Row]:
         address = address_of(bench, "bias")
         openers = partial(peers.qcodes_keithley, address), partial(peers.pymeasure_keithley, address)
         sides = {"labctl": partial(each_point, partial(driven_sweep, bench), 3000)} | _peers(folder, *openers, 2000)
-        times = medians(sides | {"a bare socket": partial(each_point, partial(_bare_sweep, address), 2000)})
+        sides["labctl's lines on a bare socket"] = partial(each_point, partial(_bare_sweep, address), 2000)
+        times = medians(sides)
     own = times.pop("labctl")
     ratio, what = own / times[_FLUSHED], "That sweep through Keithley 2400 drivers, `sim serve --speed max`"
     yield Row(what, "≤ 0.5× QCoDeS flushing", f"{show(own)} [synced]: {ratio:.2f}×", listed(times), ratio <= 0.5)

@@ -5,8 +5,10 @@ That time is worked out here from the sequences' settings and the simulated inst
 
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+
+from numpy import allclose
 
 from benchmarks.harness import LABCTL, SHIPPED, Row, command, served, timed
 from labctl.db import Database
@@ -34,22 +36,32 @@ MEASUREMENTS = {
 }
 
 
+def _measure(folder: Path, name: str) -> tuple[float, float, float]:
+    """The seconds that `check` estimates, those from the run's start until the bench is safe, and the command's."""
+    (bench, parameters, _), path = MEASUREMENTS[name], folder / "labctl.db"
+    words = (SHIPPED / f"{name}.yaml", "--bench", folder / "served.yaml", "--db", path, *parameters)
+    with served(SHIPPED / f"{bench}.yaml", folder, "max"):
+        estimate = json.loads(command(*LABCTL, "check", *words, "--json"))["seconds"]
+        command(*LABCTL, "run", *words)  # compiles every module on its way, and makes the database
+    with served(SHIPPED / f"{bench}.yaml", folder, "1"):
+        whole = timed(command, *LABCTL, "run", *words)
+    with Database(path) as database:
+        at = {event.kind: event.time for event in database.events("last")}
+    return estimate, at["safe"] - at["started"], whole
+
+
+def _against(seconds: Sequence[float], others: Sequence[float]) -> tuple[str, list[float]]:
+    ratios = [one / other for one, other in zip(seconds, others, strict=True)]
+    return ", ".join(f"{one:.2f} s ({ratio:.3f}×)" for one, ratio in zip(seconds, ratios, strict=True)), ratios
+
+
 def rows(folder: Path) -> Iterator[Row]:
-    path = folder / "labctl.db"
-    for name, (bench, parameters, needed) in MEASUREMENTS.items():
-        words = (SHIPPED / f"{name}.yaml", "--bench", folder / "served.yaml", "--db", path, *parameters)
-        with served(SHIPPED / f"{bench}.yaml", folder, "max"):
-            estimate = json.loads(command(*LABCTL, "check", *words, "--json"))["seconds"]
-            command(*LABCTL, "run", *words)  # compiles every module on its way, and makes the database
-        with served(SHIPPED / f"{bench}.yaml", folder, "1"):
-            whole = timed(command, *LABCTL, "run", *words)
-        with Database(path) as database:
-            at = {event.kind: event.time for event in database.events("last")}
-        held = at["safe"] - at["started"]
-        on_bench = f"{held:.2f} s from start to safe: {held / needed:.3f}×"
-        figures = f"the command {whole:.2f} s: {whole / needed:.3f}×; {on_bench}"
-        target = "≤ 1.03× what the instruments need"
-        yield Row(f"`{name}.yaml` in real time", target, figures, f"they need {needed:.2f} s", whole <= 1.03 * needed)
-        off = estimate / whole - 1
-        figures = f"{estimate:.2f} s: {off:+.1%} of the command, {estimate / held - 1:+.1%} of start to safe"
-        yield Row("Its estimate by `check`", "within 5 %", figures.replace("%", " %"), "", abs(off) <= 0.05)
+    estimates, held, whole = zip(*(_measure(folder, name) for name in MEASUREMENTS), strict=True)
+    needed = [seconds for _, _, seconds in MEASUREMENTS.values()]
+    figures, ratios = _against(held, needed)
+    what, target = "Three-port, bias sweep and delay scan in real time, start to safe", "≤ 1.03× the instruments' need"
+    yield Row(what, target, figures, "they need " + ", ".join(f"{s:.2f} s" for s in needed), max(ratios) <= 1.03)
+    figures, ratios = _against(whole, needed)
+    yield Row("The whole of `labctl run`, with start-up and processing", target, figures, "", max(ratios) <= 1.03)
+    figures, ratios = _against(estimates, held)
+    yield Row("`check`'s estimates, against start to safe", "within 5 %", figures, "", allclose(ratios, 1, 0, 0.05))

@@ -20,15 +20,12 @@ _FLAT = 1.1
 
 
 def acquire(database: Path, points: int, reading: str) -> tuple[float, int]:
-    """The seconds beyond those of a short sweep, and the most resident bytes."""
+    """The seconds from the first point to the last, and the most resident bytes."""
     resident: list[int] = []
-    sweep = partial(free_sweep, database, reading=reading, observers=[lambda _: resident.append(_resident())])
-    short = min(timed(sweep, 2) for _ in range(2))
-    return timed(sweep, points) - short, max(resident)
-
-
-def _resident() -> int:
-    return psutil.Process().memory_info().rss
+    free_sweep(database, points, reading, [lambda _: resident.append(psutil.Process().memory_info().rss)])
+    with Database(database) as store:
+        times = store.point_times(store.find_dataset("last", "data").id).values
+    return times[-1] - times[0], max(resident)
 
 
 def add_runs(path: Path, count: int) -> None:
@@ -72,9 +69,7 @@ def rows(folder: Path) -> Iterator[Row]:
         target = f"time linear (≤ {_LINEAR}×), memory flat (≤ {_FLAT}×)"
         yield Row(f"{few:,} {what}, {10 * few:,}", target, f"{figures}; loading {show(quick)}, {show(slow)}", "", holds)
 
-    with Database(files[1]) as database:
-        million = database.run("last").id
-    add_runs(files[1], 10_000 - million)
+    add_runs(files[1], 9_999)
     times = medians({"`labctl runs`": partial(timed, command, *LABCTL, "runs", "--db", files[1])})
-    times |= _pages(files[1], million)
+    times |= _pages(files[1], 1)
     yield Row("10,000 runs in one file: `runs` and the live page", "< 1 s", listed(times), "", max(times.values()) < 1)

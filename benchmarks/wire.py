@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
 from functools import partial
 from pathlib import Path
+from time import process_time
 
 from benchmarks.harness import (
     Row,
@@ -109,7 +110,11 @@ def rows(folder: Path) -> Iterator[Row]:
             "bare [disk]": partial(bare, True),
         }
         times = medians({name: partial(each_point, sweep, 24) for name, sweep in sweeps.items()})
+        work = medians({name: partial(each_point, sweep, 24, process_time) for name, sweep in sweeps.items()}, 3)
     own = times.pop("labctl")
     ratio, what = own / times["bare [system]"], "A 60,001-point two-port trace, trigger to database"
     target = "≤ 2× a bare socket read and file write"
     yield Row(what, target, f"{show(own)} [synced]: {ratio:.2f}×", listed(times), ratio <= 2)
+    own = work.pop("labctl")
+    ratio, what = own / work["bare [system]"], "Its processor time, which leaves out the simulator's"
+    yield Row(what, target, f"{show(own)}: {ratio:.2f}×", listed(work), ratio <= 2)

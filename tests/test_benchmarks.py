@@ -1,0 +1,75 @@
+"""labctl's own side of the benchmarks still runs. Nothing here is timed."""
+
+from contextlib import closing
+
+import numpy as np
+import pytest
+
+from benchmarks import free_instrument, loading, points, processing, real_time, scale, start_up, wire
+from benchmarks.__main__ import FIGURES, with_table
+from benchmarks.harness import SHIPPED, written
+from labctl.common.clock import VirtualClock
+from labctl.db import Database
+from labctl.language.bench import Bench
+from labctl.language.plan import Plan
+from labctl.language.served import served_bench_text
+from labctl.sim_instruments.server import HOST, Server
+
+
+def test_free_sweeps_and_many_runs(tmp_path):
+    path = tmp_path / "free.db"
+    free_instrument.free_sweep(path, 3, "trace")
+    assert np.array_equal(loading.load(path)["bias.trace"], [free_instrument.TRACE] * 3)
+    scale.add_runs(path, 2)
+    with Database(path) as database:
+        assert [(run.status, run.points) for run in database.runs()] == [("done", 1), ("done", 1), ("done", 3)]
+
+
+@pytest.mark.parametrize(
+    ("text", "sweep", "file", "sizes"),
+    [
+        (points.BENCH, lambda bench: points.driven_sweep(bench, 3), "driven.db", {"bias.current": 3}),
+        (wire.BENCH, lambda bench: wire.labctl_traces(bench, 5, 2), "traces.db", {"repeat": 2, "frequency": 5}),
+    ],
+    ids=["points", "traces"],
+)
+def test_sweeps_through_drivers(tmp_path, text, sweep, file, sizes):
+    bench = Bench(written(tmp_path / "bench.yaml", text))
+    with bench.simulate(VirtualClock()) as simulators:
+        served = served_bench_text(bench, simulators.addresses, simulators.serve_control())
+        sweep(written(tmp_path / "served.yaml", served))
+    assert sizes.items() <= dict(loading.load(tmp_path / file).sizes).items()
+
+
+def test_write_then_query():
+    with closing(Server(wire.answer)) as server:
+        assert wire.labctl_exchange(f"TCPIP::{HOST}::{server.port}::SOCKET", 2) > 0
+
+
+def test_processing_agrees_with_scikit_rf():
+    sweep = processing.Sweep(2, 11)
+    np.testing.assert_allclose(sweep.by_labctl(), sweep.by_scikit_rf(), atol=1e-9)
+
+
+def _forecast(sequence, bench, words):
+    return Plan(sequence, Bench(bench), dict(word.split("=") for word in words[1::2])).forecast
+
+
+@pytest.mark.parametrize("name", real_time.MEASUREMENTS)
+def test_the_time_needed_is_that_of_the_shipped_sequence(name):
+    bench, words, needed = real_time.MEASUREMENTS[name]
+    forecast = _forecast(SHIPPED / f"{name}.yaml", SHIPPED / f"{bench}.yaml", words)
+    assert forecast.seconds == pytest.approx(needed, rel=0.02)
+
+
+def test_the_long_plan_has_a_million_points():
+    assert _forecast(*start_up.CHECK[1::2], start_up.MILLION).points == 1_000_002
+
+
+def test_the_table_is_replaced_in_place():
+    page = FIGURES.read_text(encoding="utf-8")
+    before, after = with_table(page, "TABLE").split("TABLE")
+    assert page.startswith(before)
+    assert page.endswith(after)
+    assert "Measured on" not in before + after
+    assert "## Where the time goes" in after
