@@ -105,9 +105,11 @@ class WatchedClock:
         return self._clock.now()
 
     def sleep(self, seconds: float) -> None:
-        self._control.tick()
-        if seconds > self._slice:
-            end = self._clock.now() + seconds
+        if self._slice == math.inf:
+            self._control.tick()
+        else:
+            end = self._clock.now() + seconds  # a tick may wait for the disk, and that is part of the sleep
+            self._control.tick()
             while (seconds := end - self._clock.now()) > self._slice:
                 self._clock.sleep(self._slice)
                 self._control.tick()
