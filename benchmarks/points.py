@@ -1,7 +1,8 @@
 """The cost of a point: with instruments that cost nothing, and through real drivers."""
 
+import sqlite3
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, closing, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -41,6 +42,15 @@ def _bare_sweep(address: str, points: int) -> None:
         replies.readline()
 
 
+def _bare_commits(database: Path, points: int) -> None:
+    """Shows what a sync costs on this disk, on which any ratio to QCoDeS flushing depends."""
+    with closing(sqlite3.connect(database, isolation_level=None)) as connection:
+        connection.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL")
+        connection.execute("CREATE TABLE IF NOT EXISTS t (a)")
+        for _ in range(points):
+            connection.execute("INSERT INTO t VALUES (1)")
+
+
 def _peers(folder: Path, qcodes: Opener, pymeasure: Opener, points: int) -> dict[str, Callable[[], float]]:
     from benchmarks import peers
 
@@ -49,7 +59,7 @@ def _peers(folder: Path, qcodes: Opener, pymeasure: Opener, points: int) -> dict
             return each_point(partial(sweep, folder, source, *options), points)
 
     return {
-        _FLUSHED: partial(side, qcodes, peers.qcodes_sweep, 1500, True),
+        _FLUSHED: partial(side, qcodes, peers.qcodes_sweep, 800, True),
         _BUFFERED: partial(side, qcodes, peers.qcodes_sweep, points, False),
         "PyMeasure [system]": partial(side, pymeasure, peers.pymeasure_sweep, points),
         "Bluesky [system]": partial(side, pymeasure, peers.bluesky_sweep, 200),
@@ -61,7 +71,8 @@ def rows(folder: Path) -> Iterator[Row]:
 
     free = partial(nullcontext, peers.QCODES_FREE), partial(nullcontext, peers.FREE)
     ours = partial(each_point, partial(free_sweep, folder / "free.db"), 20_000)
-    times = medians({"labctl": ours} | _peers(folder, *free, 20_000))
+    bare = {"a bare SQLite commit [disk]": partial(each_point, partial(_bare_commits, folder / "bare.db"), 300)}
+    times = medians({"labctl": ours} | _peers(folder, *free, 20_000) | bare)
     own = times.pop("labctl")
     flushed, buffered = own / times[_FLUSHED], own / times[_BUFFERED]
     what = "Engine and store per point, instruments costing nothing"

@@ -4,16 +4,18 @@ import subprocess
 import urllib.request
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import closing
 from functools import partial
 from pathlib import Path
+from uuid import uuid4
 
 import psutil
 
 from benchmarks.free_instrument import free_sweep
 from benchmarks.harness import LABCTL, Row, command, listed, medians, show, timed
 from benchmarks.loading import load
-from labctl.common.samples import Measured, Sample
-from labctl.db import Database
+from labctl.db import Database, schema
+from labctl.db.backend import Backend
 
 _LINEAR = 12  # times as long for ten times as much
 _FLAT = 1.1
@@ -29,14 +31,14 @@ def acquire(database: Path, points: int, reading: str) -> tuple[float, int]:
 
 
 def add_runs(path: Path, count: int) -> None:
-    """Each with the last run's texts and one point."""
-    with Database(path) as database:
-        last = vars(database.run("last"))
-        keys = ("name", "sequence_file", "bench_file", "files", "parameters", "simulated", "started", "details")
-        for _ in range(count):
-            with database.start_run(**{key: last[key] for key in keys}, planned_points=1, planned_seconds=0) as writer:
-                writer.add_point("data", [], Sample({"voltage": Measured(2.0, "V")}), last["started"])
-                writer.update(status="done", ended=last["ended"], instruments=last["instruments"])
+    """Copies of the first run, with its texts and events and no points. One transaction saves minutes of syncing."""
+    with closing(Backend(path, create=False, read_only=False)) as backend, backend.writing() as connection:
+        first = connection.execute(schema.runs.select().filter_by(id=1)).one()._asdict()
+        copies = [first | {"id": run, "uuid": str(uuid4()), "known_points": 0} for run in range(2, count + 2)]
+        connection.execute(schema.runs.insert(), copies)
+        for table in (schema.files, schema.events):
+            rows = [row._asdict() | {"id": None} for row in connection.execute(table.select().filter_by(run=1))]
+            connection.execute(table.insert(), [row | {"run": copy["id"]} for copy in copies for row in rows])
 
 
 def _pages(database: Path, run: int) -> dict[str, float]:

@@ -22,7 +22,7 @@ def test_free_sweeps_and_many_runs(tmp_path):
     assert np.array_equal(loading.load(path)["bias.trace"], [free_instrument.TRACE] * 3)
     scale.add_runs(path, 2)
     with Database(path) as database:
-        assert [(run.status, run.points) for run in database.runs()] == [("done", 1), ("done", 1), ("done", 3)]
+        assert [(run.status, run.points) for run in database.runs()] == [("done", 0), ("done", 0), ("done", 3)]
 
 
 @pytest.mark.parametrize(
