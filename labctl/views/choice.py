@@ -12,11 +12,12 @@ from labctl.common.lazy import xr
 from labctl.datasets import FLAGS, unit_of
 from labctl.views import panels
 from labctl.views.picture import Picture, View, finished, overlaid, pretty
-from labctl.views.quantities import Item, companions, figure_of, quantity_of
+from labctl.views.quantities import Item, companions, figure_of, quantity_of, reference_in, size_of
 
 KINDS = ("auto", "db", "phase", "smith", "parts", "lines", "map")
 _MOST_PANELS = 36
 _PORTS = ("port_out", "port_in")
+_FIT_RESULTS = ("measured", "model", "relative_rms", "offset", "nrmse")
 _FORMS = {"db": ("size",), "phase": ("phase",), "smith": ("smith",), "parts": ("real", "imaginary"), "map": ("size",)}
 
 
@@ -39,10 +40,29 @@ def _variables(data: xr.Dataset) -> list[str]:
     return sorted(kept, key=lambda name: (not _is_network(data[name]), -data[name].ndim))
 
 
-def _items(data: xr.Dataset) -> Iterator[Item]:
-    names = _variables(data)
-    networks = [name for name in names if _is_network(data[name])]
+def _is_held(data: xr.Dataset, name: str) -> bool:
+    """A value of a fit's netlist that was kept fixed."""
+    is_value = "netlist" in data.attrs and name not in _FIT_RESULTS
+    return is_value and not companions(data, name) and np.unique(data[name]).size == 1
+
+
+def _is_difference(data: xr.Dataset, name: str) -> bool:
+    return "reference" in data.attrs and name.endswith(("_difference", "_deviation"))
+
+
+def _less_reference(data: xr.Dataset, name: str) -> xr.Dataset:
+    """A reference differs from itself by nothing."""
+    for axis, index in reference_in(data).items():
+        data = data.drop_isel({axis: index})
+        data = data.squeeze(axis) if data[name].shape == (1,) else data
+    return data
+
+
+def _items(whole: xr.Dataset) -> Iterator[Item]:
+    names = _variables(whole)
+    networks = [name for name in names if _is_network(whole[name])]
     for name in names:
+        data = _less_reference(whole, name) if _is_difference(whole, name) else whole
         if name in networks:
             prefix = "" if name == networks[0] and name.rpartition(".")[2] == "s" else f"{name} "
             axes = [port for port in _PORTS if port in data[name].dims]
@@ -55,6 +75,8 @@ def _items(data: xr.Dataset) -> Iterator[Item]:
                 ports = re.fullmatch(r"S\((\w+),(\w+)\)", term)
                 title = _s_name(ports[1], ports[2]) if ports else term
                 yield Item(title, name, data.isel(term=number), bool(ports and ports[1] == ports[2]))
+        elif _is_held(data, name):
+            yield Item(f"{name} (held)", name, data[[name]].isel(dict.fromkeys(data[name].dims, 0)))
         else:
             yield Item(name, name, data)
 
@@ -62,6 +84,21 @@ def _items(data: xr.Dataset) -> Iterator[Item]:
 def titles(data: xr.Dataset) -> list[str]:
     """What `View.only` can name."""
     return [item.title for item in _items(data)]
+
+
+def _adds_nothing(item: Item, view: View) -> bool:
+    """Such a variable is drawn only when it is asked for, or has a limit."""
+    data, name = item.data, item.variable.rpartition(".")[2]
+    if any(size_of(data, str(other)) == item.variable for other in data.data_vars):
+        return True  # its limits go to the complex variable's panel
+    if any(entry.get("variable") in (name, item.variable) for entry in view.limits):
+        return False
+    return (
+        (name == "position" and "delay" in item.array.dims)  # a straight line
+        or (name in ("magnitude", "phase") and "v50" in data)  # v50 once more
+        or (name == "nrmse" and item.array.ndim > 0)  # relative_rms, scaled
+        or (name.endswith("_repeatability") and [data.sizes[axis] for axis in reference_in(data)] == [2])
+    )
 
 
 def _chosen(items: list[Item], view: View) -> list[Item]:
@@ -73,8 +110,7 @@ def _chosen(items: list[Item], view: View) -> list[Item]:
             raise InputError(f"there is no '{wanted}' to draw{suggest(wanted, (item.title for item in items))}")
     if view.only:
         return [item for item in items if names(item) & {wanted.lower() for wanted in view.only}]
-    # A stage's position against its delay is a straight line.
-    return [item for item in items if not ("position" in names(item) and "delay" in item.array.dims)] or items
+    return [item for item in items if not _adds_nothing(item, view)] or items
 
 
 def _layout(items: list[Item], view: View) -> tuple[list[tuple[Item, str]], int]:
@@ -94,6 +130,10 @@ def _layout(items: list[Item], view: View) -> tuple[list[tuple[Item, str]], int]
     if view.kind in _FORMS:
         forms = [(item, form) for item in complex_ for form in _FORMS[view.kind]]
         return forms + (real if view.kind in ("db", "map") else []), 0 if view.kind == "parts" else columns
+    # The phase of a difference is mostly that of noise.
+    differences = [item for item in complex_ if _is_difference(item.data, item.variable)]
+    complex_ = [item for item in complex_ if not _is_difference(item.data, item.variable)]
+    real = [(item, "size") for item in differences] + real
     if columns == 2 and len(complex_) == 4:
         ordered = [matrix[n] for n in (0, 2, 1, 3)]
         second = [(item, "smith" if item.reflection else "phase") for item in ordered]
@@ -137,16 +177,19 @@ def _sketch(data: xr.Dataset, view: View) -> Picture:
     forms, picture.columns = _layout(items, view)
     if len(forms) > _MOST_PANELS:
         notes.append(f"The first {_MOST_PANELS} of {len(forms)} panels are drawn.")
+    impedance = any(item.array.dtype.kind == "c" and unit_of(item.array) == "ohm" for item in items)
     for item, form in forms[:_MOST_PANELS]:
         quantity = quantity_of(item, form, view, notes)
+        # On log-log axes a capacitor or an inductor is a straight line.
+        log = True if view.log is None and impedance and panels.across(item.array) == "frequency" else view.log
         crowded = quantity.data["y"].ndim == 2 and min(quantity.data["y"].shape) > 2 * panels.MOST_CURVES
         plain = not quantity.limits and "model" not in quantity.data and "repeat" not in quantity.data.dims
         if form == "smith":
             picture.panels.append(panels.smith_chart(quantity, notes))
         elif (view.kind == "map" or (view.kind == "auto" and crowded and plain)) and panels.can_map(quantity):
-            picture.panels.append(panels.colour_map(quantity, view.log, notes))
+            picture.panels.append(panels.colour_map(quantity, log, notes))
         else:
-            picture.panels.append(panels.curves(quantity, view.log, notes))
+            picture.panels.append(panels.curves(quantity, log, notes))
         if (pair := item.array.coords.get("pair")) is not None and not pair.ndim:
             picture.panels[-1].title += f", pair {pair.item()}"
     return picture

@@ -28,7 +28,7 @@ _STYLES: dict[str, dict[str, Any]] = {
     "mark": {"linewidth": 1.0, "linestyle": "--"},
     "limit": {"linewidth": 2.0, "linestyle": "--", "marker": "+", "markevery": [0, -1], "markersize": 9},
     "points": {"linestyle": "", "marker": "o", "markersize": 3.5},
-    "measured": {"linestyle": "", "marker": "o", "markersize": 4, "markerfacecolor": "none", "markeredgewidth": 0.4},
+    "broad": {"linewidth": 4.0, "alpha": 0.35},
     "flagged": {"linestyle": "", "marker": "x", "markersize": 5.5, "markeredgewidth": 0.8},
     "bound": {"linestyle": "", "marker": "^", "markersize": 7, "markerfacecolor": "none", "markeredgewidth": 0.6},
 }
@@ -116,7 +116,9 @@ def _draw(picture: Picture) -> Any:
     legend = 1.1 * _LINE * math.ceil(len(labels) / abreast) + 0.1 * bool(labels)
     lines = [_short(f"{name} = {value}", int(13 * width)) for name, value in picture.figures]
     notes = textwrap.wrap(one_line(" ".join(picture.notes)), int(15 * width))
-    head, foot = 0.35, _LINE * (len(lines) + len(notes)) + 0.1
+    stacks = max(1, min(len(lines) // 4, int(width / (0.3 + 0.075 * max(map(len, lines), default=0)))))
+    deep = math.ceil(len(lines) / stacks)
+    head, foot = 0.35, _LINE * (deep + len(notes)) + 0.1
     height = head + rows * (4.0 if len(picture.panels) == 1 else 3.2 if columns < 3 else 2.6) + legend + foot
     room = (0.005, (foot + legend) / height, 0.985, 1 - (head + foot + legend) / height)
     figure = Figure((width, height))
@@ -134,9 +136,11 @@ def _draw(picture: Picture) -> Any:
     figure.text(left, top, _short(picture.title, int(10 * width) - 15), fontsize=11, weight="bold")
     if picture.simulated:
         figure.text(1 - left, top, "SIMULATED", **_STAMP)
-    for number, line in enumerate(lines + notes):
-        look: dict[str, Any] = {} if number < len(lines) else {"fontsize": 8, "color": "#5f6b76"}
-        figure.text(left, (foot - _LINE * (number + 1) + 0.03) / height, line, **look)
+    first = foot - _LINE + 0.03
+    for number, line in enumerate(lines):
+        figure.text(left + number // deep / stacks, (first - _LINE * (number % deep)) / height, line)
+    for number, line in enumerate(notes, deep):
+        figure.text(left, (first - _LINE * number) / height, line, fontsize=8, color="#5f6b76")
     return figure
 
 

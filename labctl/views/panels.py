@@ -14,7 +14,7 @@ from labctl.common.errors import InputError
 from labctl.common.flags import Flag, describe_flags
 from labctl.common.lazy import xr
 from labctl.datasets import full_name, select, unit_of
-from labctl.views.picture import Array, Axis, Map, Panel, Trace, pretty
+from labctl.views.picture import Array, Axis, Map, Panel, Style, Trace, pretty
 
 MOST_CURVES = 12
 _MOST_POINTS = 2000  # of a curve
@@ -33,6 +33,7 @@ class Quantity:
     data: xr.Dataset
     limits: Sequence[tuple[str, float, Mapping[str, Any]]] = ()  # label, level, where
     mark: xr.DataArray | None = None  # a place along each curve
+    reference: Mapping[str, int] | None = None  # the place of the curve that the others are compared with
 
 
 def spread(size: int, most: int) -> Array:
@@ -93,20 +94,24 @@ def _members(data: xr.Dataset, along: str, notes: list[str]) -> Iterator[tuple[d
     """Which curves of a family to draw: the place of each, its label and its shade."""
     sizes = {str(name): size for name, size in data["y"].sizes.items() if name != along}
     total, room, kept = math.prod(sizes.values()), MOST_CURVES, {}
-    for done, name in enumerate(sorted(sizes, key=lambda name: sizes[name])):
+    for done, name in enumerate(sorted(sizes, key=lambda name: (is_numeric(data[name]), sizes[name]))):
         share = max(2, int(room ** (1 / (len(sizes) - done)) + 1e-9)) if room > 1 else 1
-        kept[name] = spread(sizes[name], room if total <= MOST_CURVES else share)
+        # A step of a sweep resembles its neighbours, but one pair says nothing of another.
+        kept[name] = spread(sizes[name], share if total > MOST_CURVES and is_numeric(data[name]) else room)
         room //= len(kept[name])
     shape = [len(kept[name]) for name in sizes]
     count = math.prod(shape)
     if count < total:
         notes.append(f"{count} of {total} curves along {' and '.join(sizes)} are drawn.")
+        for name in (name for name in sizes if not is_numeric(data[name]) and len(kept[name]) < sizes[name]):
+            missing = [str(label) for label in np.delete(data[name].values, kept[name])]
+            notes.append(f"Left out: {name} {', '.join(missing[:20])}{' and more' * (len(missing) > 20)}.")
     elif swept := [name for name in sizes if unit_of(data[name])]:
         notes.append(f"The curves differ in {' and '.join(swept)}.")
     ordered = count > 9 or (count > 3 and all(unit_of(data[name]) for name in sizes))
     for number, index in enumerate(np.ndindex(*shape)):
         at = {name: int(kept[name][i]) for name, i in zip(sizes, index, strict=True)}
-        label = ", ".join(place(data[name], data[name].values[i].item()) for name, i in at.items())
+        label = ", ".join(place(data[name], data[name][i].item()) for name, i in at.items())
         yield at, label, number / (count - 1) if ordered else None
 
 
@@ -125,18 +130,19 @@ def _flagged(x: Array, y: Array, bits: Array, notes: list[str]) -> Iterator[Trac
         yield Trace(x[found], y[found], style, flag_words(kind))
 
 
-def _curve(x: Array, rows: Mapping[str, Array], label: str, shade: float | None, dots: bool) -> Iterator[Trace]:
+def _curve(x: Array, rows: Mapping[str, Array], label: str, shade: float | None, style: Style) -> Iterator[Trace]:
     kept = _extremes(rows["y"])
     x, y = x[kept], rows["y"][kept]
     band = np.array([rows["low"][kept], rows["high"][kept]]) if "low" in rows else None
     if "model" in rows:
-        yield Trace(x, y, "measured", label or "measured", shade, band)
-        yield Trace(x, rows["model"][kept], "line", label or "model", shade)
-        return
-    yield Trace(x, y, "points" if dots else "line", label, shade, band)
+        model = Trace(x, rows["model"][kept], "line", label or "model", shade)
+        label = label or "measured"
+        yield from (Trace(x, y, "broad", label, shade, band), model)
+    else:
+        yield Trace(x, y, style, label, shade, band)
     drawn = np.pad(np.isfinite(y), 1)
     alone = drawn[1:-1] & ((~drawn[:-2] & ~drawn[2:]) | (y.size <= 15))
-    if alone.any() and not dots:  # a line needs two points
+    if alone.any() and style != "points":  # a line needs two points
         yield Trace(x[alone], y[alone], "points", label, shade)
 
 
@@ -184,7 +190,10 @@ def curves(quantity: Quantity, log: bool | None, notes: list[str]) -> Panel:
     flags_drawn = 0
     for at, label, shade in _members(data, along, notes):
         rows = {str(name): _row(array, at) for name, array in data.data_vars.items()}
-        panel.traces += _curve(x, rows, label, shade, bool(axis.labels))
+        beneath_others = quantity.reference and quantity.reference.items() <= at.items()
+        panel.traces += _curve(
+            x, rows, label, shade, "points" if axis.labels else "broad" if beneath_others else "line"
+        )
         flagged += _flagged(x, rows["y"], rows["flags"], notes)
         flags_drawn |= int(np.bitwise_or.reduce(rows["flags"]))
         mark = quantity.mark

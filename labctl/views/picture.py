@@ -12,7 +12,7 @@ import numpy as np
 from labctl.common import units
 
 Array = np.ndarray[Any, Any]
-Style = Literal["line", "points", "measured", "mark", "limit", "flagged", "bound", "envelope", "grid"]
+Style = Literal["line", "points", "broad", "mark", "limit", "flagged", "bound", "envelope", "grid"]
 
 _PALETTE = ("#1766b5", "#e08214", "#1b9e77", "#8e5bb5", "#8c564b", "#d45fa8", "#5f6b76", "#a0a01c", "#17b0c6")
 _RAMP = np.array([(68, 1, 84), (62, 74, 137), (38, 130, 142), (53, 183, 121), (200, 200, 30)])
@@ -210,8 +210,10 @@ def _colour(picture: Picture) -> None:
                 mix = (np.interp(trace.shade, np.linspace(0, 1, len(_RAMP)), part) for part in _RAMP.T)
                 colours[label] = "#" + "".join(f"{round(part):02x}" for part in mix)
         trace.colour = _FIXED_COLOURS.get(trace.style) or colours[label]
-        if label and (trace.style not in ("mark", "measured", "grid") or label == "measured"):
-            keys.setdefault((label, trace.style in _FIXED_COLOURS), Key(label, trace.style, trace.colour))
+        entry = (label, trace.style in _FIXED_COLOURS)
+        clearer = entry not in keys or (keys[entry].style, trace.style) == ("broad", "line")
+        if label and clearer and trace.style not in ("mark", "grid"):
+            keys[entry] = Key(label, trace.style, trace.colour)
     picture.legend = [keys[key] for key in sorted(keys, key=lambda key: key[1])]
 
 

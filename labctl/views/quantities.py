@@ -52,6 +52,21 @@ def companions(data: xr.Dataset, name: str) -> dict[str, str]:
     return found
 
 
+def size_of(data: xr.Dataset, name: str) -> str | None:
+    """The real variable that only repeats this complex one's magnitude."""
+    size = "gain" if name == "h" else f"{name}_magnitude"
+    return size if size in data.data_vars and data[name].dtype.kind == "c" else None
+
+
+def reference_in(data: xr.Dataset) -> dict[str, int]:
+    """In a result of `compare`, the axis of the inputs and the reference's place on it."""
+    label = data.attrs.get("reference")
+    for name in data.sizes if isinstance(label, str) else ():
+        if label in (labels := data[name].values.tolist()):
+            return {str(name): labels.index(label)}
+    return {}
+
+
 def _in_form(form: str, values: Any, unit: str) -> tuple[Any, Axis]:
     if form == "size" and unit in ("ohm", "S"):
         return np.abs(values), Axis("magnitude", unit, log=True)
@@ -77,8 +92,9 @@ def _band(form: str, values: Any, reach: Any, unit: str) -> tuple[Any, Any]:
 def _limits(item: Item, form: str, view: View) -> Iterator[tuple[str, float, Mapping[str, Any]]]:
     """As `expect` reads them: on a complex variable's magnitude, and in dB of a plain ratio."""
     unit = unit_of(item.array)
+    names = (None, item.variable, item.variable.rpartition(".")[2], size_of(item.data, item.variable))
     for entry in view.limits if form in ("size", "value") else ():
-        if entry.get("variable") not in (None, item.variable, item.variable.rpartition(".")[2]):
+        if entry.get("variable") not in names:
             continue
         for key, sign in (("min", "≥"), ("max", "≤")):
             if entry.get(key) is not None:
@@ -138,7 +154,9 @@ def quantity_of(item: Item, form: str, view: View, notes: list[str]) -> Quantity
         notes.append(f"Bands span ±{COVERAGE} standard uncertainties.")
     if "model" in extra:
         rows["model"] = _in_form(form, extra["model"], unit)[0]
-        notes.append("Rings are measured; lines are the model.")
+        notes.append("Broad lines are measured; thin ones are the model.")
+        if np.isnan(extra["model"]).all():
+            notes.append(f"{item.title} was not fitted.")
     title = item.title
     if form == "smith" and data.attrs.get("referred_to") == "line":
         title += " in the line's impedance"
@@ -148,7 +166,7 @@ def quantity_of(item: Item, form: str, view: View, notes: list[str]) -> Quantity
     quantity = xr.Dataset({key: (array.dims, values) for key, values in rows.items()}, array.coords)
     mark = data.get(_MARKS.get(name, ""))
     mark = mark if mark is not None and mark.dtype.kind == "f" else None
-    return Quantity(title, axis, quantity, list(_limits(item, form, view)), mark)
+    return Quantity(title, axis, quantity, list(_limits(item, form, view)), mark, reference_in(data))
 
 
 def figure_of(item: Item) -> tuple[str, str]:

@@ -137,7 +137,7 @@ def test_a_fit_lays_its_model_over_the_measurement():
     fitted["model"] = fitted["model"] / 10
     panel = picture_of(fitted).panels[0]
     assert panel.title == "S21"
-    assert styled(panel, "measured")[0].y - styled(panel, "line")[0].y == pytest.approx(20, abs=0.01)
+    assert styled(panel, "broad")[0].y - styled(panel, "line")[0].y == pytest.approx(20, abs=0.01)
 
 
 def test_a_spectrum_has_a_handy_level_and_its_delay_taken_out():
@@ -251,3 +251,38 @@ def test_a_single_pair_is_named_on_each_panel():
     picture = picture_of(select(pairs, {"pair": "1-3"}))
     assert [panel.title for panel in picture.panels[:2]] == ["S11, pair 1-3", "S21, pair 1-3"]
     assert any("analyser's" in note for note in picture.notes)
+
+
+def compared(*labels, **options):
+    inputs = {label: against(F, z=((50 + n + 1j) * np.ones(31), "ohm")) for n, label in enumerate(labels)}
+    return operate("compare", inputs, inputs={label: label for label in labels}, **options)[0]
+
+
+def test_a_comparison_keeps_its_reference_in_sight_and_leaves_out_its_zero_difference():
+    size, phase, difference = picture_of(compared("a", "b", reference="b")).panels
+    assert [(trace.label, trace.style) for trace in size.traces] == [("a", "line"), ("b", "broad")]
+    assert (phase.y.name, difference.title, difference.y.name) == ("phase", "z_difference", "magnitude")
+    assert [(trace.label, trace.y[0]) for trace in difference.traces] == [("a", pytest.approx(1))]
+    assert picture_of(compared("a", "b", "c")).panels[-1].title == "z_repeatability"
+
+
+def test_a_magnitude_is_drawn_once_and_keeps_its_limit():
+    data = against(F, h=(np.full(31, 0.1j), ""), gain=(np.full(31, -20.0), "dB"))
+    size, phase = picture_of(data, view=View(limits=[{"variable": "gain", "min": "-23 dB"}])).panels
+    assert (styled(size, "limit")[0].y[0], phase.y.name) == (pytest.approx(-23), "phase")
+    assert [panel.title for panel in picture_of(data, view=View(only=["gain"])).panels] == ["gain"]
+
+
+def test_a_held_value_is_listed_and_not_drawn():
+    values = {"C": ([1e-9, 2e-9], "F"), "C_uncertainty": ([1e-12, 1e-12], "F"), "R": ([5.0, 5.0], "ohm")}
+    picture = picture_of(against([0.0, 1.0], "bias", "V", **values).assign_attrs(netlist="..."))
+    assert ([panel.title for panel in picture.panels], picture.figures) == (["C"], [("R (held)", "5 Ω")])
+
+
+@pytest.mark.parametrize(("count", "left_out"), [(6, 0), (15, 3)])
+def test_every_pair_is_drawn_or_named(count, left_out):
+    pairs = [f"1-{port}" for port in range(2, count + 2)]
+    picture = picture_of(family(np.ones((5, 31))).expand_dims(pair=pairs))
+    drawn = {trace.label.split(",")[0].removeprefix("pair ") for trace in styled(picture.panels[0], "line")}
+    named = {pair for note in picture.notes if "Left out" in note for pair in note[15:-1].split(", ")}
+    assert (drawn | named, len(named)) == (set(pairs), left_out)

@@ -18,7 +18,7 @@ const STYLES = {
   mark: { mode: "lines", line: { width: 1.2, dash: "dash" } },
   limit: { mode: "lines+markers", line: { width: 2.5, dash: "dash" }, marker: { symbol: "cross-thin-open", size: 10 } },
   points: { mode: "markers", marker: { size: 6 } },
-  measured: { mode: "markers", marker: { symbol: "circle-open", size: 5, opacity: 0.6 } },
+  broad: { mode: "lines", line: { width: 5 }, opacity: 0.35 },
   flagged: { mode: "markers", marker: { symbol: "x-thin-open", size: 8 } },
   bound: { mode: "markers", marker: { symbol: "triangle-up-open", size: 10 } },
 };
