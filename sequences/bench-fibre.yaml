@@ -1,5 +1,6 @@
 # The VCSEL of an isolated probe, fed through two 200 ohm resistors by light or by wires.
 # A splitter gives its light to the photodetector on port 3 and to the power meter.
+# Put in your own addresses, and the limits of your own device.
 instruments:
   vna:
     driver: rs-zvb
@@ -26,7 +27,7 @@ instruments:
     driver: thorlabs-pm100d
     address: USB0::0x1313::0x8078::P0000001::INSTR
 
-simulation:
+simulation:  # used only with --sim
   scene: power-over-fibre
   resistors: 200 ohm
   seed: 7

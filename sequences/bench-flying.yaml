@@ -1,4 +1,5 @@
 # As bench-eo.yaml, with a cable from the stage's in-motion output to the lock-in's trigger input.
+# Put in your own addresses, and the limits of your own device.
 instruments:
   delay:
     driver: newport-esp301
@@ -16,7 +17,7 @@ instruments:
     address: GPIB0::8::INSTR
     trigger: delay
 
-simulation:
+simulation:  # used only with --sim
   scene: photoreceiver
   seed: 7
   phase: 35 deg

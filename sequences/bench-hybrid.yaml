@@ -1,4 +1,5 @@
 # A 180° hybrid: port 1 is its input, and 2 and 3 are its outputs.
+# Put in your own addresses, and the limits of your own device.
 instruments:
   vna:
     driver: rs-zvb
@@ -6,7 +7,7 @@ instruments:
     limits:
       power: [-40 dBm, 0 dBm]
 
-simulation:
+simulation:  # used only with --sim
   scene: hybrid
   seed: 7
   noise: on

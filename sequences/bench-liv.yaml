@@ -1,4 +1,5 @@
 # A VCSEL on a source, with its light on a power meter.
+# Put in your own addresses, and the limits of your own device.
 instruments:
   bias:
     driver: keithley-2400
@@ -12,7 +13,7 @@ instruments:
     driver: thorlabs-pm100d
     address: USB0::0x1313::0x8078::P0000001::INSTR
 
-simulation:
+simulation:  # used only with --sim
   scene: vcsel
   threshold: 0.8 mA
   rollover: 6.5 mA

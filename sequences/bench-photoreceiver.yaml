@@ -1,4 +1,5 @@
 # Electro-optic sampling of a photoreceiver on a wafer, with an analyser for the mismatch correction.
+# Put in your own addresses, and the limits of your own device.
 instruments:
   vna:
     driver: rs-zva
@@ -17,7 +18,7 @@ instruments:
     driver: srs-sr830
     address: GPIB0::8::INSTR
 
-simulation:
+simulation:  # used only with --sim
   scene: photoreceiver-wafer
   seed: 7
   noise: on

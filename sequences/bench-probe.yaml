@@ -1,4 +1,5 @@
 # An external electro-optic probe over a coplanar line: one stage delays the sampling pulse, one moves the probe.
+# Put in your own addresses, and the limits of your own device.
 instruments:
   delay:
     driver: newport-esp301
@@ -12,6 +13,7 @@ instruments:
     driver: newport-esp301
     address: ASRL1::INSTR
     axis: 2
+    home: off  # a search for home could drag the tip across the wafer: lift it, and home the stage yourself
     limits:
       position: [0 mm, 20 mm]  # the line; the device is at 10 mm
   synth:
@@ -23,10 +25,11 @@ instruments:
     driver: srs-sr844
     address: GPIB0::8::INSTR
 
-simulation:
+simulation:  # used only with --sim
   scene: external-probe
   seed: 7
   noise: on
+  initial: {along: [2MO, 2OR]}  # that stage has been homed
   crystal: LiTaO3
   height: 5 um
   device: {resistance: 30 ohm, capacitance: 40 fF}

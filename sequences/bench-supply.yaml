@@ -1,4 +1,5 @@
 # The probe of bench-fibre.yaml with two 500 ohm resistors, and a bench supply as its wired source.
+# Put in your own addresses, and the limits of your own device.
 instruments:
   vna:
     driver: rs-zvb
@@ -11,7 +12,7 @@ instruments:
     channel: 2
     limits:
       voltage: [0 V, 7 V]  # about 5 mA
-      compliance: [0 mA, 10 mA]
+      compliance: [0 mA, 7 mA]  # the laser's limit
     ramp:
       voltage: 5 V/s
   pump:
@@ -26,7 +27,7 @@ instruments:
     driver: thorlabs-pm100d
     address: USB0::0x1313::0x8078::P0000001::INSTR
 
-simulation:
+simulation:  # used only with --sim
   scene: power-over-fibre
   resistors: 500 ohm
   seed: 7

@@ -15,7 +15,7 @@ instruments:
     ramp:
       current: 5 mA/s
 
-simulation:
+simulation:  # used only with --sim
   scene: vcsel
   seed: 7
   noise: on

@@ -1,5 +1,6 @@
 # An electro-optic voltage probe: tips on ports 1 and 2, its photodetector on port 3.
 # For waveforms the generator drives tip 1, beside scope channel 1, and the photodetector goes to channel 2.
+# Put in your own addresses, and the limits of your own device.
 instruments:
   generator:
     driver: keysight-33622a
@@ -23,7 +24,7 @@ instruments:
     ramp:
       current: 5 mA/s
 
-simulation:
+simulation:  # used only with --sim
   scene: voltage-probe
   seed: 7
   noise: on

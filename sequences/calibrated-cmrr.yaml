@@ -43,12 +43,12 @@ process:
   laser:
     op: deembed
     input: mounted
-    fixtures:
+    fixtures:  # the launches of the simulated bench: put in your own
       - {ports: 1, delay: 120 ps, loss: 0.15 dB, impedance: 48 ohm}
       - {ports: 2, delay: 126 ps, loss: 0.17 dB, impedance: 51 ohm}
       - {ports: 3, delay: 60 ps, loss: 0.1 dB}
   modes: {op: mixed_mode, input: laser, balanced: [[1, 2]]}
   rejection: {op: cmrr, input: modes}
 
-expect:
+expect:  # limits that the simulated laser meets: put in your own
   - {dataset: rejection, variable: cmrr, where: {frequency: [100 MHz, 1.2 GHz]}, min: 30 dB}

@@ -3,9 +3,10 @@ description: Run with bench-components.yaml.
 
 parameters:
   step: 10 MHz
-  points: 500  # 5 GHz over the step
+  points: 500  # 5 GHz divided by the step
 
-setup:  # the start equals the step, as splitting the thru needs
+setup:  # two_x_thru needs a sweep whose start equals its step
+  # With correction: on, calibrate the analyser from its own panel first.
   vna: {start: $step, stop: 5 GHz, points: $points, power: 0 dBm, if_bandwidth: 100 Hz, correction: on}
 
 steps:
@@ -29,7 +30,7 @@ process:
   resistor_model: {op: fit, input: resistor, netlist: models/resistor.cir}
   capacitor_model: {op: fit, input: in_shunt, netlist: models/capacitor.cir}
 
-expect:
+expect:  # limits that the simulated parts meet: put in your own
   - {dataset: resistor_model, variable: R, min: 495 ohm, max: 505 ohm}
   - {dataset: resistor_model, variable: relative_rms, max: 1 %}
   - {dataset: capacitor_model, variable: C, min: 95 pF, max: 105 pF}

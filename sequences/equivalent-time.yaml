@@ -3,8 +3,8 @@ description: Run with bench-probe.yaml.
 
 parameters:
   frequency: 10 GHz
-  repetition_rate: 82 MHz
-  offset: 10 Hz
+  repetition_rate: 82 MHz  # of the laser, which must share a frequency reference with the synthesizer
+  offset: 10 Hz  # one period of the drive then takes 0.1 s
 
 setup:
   along: {position: 12 mm}

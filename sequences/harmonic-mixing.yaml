@@ -4,8 +4,8 @@ description: Run with bench-probe.yaml.
 parameters:
   stop: 39 GHz
   step: 1 GHz
-  repetition_rate: 82 MHz
-  offset: 2 MHz
+  repetition_rate: 82 MHz  # of the laser
+  offset: 2 MHz  # the beat between the drive and the nearest harmonic of that rate
 
 setup:
   along: {position: 12 mm}  # behind the device

@@ -6,6 +6,7 @@ parameters:
   points: 201
 
 setup:
+  # With correction: on, calibrate the analyser from its own panel first.
   vna: {start: 10 MHz, stop: 5 GHz, points: $points, power: -12 dBm, if_bandwidth: 100 Hz, correction: on}
   bias: {mode: current, compliance: 3 V, current: $current, output: on}
 
@@ -20,8 +21,8 @@ steps:
 process:
   laser: {op: combine, input: pairs}
   modes: {op: mixed_mode, input: laser, balanced: [[1, 2]]}
-  model: {op: fit, input: modes, netlist: models/vcsel.cir}
+  model: {op: fit, input: modes, netlist: models/vcsel.cir}  # start its values near those of your laser
 
-expect:
+expect:  # limits that the simulated laser meets: put in your own
   - {dataset: model, variable: offset, max: 0.2 dB}
   - {dataset: model, variable: Rjunction, min: 70 ohm, max: 85 ohm}

@@ -3,7 +3,7 @@ description: Run with bench-liv.yaml.
 
 parameters:
   sample: unnamed
-  highest: 7 mA
+  highest: 7 mA  # past the simulated laser's roll-over; stay within your own laser's rating
   points: 36
   wavelength: 850 nm
 
@@ -18,12 +18,12 @@ steps:
       to: $highest
       points: $points
       settle: 20 ms
-      refine: {reading: meter.power, extra: 24}  # these go to the threshold first
+      refine: {reading: meter.power, extra: 24}  # more points where the curve bends, as at the threshold
       do:
         - measure: {read: [meter.power, bias.voltage], as: curve}
 
 process:
   laser: {op: liv, input: curve}
 
-expect:
+expect:  # limits that the simulated laser meets: put in your own
   - {dataset: laser, variable: threshold, max: 2 mA}

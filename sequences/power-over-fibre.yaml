@@ -9,14 +9,16 @@ parameters:
 
 setup:
   meter: {wavelength: 850 nm, averages: 10, range: auto}
+  # With correction: on, calibrate the analyser from its own panel first.
   vna: {start: 10 MHz, stop: 4 GHz, points: $points, power: -12 dBm, if_bandwidth: 1 kHz, correction: on}
   bias: {mode: current, compliance: 6 V}
   pump: {mode: current, compliance: 2.5 V}
 
 guards:
-  - {reading: pump.interlock, below: 1}
+  - {reading: pump.interlock, below: 1}  # an open interlock ends the run
 
 steps:
+  # First on wires, to learn how much light each current gives.
   - prompt: {text: Connect the wired source to the probe's resistors., simulate: {leads: on}}
   - set: {bias.output: on}
   - sweep:
@@ -28,6 +30,7 @@ steps:
       do:
         - measure: {read: [meter.power], as: light}
   - set: {bias.output: off}
+  # Then on the pump alone, whose current is raised until that light returns.
   - prompt: {text: Take the wired source's leads off the probe. Leave the fibres as they are., simulate: {leads: off}}
   - set: {pump.output: on}
   - port_pairs:
@@ -53,5 +56,5 @@ process:
   modes: {op: mixed_mode, input: laser, balanced: [[1, 2]]}
   rejection: {op: cmrr, input: modes}
 
-expect:
+expect:  # limits that the simulated laser meets: put in your own
   - {dataset: rejection, variable: cmrr, where: {frequency: [100 MHz, 1 GHz]}, min: 30 dB}

@@ -3,9 +3,10 @@ description: Run with bench-voltage-probe.yaml.
 
 parameters:
   points: 401
-  near_threshold: 0.49 mA  # where the drive that the analyser has can cut the laser off
+  near_threshold: 0.49 mA  # so low that the analyser's drive can cut the laser off, and compression shows
 
-setup:
+setup:  # up to 13 dBm: only behind the probe's attenuator, never into a bare laser
+  # With correction: on, calibrate the analyser from its own panel first.
   vna: {start: 10 MHz, stop: 6 GHz, points: $points, power: 10 dBm, if_bandwidth: 100 Hz, correction: on}
   bias: {mode: current, compliance: 3 V, current: 4 mA, output: on}
 
@@ -16,11 +17,12 @@ steps:
       names: [tip +, tip -, photodetector]
       do:
         - measure: {read: [vna.s], as: pairs}
-  # The cables are now on tip - and the photodetector.
+  # Signal and noise. The cables are still on tip - and the photodetector.
   - set: {vna.if_bandwidth: 1 kHz, vna.averages: 10}
   - measure: {read: [vna.s], as: drive_on}
   - set: {vna.output: off}
   - measure: {read: [vna.s], as: drive_off}
+  # Linearity, at one frequency.
   - set:
       vna: {start: 100 MHz, stop: 101 MHz, points: 1, if_bandwidth: 10 Hz, output: on}
       bias: {current: $near_threshold}
@@ -42,7 +44,7 @@ process:
   noise: {op: snr, input: drive_on, noise: drive_off, parameter: S21}
   compression: {op: linearity, input: driven, parameter: S21}
 
-expect:
+expect:  # limits that the simulated probe meets: put in your own
   - {dataset: impedance, variable: zd_magnitude, where: {frequency: [10 MHz, 50 MHz]}, min: 2050 ohm, max: 2140 ohm}
   - {dataset: impedance, variable: zc_magnitude, where: {frequency: [10 MHz, 50 MHz]}, min: 515 ohm, max: 535 ohm}
   # Behind 1 kohm the package's unequal capacitances count for more than they do behind 50 ohm.

@@ -3,7 +3,7 @@ description: Run with bench-probe.yaml.
 
 parameters:
   reference: 100 mV
-  table: models/litao3-probe.csv
+  table: models/litao3-probe.csv  # the simulated probe: use a field solver's table for yours
   height: 5 um
   step: 0.2 ps
 
@@ -19,6 +19,7 @@ steps:
   - delay_scan: {stage: delay, lockin: lockin, from: 19 ps, to: 35 ps, step: $step, as: scan}
 
 process:
+  # undisturbed vouches that nobody touched the probe at the second prompt.
   volts: {op: probe_scale, input: scan, reference: known, voltage: $reference, undisturbed: on}
   probe: {op: probe_model, table: $table, height: $height}
   pulse: {op: deconvolve, input: volts, response: probe}

@@ -4,7 +4,8 @@ description: Run with bench-voltage-probe.yaml.
 parameters:
   averages: 500
 
-setup:
+setup:  # 10 dBm and 20 Vpp: only behind the probe's attenuator, never into a bare laser
+  # With correction: on, calibrate the analyser from its own panel first.
   vna: {start: 2 MHz, stop: 400 MHz, points: 200, power: 10 dBm, if_bandwidth: 100 Hz, correction: on}
   scope:  # the photodetector passes no DC, so the reference is taken without it too
     {ch1_coupling: 1 Mohm AC, ch1_range: 40 V, ch2_coupling: 50 ohm, ch2_range: 100 mV,
@@ -30,6 +31,6 @@ process:
     op: compare
     inputs: {at the tips: {dataset: record, variable: ch1}, recovered: {dataset: recovered, variable: ch2}}
 
-expect:
+expect:  # limits that the simulated probe meets: put in your own
   - {name: Attenuation is 500 within 1 dB, dataset: response, variable: gain, where: {frequency: [10 MHz, 400 MHz]}, min: -55 dB, max: -53 dB}
   - {name: Recovered within 1 % of the swing, dataset: against_input, variable: ch1_difference, min: -0.2 V, max: 0.2 V}

@@ -4,7 +4,7 @@ description: Run with bench-voltage-probe.yaml.
 parameters:
   averages: 500
 
-steps:
+steps:  # 20 Vpp: only into the probe's attenuator, never into a bare laser
   - prompt:
       text: Put the generator and scope channel 1 on the tips, and the 2 MHz photodetector on channel 2.
       simulate: {detector: 2 MHz}
@@ -20,7 +20,7 @@ process:
   triangle: {op: compare, inputs: {10 kHz: triangle_10kHz, 2 MHz: triangle_2MHz}, along: detector, variables: [ch2]}
   fall: {op: compare, inputs: {10 kHz: fall_10kHz, 2 MHz: fall_2MHz}, along: detector, variables: [ch2]}
 
-expect:  # the probe loads 10 V down to 9.5 V; a 500th of that is 19 mV
+expect:  # for the simulated probe, which loads 10 V down to 9.5 V; a 500th of that is 19 mV
   - {name: The square's top is flat, dataset: square_10kHz, variable: ch2, where: {time: [10 ns, 45 ns]}, min: 17 mV, max: 21 mV}
   - {name: It droops with the 2 MHz detector, dataset: square_2MHz, variable: ch2, where: {time: [40 ns, 45 ns]}, min: 12 mV, max: 17 mV}
   - {name: The pulse keeps its height, dataset: pulse_10kHz, variable: ch2, where: {time: [3.5 ns, 5 ns]}, min: 31 mV, max: 39 mV}

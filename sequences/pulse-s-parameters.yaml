@@ -30,8 +30,9 @@ process:
     s22: near2
     gates: {incident: [37 ps, 53 ps], reflected: [55 ps, 73 ps]}
     distances: [1 mm, 1 mm]
-    permittivity: 7.1
+    permittivity: 7.1  # of your line
     band: [5 GHz, $stop]
     step: 5 GHz
+  # The table describes the simulated probe: use a field solver's for yours.
   probe: {op: probe_model, table: models/litao3-probe.csv, height: 5 um}
   device: {op: remove_loading, input: loaded, probe: probe, seen: under}

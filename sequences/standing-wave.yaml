@@ -6,8 +6,8 @@ parameters:
   stop: 39 GHz
   points: 15
   sites: 9  # under half a wavelength apart: that is 1.4 mm at 40 GHz
-  repetition_rate: 82 MHz
-  offset: 2 MHz
+  repetition_rate: 82 MHz  # of the laser
+  offset: 2 MHz  # the beat between the drive and the nearest harmonic of that rate
 
 setup:
   synth: {reference: external, frequency: $start, power: 10 dBm, output: on}
@@ -34,7 +34,7 @@ steps:
             as: sites
 
 process:
-  reflection: {op: standing_wave, input: sites, plane: 10 mm, permittivity: 7.1}
+  reflection: {op: standing_wave, input: sites, plane: 10 mm, permittivity: 7.1}  # the device's place, and your line
 
 expect:
   - {dataset: reflection, variable: residual, max: 0.03, name: two waves explain the readings}

@@ -8,8 +8,9 @@ parameters:
 
 setup:
   meter: {wavelength: 850 nm, averages: 10, range: auto}
+  # With correction: on, calibrate the analyser from its own panel first.
   vna: {start: 10 MHz, stop: 4 GHz, points: $points, power: -12 dBm, if_bandwidth: 1 kHz, correction: on}
-  supply: {mode: voltage, compliance: 10 mA}
+  supply: {mode: voltage, compliance: 7 mA}
   pump: {mode: current, compliance: 2.5 V}
 
 steps:
@@ -36,7 +37,8 @@ steps:
   - regulate:  # to the light that the supply gave, and so to the same current
       adjust: pump.current
       from: 0 mA
-      to: 250 mA
+      to: 170 mA  # a little more than the target needs: if the meter sees too little, the pump stops here
+      respond_by: 60 mA  # in the dark, it stops here
       reading: meter.power
       through: {curve: light, quantity: supply.voltage}
       target: $voltage
@@ -58,5 +60,5 @@ process:
   fibre: {op: cmrr, input: fibre_modes}
   both: {op: compare, inputs: [wired, fibre], variables: [cmrr], along: feed}
 
-expect:
+expect:  # limits that the simulated laser meets: put in your own
   - {dataset: fibre, variable: cmrr, where: {frequency: [100 MHz, 1 GHz]}, min: 30 dB}

@@ -16,6 +16,12 @@ _DEMO = (
     ("bias-sweep", "bench-vcsel", {"rejection": ".csv"}),
     ("delay-scan", "bench-eo", {"waveform": ".csv", "spectrum": ".csv"}),
 )
+_MAP = (
+    "  bench-*.yaml     benches: the instruments, their addresses, and the limits of the device",
+    "  other *.yaml     sequences: the first two lines of each say what it measures, and on which bench",
+    "  models/, parts/  netlists, a table and steps that the sequences use",
+    "Try an N-port, a bias sweep or an electro-optic delay scan on simulated instruments:",
+)
 
 
 def _shipped() -> Path:
@@ -33,16 +39,21 @@ def _free_name(folder: Path, stem: str, extension: str) -> Path:
 @click.argument("folder", default=".", type=click.Path(file_okay=False, path_type=Path))
 def init(folder: Path) -> None:
     """Copy the starter benches and sequences into a folder."""
-    shipped = _shipped()
+    shipped, copied = _shipped(), 0
     for source in sorted(file for file in shipped.rglob("*.*") if file.is_file()):
         target = folder / source.relative_to(shipped)
         if not target.exists():
             target.parent.mkdir(parents=True, exist_ok=True)
             target.write_bytes(source.read_bytes())
-            base.echo(target)
+            copied += 1
         elif not target.is_file() or target.read_bytes() != source.read_bytes():
             base.warn(f"{target} exists, and was left as it is")
-    base.echo(f"Try: labctl run {folder / 'bias-sweep.yaml'} --bench {folder / 'bench-vcsel.yaml'} --sim")
+    base.echo(f"Copied {copied} file{'s' * (copied != 1)} to {folder.resolve()}")
+    for line in _MAP:
+        base.echo(line)
+    for sequence, bench, _ in _DEMO:
+        base.echo(f"  labctl run {folder / sequence}.yaml --bench {folder / bench}.yaml --sim")
+    base.echo("Then: labctl plot last. For a real bench, first put your addresses and limits in its file.")
 
 
 @cli.command()
