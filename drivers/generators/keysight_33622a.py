@@ -30,7 +30,7 @@ class Keysight33622a(Generator):
     """Keysight 33622A waveform generator, 120 MHz. Each of its two channels is one entry of a bench."""
 
     identity_pattern = r"^(Agilent|Keysight) Technologies,\s*33622A"
-    checked_with = ("qcodes",)
+    checked_with = ("QCoDeS Keysight33622A",)
     highest = 10.0
     commands: ClassVar[Mapping[str, Command]] = {
         "load": Command("OUTP{channel}:LOAD", bounds=(1, 10e3)),
