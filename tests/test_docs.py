@@ -47,11 +47,21 @@ def test_the_page_runs(lab, page):
             assert parse_yaml(block, page.name, Path())
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*PAGES, *sorted(ROOT.glob("docs/reference/*.md"))], ids=lambda page: page.name)
 def test_its_links_lead_somewhere(page):
     prose = BLOCK.sub("", page.read_text(encoding="utf-8"))
-    links = re.findall(r"\]\((?!https?:|#)([^)#]+)", prose)
-    assert [link for link in links if not (page.parent / link).exists()] == []
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)", prose):
+        file = page.parent / target if target else page
+        assert file.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", file.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings], target
+
+
+def test_the_readme_leads_to_every_page_and_the_map_to_every_sequence():
+    readme, starters = ((ROOT / name).read_text(encoding="utf-8") for name in ("README.md", "docs/sequences.md"))
+    assert [page for page in ROOT.glob("docs/**/*.md") if f"({page.relative_to(ROOT).as_posix()})" not in readme] == []
+    assert [file for file in ROOT.glob("sequences/*.yaml") if f"`{file.name}`" not in starters] == []
 
 
 def test_the_reference_is_current():
