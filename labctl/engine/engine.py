@@ -25,7 +25,9 @@ from labctl.engine.progress import Pace
 from labctl.engine.rack import Rack, Unsafe
 from labctl.language.guards import Watch
 from labctl.language.plan import Plan
-from labctl.steps.runner import Acquisition, Request, Runner, read
+from labctl.steps.acquisition import Acquisition, read
+from labctl.steps.request import Request
+from labctl.steps.runner import Runner
 
 T = TypeVar("T")
 _PAUSED = "paused on request, with the sources safe"
@@ -94,7 +96,7 @@ class Engine(Runner):
     def _settle_anew(self) -> None:
         self._back_on = self.now()
         try:
-            self._sleep(self._time_to_settle())
+            self._sleep(self.settling.left(self.state))
         except LinkError as error:  # as a link fault, it would be retried without the rest of the wait
             raise LabctlError(f"a guard could not be read: {error}") from None
 
@@ -145,7 +147,7 @@ class Engine(Runner):
         self._back_on = None
         super().wait(seconds)
         if self._back_on is not None:  # what passed of this wait before the sources went off has settled nothing
-            self._sleep(self._back_on + self._time_to_settle() - self.now())
+            self._sleep(self._back_on + self.settling.left(self.state) - self.now())
 
     def _sleep(self, seconds: float) -> None:
         """Guards and a pause have their say each second, also over many short waits."""

@@ -7,7 +7,8 @@ from labctl.common.errors import InputError, LabctlError
 from labctl.common.samples import Sample
 from labctl.common.units import show_duration
 from labctl.language.guards import Watch
-from labctl.steps.runner import Reads, Runner, time_to_read
+from labctl.steps.acquisition import Reads, time_to_read
+from labctl.steps.runner import Runner
 
 RECHECK = 1.0
 """Seconds between readings while waiting."""

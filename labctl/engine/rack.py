@@ -11,9 +11,9 @@ from labctl.engine.control import Control
 from labctl.engine.log import Log
 from labctl.engine.safety import make_safe
 from labctl.language.bench import Recovery
+from labctl.steps.settling import States
 
 T = TypeVar("T")
-States = Mapping[str, Mapping[str, Any]]
 Lead = Callable[[str], float]
 """The wait before an instrument's output comes on."""
 

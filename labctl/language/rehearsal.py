@@ -1,6 +1,6 @@
 """Runs a plan's actions with no instruments, to check every state that it reaches and to count and time it."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any, TypeVar
@@ -9,7 +9,8 @@ from labctl.common.errors import InputError, Where
 from labctl.common.samples import Sample
 from labctl.drivers import Instrument
 from labctl.steps import Action, Request, Runner
-from labctl.steps.runner import Acquisition
+from labctl.steps.acquisition import Acquisition, Reads
+from labctl.steps.settling import States
 
 T = TypeVar("T")
 
@@ -33,6 +34,16 @@ class Forecast:
     """The instruments whose outputs come on, in the order in which they first do."""
 
 
+@dataclass(frozen=True)
+class FirstPoint:
+    """How a dataset began."""
+
+    reads: Reads
+    state: States
+    axes: Sequence[str]
+    connections: Mapping[str, Request]
+
+
 class Rehearsal(Runner):
     def __init__(self, instruments: Mapping[str, Instrument], bench: Iterable[Instrument] = ()) -> None:
         """`bench` includes the instruments that the sequence does not name."""
@@ -40,6 +51,7 @@ class Rehearsal(Runner):
         self._switches = [instrument for instrument in bench if instrument.kind == "switch"]
         self.forecast = Forecast()
         self.warnings: list[str] = []
+        self.first_points: dict[str, FirstPoint] = {}  # by dataset
         self._weight = 1
         self._turns = _TURNS_WALKED
         self._left: dict[str, dict[str, Any]] = {}
@@ -72,6 +84,14 @@ class Rehearsal(Runner):
         finally:
             self._weight, self._turns = weight, turns
 
+    def measure(self, acquisition: Acquisition) -> Sample:
+        if acquisition.dataset not in self.first_points:
+            state = {name: dict(settings) for name, settings in self.state.items()}
+            axes = [place.axis for place in self.places]
+            connections = self.connections | self.unplugged
+            self.first_points[acquisition.dataset] = FirstPoint(acquisition.reads, state, axes, connections)
+        return super().measure(acquisition)
+
     def now(self) -> float:
         return self.forecast.seconds
 
@@ -79,8 +99,8 @@ class Rehearsal(Runner):
         if (located := f"{self.where}: {message}") not in self.warnings:
             self.warnings.append(located)
 
-    def _note(self, name: str, changes: Mapping[str, Any]) -> None:
-        super()._note(name, changes)
+    def _want(self, name: str, changes: Mapping[str, Any]) -> None:
+        super()._want(name, changes)
         self.instruments[name].check_state(self.state[name])
         if changes.get("output") is True and name not in self.forecast.switched_on:
             self.forecast.switched_on.append(name)
@@ -116,9 +136,8 @@ class Rehearsal(Runner):
                 self._check_routed(switch, switch.options.analyser)
         self._sleep(acquisition.estimate(self))
         for name, state in self.state.items():
-            if (state.get("current") or state.get("voltage")) and "output" in self.instruments[
-                name
-            ].safe_state.keys() - state:
+            has_level = state.get("current") or state.get("voltage")
+            if has_level and "output" in self.instruments[name].safe_state and "output" not in state:
                 self.warn(f"{name} has a level, but nothing has switched it on; set its `output` to on or off")
         self.forecast.points += self._weight
         return Sample({})

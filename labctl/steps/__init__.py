@@ -1,7 +1,8 @@
 """Steps say what to do. Each is one class in a module of its name, which compiles to an action on a `Runner`."""
 
 from labctl.steps.base import STEPS, Block, Step
-from labctl.steps.runner import Action, Request, Runner
+from labctl.steps.request import Request
+from labctl.steps.runner import Action, Runner
 from labctl.steps.scope import Scope
 
 __all__ = ["STEPS", "Action", "Block", "Request", "Runner", "Scope", "Step"]

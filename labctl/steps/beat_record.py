@@ -14,8 +14,8 @@ from labctl.common.units import show
 from labctl.drivers import InstrumentError
 from labctl.drivers.lockins.buffered import BufferedLockIn
 from labctl.steps import STEPS, Action, Runner, Scope
+from labctl.steps.acquisition import Acquisition
 from labctl.steps.beats import Beating
-from labctl.steps.runner import Acquisition
 
 _OVERTONES = 5  # of the drive, that the lock-in's filter should pass
 _MOST_RANGES = 4

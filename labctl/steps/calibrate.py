@@ -7,11 +7,13 @@ from pydantic import Field
 from labctl.common.errors import InputError
 from labctl.common.schema import Count
 from labctl.drivers.analysers.sweeps import grid_of, pairs_in
+from labctl.drivers.switches.base import switched_path
 from labctl.operations import Input
 from labctl.steps import STEPS, Action, Request, Runner, Scope, Step
+from labctl.steps.acquisition import reading_of
+from labctl.steps.device_off import device_off
 from labctl.steps.kits import Kit, Procedure
 from labctl.steps.repeat import repeated
-from labctl.steps.runner import reading_of, switched_path
 from labctl.steps.standards import Connection
 
 
@@ -54,7 +56,7 @@ class Calibrate(Step, Kit):
                     run.note(f"{name} is made, and passes its own checks")
 
         def calibrate(run: Runner) -> None:
-            with run.device_off(self.vna):
+            with device_off(run, self.vna):
                 simulated = run.results is not None and run.results.simulated
                 sweep = run.decide(lambda: self._sweep(run), dict[str, Any]()) if simulated else {}
                 for connection, measure in zip(procedure.connections, measurements, strict=True):

@@ -9,8 +9,8 @@ from labctl.common.errors import InputError
 from labctl.common.flags import Flag, describe_flags
 from labctl.common.samples import Sample
 from labctl.common.schema import Model
+from labctl.steps.acquisition import Reads
 from labctl.steps.points import SetPoint
-from labctl.steps.runner import Reads
 from labctl.steps.scope import Scope
 
 

@@ -5,8 +5,8 @@ from typing import Annotated
 from pydantic import BeforeValidator, Field
 
 from labctl.steps import STEPS, Action, Scope
+from labctl.steps.acquisition import reading_of
 from labctl.steps.base import Measuring
-from labctl.steps.runner import reading_of
 
 _one_or_more = BeforeValidator(lambda given: [given] if isinstance(given, str) else given, str | list[str])
 

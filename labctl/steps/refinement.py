@@ -13,8 +13,9 @@ from labctl.common import units
 from labctl.common.errors import InputError
 from labctl.common.samples import Sample
 from labctl.common.schema import Count, Model
+from labctl.steps.acquisition import Reads, read, time_to_read
 from labctl.steps.points import Points, SetPoint
-from labctl.steps.runner import Action, Reads, Runner, read, time_to_read
+from labctl.steps.runner import Action, Runner
 from labctl.steps.scope import Scope
 
 Curve = Mapping[int, float | None]

@@ -17,10 +17,10 @@ from labctl.common.located import where_of
 from labctl.common.samples import Measured, Place, Sample
 from labctl.common.schema import Duration
 from labctl.steps import STEPS, Action, Block, Runner, Scope, Step
+from labctl.steps.acquisition import Acquisition, Reads, read, time_to_read
 from labctl.steps.approach import Approach, Miss, Probe
 from labctl.steps.curve import Goal, Through
 from labctl.steps.points import Points, Range, SetPoint
-from labctl.steps.runner import Acquisition, Reads, read, time_to_read
 from labctl.steps.scope import Need
 from labctl.steps.sweep import go_to
 

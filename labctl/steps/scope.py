@@ -12,8 +12,9 @@ from typing import TYPE_CHECKING, Any
 from labctl.common.errors import InputError, Where, suggest
 from labctl.common.located import Map, Seq, at, validate, where_of
 from labctl.drivers import Instrument
+from labctl.steps.acquisition import Reads
 from labctl.steps.base import STEPS, Measuring
-from labctl.steps.runner import Action, Reads, Runner
+from labctl.steps.runner import Action, Runner
 
 if TYPE_CHECKING:
     from xarray import Dataset

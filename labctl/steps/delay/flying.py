@@ -11,11 +11,12 @@ from labctl.common.samples import Sample
 from labctl.common.units import SPEED_OF_LIGHT, show
 from labctl.drivers.lockins.buffered import BufferedLockIn
 from labctl.drivers.stages.base import Stage
+from labctl.steps.acquisition import Acquisition
 from labctl.steps.delay.flight import SPARE, Flight, Pilot
 from labctl.steps.delay.pace import FEWEST_SAMPLES, Response
 from labctl.steps.delay.scanner import Keep, Scanner
 from labctl.steps.delay.window import Window
-from labctl.steps.runner import Acquisition, Runner
+from labctl.steps.runner import Runner
 
 _USUAL_BAND = 0.25  # cycles a point
 _SHORTEST_DWELL = 3.9e-3  # seconds; a trigger is only as sharp as a servo cycle, about a tenth of this

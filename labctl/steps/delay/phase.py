@@ -4,8 +4,9 @@ import numpy as np
 
 from labctl.common.flags import describe_flags
 from labctl.common.units import show
+from labctl.steps.acquisition import read, time_to_read
 from labctl.steps.delay.pulse import phasor
-from labctl.steps.runner import Runner, read, time_to_read
+from labctl.steps.runner import Runner
 
 _READINGS = 8
 _CLEAR = 10.0  # standard errors, which leaves the phase good to about 4°

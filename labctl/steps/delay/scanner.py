@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from labctl.common.errors import InputError
 from labctl.common.samples import Sample
 from labctl.drivers.stages.base import Stage
+from labctl.steps.acquisition import Acquisition, Reads
 from labctl.steps.delay.window import Window
-from labctl.steps.runner import Acquisition, Reads, Runner
+from labctl.steps.runner import Runner
 
 Keep = Callable[[int, Sample], None]
 """Is shown each point, by its number in the window."""

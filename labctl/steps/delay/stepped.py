@@ -1,8 +1,9 @@
 """A scan that stops at each delay for a settled reading."""
 
+from labctl.steps.acquisition import reading_of, time_to_read
 from labctl.steps.delay.scanner import Keep, Scanner
 from labctl.steps.delay.window import Window
-from labctl.steps.runner import Runner, reading_of, time_to_read
+from labctl.steps.runner import Runner
 
 _MOVES_TIMED = 64
 
