@@ -3,7 +3,7 @@ from itertools import combinations, pairwise
 import numpy as np
 import pytest
 
-from labctl.steps.port_pairs import pairs_in_order
+from labctl.steps.analyser.port_pairs import pairs_in_order
 
 READ = "measure: {read: [bias.voltage, bias.current], as: iv}"
 

@@ -1,1 +1,1 @@
-"""The parts of the `delay_scan` step."""
+"""The `delay_scan` step. Start with `delay_scan.py`, then `scanner.py` and its two kinds, stepped and flying."""

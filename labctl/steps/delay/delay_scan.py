@@ -1,4 +1,4 @@
-"""The `delay_scan` step. Its parts are in the folder `delay`."""
+"""The `delay_scan` step."""
 
 from dataclasses import replace
 from typing import Annotated, Any, Literal, cast

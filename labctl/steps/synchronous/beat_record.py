@@ -15,7 +15,7 @@ from labctl.drivers import InstrumentError
 from labctl.drivers.lockins.buffered import BufferedLockIn
 from labctl.steps import STEPS, Action, Runner, Scope
 from labctl.steps.acquisition import Acquisition
-from labctl.steps.beats import Beating
+from labctl.steps.synchronous.beats import Beating
 
 _OVERTONES = 5  # of the drive, that the lock-in's filter should pass
 _MOST_RANGES = 4

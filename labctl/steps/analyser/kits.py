@@ -9,7 +9,7 @@ from labctl.common import units
 from labctl.common.errors import InputError
 from labctl.common.schema import Count, Length, Model, Number, Switch, Unit
 from labctl.operations.calibration.definitions import Definition, Kind, PositiveImpedance
-from labctl.steps.standards import Connection, Piece
+from labctl.steps.analyser.standards import Connection, Piece
 
 _REFLECTIONS: tuple[Kind, ...] = ("open", "short", "match")
 _KNOWN = {"open", "short", "match", "thru"}

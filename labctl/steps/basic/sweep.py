@@ -12,9 +12,9 @@ from labctl.common.samples import Measured, Place, Sample
 from labctl.common.schema import Duration, Switch
 from labctl.steps import STEPS, Action, Block, Runner, Scope, Step
 from labctl.steps.acquisition import read, time_to_read
+from labctl.steps.basic.refinement import Refine
 from labctl.steps.condition import Condition, Test
 from labctl.steps.points import Points, Range
-from labctl.steps.refinement import Refine
 
 Visit = Callable[[Runner, int], bool]
 """Goes to a point by its number and does its work; true ends the pass there."""

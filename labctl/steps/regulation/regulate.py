@@ -18,11 +18,11 @@ from labctl.common.samples import Measured, Place, Sample
 from labctl.common.schema import Duration
 from labctl.steps import STEPS, Action, Block, Runner, Scope, Step
 from labctl.steps.acquisition import Acquisition, Reads, read, time_to_read
-from labctl.steps.approach import Approach, Miss, Probe
-from labctl.steps.curve import Goal, Through
+from labctl.steps.basic.sweep import go_to
 from labctl.steps.points import Points, Range, SetPoint
+from labctl.steps.regulation.approach import Approach, Miss, Probe
+from labctl.steps.regulation.curve import Goal, Through
 from labctl.steps.scope import Need
-from labctl.steps.sweep import go_to
 
 _MOST_TARGETS = 100_000
 _MOVES_FIRST, _MOVES_LATER, _READINGS_EACH = 70, 12, 2.5  # typical, for the estimate of time

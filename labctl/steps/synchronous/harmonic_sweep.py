@@ -11,8 +11,8 @@ from labctl.common.schema import Duration, Model, Whole
 from labctl.common.units import show
 from labctl.steps import STEPS, Action, Runner, Scope
 from labctl.steps.acquisition import Acquisition, Reads, read, time_to_read
-from labctl.steps.beats import Beating
 from labctl.steps.points import Range
+from labctl.steps.synchronous.beats import Beating
 
 Harmonic = Annotated[Whole, Field(ge=0, le=100_000)]
 

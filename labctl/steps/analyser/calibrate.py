@@ -11,10 +11,10 @@ from labctl.drivers.switches.base import switched_path
 from labctl.operations import Input
 from labctl.steps import STEPS, Action, Request, Runner, Scope, Step
 from labctl.steps.acquisition import reading_of
-from labctl.steps.device_off import device_off
-from labctl.steps.kits import Kit, Procedure
-from labctl.steps.repeat import repeated
-from labctl.steps.standards import Connection
+from labctl.steps.analyser.device_off import device_off
+from labctl.steps.analyser.kits import Kit, Procedure
+from labctl.steps.analyser.standards import Connection
+from labctl.steps.basic.repeat import repeated
 
 
 @STEPS.register("calibrate")

@@ -1,0 +1,1 @@
+"""The `regulate` step. Start with `regulate.py`; its search is in `approach.py`."""
