@@ -17,8 +17,9 @@ from labctl.common.lazy import skrf, xr
 from labctl.datasets import NETWORK_AXES, flags_of, s_parameters, select
 from labctl.db import Database
 from labctl.engine import runs
-from labctl.engine.liveness import as_it_stands
-from labctl.engine.session import Conditions, Outcome
+from labctl.engine.outcome import Outcome
+from labctl.engine.safety.liveness import as_it_stands
+from labctl.engine.session import Conditions
 from labctl.language.bench import Bench
 from labctl.language.plan import Plan
 from labctl.language.rehearsal import Forecast

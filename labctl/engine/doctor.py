@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from labctl.common.errors import LabctlError
 from labctl.drivers import DRIVERS, Instrument, InstrumentError, LinkError
 from labctl.drivers.transports import Framing, medium_of
-from labctl.engine.holds import InUse
 from labctl.engine.manual import abandoned, live_outputs, taken
+from labctl.engine.safety.holds import InUse
 from labctl.engine.station import Station
 
 _ENDINGS = {b"\n": "LF", b"\r": "CR", b"\r\n": "CR LF"}

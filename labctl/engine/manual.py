@@ -10,9 +10,9 @@ from labctl.common.errors import InputError, LabctlError, suggest
 from labctl.common.flags import describe_flags
 from labctl.drivers import Instrument, State
 from labctl.engine.control import Control, Stopped, WatchedClock
-from labctl.engine.holds import Holder, Process, holding, holds_on, live_warnings, mark_safe
 from labctl.engine.rack import Unsafe
-from labctl.engine.safety import make_safe
+from labctl.engine.safety.holds import Holder, Process, holding, holds_on, live_warnings, mark_safe
+from labctl.engine.safety.shutdown import make_safe
 from labctl.engine.station import Station
 from labctl.language.bench import Bench
 

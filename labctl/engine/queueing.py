@@ -13,12 +13,13 @@ from labctl.common.errors import LabctlError
 from labctl.common.units import show_duration
 from labctl.db import Database, QueueEntry
 from labctl.engine import runs
-from labctl.engine.awake import kept_awake
 from labctl.engine.control import OUT_OF_TIME
 from labctl.engine.events import Event, Observer, Observers
-from labctl.engine.holds import InUse
 from labctl.engine.notices import notifiers
-from labctl.engine.session import Conditions, Outcome
+from labctl.engine.outcome import Outcome
+from labctl.engine.safety.awake import kept_awake
+from labctl.engine.safety.holds import InUse
+from labctl.engine.session import Conditions
 from labctl.language.bench import Bench
 from labctl.language.files import Files
 from labctl.language.plan import Plan

@@ -9,7 +9,7 @@ from labctl.common.errors import LabctlError
 from labctl.drivers import Instrument, LinkError
 from labctl.engine.control import Control
 from labctl.engine.log import Log
-from labctl.engine.safety import make_safe
+from labctl.engine.safety.shutdown import make_safe
 from labctl.language.bench import Recovery
 from labctl.steps.settling import States
 

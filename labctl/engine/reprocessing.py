@@ -12,11 +12,11 @@ from labctl.common.schema import files_at_hand
 from labctl.db import Database, DatasetRecord, RunRecord
 from labctl.engine.events import Observer, Observers
 from labctl.engine.expectations import describe
-from labctl.engine.holds import InUse
-from labctl.engine.liveness import is_active
 from labctl.engine.log import Log
+from labctl.engine.outcome import Outcome, process_and_judge
 from labctl.engine.processing import Processor, pin_inputs, stored_files, was_made_by
-from labctl.engine.session import Outcome, process
+from labctl.engine.safety.holds import InUse
+from labctl.engine.safety.liveness import is_active
 from labctl.language.bench import Bench
 from labctl.language.files import Files, full_path
 from labctl.language.plan import Plan
@@ -50,7 +50,7 @@ def reprocess(
             before = {"status_before": record.status, "expectations_before": record.expectations}
             log.event("reprocessing", what, files=plan.files.texts, parameters=plan.parameters, **before)
             _tell_changes(record, plan, pinned, database, log)
-            process(_Again(plan.recipe, database, log, pinned, record, bool(recipe)).follow, log, outcome)
+            process_and_judge(_Again(plan.recipe, database, log, pinned, record, bool(recipe)).follow, log, outcome)
             if record.status in _FINISHED and outcome.status in _FINISHED and outcome.expectations:
                 writer.update(status=outcome.status, message=outcome.message, expectations=outcome.expectations)
             summary = ": ".join(filter(None, [outcome.status, outcome.message]))

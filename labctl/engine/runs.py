@@ -9,9 +9,10 @@ from labctl.common.errors import InputError, LabctlError
 from labctl.db import Database, RunRecord, RunWriter
 from labctl.engine import terminal
 from labctl.engine.checking import foresee
-from labctl.engine.holds import InUse, Process, state_folder
-from labctl.engine.liveness import is_active
-from labctl.engine.session import Conditions, Outcome, Session
+from labctl.engine.outcome import Outcome
+from labctl.engine.safety.holds import InUse, Process, state_folder
+from labctl.engine.safety.liveness import is_active
+from labctl.engine.session import Conditions, Session
 from labctl.engine.station import Station
 from labctl.language.bench import Bench
 from labctl.language.files import Files

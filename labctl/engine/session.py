@@ -5,68 +5,30 @@ The order at any exit is: hardware safe, then the database, then everything else
 
 import contextlib
 import time
-import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 from labctl.common.clock import Clock
-from labctl.common.errors import InputError, LabctlError
 from labctl.db import Database, RunWriter, StoreError
 from labctl.drivers.recording import Recorder, Replay
 from labctl.engine.asking import Asking, Operator
-from labctl.engine.awake import kept_awake
-from labctl.engine.control import Control, Stopped, WatchedClock
+from labctl.engine.control import Control, WatchedClock
 from labctl.engine.engine import Engine
 from labctl.engine.events import Event, Observer, Observers
-from labctl.engine.guardian import Guardian, Orders
-from labctl.engine.holds import Holder, Process, holding, holds_on, live_warnings, mark_safe
 from labctl.engine.log import Log
 from labctl.engine.notices import notifiers
+from labctl.engine.outcome import Outcome, process_and_judge
 from labctl.engine.processing import Processor, pinned_data
 from labctl.engine.rack import Rack, Unsafe
+from labctl.engine.safety.awake import kept_awake
+from labctl.engine.safety.guardian import Guardian, Orders
+from labctl.engine.safety.holds import Holder, Process, holding, holds_on, live_warnings, mark_safe
 from labctl.engine.station import Station, open_station
 from labctl.language.foresight import Analyser, Foresight
 from labctl.language.plan import Plan
-
-_EXIT_STATUS = {"done": 0, "failed": 1, "missed": 3, "stopped": 130}
-
-
-@dataclass
-class Outcome:
-    run: int
-    status: str = "done"
-    """done, missed (an expectation), failed or stopped."""
-    message: str = ""
-    warnings: list[str] = field(default_factory=list)
-    expectations: list[dict[str, Any]] = field(default_factory=list)
-    bad_input: bool = False
-    name: str = ""
-    simulated: bool = False
-    stop_reason: str = ""
-    """Why it was told to stop, even if that came too late to matter or a failure followed."""
-
-    @property
-    def exit_status(self) -> int:
-        return 2 if self.bad_input else _EXIT_STATUS[self.status]
-
-    def fail(self, error: BaseException, log: Log) -> None:
-        stopped = isinstance(error, Stopped | KeyboardInterrupt)
-        self.status = "stopped" if stopped else "failed"
-        self.bad_input = isinstance(error, InputError)
-        message = str(error) or "stopped by Ctrl-C"
-        if not stopped and not isinstance(error, LabctlError | OSError):
-            message = f"a fault in labctl or a plug-in: {error!r}"
-            log.event("fault", message, traceback="".join(traceback.format_exception(error)))
-        self.stop_reason = message if stopped else self.stop_reason
-        self.message = "; ".join(dict.fromkeys(filter(None, [self.message, message])))
-
-    def judge(self, verdicts: list[dict[str, Any]]) -> None:
-        self.expectations = verdicts
-        if missed := [verdict["name"] for verdict in verdicts if not verdict["passed"]]:
-            self.status, self.message = "missed", "; ".join(missed)
 
 
 @dataclass
@@ -126,7 +88,7 @@ class Session:
                 # A resume from here switches nothing on again, and needs only what the steps have stored.
                 with contextlib.suppress(StoreError):
                     writer.update(details=details | {"measured": self.processor.pinned})
-                process(self.processor.follow, self.log, outcome)
+                process_and_judge(self.processor.follow, self.log, outcome)
             self._conclude(outcome)
             return outcome
 
@@ -236,10 +198,3 @@ class Session:
             self._next_report = time.monotonic() + 1.0
             with contextlib.suppress(StoreError):
                 self.log.writer.update(progress=progress._asdict())
-
-
-def process(follow: Callable[[], list[dict[str, Any]]], log: Log, outcome: Outcome) -> None:
-    try:
-        outcome.judge(follow())
-    except (Exception, KeyboardInterrupt) as error:
-        outcome.fail(error, log)

@@ -7,7 +7,7 @@ from contextlib import closing
 import pytest
 
 from labctl.engine import doctor
-from labctl.engine.holds import Holder, Process, holding, holds_on
+from labctl.engine.safety.holds import Holder, Process, holding, holds_on
 from labctl.language.bench import Bench
 from labctl.sim_instruments.server import Server, receive
 

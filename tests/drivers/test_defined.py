@@ -8,7 +8,7 @@ from labctl.common.clock import VirtualClock
 from labctl.common.errors import InputError
 from labctl.drivers import InstrumentError, PowerCycled
 from labctl.engine import session
-from labctl.engine.rescue import rescue
+from labctl.engine.safety.rescue import rescue
 from labctl.language.bench import Bench
 
 SUPPLY = """\

@@ -3,8 +3,8 @@
 import pytest
 
 from labctl.drivers.sources.base import Source
-from labctl.engine.holds import live_benches
 from labctl.engine.rack import Rack
+from labctl.engine.safety.holds import live_benches
 
 BENCH = """\
 instruments:

@@ -6,7 +6,7 @@ import threading
 import pytest
 
 from labctl.common.clock import VirtualClock
-from labctl.engine.guardian import Guardian
+from labctl.engine.safety.guardian import Guardian
 from labctl.engine.session import Conditions
 from support.lab import LASER_BENCH
 

@@ -4,7 +4,7 @@ import pytest
 import pyvisa
 
 from labctl.drivers import DRIVERS, InstrumentError, LinkError
-from labctl.engine.holds import Hold
+from labctl.engine.safety.holds import Hold
 from labctl.language.bench import Bench
 from labctl.language.served import served_bench_text
 from support.wire import wired

@@ -8,7 +8,7 @@ import skrf
 
 from labctl.datasets import network
 from labctl.db import Database
-from labctl.engine.liveness import as_it_stands
+from labctl.engine.safety.liveness import as_it_stands
 from labctl.views.access import Access
 from labctl.views.web import create_app
 from support.postgres import postgres_database, postgres_server

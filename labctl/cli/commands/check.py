@@ -17,7 +17,7 @@ def check(sequence: str, bench: str | None, overrides: dict[str, str], sim: bool
     """Validate, count and time a sequence; touch nothing."""
     from labctl.common.units import show_duration
     from labctl.engine.checking import foresee
-    from labctl.engine.holds import live_warnings
+    from labctl.engine.safety.holds import live_warnings
 
     plan = base.load_plan(sequence, bench, overrides)
     warnings = list(plan.warnings)

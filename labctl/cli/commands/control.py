@@ -15,7 +15,7 @@ _PATIENCE = 10.0
 def _request(run: str | None, db: str, request: str) -> None:
     from labctl.db import Database
     from labctl.engine import queueing
-    from labctl.engine.liveness import is_active
+    from labctl.engine.safety.liveness import is_active
 
     with Database(db) as database:
         if queue_stops := request == "stop" and not run and queueing.stop(database):
@@ -76,8 +76,8 @@ def safe(bench: str | None, db: str) -> None:
 
     Without --bench: every bench that may be live, or else that of the last run.
     """
-    from labctl.engine.holds import live_benches
-    from labctl.engine.rescue import make_bench_safe
+    from labctl.engine.safety.holds import live_benches
+    from labctl.engine.safety.rescue import make_bench_safe
 
     problems: list[str] = []
     lines: list[str] = []

@@ -18,7 +18,7 @@ from labctl.common.writing import check_target, write_files
 def report(run: str, output: Path | None, overwrite: bool, db: str) -> None:
     """Write a run's results, verdicts, settings and provenance as one HTML file."""
     from labctl.db import Database
-    from labctl.engine.liveness import as_it_stands
+    from labctl.engine.safety.liveness import as_it_stands
     from labctl.views.report import report_html
 
     if output and (output.suffix.lower() not in (".html", ".htm") or output.is_dir()):

@@ -21,7 +21,7 @@ def reprocess(run: str, recipe: str | None, overrides: dict[str, str], db: str, 
     RECIPE is a sequence file whose process and expect name the run's datasets; without it, the run's own are used.
     A stored calibration is the newest of its name.
     """
-    from labctl.cli.console import print_verdicts, report
+    from labctl.cli.ending import print_verdicts, report
     from labctl.db import Database
     from labctl.engine import reprocessing
     from labctl.engine.console import Console

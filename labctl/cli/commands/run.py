@@ -31,7 +31,7 @@ def run(
     """Measure, process and judge a sequence."""
     plan = base.load_plan(sequence, bench, overrides)
 
-    from labctl.cli.console import report
+    from labctl.cli.ending import report
     from labctl.db import Database
     from labctl.engine.console import Console
     from labctl.engine.runs import start
@@ -52,11 +52,11 @@ def run(
 @trace_option
 def resume(run: str, bench: str | None, db: str, as_json: bool, junit: Path | None, trace: Path | None) -> None:
     """Continue a paused, stopped, failed or crashed run."""
-    from labctl.cli.console import report
+    from labctl.cli.ending import report
     from labctl.db import Database
     from labctl.engine import runs
     from labctl.engine.console import Console
-    from labctl.engine.liveness import is_active
+    from labctl.engine.safety.liveness import is_active
     from labctl.engine.session import Conditions
     from labctl.engine.tracing import recording
 

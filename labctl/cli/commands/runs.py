@@ -37,7 +37,7 @@ def runs(
 ) -> None:
     """List runs, newest first. WORDS search names, notes and tags."""
     from labctl.db import Database
-    from labctl.engine.liveness import as_it_stands
+    from labctl.engine.safety.liveness import as_it_stands
 
     if until and not (until.hour or until.minute):
         until += timedelta(days=1)

@@ -29,7 +29,7 @@ def serve(port: int, host: str, share: bool, token: str | None, db: str) -> None
     """Serve a read-only page with the runs, the queue and live plots, until Ctrl-C."""
     import xarray
 
-    from labctl.engine.liveness import as_it_stands
+    from labctl.engine.safety.liveness import as_it_stands
     from labctl.views import web
     from labctl.views.access import Access
 

@@ -115,7 +115,7 @@ def show(run: str, dataset: str | None, db: str, as_json: bool) -> None:
     """Show a run, or a dataset's contents and lineage."""
     from labctl.db import Database
     from labctl.db.lineage import lineage
-    from labctl.engine.liveness import as_it_stands
+    from labctl.engine.safety.liveness import as_it_stands
 
     with Database(db, read_only=True) as database:
         record = as_it_stands(database.run(run), database)

@@ -66,7 +66,7 @@ def init(folder: Path) -> None:
 )
 def demo(out: Path) -> None:
     """Run the three measurements on simulated instruments."""
-    from labctl.cli.console import print_verdicts, report
+    from labctl.cli.ending import print_verdicts, report
     from labctl.common.units import show_duration
     from labctl.db import Database
     from labctl.engine.runs import start

@@ -7,10 +7,10 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from labctl.common.errors import LabctlError
 from labctl.engine.control import Control
 from labctl.engine.events import Event
-from labctl.engine.guardian import Orders
-from labctl.engine.holds import Hold, Holder, InUse, Process, holding, holds_on, live_holders, mark_safe
 from labctl.engine.notices import notifiers
-from labctl.engine.safety import make_safe
+from labctl.engine.safety.guardian import Orders
+from labctl.engine.safety.holds import Hold, Holder, InUse, Process, holding, holds_on, live_holders, mark_safe
+from labctl.engine.safety.shutdown import make_safe
 from labctl.engine.station import open_station
 from labctl.language.bench import Bench
 from labctl.language.files import Files, full_path

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import TypeVar
 
 from labctl.db import Database, RunRecord, RunSummary
-from labctl.engine.holds import Process
+from labctl.engine.safety.holds import Process
 
 Summary = TypeVar("Summary", bound=RunSummary)
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from labctl.cli.base import echo, print_json, say, warn
 from labctl.common.errors import LabctlError
 from labctl.common.writing import write_files
-from labctl.engine.session import Outcome
+from labctl.engine.outcome import Outcome
 
 _INTERNAL = ("bad_input", "stop_reason")
 

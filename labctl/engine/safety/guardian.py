@@ -17,7 +17,7 @@ import time
 from typing import Any, NamedTuple
 
 from labctl.common.errors import LabctlError
-from labctl.engine.holds import Holder, Process, holds_on
+from labctl.engine.safety.holds import Holder, Process, holds_on
 
 _READY, _ALIVE, _DISMISSED = "ready", "alive", "dismissed"
 
@@ -103,7 +103,7 @@ def _load_rescue() -> None:
     time.sleep(1.0)  # after the run's own start-up
     import pyvisa  # noqa: F401
 
-    import labctl.engine.rescue  # noqa: F401
+    import labctl.engine.safety.rescue  # noqa: F401
 
 
 def _main() -> None:
@@ -119,7 +119,7 @@ def _main() -> None:
     cause, names = _watch(orders)
     if cause:
         orders.holder.process.kill()
-        from labctl.engine.rescue import rescue
+        from labctl.engine.safety.rescue import rescue
 
         rescue(orders, cause, names, holds)
     os._exit(0)  # its threads may be in the middle of an import or a read

@@ -1,0 +1,54 @@
+"""How a run, or its processing, ended."""
+
+import traceback
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from labctl.common.errors import InputError, LabctlError
+from labctl.engine.control import Stopped
+from labctl.engine.log import Log
+
+_EXIT_STATUS = {"done": 0, "failed": 1, "missed": 3, "stopped": 130}
+
+
+@dataclass
+class Outcome:
+    run: int
+    status: str = "done"
+    """done, missed (an expectation), failed or stopped."""
+    message: str = ""
+    warnings: list[str] = field(default_factory=list)
+    expectations: list[dict[str, Any]] = field(default_factory=list)
+    bad_input: bool = False
+    name: str = ""
+    simulated: bool = False
+    stop_reason: str = ""
+    """Why it was told to stop, even if that came too late to matter or a failure followed."""
+
+    @property
+    def exit_status(self) -> int:
+        return 2 if self.bad_input else _EXIT_STATUS[self.status]
+
+    def fail(self, error: BaseException, log: Log) -> None:
+        stopped = isinstance(error, Stopped | KeyboardInterrupt)
+        self.status = "stopped" if stopped else "failed"
+        self.bad_input = isinstance(error, InputError)
+        message = str(error) or "stopped by Ctrl-C"
+        if not stopped and not isinstance(error, LabctlError | OSError):
+            message = f"a fault in labctl or a plug-in: {error!r}"
+            log.event("fault", message, traceback="".join(traceback.format_exception(error)))
+        self.stop_reason = message if stopped else self.stop_reason
+        self.message = "; ".join(dict.fromkeys(filter(None, [self.message, message])))
+
+    def judge(self, verdicts: list[dict[str, Any]]) -> None:
+        self.expectations = verdicts
+        if missed := [verdict["name"] for verdict in verdicts if not verdict["passed"]]:
+            self.status, self.message = "missed", "; ".join(missed)
+
+
+def process_and_judge(follow: Callable[[], list[dict[str, Any]]], log: Log, outcome: Outcome) -> None:
+    try:
+        outcome.judge(follow())
+    except (Exception, KeyboardInterrupt) as error:
+        outcome.fail(error, log)
