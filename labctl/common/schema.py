@@ -1,9 +1,5 @@
 """Field types for everything that is written in YAML: steps, operations, bench entries and scenes."""
 
-import os
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -20,7 +16,7 @@ from pydantic_core import CoreSchema, core_schema
 
 from labctl.common import units
 from labctl.common.errors import InputError, suggest
-from labctl.common.text import read_text
+from labctl.common.paths import existing_file
 
 
 class UnknownKey(InputError):
@@ -63,67 +59,6 @@ class Unit:
 
     def __get_pydantic_json_schema__(self, schema: CoreSchema, handler: GetJsonSchemaHandler) -> dict[str, Any]:
         return {"type": "string" if self.unit else ["number", "string"], "unit": self.unit}
-
-
-class PathText(str):
-    """Text that remembers the folder against which it resolves, should it be a path."""
-
-    folder: Path
-
-    def __new__(cls, text: str, folder: Path = Path()) -> "PathText":
-        self = super().__new__(cls, text)
-        self.folder = folder
-        return self
-
-
-def resolve_path(given: object) -> Path:
-    """Relative to the file that names it, or else to the working directory."""
-    if not isinstance(given, str | Path) or not str(given):
-        raise InputError(f"expected a file name, not '{given}'")
-    folder = given.folder if isinstance(given, PathText) else Path()
-    return folder / os.path.expanduser(str(given).replace("\\", "/"))  # noqa: PTH111  Path's fails on ~draft.csv
-
-
-_at_hand: ContextVar[frozenset[str]] = ContextVar("files at hand", default=frozenset())
-
-
-@contextmanager
-def files_at_hand(paths: Iterable[str]) -> Iterator[None]:
-    """Meanwhile these absolute paths count as existing files, since a run holds their data."""
-    token = _at_hand.set(_at_hand.get().union(paths))
-    try:
-        yield
-    finally:
-        _at_hand.reset(token)
-
-
-_texts: ContextVar[dict[str, str]] = ContextVar("kept texts")
-
-
-@contextmanager
-def keeping_texts(texts: dict[str, str]) -> Iterator[None]:
-    """Meanwhile `kept_text` answers from these texts, by absolute path, and adds to them what it reads."""
-    token = _texts.set(texts)
-    try:
-        with files_at_hand(texts):
-            yield
-    finally:
-        _texts.reset(token)
-
-
-def kept_text(path: Path, limit: int) -> str:
-    """A file that belongs to a recipe, such as a netlist, and so is stored with the run."""
-    texts, name = _texts.get({}), os.path.abspath(path)  # noqa: PTH100  links are not followed
-    if name not in texts:
-        texts[name] = read_text(path, limit)
-    return texts[name]
-
-
-def existing_file(given: object) -> Path:
-    path = resolve_path(given)
-    if not path.is_file() and os.path.abspath(path) not in _at_hand.get():  # noqa: PTH100  links are not followed
-        raise InputError(f"'{path}' is a folder, not a file" if path.is_dir() else f"file not found: {path}")
-    return path
 
 
 def parse_switch(given: object) -> bool:

@@ -10,11 +10,10 @@ from pydantic import ValidationError
 
 from labctl.common.errors import InputError, LabctlError
 from labctl.common.lazy import xr
-from labctl.common.schema import PathText, existing_file, files_at_hand, resolve_path
+from labctl.common.paths import PathText, existing_file, files_at_hand, full_path, resolve_path
 from labctl.db import Database, DatasetRecord
 from labctl.engine.expectations import judge
 from labctl.engine.log import Log
-from labctl.language.files import full_path
 from labctl.language.recipe import Derivation, Expectation, Recipe
 from labctl.operations import OPERATIONS, Context, Input
 from labctl.operations.base import RunContext

@@ -8,7 +8,7 @@ from typing import Any
 
 from labctl.common.clock import RealClock
 from labctl.common.errors import InputError, LabctlError
-from labctl.common.schema import files_at_hand
+from labctl.common.paths import files_at_hand, full_path
 from labctl.db import Database, DatasetRecord, RunRecord
 from labctl.engine.events import Observer, Observers
 from labctl.engine.expectations import describe
@@ -18,7 +18,7 @@ from labctl.engine.processing import Processor, pin_inputs, stored_files, was_ma
 from labctl.engine.safety.holds import InUse
 from labctl.engine.safety.liveness import is_active
 from labctl.language.bench import Bench
-from labctl.language.files import Files, full_path
+from labctl.language.files import Files
 from labctl.language.plan import Plan
 from labctl.language.recipe import Derivation, Expectation, Recipe
 

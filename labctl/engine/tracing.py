@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from labctl.common.errors import InputError, LabctlError, Where
+from labctl.common.paths import full_path
 from labctl.common.version import VERSION
 from labctl.drivers.recording import Recorder, Replay
 from labctl.language.bench import Bench
-from labctl.language.files import Files, full_path
+from labctl.language.files import Files
 from labctl.language.plan import Plan
 
 

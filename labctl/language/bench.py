@@ -14,9 +14,10 @@ from labctl.common import units
 from labctl.common.clock import Clock
 from labctl.common.errors import InputError, suggest
 from labctl.common.located import Map, at, validate
-from labctl.common.schema import Count, Duration, Model, UnknownKey, Whole, resolve_path
+from labctl.common.paths import full_path, resolve_path
+from labctl.common.schema import Count, Duration, Model, UnknownKey, Whole
 from labctl.drivers import DRIVERS, Instrument, Setting
-from labctl.language.files import Files, full_path
+from labctl.language.files import Files
 from labctl.language.guards import Guard
 from labctl.steps.points import SetPoint
 

@@ -1,26 +1,13 @@
 """The YAML files behind a plan. A run stores them, and a resumed run reads the stored ones."""
 
-import os
 from collections.abc import Mapping
 from pathlib import Path
 
 from labctl.common.errors import InputError, Where
 from labctl.common.located import Map
+from labctl.common.paths import full_path, short_path
 from labctl.common.text import read_text
 from labctl.language.yaml_text import LARGEST_YAML, parse_yaml
-
-
-def full_path(path: str | Path) -> str:
-    return os.path.abspath(path)  # noqa: PTH100  resolve() would follow links, and move a file's neighbours
-
-
-def short_path(path: str | Path) -> str:
-    """Relative to the working directory where it lies below that."""
-    full = Path(full_path(path))
-    try:
-        return str(full.relative_to(Path.cwd()))
-    except (ValueError, OSError):  # it may have been deleted under a guardian
-        return str(full)
 
 
 class Files:

@@ -7,7 +7,7 @@ from typing import Any
 
 from labctl.common.errors import InputError, Where, suggest
 from labctl.common.located import Map, Seq, at
-from labctl.common.schema import PathText
+from labctl.common.paths import PathText
 from labctl.language.growth import Growth
 from labctl.language.yaml_text import parse_yaml
 

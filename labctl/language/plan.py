@@ -9,9 +9,10 @@ from pydantic import Field
 
 from labctl.common.errors import InputError
 from labctl.common.located import Map, validate, where_of
-from labctl.common.schema import Model, keeping_texts
+from labctl.common.paths import full_path, keeping_texts, short_path
+from labctl.common.schema import Model
 from labctl.language.bench import Bench, Recovery
-from labctl.language.files import Files, full_path, short_path
+from labctl.language.files import Files
 from labctl.language.growth import Growth
 from labctl.language.guards import Guard, Watch, compile_guards
 from labctl.language.parameters import fill, parse_overrides, resolve_parameters

@@ -8,7 +8,7 @@ import yaml
 
 from labctl.common.errors import InputError, Where
 from labctl.common.located import Map, Seq
-from labctl.common.schema import PathText
+from labctl.common.paths import PathText
 from labctl.language.growth import DEEPEST, Growth
 
 LARGEST_YAML = 10_000_000  # bytes

@@ -15,7 +15,8 @@ from pydantic import BeforeValidator, Field, ValidationInfo, field_validator
 from labctl.common import units
 from labctl.common.errors import InputError, Where
 from labctl.common.lazy import xr
-from labctl.common.schema import Count, Length, Model, Whole, existing_file, resolve_path
+from labctl.common.paths import existing_file, resolve_path
+from labctl.common.schema import Count, Length, Model, Whole
 from labctl.common.text import read_bytes
 from labctl.common.units import SPEED_OF_LIGHT
 from labctl.datasets import FLAGS, flags_of, unit_of

@@ -11,7 +11,8 @@ from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 from labctl.common import units
 from labctl.common.clock import Clock
 from labctl.common.errors import InputError, suggest
-from labctl.common.schema import Count, Decibels, Duration, File, Impedance, Model, Number, existing_file
+from labctl.common.paths import existing_file
+from labctl.common.schema import Count, Decibels, Duration, File, Impedance, Model, Number
 from labctl.sim_instruments.scenes.base import Z0, Phasors, Reals, Scene, SimulationSpec
 from labctl.sim_instruments.scenes.networks import Table, behind, line, read_table, two_port
 from labctl.sim_instruments.scenes.standards import Line, Standard, standard

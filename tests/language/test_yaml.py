@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from labctl.common.errors import InputError
-from labctl.common.schema import resolve_path
+from labctl.common.paths import resolve_path
 from labctl.language.bench import Bench
 from labctl.language.parameters import fill, parse_overrides
 from labctl.language.plan import Plan

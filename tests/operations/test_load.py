@@ -6,7 +6,7 @@ import pytest
 from pydantic import ValidationError
 
 from labctl.common.errors import InputError
-from labctl.common.schema import PathText
+from labctl.common.paths import PathText
 from labctl.operations.load import Load
 from support import SHARED, needs_shared, operate
 

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Collection, Iterable, Sequence
 
 from labctl.common.errors import LabctlError
+from labctl.common.paths import full_path
 from labctl.engine.control import Control
 from labctl.engine.events import Event
 from labctl.engine.notices import notifiers
@@ -13,7 +14,7 @@ from labctl.engine.safety.holds import Hold, Holder, InUse, Process, holding, ho
 from labctl.engine.safety.shutdown import make_safe
 from labctl.engine.station import open_station
 from labctl.language.bench import Bench
-from labctl.language.files import Files, full_path
+from labctl.language.files import Files
 
 _GUARDIAN_PAUSES = (0.0, 1.0, 3.0, 10.0)  # an instrument that was restarting may be back by then
 _TIME_TO_STOP = 10.0  # after which a run is ended, and its guardian takes over the ramp

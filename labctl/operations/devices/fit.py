@@ -15,7 +15,8 @@ from labctl.common import units
 from labctl.common.errors import InputError, Where, suggest
 from labctl.common.flags import Flag
 from labctl.common.lazy import xr
-from labctl.common.schema import File, Number, kept_text
+from labctl.common.paths import kept_text
+from labctl.common.schema import File, Number
 from labctl.datasets import FLAGS, UNCERTAINTY, select, unit_of
 from labctl.formats.netlist import LARGEST_NETLIST, Netlist, Parameter, check_values, parse_netlist, spice_text
 from labctl.operations.base import OPERATIONS, Context, Input, Operation

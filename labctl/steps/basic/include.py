@@ -4,7 +4,7 @@ from typing import Any
 
 from pydantic import Field
 
-from labctl.common.schema import resolve_path
+from labctl.common.paths import resolve_path
 from labctl.steps import STEPS, Action, Scope, Step
 
 
