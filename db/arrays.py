@@ -9,13 +9,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from labctl.common.arrays import Array
 from labctl.common.lazy import xr
 from labctl.db.errors import StoreError
 from labctl.db.schema import to_json
-
-Array = NDArray[Any]
 
 
 def checksum(header: str, data: bytes | bytearray) -> int:

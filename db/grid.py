@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from labctl.common.arrays import Array
 from labctl.common.flags import Flag
 from labctl.common.lazy import xr
-from labctl.db.arrays import Array
 from labctl.db.errors import StoreError
 from labctl.db.points import TEXT, Field
 from labctl.db.selection import ABSENT, Block

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import sqlalchemy as sa
 
-from labctl.db.arrays import Array
+from labctl.common.arrays import Array
 from labctl.db.journal import Journal
 from labctl.db.points import TEXT, Field, Layout
 from labctl.db.schema import layouts, points

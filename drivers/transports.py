@@ -14,6 +14,10 @@ _SIMULATED = re.compile(r"(::|//)(127(\.\d+){3}|localhost)[:,]|/dev/(pts/|ttys)\
 _SILENCE = 0.1  # seconds without a byte, after which a drain ends
 
 
+RTS_CTS = 2
+"""VISA's code for flow control by those lines."""
+
+
 @dataclass(frozen=True)
 class Framing:
     """How a model ends its messages on one transport."""

@@ -1,4 +1,4 @@
-"""The conventions that every dataset follows, and the helpers that rely on them.
+"""The conventions that every dataset follows, and the functions that rely on them.
 
 A dataset is an `xarray.Dataset` in base units, with `attrs["units"]` on each variable and coordinate.
 
@@ -22,12 +22,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from labctl.common import units
+from labctl.common.arrays import Array
 from labctl.common.errors import InputError, suggest
 from labctl.common.lazy import xr
 
 FLAGS = "flags"
 UNCERTAINTY = "_uncertainty"
-NETWORK_AXES = ("frequency", "port_out", "port_in")
+PORT_AXES = ("port_out", "port_in")
+NETWORK_AXES = ("frequency", *PORT_AXES)
 
 
 def full_name(wanted: str, names: Iterable[Any], what: str = "variable") -> str:
@@ -113,7 +115,7 @@ def add_flags(dataset: xr.Dataset, flags: xr.DataArray) -> xr.Dataset:
     return dataset.assign({FLAGS: flags_of(dataset).variable | flags.variable.astype(np.uint16)})
 
 
-def _matching(axis: xr.DataArray, wanted: object) -> np.ndarray[Any, Any]:
+def _matching(axis: xr.DataArray, wanted: object) -> Array:
     values, unit = axis.values, unit_of(axis)
     if values.dtype.kind not in "iuf":
         labels = wanted if isinstance(wanted, list | tuple) else [wanted]

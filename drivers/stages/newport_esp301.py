@@ -12,9 +12,8 @@ from labctl.drivers.errors import InstrumentError, UnknownCommand
 from labctl.drivers.instrument import DRIVERS
 from labctl.drivers.settings import Command, Value
 from labctl.drivers.stages.base import Stage, StageOptions
-from labctl.drivers.transports import Framing
+from labctl.drivers.transports import RTS_CTS, Framing
 
-_RTS_CTS = 2
 _MILLIMETRES = 2
 _IN_MILLIMETRES = {2: 1.0, 3: 1e-3, 4: 25.4, 5: 25.4e-3, 6: 25.4e-6}  # by the code of the axis's unit
 _ERROR_ENTRY = r"(\d+)\s*,\s*-?\d+\s*,\s*(.+)"  # code, ticks since power-on, text
@@ -36,7 +35,7 @@ class NewportEsp301(Stage):
     identity_query = "VE?"
     identity_pattern = r"^ESP30[01]\b"
     framings: ClassVar[Mapping[str, Framing]] = {
-        "serial": Framing(b"\r", serial={"baud_rate": 19200, "flow_control": _RTS_CTS}),
+        "serial": Framing(b"\r", serial={"baud_rate": 19200, "flow_control": RTS_CTS}),
         **dict.fromkeys(("socket", "gpib", "other"), Framing(b"\r")),
     }
     commands: ClassVar[Mapping[str, Command]] = {

@@ -13,9 +13,8 @@ from labctl.drivers.instrument import DRIVERS
 from labctl.drivers.settings import Command
 from labctl.drivers.stages.base import StageOptions
 from labctl.drivers.stages.referenced import Condition, Referenced, named_bits
-from labctl.drivers.transports import Framing
+from labctl.drivers.transports import RTS_CTS, Framing
 
-_RTS_CTS = 2
 _HOST, _RACK, _BEFORE_FIRST_BAY, _LONG = 0x01, 0x11, 0x20, 0x80
 _BEGIN, _INFO, _NO_UPDATES, _KEEP_ALIVE, _FAULT, _FAULT_WITH_TEXT = 0x0018, 0x0005, 0x0012, 0x0492, 0x0080, 0x0081
 _ENABLE, _HOME, _MOVE, _STOP = 0x0210, 0x0443, 0x0453, 0x0465
@@ -55,7 +54,7 @@ class ThorlabsOdl220(Referenced):
     identity_query = ""  # it has none in text
     identity_pattern = r"^Thorlabs BBD"
     framings: ClassVar[Mapping[str, Framing]] = {
-        "serial": Framing(serial={"baud_rate": 115200, "flow_control": _RTS_CTS})
+        "serial": Framing(serial={"baud_rate": 115200, "flow_control": RTS_CTS})
     }
     commands: ClassVar[Mapping[str, Command]] = {  # only their scales and bounds: the frames are below
         "position": Command("", scale=20000e3, bounds=(0.0, 0.22)),

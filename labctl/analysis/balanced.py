@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import scipy
 
-from labctl.analysis.networks import Array, block, inverse, product, wave_scale
+from labctl.analysis.networks import block, inverse, product, wave_scale
+from labctl.common.arrays import Array
 
 _WINDOW = 33
 

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 import scipy
 
-from labctl.analysis.networks import Array, block, inverse, matrix, pieces, product, renormalize, s_to_y, wave_scale
+from labctl.analysis.networks import block, inverse, matrix, pieces, product, renormalize, s_to_y, wave_scale
+from labctl.common.arrays import Array
 from labctl.common.lazy import skrf
 
 _BRIDGED = 0.03  # of a sweep

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from labctl.analysis.networks import Array
+from labctl.common.arrays import Array
 
 ROUNDING = 1e-9  # files and instruments round the same frequency differently
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from labctl.analysis.networks import Array
+from labctl.common.arrays import Array
 
 
 @np.errstate(all="ignore")

@@ -10,9 +10,9 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-Array = NDArray[Any]
+from labctl.common.arrays import Array
 
 _SMALL = 3  # up to this size, arithmetic on whole stacks beats a LAPACK call for each matrix
 _PIECE = 4096

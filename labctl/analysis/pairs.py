@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from labctl.analysis.networks import Array, inverse, matrix, product
+from labctl.analysis.networks import inverse, matrix, product
+from labctl.common.arrays import Array
 
 Pairs = Sequence[tuple[int, int]]
 

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from labctl.common.errors import InputError, LabctlError
+from labctl.common.units import SPEED_OF_LIGHT
 from labctl.conformance.suite import NAME, NotApplicable, Suite, raises, require, require_close
 from labctl.drivers import DRIVERS, InstrumentError, LinkError, State
 from labctl.drivers.defined import Defined
@@ -101,7 +102,7 @@ class StageSuite(Suite):
     keys: ClassVar = {"zero": 0.01, "passes": 2}
     working: ClassVar = {"speed": 0.01, "position": 0.002}
     step: ClassVar = {"position": 0.022}
-    variations = ({"position": 0.0123456}, {"delay": 2 * 0.0123456 / 299792458}, {"speed": 0.0123456})
+    variations = ({"position": 0.0123456}, {"delay": 2 * 0.0123456 / SPEED_OF_LIGHT}, {"speed": 0.0123456})
 
     def _really_at(self) -> Any:
         return self.rig.table.report()["positions"][NAME]

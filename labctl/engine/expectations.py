@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from labctl.common import units
+from labctl.common.arrays import Array
 from labctl.common.errors import InputError
 from labctl.common.flags import Flag, describe_flags
 from labctl.common.lazy import xr
@@ -51,7 +52,7 @@ def _position(array: xr.DataArray, index: int) -> str:
     return f" at {', '.join(places)}" if places else ""
 
 
-def _faulty(array: xr.DataArray, indices: np.ndarray[Any, Any], fault: str) -> str:
+def _faulty(array: xr.DataArray, indices: Array, fault: str) -> str:
     position = _position(array, indices[0])
     if array.size == 1:
         return f"it is {fault}{position}"

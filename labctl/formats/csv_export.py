@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from labctl.common.arrays import Array
 from labctl.common.flags import Flag, describe_flags
 from labctl.common.lazy import xr
 from labctl.common.text import one_line
@@ -28,7 +28,7 @@ def _text_cell(value: object) -> str:
     return '"' + text.replace('"', '""') + '"' if needs_quotes else text
 
 
-def _cells(values: NDArray[Any], *, flags: bool) -> list[str]:
+def _cells(values: Array, *, flags: bool) -> list[str]:
     if flags or values.dtype.kind not in "fiub":
         spell = describe_flags if flags else _text_cell
         words = {value: spell(value) for value in set(values.tolist())}

@@ -6,12 +6,12 @@ from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from labctl.common import units
+from labctl.common.arrays import Array
 from labctl.common.errors import InputError, Where
 from labctl.common.text import read_text
 
@@ -92,7 +92,7 @@ class Table:
             plain.append(cell.replace(",", ".") if is_number(cell) else cell)
         return plain
 
-    def numbers(self, column: int) -> NDArray[Any]:
+    def numbers(self, column: int) -> Array:
         cells = self.columns[column]
         if self._mark == "," or re.search("[,' ]", "".join(cells)):
             cells = self._without_marks(cells)

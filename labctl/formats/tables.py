@@ -9,13 +9,13 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from labctl.common import units
+from labctl.common.arrays import Array
 from labctl.common.errors import InputError, suggest
 from labctl.common.flags import Flag, parse_flags
 from labctl.common.lazy import xr
-from labctl.datasets import FLAGS, NETWORK_AXES
+from labctl.datasets import FLAGS, PORT_AXES
 from labctl.formats.delimited import Table, is_number, is_unit
 
 SIMULATED = "simulated"
@@ -23,9 +23,8 @@ PORT_MAP = "port_map"
 INDEX = ".index"  # the column that tells apart the repeated values of an axis
 FORMULA_START = ("=", "+", "-", "@", "'")  # exports put an apostrophe before these, for spreadsheets
 
-_PORTS = NETWORK_AXES[1:]
 _AXES = ("delay", "position", "frequency")
-_KNOWN = (*_AXES, *_PORTS, "z0", "x", "y", "current", "voltage", "power", FLAGS, SIMULATED)  # read in any case
+_KNOWN = (*_AXES, *PORT_AXES, "z0", "x", "y", "current", "voltage", "power", FLAGS, SIMULATED)  # read in any case
 _SHOUTED = re.compile(r"M[AVWS]")  # on a bench, more likely milli in capitals than mega
 _MOST_CELLS = 50_000_000
 
@@ -38,7 +37,7 @@ class Pick(NamedTuple):
 
 
 class _Column(NamedTuple):
-    values: NDArray[Any]
+    values: Array
     unit: str = ""
 
 
@@ -50,7 +49,7 @@ def conversion(unit: str) -> tuple[float, str]:
         return 1.0, unit
 
 
-def in_base_unit(values: NDArray[Any], unit: str) -> tuple[NDArray[Any], str]:
+def in_base_unit(values: Array, unit: str) -> tuple[Array, str]:
     factor, base = conversion(unit)
     if factor == 1:
         return values, base
@@ -70,7 +69,7 @@ def join_complex(arrays: Mapping[str, Any]) -> dict[str, Any]:
     return joined
 
 
-def on_axes(variable: xr.Variable, sizes: Mapping[Any, int]) -> NDArray[Any]:
+def on_axes(variable: xr.Variable, sizes: Mapping[Any, int]) -> Array:
     """A view of the values, repeated along the axes that they lack."""
     return np.asarray(variable.set_dims(sizes).values)  # type: ignore[no-untyped-call]
 
@@ -125,7 +124,7 @@ def _convert(table: Table, column: int, name: str, unit: str) -> _Column:
                 raise table.error(error.cause, cells.index(words)) from None
         return _Column(np.array([bits[words] for words in cells], np.uint16))
     some = cells[:: len(cells) // 100 + 1]
-    if name in (*_PORTS, "pair", PORT_MAP) or (not unit and 2 * sum(map(is_number, some)) < len(some)):
+    if name in (*PORT_AXES, "pair", PORT_MAP) or (not unit and 2 * sum(map(is_number, some)) < len(some)):
         return _Column(np.array([_as_typed(cell) for cell in cells]))
     return _Column(*in_base_unit(table.numbers(column), unit))
 
@@ -168,13 +167,13 @@ def _same(in_header: str, given: str) -> bool:
         return False
 
 
-def _places(values: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+def _places(values: Array) -> tuple[Array, Array]:
     """The row in which each distinct value first appears, in that order, and each row's place among them."""
     _, first, inverse = np.unique(values, return_index=True, return_inverse=True)
     return np.sort(first), np.argsort(np.argsort(first))[inverse]
 
 
-def _grid(columns: dict[str, _Column], rows: int) -> dict[str, tuple[NDArray[Any], NDArray[Any]]]:
+def _grid(columns: dict[str, _Column], rows: int) -> dict[str, tuple[Array, Array]]:
     """The axes of a long table: the fewest leading columns that tell the rows apart. Else the first column."""
     indices = {name: columns.pop(name + INDEX) for name in list(columns) if name + INDEX in columns}
     names = [name for name in columns if name != FLAGS]
@@ -186,7 +185,7 @@ def _grid(columns: dict[str, _Column], rows: int) -> dict[str, tuple[NDArray[Any
         if (size := size * len(first)) > _MOST_CELLS:
             break
         cell = cell * len(first) + places
-        if following not in _PORTS and len(np.unique(cell)) == rows:
+        if following not in PORT_AXES and len(np.unique(cell)) == rows:
             # A scan that revisits its axis is no grid: its readings never recur, so most cells would be empty.
             cut_short = cell.max() == rows - 1 and len(first) < rows - 1
             if size == rows or cut_short or (FLAGS in columns and len(first) < rows):
@@ -196,7 +195,7 @@ def _grid(columns: dict[str, _Column], rows: int) -> dict[str, tuple[NDArray[Any
     return {names[0] if axes else "row": (every, every)}
 
 
-def _on_grid(values: NDArray[Any], places: list[NDArray[Any]], shape: list[int], empty: object) -> NDArray[Any]:
+def _on_grid(values: Array, places: list[Array], shape: list[int], empty: object) -> Array:
     grid = np.full(shape, empty, values.dtype)
     grid[tuple(places)] = values
     return grid
@@ -225,7 +224,7 @@ def _without_repeats(dataset: xr.Dataset) -> xr.Dataset:
         for axis in reversed(list(dataset[name].dims)[1:]):
             is_network = name.rpartition(".")[2] in ("s", "raw")
             varying = any(axis in other.dims and not constant(other, axis) for other in dataset.data_vars.values())
-            if is_network or not constant(dataset[name], axis) or not (varying or axis in _PORTS):
+            if is_network or not constant(dataset[name], axis) or not (varying or axis in PORT_AXES):
                 break
             dataset[name] = dataset[name].isel({axis: 0}, drop=True).variable
     return dataset

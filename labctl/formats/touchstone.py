@@ -13,9 +13,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from labctl.common import units
+from labctl.common.arrays import Array
 from labctl.common.errors import InputError, Where, suggest
 from labctl.common.flags import parse_flags
 from labctl.common.lazy import skrf, xr
@@ -167,7 +167,7 @@ def _rows(file: _File, width: int) -> list[tuple[int, list[float]]]:
     return rows
 
 
-def _table(file: _File, rows: list[tuple[int, list[float]]], width: int, what: str) -> NDArray[Any]:
+def _table(file: _File, rows: list[tuple[int, list[float]]], width: int, what: str) -> Array:
     previous = -math.inf
     for number, values in rows:
         if len(values) != width:
@@ -182,7 +182,7 @@ def _table(file: _File, rows: list[tuple[int, list[float]]], width: int, what: s
     return np.array([values for _, values in rows]).reshape(-1, width)
 
 
-def _tables(file: _File, ports: int, width: int) -> tuple[list[int], NDArray[Any], NDArray[Any]]:
+def _tables(file: _File, ports: int, width: int) -> tuple[list[int], Array, Array]:
     """The line on which each row begins, the network's rows and the noise rows."""
     rows, noise = _rows(file, width), [(line.number, file.numbers(line)) for line in file.noise]
     if ports == 2 and not noise and width != len(_NOISE):
@@ -201,7 +201,7 @@ def _tables(file: _File, ports: int, width: int) -> tuple[list[int], NDArray[Any
     return [number for number, _ in rows], *tables
 
 
-def _matrices(file: _File, table: NDArray[Any], ports: int, form: str, shape: str) -> NDArray[Any]:
+def _matrices(file: _File, table: Array, ports: int, form: str, shape: str) -> Array:
     first, second = table[:, 1::2], table[:, 2::2]
     with np.errstate(all="ignore"):
         size = 10 ** (first / 20) if form == "db" else first
@@ -233,7 +233,7 @@ def _solver_references(file: _File, ports: int) -> list[complex]:
     return found
 
 
-def _references(file: _File, ports: int, given: list[complex]) -> NDArray[Any]:
+def _references(file: _File, ports: int, given: list[complex]) -> Array:
     line = file.keywords.get("reference")
     z0 = np.array(_solver_references(file, ports) or (file.numbers(line) if line else given), complex)
     if len(z0) not in (ports, ports if line else 1) or not (np.isfinite(z0) & (z0.real > 0)).all():
@@ -242,7 +242,7 @@ def _references(file: _File, ports: int, given: list[complex]) -> NDArray[Any]:
     return np.broadcast_to(z0 if z0.imag.any() else z0.real, ports)
 
 
-def _modes(file: _File, line: _Line, z0: NDArray[Any]) -> tuple[list[str], NDArray[Any], list[str]]:
+def _modes(file: _File, line: _Line, z0: Array) -> tuple[list[str], Array, list[str]]:
     """Port labels, reference impedances and port map from a mixed-mode order, which the ports keep."""
     order = re.sub(r"\s*,\s*", ",", " ".join(line.words)).upper().split()
     valid = all(re.fullmatch(r"S\d{1,4}|[DC]\d{1,4},\d{1,4}", entry) for entry in order)

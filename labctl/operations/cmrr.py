@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from labctl.analysis.balanced import lost_in_noise, noise_only, voltage_gains
-from labctl.analysis.networks import Array
+from labctl.common.arrays import Array
 from labctl.common.errors import InputError
 from labctl.common.flags import Flag
 from labctl.common.lazy import xr

@@ -10,7 +10,8 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from labctl.analysis import pairs as maths
-from labctl.analysis.networks import Array, renormalize
+from labctl.analysis.networks import renormalize
+from labctl.common.arrays import Array
 from labctl.common.errors import InputError
 from labctl.common.flags import Flag
 from labctl.common.lazy import xr

@@ -6,14 +6,15 @@ from abc import abstractmethod
 from typing import Annotated, Self
 
 import numpy as np
-import scipy
 from pydantic import Field, model_validator
 
 from labctl.analysis import fixtures
-from labctl.analysis.networks import Array, block, inverse, renormalize
+from labctl.analysis.networks import block, inverse, renormalize
+from labctl.common.arrays import Array
 from labctl.common.errors import InputError
 from labctl.common.lazy import xr
 from labctl.common.schema import Count, Decibels, Frequency, Impedance, Length, Model, Number, Switch, Time
+from labctl.common.units import SPEED_OF_LIGHT
 from labctl.datasets import network, s_parameters
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
 from labctl.operations.grids import onto, side_by_side
@@ -92,7 +93,7 @@ class Fixture(Model):
         """Networks in the grid and impedances of `s`, each with the ports that it lies on."""
         ports, z0, frequency = port_indices(s, self.ports), s["z0"].values, s["frequency"].values
         if self.network is None:
-            delay = self.delay or (self.length or 0) * np.sqrt(self.permittivity) / scipy.constants.c
+            delay = self.delay or (self.length or 0) * np.sqrt(self.permittivity) / SPEED_OF_LIGHT
             passed = 10 ** (-self.loss / 20 * np.sqrt(frequency / self.loss_at)) * np.exp(
                 -2j * np.pi * frequency * delay
             )

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from labctl.analysis.interpolation import ROUNDING, between, interpolate, nearest, too_coarse
-from labctl.analysis.networks import Array
 from labctl.common import units
+from labctl.common.arrays import Array
 from labctl.common.errors import InputError
 from labctl.common.lazy import xr
 from labctl.datasets import NETWORK_AXES

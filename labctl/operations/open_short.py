@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from labctl.analysis.fixtures import open_short
-from labctl.analysis.networks import Array, renormalize
+from labctl.analysis.networks import renormalize
+from labctl.common.arrays import Array
 from labctl.common.errors import InputError
 from labctl.common.lazy import xr
 from labctl.datasets import s_parameters

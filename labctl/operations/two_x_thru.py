@@ -8,7 +8,8 @@ import numpy as np
 from pydantic import model_validator
 
 from labctl.analysis import fixtures
-from labctl.analysis.networks import Array, cascade, renormalize
+from labctl.analysis.networks import cascade, renormalize
+from labctl.common.arrays import Array
 from labctl.common.errors import InputError
 from labctl.common.lazy import xr
 from labctl.common.units import show

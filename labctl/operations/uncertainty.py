@@ -16,7 +16,7 @@ from functools import cache
 import numpy as np
 import scipy
 
-from labctl.analysis.networks import Array
+from labctl.common.arrays import Array
 from labctl.common.lazy import xr
 from labctl.datasets import FLAGS, UNCERTAINTY, unit_of
 

@@ -1,4 +1,4 @@
-"""Helpers that tests of several layers share."""
+"""What tests of several layers share."""
 
 from pathlib import Path
 

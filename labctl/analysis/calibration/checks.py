@@ -12,7 +12,7 @@ from labctl.analysis.calibration.phase import degrees_at_dc, inverts_at_dc
 from labctl.analysis.calibration.solvers import separation, solve_sol
 from labctl.analysis.calibration.terms import Terms, closure, correct_reflections, transmissions
 from labctl.analysis.interpolation import between, too_coarse
-from labctl.analysis.networks import Array
+from labctl.common.arrays import Array
 
 Failures = dict[str, Array]
 

@@ -6,7 +6,7 @@ import scipy
 from labctl.analysis.calibration.checks import GAIN_MARGIN, Failures
 from labctl.analysis.calibration.lines import LEAST_MARGIN, Kit, Solution, permittivity_of
 from labctl.analysis.calibration.terms import reflections, transmissions
-from labctl.analysis.networks import Array
+from labctl.common.arrays import Array
 from labctl.common.units import SPEED_OF_LIGHT, show
 
 _AMPLE_MARGIN = float(np.sin(np.radians(50)))

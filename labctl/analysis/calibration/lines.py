@@ -19,7 +19,8 @@ from labctl.analysis.calibration.terms import (
     transmissions,
     twelve_terms,
 )
-from labctl.analysis.networks import Array, cascade, inverse, matrix, product, renormalize, s_to_t
+from labctl.analysis.networks import cascade, inverse, matrix, product, renormalize, s_to_t
+from labctl.common.arrays import Array
 from labctl.common.lazy import skrf
 from labctl.common.units import SPEED_OF_LIGHT
 

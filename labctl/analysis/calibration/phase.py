@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from labctl.analysis.networks import Array
+from labctl.common.arrays import Array
 
 
 def _wrapped(angle: Array | float) -> Array:

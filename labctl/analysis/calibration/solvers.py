@@ -22,7 +22,7 @@ from labctl.analysis.calibration.terms import (
     two_port,
     without_switch,
 )
-from labctl.analysis.networks import Array
+from labctl.common.arrays import Array
 from labctl.common.lazy import skrf
 
 

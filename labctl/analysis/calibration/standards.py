@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.polynomial.polynomial import polyval
 
-from labctl.analysis.networks import Array, matrix, renormalize
+from labctl.analysis.networks import matrix, renormalize
+from labctl.common.arrays import Array
 
 
 def offset_line(frequency: Array, delay: float, loss: float, impedance: float, z0: float) -> Array:

@@ -9,7 +9,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from labctl.analysis.networks import Array, matrix, pieces
+from labctl.analysis.networks import matrix, pieces
+from labctl.common.arrays import Array
 
 
 class Terms(NamedTuple):

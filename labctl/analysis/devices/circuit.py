@@ -4,12 +4,11 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from labctl.common.arrays import Array
 from labctl.common.errors import InputError
 
 GROUND = "0"
-Array = NDArray[Any]
 
 
 class Value(NamedTuple):

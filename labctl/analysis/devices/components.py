@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from labctl.analysis.devices.scatter import Array, local_noise
+from labctl.analysis.devices.scatter import local_noise
+from labctl.common.arrays import Array
 
 
 def pi_model(y: Array) -> tuple[Array, Array, Array]:

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from labctl.analysis.devices.scatter import Array, local_noise
+from labctl.analysis.devices.scatter import local_noise
+from labctl.common.arrays import Array
 
 Response = Callable[[Array, Array, Array | None], tuple[Array, Array]]
 """(frequency, values, steps) gives the traces (frequency, term) and, with steps, their derivatives by each value."""

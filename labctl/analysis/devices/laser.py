@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from labctl.analysis.devices.scatter import Array, local_noise, roughness
+from labctl.analysis.devices.scatter import local_noise, roughness
+from labctl.common.arrays import Array
 
 FEWEST_POINTS = 6
 _WIDTHS = (0.4, 0.8, 1.5, 3.0, 6.0, np.inf)  # of the fits above the knee, in thresholds

@@ -1,13 +1,10 @@
 """The noise on a smooth curve, judged from the curve itself."""
 
-from typing import Any
-
 import numpy as np
 import scipy
 from numpy.lib.stride_tricks import sliding_window_view
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from labctl.common.arrays import Array
 
 
 def roughness(x: Array, y: Array) -> Array:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from labctl.analysis.interpolation import phase_slope
-from labctl.analysis.networks import Array
+from labctl.common.arrays import Array
 
 
 def close_smoothly(values: Array) -> Array:

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy
 
-from labctl.analysis.networks import Array
 from labctl.analysis.sampling.fourier import even_axis
+from labctl.common.arrays import Array
 
 FEWEST_POINTS = 8
 

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy
 
-from labctl.analysis.networks import Array
+from labctl.common.arrays import Array
 
 MOST_SAMPLES = 2**20
 _FEW_WAVES = 100_000  # summed directly in a few milliseconds

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from labctl.analysis.networks import Array
 from labctl.analysis.sampling import fourier
+from labctl.common.arrays import Array
 
 
 class Figures(NamedTuple):

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from labctl.analysis.networks import Array, inverse
+from labctl.analysis.networks import inverse
+from labctl.common.arrays import Array
 
 
 class Waves(NamedTuple):

@@ -10,7 +10,7 @@ from labctl.analysis.calibration.checks import GAIN_MARGIN, seems_reciprocal
 from labctl.analysis.calibration.solvers import quietly
 from labctl.analysis.calibration.terms import correct_reflections, correct_two_port, flipped_pair
 from labctl.analysis.fixtures import has_gain
-from labctl.analysis.networks import Array
+from labctl.common.arrays import Array
 from labctl.common.errors import InputError
 from labctl.common.lazy import xr
 from labctl.common.schema import Count, Duration, Switch

@@ -10,8 +10,9 @@ from pydantic import Field, GetCoreSchemaHandler, GetJsonSchemaHandler, model_va
 from pydantic_core import CoreSchema, core_schema
 
 from labctl.analysis.calibration import standards
-from labctl.analysis.networks import Array, cascade, matrix
+from labctl.analysis.networks import cascade, matrix
 from labctl.common import units
+from labctl.common.arrays import Array
 from labctl.common.errors import InputError
 from labctl.common.schema import Capacitance, Duration, Impedance, Inductance, Model, Unit
 from labctl.operations.base import Input

@@ -9,12 +9,13 @@ import numpy as np
 
 from labctl.analysis.calibration.checks import Failures
 from labctl.analysis.calibration.terms import by_port, reflections, transmissions
-from labctl.analysis.networks import Array, renormalize
+from labctl.analysis.networks import renormalize
+from labctl.common.arrays import Array
 from labctl.common.errors import InputError
 from labctl.common.flags import describe_flags
 from labctl.common.lazy import xr
 from labctl.common.units import show
-from labctl.datasets import NETWORK_AXES, UNCERTAINTY, flags_of, merge_flags, s_parameters
+from labctl.datasets import NETWORK_AXES, PORT_AXES, UNCERTAINTY, flags_of, merge_flags, s_parameters
 from labctl.operations.average import Average
 from labctl.operations.base import Context, Input
 from labctl.operations.calibration._paths import ManyPaths, labels_of
@@ -49,7 +50,7 @@ def as_measured(data: xr.Dataset) -> xr.Dataset:
 
 def flags_onto(data: xr.Dataset, frequency: Array) -> xr.DataArray:
     """A dataset's flags, whatever the ports; those between its points come from both neighbours."""
-    return onto(merge_flags(flags_of(data), ("port_out", "port_in")), frequency, Context(), "the flags")
+    return onto(merge_flags(flags_of(data), PORT_AXES), frequency, Context(), "the flags")
 
 
 class Readings:

@@ -17,7 +17,7 @@ from labctl.analysis.calibration.checks import Failures, terms_too_coarse
 from labctl.analysis.calibration.solvers import quietly
 from labctl.analysis.calibration.terms import Terms
 from labctl.analysis.interpolation import without_holes
-from labctl.analysis.networks import Array
+from labctl.common.arrays import Array
 from labctl.common.errors import InputError
 from labctl.common.lazy import xr
 from labctl.common.schema import Number, Switch

@@ -10,7 +10,7 @@ from pydantic import model_validator
 from labctl.analysis.calibration import checks
 from labctl.analysis.calibration.solvers import solve_solt
 from labctl.analysis.calibration.terms import Terms, by_port, transmissions
-from labctl.analysis.networks import Array
+from labctl.common.arrays import Array
 from labctl.common.lazy import xr
 from labctl.operations.base import OPERATIONS, Context, Input
 from labctl.operations.calibration.definitions import Definition, Kind, Standard, StandardPair

@@ -7,8 +7,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from labctl.analysis.interpolation import interpolate
-from labctl.analysis.networks import Array
 from labctl.common import units
+from labctl.common.arrays import Array
 from labctl.common.errors import InputError
 from labctl.common.lazy import xr
 from labctl.datasets import FLAGS, unit_of

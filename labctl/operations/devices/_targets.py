@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from labctl.analysis.devices.components import pi_model
-from labctl.analysis.networks import Array, s_to_y, s_to_z
+from labctl.analysis.networks import s_to_y, s_to_z
+from labctl.common.arrays import Array
 from labctl.common.errors import InputError
 from labctl.common.lazy import xr
 from labctl.datasets import s_parameters, unit_of

@@ -10,8 +10,8 @@ from pydantic import Field, PrivateAttr, field_validator, model_validator
 
 from labctl.analysis.devices.circuit import Circuit
 from labctl.analysis.devices.fitting import Fitted, Problem, Response, quality
-from labctl.analysis.networks import Array
 from labctl.common import units
+from labctl.common.arrays import Array
 from labctl.common.errors import InputError, Where, suggest
 from labctl.common.flags import Flag
 from labctl.common.lazy import xr

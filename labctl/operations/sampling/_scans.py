@@ -9,8 +9,8 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import AfterValidator
 
-from labctl.analysis.networks import Array
 from labctl.analysis.sampling import fourier
+from labctl.common.arrays import Array
 from labctl.common.errors import InputError
 from labctl.common.flags import Flag
 from labctl.common.lazy import xr

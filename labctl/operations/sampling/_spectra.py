@@ -6,16 +6,15 @@ from collections.abc import Sequence
 from typing import Annotated, Self
 
 import numpy as np
-import scipy
 from pydantic import Field, model_validator
 
-from labctl.analysis.networks import Array
 from labctl.analysis.sampling import fourier
+from labctl.common.arrays import Array
 from labctl.common.errors import InputError
 from labctl.common.flags import Flag
 from labctl.common.lazy import xr
 from labctl.common.schema import Decibels, Frequency, Impedance, Number, Unit
-from labctl.common.units import show
+from labctl.common.units import SPEED_OF_LIGHT, show
 from labctl.datasets import add_flags, describe_bands, network, variable
 from labctl.operations.base import Context, Input, Operation
 from labctl.operations.grids import onto
@@ -81,7 +80,7 @@ class OnLine(Operation):
         if self.gamma:
             return onto(variable(context.get(self.gamma), "gamma"), frequency.values, context, "gamma")
         if self.permittivity:
-            phase: xr.DataArray = 2 * np.pi * frequency * self.permittivity**0.5 / scipy.constants.c
+            phase: xr.DataArray = 2 * np.pi * frequency * self.permittivity**0.5 / SPEED_OF_LIGHT
             return self.loss * float(np.log(10)) / 20 + 1j * phase
         return None
 
@@ -94,7 +93,7 @@ def name_bands(failed: xr.DataArray) -> str:
     return describe_bands(anywhere["frequency"], anywhere)
 
 
-def flag(result: xr.Dataset, failed: xr.DataArray, bit: Flag, why: str, context: Context) -> xr.Dataset:
+def flag_and_warn(result: xr.Dataset, failed: xr.DataArray, bit: Flag, why: str, context: Context) -> xr.Dataset:
     """Flag the points that failed a check, and name their band."""
     if context.drawing or not failed.any():
         return result
@@ -122,7 +121,7 @@ def on_frequency(dataset: xr.Dataset) -> xr.Dataset:
     return dataset if name == "frequency" else dataset.rename({name: "frequency"})
 
 
-def element(s: xr.DataArray, port_out: int, port_in: int) -> xr.DataArray:
+def s_between(s: xr.DataArray, port_out: int, port_in: int) -> xr.DataArray:
     """One S-parameter; ports count from 1."""
     return s.isel(port_out=port_out - 1, port_in=port_in - 1, drop=True).drop_vars("z0", errors="ignore")
 

@@ -7,8 +7,8 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from labctl.analysis.networks import Array
 from labctl.analysis.sampling import deconvolution, fourier
+from labctl.common.arrays import Array
 from labctl.common.errors import InputError, suggest
 from labctl.common.flags import Flag
 from labctl.common.lazy import xr
@@ -16,7 +16,7 @@ from labctl.common.schema import Number, Switch
 from labctl.datasets import add_flags, describe_bands, flags_of, merge_flags, s_parameters, unit_of, with_unit
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
 from labctl.operations.sampling._scans import Band, Scan, along, matched, phasor, short
-from labctl.operations.sampling._spectra import element, from_zero, on_frequency
+from labctl.operations.sampling._spectra import from_zero, on_frequency, s_between
 from labctl.operations.uncertainty import values_of
 
 
@@ -101,7 +101,7 @@ class Deconvolve(Operation):
                 )
             for port in set(map(str, self.ports or ())) - set(labels):
                 raise InputError(f"the response has no port '{port}'{suggest(port, labels)}")
-            response = element(s, *((labels.index(str(port)) + 1 for port in self.ports) if self.ports else (2, 1)))
+            response = s_between(s, *((labels.index(str(port)) + 1 for port in self.ports) if self.ports else (2, 1)))
         scaled = "probe_gain" in scan.data.attrs
         if not (scaled if self.shape_only is None else self.shape_only):
             return response

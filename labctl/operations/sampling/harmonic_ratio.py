@@ -15,7 +15,7 @@ from labctl.common.units import show
 from labctl.datasets import FLAGS, add_flags, flags_of, with_unit
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
 from labctl.operations.sampling._scans import matched, phasor
-from labctl.operations.sampling._spectra import flag, name_bands, on_frequency
+from labctl.operations.sampling._spectra import flag_and_warn, name_bands, on_frequency
 
 
 @OPERATIONS.register("harmonic_ratio")
@@ -48,8 +48,8 @@ class HarmonicRatio(Operation):
         result = add_flags(add_flags(result, sweep[FLAGS]), reference[FLAGS])
         moved = apart.min(axis=1) > 0.01 * abs(sweep["offset"])
         why = "the reference was read at another offset, so the detector's response does not cancel,"
-        result = flag(result, moved, Flag.UNTRUSTED, why, context)
-        return flag(result, below == 0, Flag.UNTRUSTED, "the reference reads zero", context)
+        result = flag_and_warn(result, moved, Flag.UNTRUSTED, why, context)
+        return flag_and_warn(result, below == 0, Flag.UNTRUSTED, "the reference reads zero", context)
 
     def _by_harmonic(self, data: xr.Dataset) -> xr.Dataset:
         data = on_frequency(data)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import scipy
 
-from labctl.analysis.networks import Array
 from labctl.analysis.sampling import deconvolution, fourier
+from labctl.common.arrays import Array
 from labctl.common.errors import InputError
 from labctl.common.lazy import xr
 from labctl.common.schema import Length

@@ -16,7 +16,7 @@ from labctl.common.units import show
 from labctl.datasets import add_flags, flags_of
 from labctl.operations.base import OPERATIONS, Context, Input
 from labctl.operations.sampling._scans import Scan, Span, along, matched
-from labctl.operations.sampling._spectra import Dividing, OnLine, as_network, flag
+from labctl.operations.sampling._spectra import Dividing, OnLine, as_network, flag_and_warn
 
 CLEAN, PARTED = 0.01, 0.1  # the signal at a gate's edge, over the incident peak
 
@@ -97,7 +97,7 @@ class PulseSParameters(Dividing, OnLine):
             result = add_flags(result, bits)
         for port, wave in enumerate(incident, start=1):
             why = f"the incident pulse at port {port} is over {self.dynamic_range:g} dB down"
-            result = flag(result, self.weak(wave), Flag.OUT_OF_BAND, why, context)
+            result = flag_and_warn(result, self.weak(wave), Flag.OUT_OF_BAND, why, context)
         return result
 
     def _check_distance(self, port: int, scan: Scan, gates: Gates, gamma: xr.DataArray | None) -> None:

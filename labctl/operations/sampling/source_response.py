@@ -8,8 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from labctl.analysis.networks import Array, renormalize
+from labctl.analysis.networks import renormalize
 from labctl.analysis.sampling import deconvolution, fourier, pulses
+from labctl.common.arrays import Array
 from labctl.common.errors import InputError
 from labctl.common.flags import Flag
 from labctl.common.lazy import xr
@@ -19,7 +20,7 @@ from labctl.operations.average import Average
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
 from labctl.operations.grids import common_band, onto
 from labctl.operations.sampling._scans import Scan, along, matched, short
-from labctl.operations.sampling._spectra import element, flag
+from labctl.operations.sampling._spectra import flag_and_warn, s_between
 
 Z0 = 50.0
 _NOTABLE = 0.005  # of the response: 0.04 dB
@@ -56,9 +57,9 @@ class SourceResponse(Operation):
         sampled = add_flags(sampled, merge_flags(flags_of(scan.data), [scan.axis]))
         ve, gs, gl, s11, s12, s21, s22 = matched(
             sampled[scan.main],
-            element(source, 1, 1),
-            element(end, 1, 1),
-            *(element(probe, out, into) for out in (1, 2) for into in (1, 2)),
+            s_between(source, 1, 1),
+            s_between(end, 1, 1),
+            *(s_between(probe, out, into) for out in (1, 2) for into in (1, 2)),
         )
         near = (1 - s11 * gs) * (1 - s22 * gl)
         v50 = ve / _smoothing(scan, ve, scan.steps.min()) * (near - s21 * s12 * gs * gl) / (s21 * (1 + gl))
@@ -79,7 +80,7 @@ class SourceResponse(Operation):
         blind = abs(s21 * (1 + gl)) < 0.02
         doubts = {"next to no voltage reaches the sampling point": blind}
         for cause, failed in ({} if context.drawing else doubts | _doubts(scan, ve, s21)).items():
-            result = flag(result, failed, Flag.UNTRUSTED, cause, context)
+            result = flag_and_warn(result, failed, Flag.UNTRUSTED, cause, context)
         if scan.main + UNCERTAINTY not in scan.data:
             result = add_flags(result, (abs(missed) > _NOTABLE) * np.uint16(Flag.UNTRUSTED))
         return result.assign_attrs(time_start=float(scan.time[0] - np.ptp(scan.time) / 4))

@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Annotated, Literal
 
 import numpy as np
-import scipy
 from pydantic import Field
 
 from labctl.analysis.sampling import standing_waves
@@ -13,10 +12,11 @@ from labctl.common.errors import InputError
 from labctl.common.flags import Flag
 from labctl.common.lazy import xr
 from labctl.common.schema import Frequency, Length, Switch
+from labctl.common.units import SPEED_OF_LIGHT
 from labctl.datasets import full_name, unit_of, with_unit
 from labctl.operations.base import OPERATIONS, Context, Input
 from labctl.operations.sampling._scans import matched, phasor
-from labctl.operations.sampling._spectra import OnLine, as_network, flag, on_frequency
+from labctl.operations.sampling._spectra import OnLine, as_network, flag_and_warn, on_frequency
 
 WORST_CONDITION = 20.0
 WORST_RESIDUAL = 0.1
@@ -57,7 +57,7 @@ class StandingWave(OnLine):
         fitting = given is None or self.fit_gamma
         if np.unique(z).size < (4 if fitting else 2):
             raise InputError("a standing wave needs two sites, and four where the line's permittivity is not given")
-        free_space = 2 * np.pi * data["frequency"] / scipy.constants.c
+        free_space = 2 * np.pi * data["frequency"] / SPEED_OF_LIGHT
         reading = phasor(data)
         if "offset" in data.coords and "ratio" not in data:  # a drive below its harmonic is read as its conjugate
             reading = reading.where(data["offset"] > 0, reading.conj())
@@ -87,5 +87,5 @@ class StandingWave(OnLine):
             & (result["gamma"].imag < 0.9 * free_space),
         }
         for why, failed in doubts.items():
-            result = flag(result, failed, Flag.UNTRUSTED, why, context)
+            result = flag_and_warn(result, failed, Flag.UNTRUSTED, why, context)
         return result

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from labctl.analysis.networks import Array, renormalize
+from labctl.analysis.networks import renormalize
+from labctl.common.arrays import Array
 from labctl.operations import Context
 from labctl.operations.calibration.definitions import Definition, Kind
 from labctl.operations.calibration.readings import network_of

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from labctl.common import units
+from labctl.common.arrays import Array
 from labctl.common.errors import InputError
 from labctl.common.lazy import xr
 from labctl.common.schema import Model
@@ -51,7 +52,7 @@ class Through(Model):
             found.append((level, abs(slope) * tolerance))
         return found
 
-    def _points(self, data: xr.Dataset, wanted: dict[str, str]) -> np.ndarray[tuple[int, ...], np.dtype[np.float64]]:
+    def _points(self, data: xr.Dataset, wanted: dict[str, str]) -> Array:
         """The quantity in rising order, and the reading, which is NaN where it is flagged."""
         arrays = [variable(data, name) for name in wanted]
         for array, unit in zip(arrays, wanted.values(), strict=True):
