@@ -47,7 +47,7 @@ class Link:
         self.name = name
         self.timeout = timeout
         self.trace: Trace | None = None
-        self._opener = opener
+        self.opener = opener  # a recording wraps or replaces it
         self._framing = framing
         self._port = _PORTS.setdefault(key, _Port())
         self._restarts_seen = 0
@@ -65,7 +65,7 @@ class Link:
         with self._port.lock:
             if self._port.transport is None:
                 try:
-                    self._port.transport = self._opener()
+                    self._port.transport = self.opener()
                 except InstrumentError as error:  # trying again cannot help
                     raise type(error)(f"{self.name}: {error}") from None
                 except Exception as error:

@@ -47,12 +47,12 @@ class Recorder:
 
     def attach(self, instrument: Instrument, label: str, clock: Clock) -> None:
         start = self._start = clock.now() if self._start is None else self._start
-        opener = instrument.link._opener
+        opener = instrument.link.opener
 
         def note(mark: str, data: bytes | bytearray) -> None:
             self._write(f"{max(clock.now() - start, 0.0):12.6f} {label} {mark} {_escape(data)}")
 
-        instrument.link._opener = lambda: _Recorded(opener, instrument.address, note)
+        instrument.link.opener = lambda: _Recorded(opener, instrument.address, note)
 
     def close(self) -> None:
         with self._lock, contextlib.suppress(OSError):
@@ -147,7 +147,7 @@ class Replay:
                 raise InputError("expected a time, an instrument, one of + > < ! and bytes", Where(str(path), number))
 
     def attach(self, instrument: Instrument, label: str, clock: Clock) -> None:
-        instrument.link._opener = lambda: _Replayed(self, label)
+        instrument.link.opener = lambda: _Replayed(self, label)
 
     @property
     def difference(self) -> str:

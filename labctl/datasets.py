@@ -30,6 +30,7 @@ FLAGS = "flags"
 UNCERTAINTY = "_uncertainty"
 PORT_AXES = ("port_out", "port_in")
 NETWORK_AXES = ("frequency", *PORT_AXES)
+_MOST_BANDS = 4  # that a message names
 
 
 def full_name(wanted: str, names: Iterable[Any], what: str = "variable") -> str:
@@ -142,16 +143,16 @@ def select(dataset: xr.Dataset, where: Mapping[str, object]) -> xr.Dataset:
     return dataset
 
 
-def describe_bands(frequency: ArrayLike, failed: ArrayLike, unit: str = "Hz", most: int = 4) -> str:
-    """Name the stretches of an axis where `failed` holds: '62 GHz to 70 GHz'."""
+def describe_bands(frequency: ArrayLike, failed: ArrayLike) -> str:
+    """Name the frequencies where `failed` holds: '62 GHz to 70 GHz'."""
     axis = np.asarray(frequency, dtype=float)
     edges = np.flatnonzero(np.diff(np.concatenate(([0], np.asarray(failed, dtype=int), [0]))))
     starts, ends = edges[::2], edges[1::2] - 1
-    bridged = starts.size > most
+    bridged = starts.size > _MOST_BANDS
     if bridged:  # join across all but the widest good stretches
-        kept = np.sort(np.argsort(starts[1:] - ends[:-1])[starts.size - most :])
+        kept = np.sort(np.argsort(starts[1:] - ends[:-1])[starts.size - _MOST_BANDS :])
         starts, ends = np.append(starts[0], starts[1:][kept]), np.append(ends[:-1][kept], ends[-1])
     bands = (
-        dict.fromkeys(units.show(float(axis[i]), unit, 4) for i in band) for band in zip(starts, ends, strict=True)
+        dict.fromkeys(units.show(float(axis[i]), "Hz", 4) for i in band) for band in zip(starts, ends, strict=True)
     )
     return ("parts of " if bridged else "") + ", ".join(" to ".join(band) for band in bands)

@@ -92,19 +92,9 @@ def s_to_z(s: Array, z0: ArrayLike = 50.0) -> Array:
     return np.asarray(_rescale(_cayley(-s), 1 / wave_scale(z0)) * z0[..., None, :])
 
 
-def z_to_s(z: Array, z0: ArrayLike = 50.0) -> Array:
-    z0 = _per_port(z0, z)
-    return _rescale(-_cayley(z / z0[..., None, :]), wave_scale(z0))
-
-
 def s_to_y(s: Array, z0: ArrayLike = 50.0) -> Array:
     z0 = _per_port(z0, s)
     return np.asarray(_rescale(_cayley(s), 1 / wave_scale(z0)) / z0[..., :, None])
-
-
-def y_to_s(y: Array, z0: ArrayLike = 50.0) -> Array:
-    z0 = _per_port(z0, y)
-    return _rescale(_cayley(y * z0[..., :, None]), wave_scale(z0))
 
 
 def _elements(m: Array) -> tuple[Array, Array, Array, Array]:

@@ -52,9 +52,9 @@ class Draws:
         step = max(1, int(_BATCH_BYTES // max(self.size, 1)))
         return (self.take(range(first, min(first + step, DRAWS))) for first in range(0, DRAWS, step))
 
-    def coverage_factor(self, probability: float = 0.95) -> float:
-        """Standard uncertainties to each side of a value, by Student's t."""
-        return float(scipy.special.stdtrit(min(self.freedom, MOST_FREEDOM), (1 + probability) / 2))
+    def coverage_factor(self) -> float:
+        """Standard uncertainties to each side of a value that cover 95 %, by Student's t."""
+        return float(scipy.special.stdtrit(min(self.freedom, MOST_FREEDOM), 0.975))
 
 
 _remembered: dict[int, Draws] = {}

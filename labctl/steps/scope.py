@@ -152,8 +152,8 @@ class Scope:
         """A reading of a swept setting cannot take the name of its axis."""
         return f"{name}_measured" if name in self.axes else str(name)
 
-    def claim_dataset(self, name: str, key: str = "as") -> None:
-        self.claims.add_dataset(name, where_of(self.keys, key))
+    def claim_dataset(self, name: str) -> None:
+        self.claims.add_dataset(name, where_of(self.keys, "as"))
 
     def claim_derived(self, name: str, entry: Mapping[str, Any]) -> None:
         """A dataset that the step has made by `Runner.results`, from an entry like those of `process`."""

@@ -14,8 +14,6 @@ def test_conversions_agree_with_scikit_rf_for_complex_impedances(ports):
     z = skrf.network.s2z(s, z0, s_def="pseudo")
     assert_allclose(networks.s_to_z(s, z0), z)
     assert_allclose(networks.s_to_y(s, z0), np.linalg.inv(z))
-    assert_allclose(networks.z_to_s(z, z0), s)
-    assert_allclose(networks.y_to_s(np.linalg.inv(z), z0), s)
     assert_allclose(networks.renormalize(s, z0, 50), skrf.network.z2s(z, 50, s_def="pseudo"))
 
 
