@@ -120,8 +120,9 @@ class Defined(Ramping, Ieee488):
 
     def _move(self, name: str, target: Any) -> None:
         """From the value read back, at the ramp's rate if there is one."""
-        if name in self.ramp and (distance := abs(target - (start := self._get(name)))):
-            for level in self._on_the_way(name, start, target, distance / self.ramp[name]):
+        start = self._get(name) if name in self.ramp else target
+        if start != target:
+            for level in self._on_the_way(name, start, target, abs(target - start) / self.ramp[name]):
                 self._put(name, level)
                 self._confirm_step(name)
         self._set(name, target)

@@ -47,7 +47,7 @@ class Run:
         self.datasets = list(dict.fromkeys(dataset.name for dataset in database.datasets(record.id)))
 
     def __repr__(self) -> str:
-        return f"<run {self.id} {self.name!r}: {self.status}{', simulated' * self.simulated}>"
+        return f"<run {self.id} {self.name!r}: {self.status}{', simulated' if self.simulated else ''}>"
 
     def dataset(self, name: str, at: Mapping[str, object] | None = None) -> xr.Dataset:
         """In SI units. `at` narrows axes to a value or a range: `{"bias.current": "4 mA"}`."""

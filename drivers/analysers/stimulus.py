@@ -90,7 +90,8 @@ class Stimulus(Ieee488):
 
     def lasting(self, snapshot: State) -> dict[str, Any]:
         skipped = [] if snapshot.get("spacing") in ("linear", "log") else list(GRID)
-        skipped += ["correction"] * self._owes_correction
+        if self._owes_correction:
+            skipped.append("correction")
         return {name: value for name, value in super().lasting(snapshot).items() if name not in skipped}
 
     def check(self, setting: str, value: Any) -> None:

@@ -40,12 +40,12 @@ class Seq(list[Any]):
         self.lines: dict[Any, Where] = {}
 
 
-def where_of(data: object, *path: object) -> Where | None:
+def where_of(data: object, *path: Any) -> Where | None:
     """The line of the entry at `path`, or of the nearest one above it. Parts that are not in the data are skipped."""
     where = data.where if isinstance(data, Map | Seq) else None
     for part in path:
         if isinstance(data, Map | Seq) and part in data.lines and (isinstance(data, Seq) or part in data):
-            where, data = data.lines[part], data[part]  # type: ignore[call-overload]
+            where, data = data.lines[part], data[part]
     return where
 
 
@@ -78,7 +78,8 @@ def _explain(error: ErrorDetails, data: object) -> InputError:
         wanted = _EXPECTED.get(error["type"])
         cause = f"expected {wanted}" if wanted else error["msg"].replace("Input should be", "expected")
         given = error["input"]
-        cause += "" if isinstance(given, dict | list) else ", not nothing" if given is None else f", not '{given}'"
+        if not isinstance(given, dict | list):
+            cause += ", not nothing" if given is None else f", not '{given}'"
     keys = [part for part in path if isinstance(part, str) and part.isidentifier() and part.islower()]
     keys = [key for key in keys if key not in ("str", "int", "float", "bool")]
     return InputError(f"{keys[-1]}: {cause}" if keys else cause, where_of(data, *path))

@@ -1,4 +1,4 @@
-"""The one place where bytes from people's files become text."""
+"""Text on its way in and out: the one place where people's files are decoded, and the shaping of messages."""
 
 import codecs
 from pathlib import Path
@@ -74,3 +74,16 @@ def one_line(text: object) -> str:
 def for_terminal(text: str) -> str:
     """Lines without the control characters by which text could clear a screen or overwrite a warning."""
     return "\n".join(line if line.isprintable() else one_line(line) for line in text.split("\n"))
+
+
+def with_detail(head: str, detail: str) -> str:
+    """'failed: the cause', or the head alone."""
+    return f"{head}: {detail}" if detail else head
+
+
+def marked(name: str, simulated: bool) -> str:
+    return f"{name} (simulated)" if simulated else name
+
+
+def plural(noun: str, count: int) -> str:
+    return f"{noun}s" if count > 1 else noun

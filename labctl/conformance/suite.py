@@ -266,7 +266,8 @@ class Suite:
             self.measure(self.state)
             self.it = self.connect() if fresh else self.it
             self.it.make_safe()
-            require(not self.simulator.live(), "its output is still on" + " after a fresh connection" * fresh)
+            when = " after a fresh connection" if fresh else ""
+            require(not self.simulator.live(), f"its output is still on{when}")
             self.require_same(self.it.snapshot(), self.it.safe_state, "made safe")
 
     def check_safe_state_is_read_back(self) -> None:

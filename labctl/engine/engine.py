@@ -15,6 +15,7 @@ from labctl.common.clock import Clock
 from labctl.common.errors import LabctlError
 from labctl.common.flags import Flag, describe_flags
 from labctl.common.samples import Sample
+from labctl.common.text import plural
 from labctl.db import JournalEntry
 from labctl.drivers import LinkError
 from labctl.engine.asking import Operator
@@ -67,7 +68,7 @@ class Engine(Runner):
                 raise self._outage
         finally:
             for (dataset, flags), points in self._flagged.items():
-                self.warn(f"{dataset}: {points} point{'s' * (points > 1)} flagged {describe_flags(flags)}")
+                self.warn(f"{dataset}: {points} {plural('point', points)} flagged {describe_flags(flags)}")
 
     @property
     def replaying(self) -> bool:

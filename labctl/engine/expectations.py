@@ -56,7 +56,8 @@ def _faulty(array: xr.DataArray, indices: Array, fault: str) -> str:
     position = _position(array, indices[0])
     if array.size == 1:
         return f"it is {fault}{position}"
-    return f"{indices.size} of {array.size} points are {fault}{', first' * bool(position)}{position}"
+    first = f", first{position}" if position else ""
+    return f"{indices.size} of {array.size} points are {fault}{first}"
 
 
 def _verdict(expectation: Expectation, dataset: xr.Dataset) -> tuple[bool, str]:

@@ -10,6 +10,7 @@ from filelock import FileLock, Timeout
 
 from labctl.common.clock import Clock, RealClock, VirtualClock
 from labctl.common.errors import LabctlError
+from labctl.common.text import with_detail
 from labctl.common.units import show_duration
 from labctl.db import Database, QueueEntry
 from labctl.engine import runs
@@ -50,8 +51,10 @@ def describe(entry: QueueEntry) -> str:
     if entry.run:
         line += f", run {entry.run}"
     if entry.status == "waiting":
-        line += f", {show_duration(entry.payload['seconds'])}" + ", needs a person" * entry.payload["needs_person"]
-    return f"{line}: {entry.message}" if entry.message else line
+        line += f", {show_duration(entry.payload['seconds'])}"
+        if entry.payload["needs_person"]:
+            line += ", needs a person"
+    return with_detail(line, entry.message)
 
 
 def _lock(database: Database) -> FileLock:
@@ -157,8 +160,8 @@ class Night:
             runs.resume(self.database, record.id, conditions=conditions) if record else self._start(entry, conditions)
         )
         self.stopped = outcome.stop_reason not in ("", OUT_OF_TIME)
-        warnings = [f"{len(outcome.warnings)} warning(s)"] * bool(outcome.warnings)
-        message = "; ".join(filter(None, [outcome.message, *warnings]))
+        warnings = f"{len(outcome.warnings)} warning(s)" if outcome.warnings else ""
+        message = "; ".join(filter(None, [outcome.message, warnings]))
         queue.update(entry.id, status="waiting" if outcome.status == "stopped" else outcome.status, message=message)
 
     def _start(self, entry: QueueEntry, conditions: Conditions) -> Outcome:

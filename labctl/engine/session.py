@@ -12,6 +12,7 @@ from functools import partial
 from typing import Any
 
 from labctl.common.clock import Clock
+from labctl.common.text import with_detail
 from labctl.db import Database, RunWriter, StoreError
 from labctl.drivers.recording import Recorder, Replay
 from labctl.engine.asking import Asking, Operator
@@ -112,7 +113,7 @@ class Session:
             )
         except StoreError as error:
             outcome.fail(error, self.log)
-        self.log.event("finished", ": ".join(filter(None, [outcome.status, outcome.message])))
+        self.log.event("finished", with_detail(outcome.status, outcome.message))
 
     def _measure(self, outcome: Outcome) -> None:
         clock = WatchedClock(self.station.clock, self.control)

@@ -5,12 +5,14 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 from xml.etree import ElementTree
 
+from labctl.common.text import marked
+
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def junit_text(name: str, status: str, message: str, verdicts: Sequence[Mapping[str, Any]], simulated: bool) -> str:
     """The run itself is the first test, so that one that never got to its verdicts cannot look like a pass."""
-    name += " (simulated)" * simulated
+    name = marked(name, simulated)
     suite = ElementTree.Element("testsuite", name=name, tests=str(1 + len(verdicts)))
     whole = ElementTree.SubElement(suite, "testcase", classname=name, name="the run completes")
     if status not in ("done", "missed"):

@@ -88,9 +88,9 @@ class Foresight(NamedTuple):
                 calibrates = isinstance(entry.operation, Calibration)
                 if not (calibrates or entry.op in ("average", "correct")) or entry.inputs[0].stored:
                     return None
-                mark: dict[str, Any] = (
-                    {"calibration": entry.op} if calibrates else {"corrected": ""} if entry.op == "correct" else {}
-                )
+                mark: dict[str, Any] = {"calibration": entry.op} if calibrates else {}
+                if entry.op == "correct":
+                    mark["corrected"] = ""
                 standards = self.plan.first_points.get(str(entry.inputs[0].dataset))
                 if calibrates and standards:
                     mark["by_pair"] = "pair" in standards.axes

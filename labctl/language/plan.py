@@ -134,9 +134,10 @@ class Plan:
         outermost = not self._open
 
         def run_file(run: Runner) -> None:
+            change = run.prepare if outermost else run.set
             for name, settings in setup.items():
                 run.where = lines[name]
-                (run.prepare if outermost else run.set)({name: settings})
+                change({name: settings})
             if steps:
                 steps(run)
 

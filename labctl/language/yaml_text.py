@@ -139,7 +139,8 @@ def parse_yaml(text: str, name: str, folder: Path) -> Any:
         if "nesting depth" in str(error.problem):  # the parser looks ahead, and may meet a limit of its own first
             raise InputError(_TOO_DEEP, Where(name, line)) from None
         cause = "indent with spaces, not tabs" if "'\\t'" in str(error.problem) else str(error.problem)
-        cause += "; put a Windows path in 'single quotes'" * ("escape" in cause)
+        if "escape" in cause:
+            cause += "; put a Windows path in 'single quotes'"
         if error.context_mark and error.context_mark.line + 1 != line:
             cause += f" ({error.context} on line {error.context_mark.line + 1})"
         raise InputError(f"not valid YAML: {cause}", Where(name, min(line, len(text.splitlines())))) from None

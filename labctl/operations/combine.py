@@ -16,6 +16,7 @@ from labctl.common.errors import InputError
 from labctl.common.flags import Flag
 from labctl.common.lazy import xr
 from labctl.common.schema import Count, Model, Number
+from labctl.common.text import plural
 from labctl.datasets import network, s_parameters
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
 from labctl.operations.grids import side_by_side
@@ -106,7 +107,7 @@ class Combine(Operation):
         present = {frozenset(pair) for pair in pairs}
         if lacking := [_label(pair) for pair in combinations(range(count), 2) if frozenset(pair) not in present]:
             raise InputError(
-                f"{self.input} lacks the pair{'s' * (len(lacking) > 1)} {', '.join(lacking)} of a {count}-port"
+                f"{self.input} lacks the {plural('pair', len(lacking))} {', '.join(lacking)} of a {count}-port"
             )
         return pairs
 

@@ -184,7 +184,8 @@ class Scope:
 
         def run_block(run: Runner) -> None:
             outer = run.where
-            for action, run.where in compiled:
+            for action, where in compiled:
+                run.where = where
                 action(run)
                 while run.after_loops and not run.places:
                     run.after_loops.pop(next(iter(run.after_loops)))(run)

@@ -225,7 +225,8 @@ def data_file(form: str) -> Response:
     run = _asked_runs()[0]
     dataset = _database().find_dataset(run.id, request.args.get("dataset", ""))
     data = select(_database().load(dataset.id), _at())
-    name = f"run{run.id}-{safe_name(dataset.name)}{'-simulated' * bool(data.attrs.get('simulated'))}.{safe_name(form)}"
+    mark = "-simulated" if data.attrs.get("simulated") else ""
+    name = f"run{run.id}-{safe_name(dataset.name)}{mark}.{safe_name(form)}"
     content = tempfile.TemporaryFile()  # noqa: SIM115 - the response closes it
     with tempfile.TemporaryDirectory() as folder:
         written = write_file(data, Path(folder, name), warn=lambda _: None)  # the files say the same in comments

@@ -114,7 +114,7 @@ class EnaChannel(Channel):
     def _as_text(self, name: str, raw: bool) -> list[float]:
         """Older firmware may not send these as blocks, whatever the format."""
         parameter = s_parameter(name, self.analyser.port_count)
-        return list(pairs(self.measured([parameter] * (parameter in self.traces.values()), raw)))
+        return list(pairs(self.measured([parameter] if parameter in self.traces.values() else [], raw)))
 
     def _known(self, trace: int) -> str:
         if str(trace) not in self.traces:

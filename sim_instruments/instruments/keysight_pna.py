@@ -75,7 +75,7 @@ class PnaChannel(NamedChannel):
     def enable_segment(self, number: int, state: str) -> None:
         chosen = self.segment(number)
         others = [s for s in self.segments if s is not chosen and any(s is enabled for enabled in self._enabled)]
-        self._enabled = others + [chosen] * BOOLEAN.parse(state)
+        self._enabled = [*others, chosen] if BOOLEAN.parse(state) else others
 
     def parameter(self, text: str) -> Parameter:
         name, port = text.strip("'\""), f"([1-{self.analyser.port_count}])"

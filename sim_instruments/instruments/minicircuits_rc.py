@@ -54,7 +54,7 @@ class MinicircuitsRc(Simulator):
         """Every command is answered; 0 is a failure."""
         text = message.decode("latin-1").strip().upper().removeprefix(":")
         reply = self._answer(text) if text else ""
-        self.refusals = ["not a command"] * (reply is None)
+        self.refusals = ["not a command"] if reply is None else []
         return b"" if reply == "" else str(reply or 0).encode() + self.terminator
 
     def _answer(self, text: str) -> int | str | None:

@@ -221,7 +221,7 @@ class NewportEsp301(TextInstrument):
             axis, mnemonic, rest = match.groups()
             if not axis and mnemonic not in _WITHOUT_AXIS:
                 raise Refusal(37, "AXIS NUMBER MISSING") if self._is_axis_command(mnemonic) else Refusal(-113)
-            header = mnemonic + axis if axis else "ALL:" * (mnemonic in ("ST", "MO", "MF")) + mnemonic
+            header = f"ALL:{mnemonic}" if not axis and mnemonic in ("ST", "MO", "MF") else mnemonic + axis
             if rest == "?" or (not rest and mnemonic in _ALWAYS_QUERIES):
                 yield header + "?", []
             else:

@@ -4,6 +4,7 @@ import click
 
 from labctl.cli import base
 from labctl.cli.base import cli
+from labctl.common.text import with_detail
 
 
 @cli.command()
@@ -26,7 +27,7 @@ def conformance(driver: str, keys: dict[str, str], only: str, as_json: bool) -> 
     for verdict in examine(driver, keys, only=only):
         verdicts.append(verdict)
         if not as_json:
-            click.echo(f"{verdict.status:8}{verdict.check}{': ' * bool(verdict.cause)}{verdict.cause}")
+            click.echo(with_detail(f"{verdict.status:8}{verdict.check}", verdict.cause))
             if verdict.status == "failed":
                 click.echo(f"{'':8}The rule: {verdict.rule}")
     failed = any(verdict.status == "failed" for verdict in verdicts)

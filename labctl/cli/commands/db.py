@@ -5,6 +5,7 @@ import click
 from labctl.cli import base
 from labctl.cli.base import cli
 from labctl.common.errors import LabctlError
+from labctl.common.text import with_detail
 
 
 @cli.group("db")
@@ -50,6 +51,6 @@ def push(target: str, db: str) -> None:
             base.warn(warning)
     for run in pushed:
         there = f", run {run.target_run} there" if run.target_run else ""
-        base.echo(f"run {run.run}: {run.outcome}{there}{': ' * bool(run.message)}{run.message}")
+        base.echo(with_detail(f"run {run.run}: {run.outcome}{there}", run.message))
     if refused := [str(run.run) for run in pushed if run.outcome == "refused"]:
         raise LabctlError(f"not copied: run {', '.join(refused)}")

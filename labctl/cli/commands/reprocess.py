@@ -7,6 +7,7 @@ import click
 
 from labctl.cli import base
 from labctl.cli.base import cli
+from labctl.common.text import marked
 
 
 @cli.command()
@@ -71,9 +72,10 @@ def calibrations(db: str, as_json: bool) -> None:
     rows = [["name", "run", "method", "band", "age", "analyser"]]
     for one in found:
         band = f"{show(one['start'], 'Hz', 4)} to {show(one['stop'], 'Hz', 4)}, {one['points']} points"
-        band += f" ({one['untrusted']} untrusted)" * bool(one["untrusted"])
+        if one["untrusted"]:
+            band += f" ({one['untrusted']} untrusted)"
         age = "unknown" if one["age"] is None else show_duration(one["age"])
-        analyser = (one["analyser"] or "unknown") + " (simulated)" * one["simulated"]
+        analyser = marked(one["analyser"] or "unknown", one["simulated"])
         rows.append([one["name"], str(one["run"]), one["method"], band, age, analyser])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     table = "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

@@ -53,7 +53,9 @@ def runs(
     lines = [f"{'run':>5}  {'started':<16}  {'status':<8} {'points':>8}  name"]
     for run in found:
         marks = [f"sample {run.parameters['sample']}"] if run.parameters.get("sample") else []
-        marks += ["simulated"] * run.simulated + [f"#{tag}" for tag in run.tags]
+        if run.simulated:
+            marks.append("simulated")
+        marks += [f"#{tag}" for tag in run.tags]
         name = f"{run.name} ({', '.join(marks)})" if marks else run.name
         started = datetime.fromtimestamp(run.started)
         lines.append(f"{run.id:>5}  {started:%Y-%m-%d %H:%M}  {run.status:<8} {run.points:>8}  {one_line(name)}")

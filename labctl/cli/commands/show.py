@@ -11,7 +11,7 @@ import click
 
 from labctl.cli import base
 from labctl.cli.base import cli
-from labctl.common.text import one_line
+from labctl.common.text import marked, one_line, with_detail
 from labctl.common.units import show as show_value
 from labctl.common.units import show_duration
 
@@ -43,7 +43,7 @@ def _lineage(tree: Lineage, run: int, seen: set[int], depth: int = 0) -> Iterato
     seen.add(record.id)
     options = ", ".join(f"{key}: {value}" for key, value in record.options.items() if record.operation)
     options = options if len(options) < 100 else options[:97] + "..."
-    origin = _origin(record) + f" ({options})" * bool(options)
+    origin = f"{_origin(record)} ({options})" if options else _origin(record)
     yield f"{'  ' * depth}{_label(record, run)}: {origin}, labctl {record.version}"
     for source in tree.inputs:
         yield from _lineage(source, run, seen, depth + 1)
@@ -66,27 +66,28 @@ def _contents(database: Database, record: DatasetRecord) -> Iterator[str]:
             yield f"axis {name}: {values.size} points, {first} to {last}"
         elif name in data.dims or (values.size <= 6 and values.dtype.kind != "c"):
             listed = ", ".join(show_value(value, unit) for value in values.ravel().tolist())
-            yield f"{'axis ' * (name in data.dims)}{name}: {listed}"
+            yield f"axis {name}: {listed}" if name in data.dims else f"{name}: {listed}"
         else:
-            yield f"{name}{f' [{unit}]' * bool(unit)}: against {', '.join(map(str, array.dims))}"
+            label = f"{name} [{unit}]" if unit else name
+            yield f"{label}: against {', '.join(map(str, array.dims))}"
     yield from (f"{key}: {data.attrs[key]}" for key in ("interpolated", "warnings") if key in data.attrs)
 
 
+def _summary(database: Database, dataset: DatasetRecord, run: int) -> str:
+    line = f"{_label(dataset, run)}: {_origin(dataset)}"
+    if dataset.inputs:
+        line += " of " + ", ".join(_label(database.dataset(source), run) for source in dataset.inputs)
+    return f"{line}, stored as {dataset.stored_as}" if dataset.stored_as else line
+
+
 def _sections(database: Database, run: RunRecord, events: list[Event]) -> dict[str, list[str]]:
-    datasets = database.datasets(run.id)
-    sources = {source: database.dataset(source) for dataset in datasets for source in dataset.inputs}
     log = [f"{_when(event.time)} {event.kind}: {event.message}" for event in events if event.kind != "warning"]
     if len(log) > _EVENTS_SHOWN:
         log[1:-_EVENTS_SHOWN] = ["... (--json has them all)"]
     return {
         "parameters": [f"{name}: {value}" for name, value in run.parameters.items()],
         "instruments": [f"{name}: {entry.get('identity', 'not reached')}" for name, entry in run.instruments.items()],
-        "datasets": [
-            f"{_label(dataset, run.id)}: {_origin(dataset)}"
-            + (" of " + ", ".join(_label(sources[source], run.id) for source in dataset.inputs)) * bool(dataset.inputs)
-            + f", stored as {dataset.stored_as}" * bool(dataset.stored_as)
-            for dataset in datasets
-        ],
+        "datasets": [_summary(database, dataset, run.id) for dataset in database.datasets(run.id)],
         "expectations": [
             f"{'met' if e['passed'] else 'MISSED'}: {e['name']}: {e['message']}" for e in run.expectations
         ],
@@ -100,8 +101,8 @@ def _heading(run: RunRecord) -> str:
     took = f", took {show_duration(run.ended - run.started)}" if run.ended else ""
     left = f", {show_duration(run.progress['seconds_left'])} left" if run.progress and not run.ended else ""
     return (
-        f"run {run.id}: {one_line(run.name)}{' (simulated)' * run.simulated}\n"
-        f"{run.status}{': ' * bool(run.message)}{run.message}\n"
+        f"run {run.id}: {marked(one_line(run.name), run.simulated)}\n"
+        f"{with_detail(run.status, run.message)}\n"
         f"started {_when(run.started)}{took}; {run.points} of {run.planned_points} points{left}"
     )
 

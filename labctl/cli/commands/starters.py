@@ -31,7 +31,8 @@ def _shipped() -> Path:
 
 def _free_name(folder: Path, stem: str, extension: str) -> Path:
     """Numbered if it or its picture exists, so that a second demo replaces nothing."""
-    names = (folder / f"{stem}{f'-{number}' * (number > 1)}{extension}" for number in itertools.count(1))
+    stems = itertools.chain([stem], (f"{stem}-{number}" for number in itertools.count(2)))
+    names = (folder / f"{numbered}{extension}" for numbered in stems)
     return next(name for name in names if not os.path.lexists(name) and not os.path.lexists(name.with_suffix(".png")))
 
 

@@ -61,7 +61,8 @@ def _match_axis(datasets: dict[str, xr.Dataset], axis: str, context: Context) ->
     for label in grids:
         if continuous:
             datasets[label], interpolated = _resample(datasets[label], axis, wanted)
-            context.interpolated += [label] * interpolated
+            if interpolated:
+                context.interpolated.append(label)
         else:
             datasets[label] = datasets[label].sel({axis: wanted})
 

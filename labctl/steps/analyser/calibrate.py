@@ -125,4 +125,5 @@ class Calibrate(Step, Kit):
             run.ask(Request(request.text, request.topic, request.connection, again))
             measure(run)
 
-        (repeated(connect, "connection", self.connections) if self.connections > 1 else connect)(run)
+        action = repeated(connect, "connection", self.connections) if self.connections > 1 else connect
+        action(run)

@@ -33,7 +33,8 @@ def _label(pair: Pair) -> str:
 
 def _change(run: Runner, name: str, setting: str, value: str) -> None:
     """Without bringing sources back on that are safe now."""
-    (run.set if run.in_force else run.prepare)({name: {setting: value}})
+    change = run.set if run.in_force else run.prepare
+    change({name: {setting: value}})
 
 
 @STEPS.register("port_pairs")
@@ -74,9 +75,10 @@ class PortPairs(Step):
             for pair in reversed(order) if self._connected(run) == order[-1] else order:
                 if switch:
                     self._route(run, switch, _label(pair))
+                elif direct and calibrates:
+                    run.ask_when_needed(self._request_all())
                 else:
-                    request = self._request_all() if direct else self._request(pair, self._connected(run))
-                    (run.ask_when_needed if direct and calibrates else run.ask)(request)
+                    run.ask(self._request_all() if direct else self._request(pair, self._connected(run)))
                 if analyser.port_count > 2:
                     _change(run, self.vna, "pair", _label(pair) if direct else "1-2")
                 run.run_at(Place("pair", numbers[pair], {"pair": Measured(_label(pair))}), body)

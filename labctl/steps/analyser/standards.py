@@ -7,6 +7,7 @@ import numpy as np
 
 from labctl.analysis.networks import renormalize
 from labctl.common.arrays import Array
+from labctl.common.text import plural
 from labctl.operations import Context
 from labctl.operations.calibration.definitions import Definition, Kind
 from labctl.operations.calibration.readings import network_of
@@ -47,8 +48,8 @@ class Connection(NamedTuple):
 
     def words(self, analyser: str, at_probes: bool) -> str:
         def where(ports: Sequence[int]) -> str:
-            plural = "s" * (len(ports) > 1)
-            return f"the probe{plural} of " * at_probes + f"{analyser} port{plural} {' and '.join(map(str, ports))}"
+            named = f"{analyser} {plural('port', len(ports))} {' and '.join(map(str, ports))}"
+            return f"the {plural('probe', len(ports))} of {named}" if at_probes else named
 
         ports: dict[str, list[int]] = {}
         for piece in self.pieces:

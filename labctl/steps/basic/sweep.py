@@ -97,8 +97,9 @@ class Sweep(Swept, Step):
     def compile(self, scope: Scope) -> Action:
         swept = self._swept(scope)
         axis, direction = swept[0].name, scope.free_axis("direction")
+        names = [points.name for points in swept]
         with scope.at("over"):
-            inner = scope.within(*[direction] * self.there_and_back, *(points.name for points in swept))
+            inner = scope.within(direction, *names) if self.there_and_back else scope.within(*names)
         body = inner.block(self.do)
         with scope.at("until"):
             test = self.until.test(inner.under("until")) if self.until else None

@@ -161,7 +161,7 @@ class Regulate(Step):
         axis = self.through.quantity if self.through else self.reading
         scope.claim_dataset(self.dataset)
         with scope.at("adjust"):
-            inner = scope.within(self.adjust, *[axis] * bool(self.targets))
+            inner = scope.within(self.adjust, axis) if self.targets else scope.within(self.adjust)
         with scope.at("on_miss"):
             if self.on_miss == "skip" and self.do is None:
                 raise InputError("skip needs `do`: later steps would measure at the wrong level unawares")
