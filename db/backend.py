@@ -147,7 +147,8 @@ class Backend:
         if isinstance(cause := getattr(error, "orig", None), StoreError):
             return cause
         foreign = sqlite_code(cause or error) in (sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_CORRUPT) and not self._trusted
-        return (InputError if foreign else StoreError)(f"{self.name}: {explain(error)}")
+        kind = InputError if foreign else StoreError
+        return kind(f"{self.name}: {explain(error)}")
 
     @contextmanager
     def plain_errors(self) -> Iterator[None]:

@@ -171,8 +171,10 @@ class Database:
             raise InputError(f"unknown status '{min(unknown)}'{suggest(min(unknown), STATUSES)}")
         columns = schema.runs.c
         where: list[sa.ColumnElement[bool]] = [columns.status.in_(statuses)] if statuses else []
-        where += [columns.started >= since] if since is not None else []
-        where += [columns.started < until] if until is not None else []
+        if since is not None:
+            where.append(columns.started >= since)
+        if until is not None:
+            where.append(columns.started < until)
         values = {**(parameters or {}), **({} if sample is None else {"sample": sample})}
         wanted_tags = {tag.strip().casefold() for tag in tags}
         rows = catalogue.run_fields(self._backend, RunSummary, *where, limit=None if tags or values or text else limit)

@@ -96,7 +96,8 @@ class Defined(Ramping, Ieee488):
         for name, gate in levels.items():
             if name in changes or gate in changes:
                 off = gate and after[gate] == safe[gate]
-                (self._set if off else self._move)(name, self._delivered(after, name))
+                put = self._set if off else self._move
+                put(name, self._delivered(after, name))
 
     def _behind(self, output: str | None) -> list[str]:
         return [name for name, gate in self.definition.levels.items() if gate == output]
@@ -115,7 +116,8 @@ class Defined(Ramping, Ieee488):
     def _switch_off(self, output: str) -> None:
         on = self._get(output) != self.safe_state[output]
         for name in reversed(self._behind(output)):
-            (self._move if on else self._set)(name, self.safe_state[name])
+            put = self._move if on else self._set
+            put(name, self.safe_state[name])
         self._set(output, self.safe_state[output])
 
     def _move(self, name: str, target: Any) -> None:

@@ -56,7 +56,8 @@ class Ieee488(Instrument):
         if causes := [cause for bit, cause in self.error_bits.items() if events & bit]:
             causes = self._queued_errors() or causes
             unknown = all(_UNKNOWN.search(cause) for cause in causes)
-            raise (UnknownCommand if unknown else InstrumentError)(f"{self.name}: {'; '.join(causes)}")
+            kind = UnknownCommand if unknown else InstrumentError
+            raise kind(f"{self.name}: {'; '.join(causes)}")
         return events
 
     def _queued_errors(self) -> list[str]:

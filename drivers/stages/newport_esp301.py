@@ -69,7 +69,8 @@ class NewportEsp301(Stage):
             raise self._restarted()
         if errors:
             unknown = all(error.endswith("(6)") for error in errors)
-            raise (UnknownCommand if unknown else InstrumentError)(f"{self.name}: {'; '.join(errors)}")
+            kind = UnknownCommand if unknown else InstrumentError
+            raise kind(f"{self.name}: {'; '.join(errors)}")
 
     def _note_restart(self) -> None:
         self.link.restarted(True)

@@ -51,6 +51,10 @@ def warn(message: str) -> None:
     say(f"warning: {message}")
 
 
+def verdict_line(verdict: dict[str, Any]) -> str:
+    return f"{'met' if verdict['passed'] else 'MISSED'}: {verdict['name']}: {verdict['message']}"
+
+
 class _Labctl(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         for stream in (sys.stdout, sys.stderr):

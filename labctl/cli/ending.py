@@ -3,7 +3,7 @@
 import dataclasses
 from pathlib import Path
 
-from labctl.cli.base import echo, print_json, say, warn
+from labctl.cli.base import echo, print_json, say, verdict_line, warn
 from labctl.common.errors import LabctlError
 from labctl.common.writing import write_files
 from labctl.engine.outcome import Outcome
@@ -13,7 +13,7 @@ _INTERNAL = ("bad_input", "stop_reason")
 
 def print_verdicts(verdicts: list[dict[str, object]]) -> None:
     for verdict in verdicts:
-        echo(f"{'met' if verdict['passed'] else 'MISSED'}: {verdict['name']}: {verdict['message']}")
+        echo(verdict_line(verdict))
 
 
 def report(outcome: Outcome, as_json: bool, junit: Path | None = None) -> None:
@@ -29,14 +29,14 @@ def report(outcome: Outcome, as_json: bool, junit: Path | None = None) -> None:
             outcome.warnings.append(f"{junit} was not written: {error}")
             warn(outcome.warnings[-1])
             status = status or 1
-    if outcome.status in ("failed", "stopped"):
+    unfinished = outcome.status in ("failed", "stopped")
+    if unfinished:
         say(outcome.message)
     try:
         if as_json:
             print_json({key: value for key, value in dataclasses.asdict(outcome).items() if key not in _INTERNAL})
         else:
             print_verdicts(outcome.expectations)
-            unfinished = outcome.status in ("failed", "stopped")
             hint = f"labctl {'resume' if unfinished else 'show'} {outcome.run}"
             state = "missed an expectation" if outcome.status == "missed" else outcome.status
             echo(f"run {outcome.run} {state}; '{hint}' {'continues' if unfinished else 'shows'} it")

@@ -8,13 +8,13 @@ import contextlib
 import json
 import time
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 from labctl.common.clock import Clock
 from labctl.common.errors import LabctlError
 from labctl.common.flags import Flag, describe_flags
-from labctl.common.samples import Sample
+from labctl.common.samples import Place, Sample
 from labctl.common.text import plural
 from labctl.db import JournalEntry
 from labctl.drivers import LinkError
@@ -23,7 +23,8 @@ from labctl.engine.control import POLL, Control
 from labctl.engine.guarding import RECHECK, Guarding
 from labctl.engine.log import Log
 from labctl.engine.progress import Pace
-from labctl.engine.rack import Rack, Unsafe
+from labctl.engine.rack import Rack
+from labctl.engine.safety.shutdown import Unsafe
 from labctl.language.guards import Watch
 from labctl.language.plan import Plan
 from labctl.steps.acquisition import Acquisition, read
@@ -32,6 +33,10 @@ from labctl.steps.runner import Runner
 
 T = TypeVar("T")
 _PAUSED = "paused on request, with the sources safe"
+
+
+def _cell(places: Sequence[Place]) -> list[tuple[str, int]]:
+    return [(place.axis, place.number) for place in places]
 
 
 class Engine(Runner):
@@ -160,18 +165,18 @@ class Engine(Runner):
             left = end - self.now()
             self._clock.sleep(min(left, RECHECK))
             due = left > RECHECK or self._control.pause_wanted or self._guarding.due
-            if due and not self._outage and self._hold_if_needed(None, None, self.now()):
+            if due and not self._outage and self._hold_if_needed(self.now()):
                 end, self._owed = self.now() + max(left - RECHECK, self._owed), 0.0
             elif left <= RECHECK:
                 return
 
     def watch(self) -> None:
-        if self._hold_if_needed(None, None, self.now()):
+        if self._hold_if_needed(self.now()):
             self._ready()
 
-    def _hold_if_needed(self, sample: Sample | None, acquisition: Acquisition | None, since: float) -> bool:
+    def _hold_if_needed(self, since: float, sample: Sample | None = None, read_from: Sequence[str] = ()) -> bool:
         """Wait out a guard, or between points a pause. True if the run was held, and has been restored since."""
-        if trip := self._guarding.tripped(sample, acquisition.instruments if acquisition else ()):
+        if trip := self._guarding.tripped(sample, read_from):
             self._hold(*trip, since)
         elif self._control.pause_wanted and sample is None:
             self._hold(None, _PAUSED, since)
@@ -180,16 +185,19 @@ class Engine(Runner):
         return True
 
     def _hold(self, watch: Watch | None, reason: str, since: float) -> None:
-        if safe := not watch or watch.guard.make_safe:
+        """`watch` is the guard that tripped, or None for a pause."""
+        safe = not watch or watch.guard.make_safe
+        if safe:
             self._make_safe()
         self._writer.update(status="paused", message=reason)
         self._log.event("paused", reason)
         with self.pace.idle():
             if watch:
                 self._guarding.wait_until_clear(watch, reason, since, self._clock.sleep)
-            while not watch and self._control.pause_wanted:
-                time.sleep(POLL)
-                self._control.tick()
+            else:
+                while self._control.pause_wanted:
+                    time.sleep(POLL)
+                    self._control.tick()
         self._writer.update(status="running", message="")
         self._log.event("continued", "the run goes on")
         self.in_force = False
@@ -203,8 +211,7 @@ class Engine(Runner):
         self._control.tick()
         entry, self._recorded = self._recorded, next(self._journal, None)
         assert entry
-        cells = [[(place.axis, place.number) for place in places] for places in (entry.places, self.places)]
-        if entry.dataset != dataset or (dataset and cells[0] != cells[1]):
+        if entry.dataset != dataset or (dataset and _cell(entry.places) != _cell(self.places)):
             raise LabctlError(f"{self.where}: the stored points do not follow from the stored sequence")
         if not self._recorded:
             self.pace.restart()
@@ -222,7 +229,8 @@ class Engine(Runner):
     def _measure(self, acquisition: Acquisition) -> Sample:
         if self.replaying:
             sample = self._replay(acquisition.dataset).sample
-            self._described.update([acquisition.dataset] if sample.values else [])
+            if sample.values:
+                self._described.add(acquisition.dataset)
         else:
             sample = self._take_or_skip(acquisition)
             self._writer.add_point(acquisition.dataset, self.places, sample, self.now())
@@ -281,7 +289,7 @@ class Engine(Runner):
             if not self._guarding.watches:
                 break
             first_trip = first_trip or self.now()
-            if not self._hold_if_needed(sample, acquisition, first_trip):
+            if not self._hold_if_needed(first_trip, sample, acquisition.instruments):
                 break
         if settings:
             self._rack.record(settings)

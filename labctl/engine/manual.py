@@ -10,9 +10,8 @@ from labctl.common.errors import InputError, LabctlError, suggest
 from labctl.common.flags import describe_flags
 from labctl.drivers import Instrument, State
 from labctl.engine.control import Control, Stopped, WatchedClock
-from labctl.engine.rack import Unsafe
 from labctl.engine.safety.holds import Holder, Process, holding, holds_on, live_warnings, mark_safe
-from labctl.engine.safety.shutdown import make_safe
+from labctl.engine.safety.shutdown import Unsafe, make_safe, may_be_live
 from labctl.engine.station import Station
 from labctl.language.bench import Bench
 
@@ -42,17 +41,12 @@ class Values:
             self.warnings.append(f"{full} is flagged: {describe_flags(sample.flags)}")
 
 
-def _addresses(station: Station, names: Sequence[str]) -> dict[str, str]:
-    """Simulators inside this process are nobody else's concern."""
-    return station.bench.addresses(names) if station.bench and not station.simulators else {}
-
-
 def taken(station: Station, names: Sequence[str]) -> AbstractContextManager[None]:
-    return holding(holds_on(_addresses(station, names).values()))
+    return holding(holds_on(station.shared_addresses(names).values()))
 
 
 def abandoned(station: Station, names: Sequence[str]) -> list[str]:
-    return live_warnings(_addresses(station, names))
+    return live_warnings(station.shared_addresses(names))
 
 
 def live_outputs(instrument: Instrument, found: State) -> str:
@@ -97,8 +91,11 @@ def get(station: Station, targets: Sequence[str]) -> Values:
 
 def _get(instrument: Instrument, part: str, values: Values) -> None:
     """A source's voltage is both a setting and a reading, and gets a line as each. A stage's position is one thing."""
-    for name in [part] if part in instrument.settings else [] if part else instrument.snapshot():
-        values.get(instrument, name)
+    if part in instrument.settings:
+        values.get(instrument, part)
+    elif not part:
+        for name in instrument.snapshot():
+            values.get(instrument, name)
     if part in instrument.readings and not (part in instrument.settings and instrument.kind == "stage"):
         try:
             instrument.check_readable(instrument.snapshot(), [part])
@@ -137,8 +134,8 @@ def set_by_hand(station: Station, assignments: Mapping[str, str]) -> Values:
         instruments = station.build(list(changes), WatchedClock(station.clock, control))
         for instrument in instruments.values():
             instrument.connect()
-        addresses = _addresses(station, list(changes))
-        everyone = _addresses(station, list(station.bench.instruments))
+        addresses = station.shared_addresses(list(changes))
+        everyone = station.shared_addresses(list(station.bench.instruments))
         holds = holds_on(addresses.values())
         marked = {hold.address for hold in holds if hold.holder}
         for hold in holds:
@@ -193,7 +190,7 @@ def _change(
 
 def _report(error: BaseException, failures: Mapping[str, str], values: Values, names: list[str]) -> None:
     if failures:
-        raise Unsafe(f"{error}; OUTPUTS MAY BE LIVE: " + "; ".join(failures.values()))
+        raise Unsafe(f"{error}; {may_be_live(failures.values())}")
     message = f"{error}; {', '.join(names)} made safe, and that was read back"
     if isinstance(error, LabctlError):
         raise LabctlError(message) from None

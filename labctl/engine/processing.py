@@ -46,7 +46,8 @@ def pin_inputs(recipe: Recipe, database: Database, settled: Mapping[str, int] = 
                     pinned[_pin_name(source)] = database.find_dataset(source.run, source.dataset).id
         except InputError as error:
             raise error.at(entry.where) from None
-        stored_here.update(filter(None, [entry.store_as]))
+        if entry.store_as:
+            stored_here.add(entry.store_as)
     return pinned
 
 

@@ -9,7 +9,7 @@ from labctl.common.errors import LabctlError
 from labctl.drivers import Instrument, LinkError
 from labctl.engine.control import Control
 from labctl.engine.log import Log
-from labctl.engine.safety.shutdown import make_safe
+from labctl.engine.safety.shutdown import Unsafe, make_safe, may_be_live
 from labctl.language.bench import Recovery
 from labctl.steps.settling import States
 
@@ -19,10 +19,6 @@ Lead = Callable[[str], float]
 
 _LONGEST_BACKOFF = 60.0
 _WIDER_LIMIT = 6
-
-
-class Unsafe(LabctlError):
-    """An instrument could not be confirmed safe."""
 
 
 class Rack:
@@ -176,4 +172,4 @@ class Rack:
             self.failures = {instrument.name: "making it safe was cut short" for instrument in reached}
             self.failures = make_safe(reached, self._control.tick)
         if self.failures:
-            raise Unsafe("OUTPUTS MAY BE LIVE: " + "; ".join(self.failures.values()))
+            raise Unsafe(may_be_live(self.failures.values()))

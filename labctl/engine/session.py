@@ -23,10 +23,11 @@ from labctl.engine.log import Log
 from labctl.engine.notices import notifiers
 from labctl.engine.outcome import Outcome, process_and_judge
 from labctl.engine.processing import Processor, pinned_data
-from labctl.engine.rack import Rack, Unsafe
+from labctl.engine.rack import Rack
 from labctl.engine.safety.awake import kept_awake
 from labctl.engine.safety.guardian import Guardian, Orders
 from labctl.engine.safety.holds import Holder, Process, holding, holds_on, live_warnings, mark_safe
+from labctl.engine.safety.shutdown import Unsafe
 from labctl.engine.station import Station, open_station
 from labctl.language.foresight import Analyser, Foresight
 from labctl.language.plan import Plan
@@ -67,31 +68,34 @@ class Session:
             bench = self.plan.bench if self.plan.instruments else None
             clock, tap = self.conditions.clock, self.conditions.tap
             self.station = stack.enter_context(open_station(bench, simulate=self.simulate, clock=clock, tap=tap))
-            self.plan.files.texts |= bench.texts if bench else {}  # so that the run stores its instruments' definitions
-            self.addresses = bench.addresses(self.plan.instruments) if bench and not self.station.simulators else {}
+            if bench:
+                self.plan.files.texts |= bench.texts  # so that the run stores its instruments' definitions
+            self.addresses = self.station.shared_addresses(self.plan.instruments)
             warnings_before = [*self.database.warnings, *live_warnings(self.addresses), *self.plan.warnings]
             waiting = partial(observers.post, Event(0, "note", "waiting for a guardian to make the bench safe"))
             with holding(holds_on(self.addresses.values()), waiting), self.control.catching_signals():
                 writer = stack.enter_context(open_run(self.station))
-                self.record = self.database.run(writer.id)
-                self.log = Log(writer, self.station.clock, observers)
-                details = self.record.details
-                pinned = details["pinned"] | details.get("measured", {})
-                self.processor = Processor(self.plan.recipe, self.database, self.log, pinned, self.record.simulated)
-                outcome = Outcome(writer.id, name=self.record.name, simulated=self.record.simulated)
-                self.conditions.opened(writer.id)
-                self._announce()
-                for warning in warnings_before:
-                    self.log.warn(warning)
-                if "measured" not in details:
+                outcome = self._begin(writer, observers, warnings_before)
+                if "measured" not in self.record.details:
                     self._measure(outcome)
             if outcome.status == "done":
                 # A resume from here switches nothing on again, and needs only what the steps have stored.
                 with contextlib.suppress(StoreError):
-                    writer.update(details=details | {"measured": self.processor.pinned})
+                    writer.update(details=self.record.details | {"measured": self.processor.pinned})
                 process_and_judge(self.processor.follow, self.log, outcome)
             self._conclude(outcome)
             return outcome
+
+    def _begin(self, writer: RunWriter, observers: Observers, warnings: Sequence[str]) -> Outcome:
+        record = self.record = self.database.run(writer.id)
+        self.log = Log(writer, self.station.clock, observers)
+        pinned = record.details["pinned"] | record.details.get("measured", {})
+        self.processor = Processor(self.plan.recipe, self.database, self.log, pinned, record.simulated)
+        self.conditions.opened(writer.id)
+        self._announce()
+        for warning in warnings:
+            self.log.warn(warning)
+        return Outcome(writer.id, name=record.name, simulated=record.simulated)
 
     def _announce(self) -> None:
         if self.record.details["attempts"] == 1:
@@ -173,7 +177,11 @@ class Session:
         live_before = {hold.address for hold in holds if hold.holder}
         longest_reply = max(instrument.link.timeout for instrument in rack.instruments.values())
         guardian = Guardian(Orders(holder, self.addresses, max(plan.recovery.hang_after, 1.5 * longest_reply)))
-        self.control.polls.insert(0, lambda: guardian.beat([n for n, s in engine.state.items() if s.get("output")]))
+
+        def show_life() -> None:
+            guardian.beat([name for name, state in engine.state.items() if state.get("output")])
+
+        self.control.polls.insert(0, show_life)
         try:
             for hold in holds:
                 hold.mark_live(holder)

@@ -26,6 +26,10 @@ class Station:
     def simulated(self) -> bool:
         return self.operate is not None
 
+    def shared_addresses(self, names: Sequence[str]) -> dict[str, str]:
+        """Those that other processes could reach too. Simulators inside this one are nobody else's concern."""
+        return self.bench.addresses(names) if self.bench and not self.simulators else {}
+
     def build(self, names: Sequence[str], clock: Clock | None = None) -> dict[str, Instrument]:
         """Drivers, not yet connected, which are closed with the station."""
         bench, clock = self.bench, clock or self.clock

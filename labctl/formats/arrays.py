@@ -81,7 +81,8 @@ def read_netcdf(path: Path) -> xr.Dataset:
             elif "units" in attrs:
                 values, attrs["units"] = in_base_unit(values, str(attrs["units"]))
             entry = ([unquote(str(axis)) for axis in found[source].dims], values, attrs)
-            dataset = (dataset.assign_coords if quote(source, "") in stored.coords else dataset.assign)({name: entry})
+            assign = dataset.assign_coords if quote(source, "") in stored.coords else dataset.assign
+            dataset = assign({name: entry})
     except (ValueError, TypeError, LookupError, OverflowError, MemoryError, OSError) as error:
         cause = error.cause if isinstance(error, InputError) else "the netCDF file is damaged or cut short"
         raise InputError(cause, Where(str(path))) from None

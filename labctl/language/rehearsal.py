@@ -114,7 +114,9 @@ class Rehearsal(Runner):
             self._apply(name, self._left.get(name, {}), state)
 
     def _make_safe(self) -> None:
-        for name, state in self.state.items() if self.in_force else ():
+        if not self.in_force:
+            return
+        for name, state in self.state.items():
             safe = {key: value for key, value in self.instruments[name].safe_state.items() if key in state}
             self._apply(name, state, safe)
             self._left[name] = state | safe

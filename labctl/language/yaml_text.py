@@ -74,7 +74,8 @@ class _Builder:
             elif depth == DEEPEST:
                 raise InputError(_TOO_DEEP)
             else:
-                data = (self.mapping if isinstance(event, yaml.MappingStartEvent) else self.items)(event, depth + 1)
+                build = self.mapping if isinstance(event, yaml.MappingStartEvent) else self.items
+                data = build(event, depth + 1)
         except InputError as error:
             raise error.at(self.where(event)) from None
         if event.anchor:

@@ -78,6 +78,7 @@ def safe(bench: str | None, db: str) -> None:
     """
     from labctl.engine.safety.holds import live_benches
     from labctl.engine.safety.rescue import make_bench_safe
+    from labctl.engine.safety.shutdown import may_be_live
 
     problems: list[str] = []
     lines: list[str] = []
@@ -94,4 +95,4 @@ def safe(bench: str | None, db: str) -> None:
     for line in lines:  # only now, since the output may be blocked or closed
         base.echo(line)
     if problems:
-        raise LabctlError("OUTPUTS MAY BE LIVE: " + "; ".join(problems))
+        raise LabctlError(may_be_live(problems))

@@ -72,7 +72,8 @@ def tag(run: str, tags: tuple[str, ...], remove: bool, db: str) -> None:
     from labctl.db import Database
 
     with Database(db) as database:
-        (database.untag if remove else database.tag)(run, *tags)
+        change = database.untag if remove else database.tag
+        change(run, *tags)
         record = database.run(run)
     base.echo(f"run {record.id}: {' '.join(f'#{tag}' for tag in record.tags) or 'no tags'}")
 

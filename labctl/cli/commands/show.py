@@ -88,9 +88,7 @@ def _sections(database: Database, run: RunRecord, events: list[Event]) -> dict[s
         "parameters": [f"{name}: {value}" for name, value in run.parameters.items()],
         "instruments": [f"{name}: {entry.get('identity', 'not reached')}" for name, entry in run.instruments.items()],
         "datasets": [_summary(database, dataset, run.id) for dataset in database.datasets(run.id)],
-        "expectations": [
-            f"{'met' if e['passed'] else 'MISSED'}: {e['name']}: {e['message']}" for e in run.expectations
-        ],
+        "expectations": [base.verdict_line(verdict) for verdict in run.expectations],
         "warnings": [event.message for event in events if event.kind == "warning"],
         "tags and notes": [f"#{tag}" for tag in run.tags] + [f"{_when(note.time)} {note.text}" for note in run.notes],
         "events": log,

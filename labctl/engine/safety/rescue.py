@@ -11,7 +11,7 @@ from labctl.engine.events import Event
 from labctl.engine.notices import notifiers
 from labctl.engine.safety.guardian import Orders
 from labctl.engine.safety.holds import Hold, Holder, InUse, Process, holding, holds_on, live_holders, mark_safe
-from labctl.engine.safety.shutdown import make_safe
+from labctl.engine.safety.shutdown import make_safe, may_be_live
 from labctl.engine.station import open_station
 from labctl.language.bench import Bench
 from labctl.language.files import Files
@@ -51,9 +51,7 @@ def rescue(orders: Orders, cause: str, switched_on: Sequence[str], holds: list[H
         failures, now = _make_safe(_as_it_was(holder), names, _GUARDIAN_PAUSES)
     except (LabctlError, OSError) as error:
         failures, now = {"bench": str(error)}, time.time()
-    outcome = "the guardian made the bench safe and read that back"
-    if failures:
-        outcome = "OUTPUTS MAY BE LIVE: " + "; ".join(failures.values())
+    outcome = may_be_live(failures.values()) if failures else "the guardian made the bench safe and read that back"
     from labctl.db import Database
 
     with contextlib.suppress(LabctlError), Database(holder.database) as database:
@@ -98,8 +96,8 @@ def make_bench_safe(path: str, say: Callable[[str], None]) -> list[tuple[str, st
 
     What a run left live is made safe as that run knew it, even if the file has since been changed, broken or lost.
     """
-    left = {record: holder for record, holder in live_holders().items() if holder.bench == full_path(path)}
-    left = {record: holder for record, holder in left.items() if holder.bench_text}
+    full = full_path(path)
+    left = {record: holder for record, holder in live_holders().items() if holder.bench == full and holder.bench_text}
     results: list[tuple[str, str]] = []
     try:
         bench = Bench(path)

@@ -4,10 +4,19 @@ import threading
 import time
 from collections.abc import Callable, Iterable
 
+from labctl.common.errors import LabctlError
 from labctl.drivers import Instrument
 
 _ATTEMPTS = 2  # each of which reconnects several times
 _PATIENCE = 1.0  # real seconds for which an instrument that does not answer holds up the next
+
+
+class Unsafe(LabctlError):
+    """An instrument could not be confirmed safe."""
+
+
+def may_be_live(causes: Iterable[str]) -> str:
+    return "OUTPUTS MAY BE LIVE: " + "; ".join(causes)
 
 
 class _Attempt(threading.Thread):
