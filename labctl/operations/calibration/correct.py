@@ -16,8 +16,8 @@ from labctl.common.lazy import xr
 from labctl.common.schema import Count, Duration, Switch
 from labctl.datasets import FLAGS, NETWORK_AXES, add_flags, network
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
-from labctl.operations.calibration._paths import labels_of, pair_by_pair
 from labctl.operations.calibration.fit import MAX_AGE, check_fit, conditions
+from labctl.operations.calibration.paths import labels_of, pair_by_pair
 from labctl.operations.calibration.readings import as_measured, flags_onto, network_of, require_raw_reference
 from labctl.operations.calibration.record import Stored, distrust_each
 from labctl.operations.grids import common_band

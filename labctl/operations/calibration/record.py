@@ -22,8 +22,8 @@ from labctl.common.errors import InputError
 from labctl.common.lazy import xr
 from labctl.common.schema import Number, Switch
 from labctl.operations.base import Context, Input, Operation
-from labctl.operations.calibration._paths import ManyPaths, labels_of, pair_by_pair
 from labctl.operations.calibration.definitions import PositiveImpedance
+from labctl.operations.calibration.paths import ManyPaths, labels_of, pair_by_pair
 from labctl.operations.calibration.readings import Readings
 from labctl.operations.grids import onto
 from labctl.operations.traces import distrust

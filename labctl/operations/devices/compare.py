@@ -15,7 +15,7 @@ from labctl.common.lazy import xr
 from labctl.common.schema import Number
 from labctl.datasets import FLAGS, UNCERTAINTY, add_flags, flags_of, full_name, unit_of, with_unit
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
-from labctl.operations.devices._common_grid import on_common_grid
+from labctl.operations.devices.common_grid import on_common_grid
 
 
 def _short(name: object) -> str:

@@ -13,7 +13,7 @@ from labctl.common.errors import InputError
 from labctl.common.lazy import xr
 from labctl.datasets import NETWORK_AXES, s_parameters, with_unit
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
-from labctl.operations.devices._points import unflagged
+from labctl.operations.devices.points import unflagged
 from labctl.operations.grids import common_band, onto
 from labctl.operations.traces import distrust, port_labels, trace
 

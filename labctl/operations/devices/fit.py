@@ -20,8 +20,8 @@ from labctl.common.schema import File, Number
 from labctl.datasets import FLAGS, UNCERTAINTY, select, unit_of
 from labctl.formats.netlist import LARGEST_NETLIST, Netlist, Parameter, check_values, parse_netlist, spice_text
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
-from labctl.operations.devices._points import warn_at
-from labctl.operations.devices._targets import TERM, Target, find_target
+from labctl.operations.devices.points import warn_at
+from labctl.operations.devices.targets import TERM, Target, find_target
 from labctl.operations.traces import Port, flag
 
 _QUALITY = {"relative_rms": "", "offset": "dB", "nrmse": ""}

@@ -11,7 +11,7 @@ from labctl.common.flags import Flag
 from labctl.common.lazy import xr
 from labctl.datasets import full_name, unit_of, variable, with_unit
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
-from labctl.operations.devices._points import unflagged, warn_at, warn_of_flagged
+from labctl.operations.devices.points import unflagged, warn_at, warn_of_flagged
 from labctl.operations.traces import flag
 
 _GOOD_ENOUGH = 0.05  # a threshold that may be off by more than this part of itself draws a warning

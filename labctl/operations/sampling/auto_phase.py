@@ -8,7 +8,7 @@ from labctl.common.lazy import xr
 from labctl.common.schema import Angle
 from labctl.datasets import UNCERTAINTY, unit_of, variable, with_unit
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
-from labctl.operations.sampling._scans import Scan, short
+from labctl.operations.sampling.scans import Scan, short
 
 
 @OPERATIONS.register("auto_phase")

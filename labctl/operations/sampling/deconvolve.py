@@ -15,8 +15,8 @@ from labctl.common.lazy import xr
 from labctl.common.schema import Number, Switch
 from labctl.datasets import add_flags, describe_bands, flags_of, merge_flags, s_parameters, unit_of, with_unit
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
-from labctl.operations.sampling._scans import Band, Scan, along, matched, phasor, short
-from labctl.operations.sampling._spectra import from_zero, on_frequency, s_between
+from labctl.operations.sampling.scans import Band, Scan, along, matched, phasor, short
+from labctl.operations.sampling.spectra import from_zero, on_frequency, s_between
 from labctl.operations.uncertainty import values_of
 
 

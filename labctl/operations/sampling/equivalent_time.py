@@ -12,7 +12,7 @@ from labctl.common.lazy import xr
 from labctl.common.schema import Frequency
 from labctl.common.units import show
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
-from labctl.operations.sampling._scans import Scan, short
+from labctl.operations.sampling.scans import Scan, short
 
 
 @OPERATIONS.register("equivalent_time")

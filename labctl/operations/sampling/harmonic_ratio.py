@@ -14,8 +14,8 @@ from labctl.common.schema import Frequency
 from labctl.common.units import show
 from labctl.datasets import FLAGS, add_flags, flags_of, with_unit
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
-from labctl.operations.sampling._scans import matched, phasor
-from labctl.operations.sampling._spectra import flag_and_warn, name_bands, on_frequency
+from labctl.operations.sampling.scans import matched, phasor
+from labctl.operations.sampling.spectra import flag_and_warn, name_bands, on_frequency
 
 
 @OPERATIONS.register("harmonic_ratio")

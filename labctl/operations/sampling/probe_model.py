@@ -13,8 +13,8 @@ from labctl.common.schema import Length
 from labctl.common.units import show
 from labctl.datasets import unit_of
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
-from labctl.operations.sampling._scans import Scan, along, show_range
-from labctl.operations.sampling._spectra import warn_if_invasive
+from labctl.operations.sampling.scans import Scan, along, show_range
+from labctl.operations.sampling.spectra import warn_if_invasive
 
 GEOMETRY = ("strip", "gap", "height")
 TERMS = ("s11", "s21", "h")

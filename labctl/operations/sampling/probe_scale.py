@@ -13,7 +13,7 @@ from labctl.common.lazy import xr
 from labctl.common.schema import Switch, Voltage
 from labctl.datasets import unit_of, variable, with_unit
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
-from labctl.operations.sampling._scans import Scan, matched, phasor, short, time_coordinate
+from labctl.operations.sampling.scans import Scan, matched, phasor, short, time_coordinate
 from labctl.operations.uncertainty import DRAW
 
 SAME_PLACE = 50e-9

@@ -9,7 +9,7 @@ from labctl.common.errors import InputError
 from labctl.common.lazy import xr
 from labctl.datasets import unit_of, with_unit
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
-from labctl.operations.sampling._scans import Scan, along
+from labctl.operations.sampling.scans import Scan, along
 
 
 @OPERATIONS.register("pulse_figures")

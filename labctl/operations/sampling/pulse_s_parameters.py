@@ -15,8 +15,8 @@ from labctl.common.schema import Length, Model
 from labctl.common.units import show
 from labctl.datasets import add_flags, flags_of
 from labctl.operations.base import OPERATIONS, Context, Input
-from labctl.operations.sampling._scans import Scan, Span, along, matched
-from labctl.operations.sampling._spectra import Dividing, OnLine, as_network, flag_and_warn
+from labctl.operations.sampling.scans import Scan, Span, along, matched
+from labctl.operations.sampling.spectra import Dividing, OnLine, as_network, flag_and_warn
 
 CLEAN, PARTED = 0.01, 0.1  # the signal at a gate's edge, over the incident peak
 

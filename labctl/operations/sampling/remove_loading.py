@@ -16,8 +16,8 @@ from labctl.common.lazy import xr
 from labctl.datasets import NETWORK_AXES, s_parameters, variable, with_unit
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
 from labctl.operations.grids import common_band, onto
-from labctl.operations.sampling._scans import matched
-from labctl.operations.sampling._spectra import s_between, warn_if_invasive
+from labctl.operations.sampling.scans import matched
+from labctl.operations.sampling.spectra import s_between, warn_if_invasive
 
 
 @OPERATIONS.register("remove_loading")

@@ -5,9 +5,9 @@ from __future__ import annotations
 from labctl.common.lazy import xr
 from labctl.datasets import add_flags, flags_of, unit_of, with_unit
 from labctl.operations.base import OPERATIONS, Context, Input
-from labctl.operations.sampling._scans import Scan, matched
-from labctl.operations.sampling._spectra import Dividing, name_bands
 from labctl.operations.sampling.pulse_figures import figures_of
+from labctl.operations.sampling.scans import Scan, matched
+from labctl.operations.sampling.spectra import Dividing, name_bands
 
 
 @OPERATIONS.register("scan_ratio")

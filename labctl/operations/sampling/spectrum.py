@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from labctl.common.lazy import xr
 from labctl.operations.base import OPERATIONS, Context, Input
-from labctl.operations.sampling._scans import Scan
-from labctl.operations.sampling._spectra import Transforming
+from labctl.operations.sampling.scans import Scan
+from labctl.operations.sampling.spectra import Transforming
 
 
 @OPERATIONS.register("spectrum")

@@ -15,8 +15,8 @@ from labctl.common.schema import Frequency, Length, Switch
 from labctl.common.units import SPEED_OF_LIGHT
 from labctl.datasets import full_name, unit_of, with_unit
 from labctl.operations.base import OPERATIONS, Context, Input
-from labctl.operations.sampling._scans import matched, phasor
-from labctl.operations.sampling._spectra import OnLine, as_network, flag_and_warn, on_frequency
+from labctl.operations.sampling.scans import matched, phasor
+from labctl.operations.sampling.spectra import OnLine, as_network, flag_and_warn, on_frequency
 
 WORST_CONDITION = 20.0
 WORST_RESIDUAL = 0.1

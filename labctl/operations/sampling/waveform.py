@@ -15,8 +15,8 @@ from labctl.common.schema import Number, Time
 from labctl.common.units import show
 from labctl.datasets import unit_of, with_unit
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
-from labctl.operations.sampling._scans import Span, along, signals
-from labctl.operations.sampling._spectra import from_zero, on_frequency
+from labctl.operations.sampling.scans import Span, along, signals
+from labctl.operations.sampling.spectra import from_zero, on_frequency
 from labctl.operations.uncertainty import values_of
 
 

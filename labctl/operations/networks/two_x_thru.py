@@ -15,8 +15,8 @@ from labctl.common.lazy import xr
 from labctl.common.units import show
 from labctl.datasets import s_parameters
 from labctl.operations.base import OPERATIONS, Context, Input
-from labctl.operations.deembed import Removal, take_off
 from labctl.operations.grids import onto
+from labctl.operations.networks.deembed import Removal, take_off
 from labctl.operations.traces import Ports, port_indices
 
 _FEWEST_POINTS = 10

@@ -18,7 +18,7 @@ from labctl.common.units import SPEED_OF_LIGHT, show
 from labctl.datasets import add_flags, describe_bands, network, variable
 from labctl.operations.base import Context, Input, Operation
 from labctl.operations.grids import onto
-from labctl.operations.sampling._scans import Band, Scan, along, matched, short, show_range
+from labctl.operations.sampling.scans import Band, Scan, along, matched, short, show_range
 
 INVASIVE_DB = -20.0
 

@@ -14,7 +14,7 @@ from labctl.common.errors import InputError
 from labctl.common.lazy import xr
 from labctl.datasets import s_parameters, unit_of
 from labctl.operations.base import Context
-from labctl.operations.devices._points import unflagged, warn_of_flagged
+from labctl.operations.devices.points import unflagged, warn_of_flagged
 from labctl.operations.traces import Port, port_index, port_labels
 
 TERM = "term"

@@ -11,8 +11,8 @@ from labctl.common.errors import InputError
 from labctl.common.lazy import xr
 from labctl.datasets import s_parameters
 from labctl.operations.base import OPERATIONS, Context, Input
-from labctl.operations.deembed import Removal
 from labctl.operations.grids import onto, side_by_side
+from labctl.operations.networks.deembed import Removal
 from labctl.operations.traces import Ports, port_indices
 
 _LEAST_CONTRAST = 0.2
