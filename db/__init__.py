@@ -1,4 +1,8 @@
-"""The store: runs, their journals and their datasets, in SQLite or on a shared PostgreSQL server."""
+"""The store: runs, their journals and their datasets, in SQLite or on a shared PostgreSQL server.
+
+Start with `database.py` and the tables in `schema.py`. A point goes in through `writer.py` and `points.py`, and comes
+out through `journal.py`, `selection.py` and `grid.py`.
+"""
 
 from labctl.db.database import Database
 from labctl.db.errors import StoreError

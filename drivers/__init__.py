@@ -1,4 +1,8 @@
-"""Instrument drivers: one folder for each kind of instrument, one file for each model."""
+"""Instrument drivers: one folder for each kind of instrument, one file for each model.
+
+Start with `instrument.py`, then a kind's `base.py` and one of its models. Below them lie `link.py` and `transports.py`.
+`definition.py` and `defined.py` make a driver of a YAML file.
+"""
 
 from labctl.drivers.errors import InstrumentError, LinkError, PowerCycled
 from labctl.drivers.instrument import DRIVERS, Instrument

@@ -1,4 +1,8 @@
-"""Instruments at the wire, the scenes (physics) that they share, and their faults."""
+"""Instruments at the wire, the scenes (physics) that they share, and their faults.
+
+Start with `bench.py`, which joins the folders `instruments`, `scenes` and `transports`. Nothing here comes from the
+drivers or the analysis, so that an error cannot cancel against itself.
+"""
 
 import importlib
 from typing import TYPE_CHECKING, Any

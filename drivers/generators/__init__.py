@@ -1,1 +1,1 @@
-"""Waveform generators."""
+"""Waveform generators. `base.py` says what the kind does, and each model how."""

@@ -1,1 +1,1 @@
-"""Oscilloscopes."""
+"""Oscilloscopes. `base.py` says what the kind does, and each model how."""

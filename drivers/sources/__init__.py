@@ -1,1 +1,1 @@
-"""DC sources."""
+"""DC sources. `base.py` says what the kind does, and each model how."""

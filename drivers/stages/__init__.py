@@ -1,1 +1,1 @@
-"""Linear stages and delay lines."""
+"""Linear stages and delay lines. `base.py` says what the kind does, and each model how."""

@@ -1,1 +1,1 @@
-"""RF switches and matrices."""
+"""RF switches and matrices. `base.py` says what the kind does, and each model how."""

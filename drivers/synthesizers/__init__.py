@@ -1,1 +1,1 @@
-"""RF synthesizers."""
+"""RF synthesizers. `base.py` says what the kind does, and each model how."""

@@ -1,4 +1,7 @@
-"""The command line."""
+"""The command line.
+
+Start with `base.py` (shared options, errors and exit status), then `commands/run.py`.
+"""
 
 import atexit
 import gc

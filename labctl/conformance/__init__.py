@@ -1,4 +1,7 @@
-"""What every driver must do, tried against its simulator. In a test: `assert_conforms("acme-oven")`."""
+"""What every driver must do, tried against its simulator. In a test: `assert_conforms("acme-oven")`.
+
+The checks for all kinds are in `suite.py`, those of each kind in `outputs.py` and `receivers.py`.
+"""
 
 import inspect
 from collections.abc import Iterator, Mapping

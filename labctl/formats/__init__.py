@@ -1,4 +1,7 @@
-"""Reading and writing files. The extension chooses the format."""
+"""Reading and writing files. The extension chooses the format.
+
+Start with `read_file` and `write_file` below. Delimited text passes through `delimited.py`, then `tables.py`.
+"""
 
 from __future__ import annotations
 

@@ -1,1 +1,1 @@
-"""What is on the table: one file per scene, and the physics that they use."""
+"""What is on the table: one file per scene, and the physics that they use. Start with `base.py`."""

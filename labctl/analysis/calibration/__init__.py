@@ -1,1 +1,4 @@
-"""The arithmetic of analyser calibration: error models, solvers, and the checks that say when to trust them."""
+"""The arithmetic of analyser calibration: error models, solvers, and the checks that say when to trust them.
+
+Start with `terms.py`.
+"""

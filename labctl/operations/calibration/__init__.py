@@ -1,1 +1,4 @@
-"""Calibrations, which all give the same kind of dataset, and the operations that use one."""
+"""Calibrations, which all give the same kind of dataset, and the operations that use one.
+
+Start with `record.py`, `sol.py` and `correct.py`.
+"""

@@ -1,1 +1,4 @@
-"""Operations on sampled waveforms: delay scans, their spectra and their corrections."""
+"""Operations on sampled waveforms: delay scans, their spectra and their corrections.
+
+`scans.py` and `spectra.py` hold what they share; `spectrum.py` is the shortest.
+"""
