@@ -142,11 +142,3 @@ class Switch(Instrument):
 
     def _move(self, target: Positions) -> None:
         raise NotImplementedError
-
-
-def switched_path(analyser: str, instruments: Mapping[str, Instrument], state: Mapping[str, State]) -> str:
-    """The device ports, such as 1-3, to which a switch takes an analyser in this state; else nothing."""
-    for name, settings in state.items():
-        if instruments[name].kind == "switch" and instruments[name].options.analyser == analyser:
-            return str(settings["path"]) if "-" in str(settings.get("path")) else ""
-    return ""

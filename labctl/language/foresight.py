@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 from labctl.common.errors import InputError
 from labctl.common.lazy import xr
 from labctl.drivers.analysers.sweeps import grid_of
-from labctl.drivers.switches.base import switched_path
 from labctl.language.plan import Plan
 from labctl.language.recipe import Derivation
 from labctl.operations import Context, Input
+from labctl.steps.analyser.switching import switched_path
 
 
 class Analyser(NamedTuple):

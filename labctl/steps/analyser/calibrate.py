@@ -7,13 +7,13 @@ from pydantic import Field
 from labctl.common.errors import InputError
 from labctl.common.schema import Count
 from labctl.drivers.analysers.sweeps import grid_of, pairs_in
-from labctl.drivers.switches.base import switched_path
 from labctl.operations import Input
 from labctl.steps import STEPS, Action, Request, Runner, Scope, Step
 from labctl.steps.acquisition import reading_of
 from labctl.steps.analyser.device_off import device_off
 from labctl.steps.analyser.kits import Kit, Procedure
 from labctl.steps.analyser.standards import Connection
+from labctl.steps.analyser.switching import switched_path
 from labctl.steps.basic.repeat import repeated
 
 
