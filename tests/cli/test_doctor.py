@@ -66,10 +66,10 @@ def test_it_goes_on_past_failures_and_names_the_driver_that_fits(lab):
         found = examine(
             lab,
             nobody={"driver": "rs-zvb", "address": f"TCPIP::127.0.0.1::{deaf.getsockname()[1]}::SOCKET"},
-            swapped={"driver": "rs-zvb", "address": at["bias"]},
+            swapped={"driver": "rs-zvb", "address": at["bias"], "timeout": "10 s"},
             other_language={"driver": "newport-esp301", "address": at["pi"]},
             library={"driver": "rs-zvb", "address": at["vna"], "visa_library": str(lab.folder / "no-visa.so")},
-            good={"driver": "srs-sr830", "address": at["lockin"]},
+            good={"driver": "srs-sr830", "address": at["lockin"], "timeout": "10 s"},
         )
     assert "address" in found["nobody"]
     assert "`driver: keithley-2400`" in found["swapped"]

@@ -3,9 +3,10 @@ import pytest
 import skrf
 
 from labctl.common.errors import InputError
-from labctl.drivers import DRIVERS, InstrumentError, LinkError
+from labctl.drivers import DRIVERS, InstrumentError
 from labctl.sim_instruments.instruments.analyser import error_terms
 from support.analysers import FREQUENCY, MODELS, SWEEP, driven, truth
+from support.wire import failing_soon
 
 every_model = pytest.mark.parametrize("model", MODELS)
 SEGMENTS = "1 GHz to 2 GHz in 3 points, 2.5 GHz to 2.5 GHz in 1 point, 3 GHz to 7 GHz in 21 points at 100 Hz"
@@ -107,23 +108,23 @@ def test_rf_stays_off_in_a_leftover_sweep_with_powers_of_its_own(tmp_path):
 
 @pytest.mark.parametrize("transport", ["vxi11", "hislip"])
 def test_faults_on_the_lan_protocols(tmp_path, transport):
-    with driven(tmp_path, "rs-znb", keys={"timeout": 0.25}, transports={"vna": transport}) as (bench, vna):
+    with driven(tmp_path, "rs-znb", transports={"vna": transport}) as (bench, vna):
         vna.apply(SWEEP)
         assert s_of(vna) == close(truth()[:, :2, :2])
-        faults = [("dropped_link", {}), ("late_reply", {"delay": "0.3 s"}), ("truncated_block", {})]
+        faults = [("dropped_link", {}), ("late_reply", {"delay": "1 s"}), ("truncated_block", {})]
         for kind, keys in faults:
             bench.inject(kind, "vna", **keys)
-            with pytest.raises(LinkError):
+            with failing_soon(vna):
                 s_of(vna)
             vna.connect()
             assert s_of(vna) == close(truth()[:, :2, :2])
 
 
 def test_correction_comes_back_after_a_fault_in_a_raw_sweep(tmp_path):
-    with driven(tmp_path, "rs-zvb", keys={"timeout": 0.2}) as (bench, vna):
+    with driven(tmp_path, "rs-zvb") as (bench, vna):
         vna.apply(SWEEP)
         bench.inject("truncated_block", "vna")
-        with pytest.raises(LinkError):
+        with failing_soon(vna):
             s_of(vna, "raw")
         assert not bench.simulators["vna"].part(1).corrected
         vna.connect()

@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import subprocess
 import sys
 from contextlib import contextmanager
 
@@ -61,7 +62,7 @@ def test_a_run_is_held_paused_continued_and_made_safe_from_outside(lab):
         until(lambda: lab.record().status == "paused")
         points = lab.record().points
         assert not laser_on()
-        with pytest.raises(Exception, match="timed out"):  # a pause is no hang
+        with pytest.raises(subprocess.TimeoutExpired):  # a pause is no hang
             run.wait(2.5)
         assert lab.cli("resume", "1").exit_code == 0
         until(lambda: lab.record().points > points and laser_on())

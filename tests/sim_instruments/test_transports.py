@@ -7,7 +7,7 @@ from labctl.drivers import DRIVERS, InstrumentError, LinkError
 from labctl.engine.safety.holds import Hold
 from labctl.language.bench import Bench
 from labctl.language.served import served_bench_text
-from support.wire import wired
+from support.wire import failing_soon, wired
 
 needs_pty = pytest.mark.skipif(os.name != "posix", reason="needs pseudo-terminals")
 
@@ -24,11 +24,11 @@ needs_pty = pytest.mark.skipif(os.name != "posix", reason="needs pseudo-terminal
 def test_serial_instruments_over_a_pty(name, driver, setting, value):
     with (
         wired("photoreceiver", transports={name: "pty"}) as bench,
-        DRIVERS[driver](bench.addresses[name], clock=bench.clock, timeout=0.3) as instrument,
+        DRIVERS[driver](bench.addresses[name], clock=bench.clock) as instrument,
     ):
         instrument.apply({setting: value})
         bench.inject("late_reply", name)
-        with pytest.raises(LinkError):
+        with failing_soon(instrument):
             instrument.get(setting)
         instrument.connect()
         assert instrument.get(setting) == pytest.approx(value)

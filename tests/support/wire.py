@@ -4,8 +4,10 @@ import socket
 from contextlib import ExitStack, contextmanager
 
 import numpy as np
+import pytest
 
 from labctl.common.clock import VirtualClock
+from labctl.drivers import LinkError
 from labctl.sim_instruments import SCENES, SimulatedBench
 
 INSTRUMENTS = {
@@ -66,3 +68,12 @@ def wired(scene, instruments=INSTRUMENTS, clock=None, **options):
 
         bench.wire = wire
         yield bench
+
+
+@contextmanager
+def failing_soon(instrument, timeout=0.25):
+    """Expects a link error. The timeout is short only meanwhile, so that a busy machine fails no other exchange."""
+    usual, instrument.link.timeout = instrument.link.timeout, timeout
+    with pytest.raises(LinkError):
+        yield
+    instrument.link.timeout = usual
