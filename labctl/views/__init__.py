@@ -1,4 +1,8 @@
-"""Plots, reports and the live page."""
+"""Plots, reports and the live page.
+
+Start with `picture.py` (a plot as data); `choice.py` makes one of a dataset, and `drawing.py` draws it. `web.py` serves
+the page.
+"""
 
 from labctl.views.choice import picture_of
 from labctl.views.drawing import picture_file, save_plot

@@ -9,14 +9,13 @@ import numpy as np
 
 from labctl.common.errors import InputError, suggest
 from labctl.common.lazy import xr
-from labctl.datasets import FLAGS, unit_of
+from labctl.datasets import FLAGS, PORT_AXES, unit_of
 from labctl.views import panels
 from labctl.views.picture import Picture, View, finished, overlaid, pretty
 from labctl.views.quantities import Item, companions, figure_of, quantity_of, reference_in, size_of
 
 KINDS = ("auto", "db", "phase", "smith", "parts", "lines", "map")
 _MOST_PANELS = 36
-_PORTS = ("port_out", "port_in")
 _FIT_RESULTS = ("measured", "model", "relative_rms", "offset", "nrmse")
 _FORMS = {"db": ("size",), "phase": ("phase",), "smith": ("smith",), "parts": ("real", "imaginary"), "map": ("size",)}
 
@@ -28,7 +27,7 @@ def _s_name(out: str, into: str) -> str:
 
 
 def _is_network(array: xr.DataArray) -> bool:
-    return array.dtype.kind == "c" and all(port in array.coords for port in _PORTS)
+    return array.dtype.kind == "c" and all(port in array.coords for port in PORT_AXES)
 
 
 def _variables(data: xr.Dataset) -> list[str]:
@@ -65,10 +64,10 @@ def _items(whole: xr.Dataset) -> Iterator[Item]:
         data = _less_reference(whole, name) if _is_difference(whole, name) else whole
         if name in networks:
             prefix = "" if name == networks[0] and name.rpartition(".")[2] == "s" else f"{name} "
-            axes = [port for port in _PORTS if port in data[name].dims]
+            axes = [port for port in PORT_AXES if port in data[name].dims]
             for index in np.ndindex(*(data.sizes[axis] for axis in axes)):
                 entry = data.isel(dict(zip(axes, index, strict=True)))
-                out, into = (str(entry[port].values) for port in _PORTS)
+                out, into = (str(entry[port].values) for port in PORT_AXES)
                 yield Item(prefix + _s_name(out, into), name, entry, out == into)
         elif name == "measured" and "term" in data[name].dims:
             for number, term in enumerate(data["term"].values.astype(str)):
@@ -150,8 +149,8 @@ def _prepared(data: xr.Dataset, notes: list[str]) -> xr.Dataset:
     currents = [n for n, c in data.coords.items() if c.ndim == 1 and unit_of(c) == "A" and n not in data.dims]
     if "threshold" in data and currents and unit_of(data[data[currents[0]].dims[0]]) != "A":
         data = data.swap_dims({data[currents[0]].dims[0]: currents[0]})
-    data = data.squeeze([name for name, size in data.sizes.items() if size == 1 and name not in (*_PORTS, "term")])
-    fixed = [c for name, c in data.coords.items() if not c.ndim and name not in (*_PORTS, "z0")]
+    data = data.squeeze([name for name, size in data.sizes.items() if size == 1 and name not in (*PORT_AXES, "term")])
+    fixed = [c for name, c in data.coords.items() if not c.ndim and name not in (*PORT_AXES, "z0")]
     if fixed:
         notes.append(f"At {', '.join(f'{c.name} {pretty(c.item(), unit_of(c))}' for c in fixed)}.")
     if "pair" in data.coords and "port_out" in data.coords:

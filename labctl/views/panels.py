@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from labctl.common import units
+from labctl.common.arrays import Array
 from labctl.common.errors import InputError
 from labctl.common.flags import Flag, describe_flags
 from labctl.common.lazy import xr
 from labctl.datasets import full_name, select, unit_of
-from labctl.views.picture import Array, Axis, Map, Panel, Style, Trace, pretty
+from labctl.views.picture import Axis, Map, Panel, Style, Trace, pretty
 
 MOST_CURVES = 12
 _MOST_POINTS = 2000  # of a curve

@@ -10,8 +10,8 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from labctl.common import units
+from labctl.common.arrays import Array
 
-Array = np.ndarray[Any, Any]
 Style = Literal["line", "points", "broad", "mark", "limit", "flagged", "bound", "envelope", "grid"]
 
 _PALETTE = ("#1766b5", "#e08214", "#1b9e77", "#8e5bb5", "#8c564b", "#d45fa8", "#5f6b76", "#a0a01c", "#17b0c6")

@@ -22,7 +22,7 @@ from werkzeug import Response, exceptions, serving
 from labctl.common import units
 from labctl.common.errors import InputError, LabctlError
 from labctl.common.lazy import xr
-from labctl.datasets import select, unit_of
+from labctl.datasets import NETWORK_AXES, PORT_AXES, select, unit_of
 from labctl.db import Database, RunSummary
 from labctl.db.records import STATUSES, UNFINISHED
 from labctl.formats import write_file
@@ -142,7 +142,7 @@ def _preview(location: str, dataset: int, _state: tuple[str, int]) -> xr.Dataset
     """`_state` changes when the data do."""
     with Database(location, read_only=True) as database:
         data = database.load(dataset, most_points=_PREVIEW_POINTS, most_bytes=_PREVIEW_BYTES)
-    loops = {name: size for name, size in data.sizes.items() if name not in ("port_out", "port_in", across(data))}
+    loops = {name: size for name, size in data.sizes.items() if name not in (*PORT_AXES, across(data))}
     if data.nbytes < 2 * _PREVIEW_BYTES or max(loops.values(), default=0) < 2 * MOST_CURVES:
         return data
     # The store thins only what was measured point by point.
@@ -190,7 +190,7 @@ def _as_json(value: Any) -> Any:
 
 def _choices(data: xr.Dataset) -> dict[str, list[str]]:
     """The values of each axis that can be narrowed to one."""
-    skipped = ("port_out", "port_in", across(data))
+    skipped = (*PORT_AXES, across(data))
     axes = [data[name] for name in data.dims if name in data.coords and name not in skipped]
     return {
         str(axis.name): list(dict.fromkeys(units.show(value, unit_of(axis), 11) for value in axis.values.tolist()))
@@ -203,7 +203,7 @@ def _choices(data: xr.Dataset) -> dict[str, list[str]]:
 def picture_json() -> Response:
     picture, data = _asked_picture(whole=False)
     formats = {"CSV": "csv", "netCDF": "nc", "MATLAB": "mat"}
-    if {"frequency", "port_out", "port_in"} <= data.sizes.keys():
+    if set(NETWORK_AXES) <= data.sizes.keys():
         formats = {"Touchstone": "ts" if "port_map" in data.attrs else f"s{data.sizes['port_out']}p"} | formats
     return flask.jsonify(
         _as_json(picture) | {"axes": _choices(data), "titles": titles(data), "formats": list(formats.items())}

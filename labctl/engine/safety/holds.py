@@ -11,7 +11,6 @@ import re
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
@@ -128,6 +127,10 @@ def _free(lock: FileLock) -> bool:
         return False
 
 
+def _guarded(holds: list[Hold]) -> bool:
+    return not all(_free(hold.guardian) for hold in holds)
+
+
 def holds_on(addresses: Iterable[str]) -> list[Hold]:
     return list({hold.record: hold for hold in map(Hold, addresses)}.values())
 
@@ -164,10 +167,8 @@ def holding(holds: list[Hold], waiting: Callable[[], None] = lambda: None) -> It
                 stack.enter_context(hold.engine.acquire(timeout=0.2))
             except Timeout:
                 raise InUse(f"{hold.address} is in use by {hold.holder or 'another labctl command'}") from None
-        for look in count():
-            if all(_free(hold.guardian) for hold in holds):
-                break
-            if look == 0:
-                waiting()
-            time.sleep(0.05)
+        if _guarded(holds):
+            waiting()
+            while _guarded(holds):
+                time.sleep(0.05)
         yield

@@ -79,12 +79,9 @@ class DelayScan(Delays, Measuring):
             scanner.remark(run, window)
             found = replace(window, pulse=search.find(run)) if search else window
             if self.auto_phase is not False:
-                auto_phase(
-                    run,
-                    self.stage,
-                    self.lockin,
-                    cast(float, found.pulse) if self.auto_phase is True else self.auto_phase,
-                )
+                delay = found.pulse if self.auto_phase is True else self.auto_phase
+                assert delay is not None
+                auto_phase(run, self.stage, self.lockin, delay)
             if repeats:
                 repeats.scan(run, found)
             else:
@@ -148,10 +145,8 @@ class DelayScan(Delays, Measuring):
     def _check_bandwidth(self, scope: Scope, window: Window) -> None:
         with scope.at("bandwidth"):
             if self.bandwidth and self.bandwidth * window.finest_step > WIDEST_BAND * (1 + 1e-9):
-                step, widest = (
-                    units.show(window.finest_step, "s", 4),
-                    units.show(WIDEST_BAND / window.finest_step, "Hz", 3),
-                )
+                step = units.show(window.finest_step, "s", 4)
+                widest = units.show(WIDEST_BAND / window.finest_step, "Hz", 3)
                 raise InputError(f"points {step} wide hold a bandwidth of {widest} at most; take a finer step")
 
     def _search(self, scope: Scope, scanner: Scanner, window: Window) -> Search | None:

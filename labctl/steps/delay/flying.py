@@ -77,7 +77,7 @@ class Flying(Scanner):
             stage = cast(Stage, run.instruments[self.stage.name])
             rest = replace(flight, first=flight.first + turn * flight.pitch, count=flight.count - turn)
             rest = replace(rest, acceleration=min(flight.acceleration, stage.acceleration()))
-            pilot = Pilot(rest, stage, cast(BufferedLockIn, run.instruments[self.lockin]))
+            pilot = Pilot(rest, stage, self._buffered(run))
             flown.update(enumerate(pilot.fly(), turn))
             for warning in pilot.warnings:
                 run.warn(warning)
@@ -117,7 +117,7 @@ class Flying(Scanner):
 
     def _flights(self, run: Runner, window: Window, back: bool) -> Iterator[tuple[range, Flight]]:
         response, finest_speed, order = self._response(run), self._speed(run, window), -1 if back else 1
-        buffer_size = cast(BufferedLockIn, run.instruments[self.lockin]).buffer_size
+        buffer_size = self._buffered(run).buffer_size
         for numbers, stretch in list(window.numbered())[::order]:
             way = order * self.stage.options.sign * (1 if stretch.at(1) >= stretch.at(0) else -1)
             speed = max(
@@ -136,8 +136,11 @@ class Flying(Scanner):
                 part = numbers[::order][first : first + size]
                 yield part, replace(bare, first=self.drive_position(window.delay(part[0]), way), count=len(part))
 
+    def _buffered(self, run: Runner) -> BufferedLockIn:
+        return cast(BufferedLockIn, run.instruments[self.lockin])  # the step checked that as it compiled
+
     def _response(self, run: Runner) -> Response:
-        state, lockin = run.state[self.lockin], cast(BufferedLockIn, run.instruments[self.lockin])
+        state, lockin = run.state[self.lockin], self._buffered(run)
         if "time_constant" not in state or "slope" not in state:
             raise InputError(
                 f"a flying scan's speed depends on the filter: set {self.lockin}'s time_constant and slope"

@@ -30,7 +30,7 @@ class Scanner(ABC):
 
     def check(self, run: Runner, window: Window, both_ways: bool) -> None:
         """Hold everywhere that the stage would go against the limits."""
-        for back in (False, True)[: 1 + both_ways]:
+        for back in (False, True) if both_ways else (False,):
             for position, why in self._reach(run, window, back):
                 try:
                     self.stage.check("position", position)
