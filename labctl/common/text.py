@@ -86,4 +86,4 @@ def marked(name: str, simulated: bool) -> str:
 
 
 def plural(noun: str, count: int) -> str:
-    return f"{noun}s" if count > 1 else noun
+    return noun if count == 1 else f"{noun}s"

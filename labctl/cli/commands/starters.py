@@ -9,6 +9,7 @@ import click
 
 from labctl.cli import base
 from labctl.cli.base import cli
+from labctl.common.text import plural
 
 # For each measurement: its sequence, its bench, and the exports of its datasets. Every one is also plotted.
 _DEMO = (
@@ -49,7 +50,7 @@ def init(folder: Path) -> None:
             copied += 1
         elif not target.is_file() or target.read_bytes() != source.read_bytes():
             base.warn(f"{target} exists, and was left as it is")
-    base.echo(f"Copied {copied} file{'s' * (copied != 1)} to {folder.resolve()}")
+    base.echo(f"Copied {copied} {plural('file', copied)} to {folder.resolve()}")
     for line in _MAP:
         base.echo(line)
     for sequence, bench, _ in _DEMO:
