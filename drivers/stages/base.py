@@ -17,7 +17,7 @@ from labctl.drivers.instrument import Instrument
 from labctl.drivers.settings import Reading, Setting, State
 
 _PLACES = ("position", "delay")
-_LONGEST_HOMING = 300.0  # seconds
+_SHORTEST_HOMING, _LONGEST_HOMING = 0.2, 300.0  # seconds; a state asked for sooner may be stale
 _SETTLING = 1.0
 
 
@@ -187,12 +187,12 @@ class Stage(Instrument):
         if not self._may_home:
             raise self._position_lost()
         if not self._at_rest():  # a search that a link error broke into
-            self._await_rest(1.0, "homing", _LONGEST_HOMING)
+            self._await_rest(_SHORTEST_HOMING, "homing", _LONGEST_HOMING)
         self._confirm()
         if self._lost:  # else that search has found it, and some controllers refuse a second
             self._start_homing()
             self._confirm()
-            self._await_rest(1.0, "homing", _LONGEST_HOMING)
+            self._await_rest(_SHORTEST_HOMING, "homing", _LONGEST_HOMING)
             self._confirm()
         self._lost = False
         self._warn("its controller had lost its position, so it was homed")

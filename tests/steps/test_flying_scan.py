@@ -141,7 +141,7 @@ def test_overload_is_flagged_where_it_is_or_ranged_away(lab):
 
 
 def test_every_point_spoilt_by_a_lost_reference_is_flagged(lab):
-    eo_bench(lab, "noise: off, faults: [{kind: lost_reference, at: 4.5 s, duration: 0.2 s}]")
+    eo_bench(lab, "noise: off, faults: [{kind: lost_reference, at: 3.7 s, duration: 0.2 s}]")
     scan = scanned(lab, SLOW)
     spoilt = abs(scan.x - scene().waveform(scan.delay.values)) > 50e-6
     assert spoilt.any()
