@@ -89,7 +89,9 @@ def _verdict(expectation: Expectation, dataset: xr.Dataset) -> tuple[bool, str]:
     with np.errstate(invalid="ignore"):
         margin = np.fmin(values - low, high - values)
     worst = int(np.argmin(np.nan_to_num(margin, nan=np.inf)))
-    found = f"{units.show(float(values[worst]), unit)}{_position(array, worst)}"
+    in_percent = not unit and "%" in f"{expectation.min}{expectation.max}"
+    value = units.show(100 * float(values[worst]), "%") if in_percent else units.show(float(values[worst]), unit)
+    found = value + _position(array, worst)
     if outside := int(np.count_nonzero((values < low) | (values > high))):
         return (
             False,

@@ -47,3 +47,7 @@ def test_a_limit_in_db_judges_the_magnitude_of_a_ratio():
 def test_a_limit_must_have_the_variables_unit(limit):
     with pytest.raises(InputError, match="expected a ratio"):
         verdict([40, 40, 40], min=limit)
+
+
+def test_a_limit_in_percent_is_answered_in_percent():
+    assert "is 0.245 % at" in verdict([0.001, 0.00245, 0.002], unit="", max="1 %")["message"]
