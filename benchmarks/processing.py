@@ -10,7 +10,7 @@ import xarray as xr
 
 from benchmarks.harness import Row, medians, show, timed
 from labctl.analysis.calibration.terms import Terms
-from labctl.analysis.networks import Array
+from labctl.common.arrays import Array
 from labctl.datasets import NETWORK_AXES
 from labctl.operations import OPERATIONS, Context
 

@@ -16,6 +16,7 @@ from labctl.db import Database
 _RAMP = 5e-3  # A/s
 _READING = 3 / 50 + 2e-3  # a Keithley 2400 integrates signal, reference and zero for a mains cycle each
 _SETTLED = 13.06 * 10e-3  # four poles of 10 ms, to 0.1 %
+_STEP = 0.299792458 / 2  # mm for a picosecond, there and back
 
 
 def _sweep(points: int) -> float:
@@ -28,18 +29,18 @@ def _move(millimetres: float) -> float:
     return 2 * math.sqrt(millimetres / 80) if millimetres < 5 else millimetres / 20 + 20 / 80
 
 
-# For each sequence: its bench, its parameters, and the seconds needed. The source ramps down for each change of cables.
+# For each sequence: its bench, and the seconds needed. The source ramps down for each change of cables.
 MEASUREMENTS = {
-    "three-port": ("bench-vcsel", [], 3 * (2 * 4e-3 / _RAMP + _sweep(401))),
-    "bias-sweep": ("bench-vcsel", [], 3 * (2 * 6e-3 / _RAMP + 5 * (0.25 + _sweep(201) + _READING))),
-    "delay-scan": ("bench-eo", ["--set", "repeats=1"], _move(25) + 160 * _move(0.299792458 / 2) + 161 * _SETTLED),
+    "three-port": ("bench-vcsel", 3 * (2 * 4e-3 / _RAMP + _sweep(401))),
+    "bias-sweep": ("bench-vcsel", 3 * (2 * 6e-3 / _RAMP + 5 * (0.25 + _sweep(201) + _READING))),
+    "delay-scan": ("bench-eo", _move(25) + 3 * (160 * _move(_STEP) + 161 * _SETTLED) + 2 * _move(160 * _STEP)),
 }
 
 
 def _measure(folder: Path, name: str) -> tuple[float, float, float]:
     """The seconds that `check` estimates, those from the run's start until the bench is safe, and the command's."""
-    (bench, parameters, _), path = MEASUREMENTS[name], folder / "labctl.db"
-    words = (SHIPPED / f"{name}.yaml", "--bench", folder / "served.yaml", "--db", path, *parameters)
+    (bench, _), path = MEASUREMENTS[name], folder / "labctl.db"
+    words = (SHIPPED / f"{name}.yaml", "--bench", folder / "served.yaml", "--db", path)
     with served(SHIPPED / f"{bench}.yaml", folder, "max"):
         estimate = json.loads(command(*LABCTL, "check", *words, "--json"))["seconds"]
         command(*LABCTL, "run", *words)  # compiles every module on its way, and makes the database
@@ -57,7 +58,7 @@ def _against(seconds: Sequence[float], others: Sequence[float]) -> tuple[str, li
 
 def rows(folder: Path) -> Iterator[Row]:
     estimates, held, whole = zip(*(_measure(folder, name) for name in MEASUREMENTS), strict=True)
-    needed = [seconds for _, _, seconds in MEASUREMENTS.values()]
+    needed = [seconds for _, seconds in MEASUREMENTS.values()]
     figures, ratios = _against(held, needed)
     what, target = "Three-port, bias sweep and delay scan in real time, start to safe", "≤ 1.03× the instruments' need"
     yield Row(what, target, figures, "they need " + ", ".join(f"{s:.2f} s" for s in needed), max(ratios) <= 1.03)

@@ -57,8 +57,8 @@ def _forecast(sequence, bench, words):
 
 @pytest.mark.parametrize("name", real_time.MEASUREMENTS)
 def test_the_time_needed_is_that_of_the_shipped_sequence(name):
-    bench, words, needed = real_time.MEASUREMENTS[name]
-    forecast = _forecast(SHIPPED / f"{name}.yaml", SHIPPED / f"{bench}.yaml", words)
+    bench, needed = real_time.MEASUREMENTS[name]
+    forecast = _forecast(SHIPPED / f"{name}.yaml", SHIPPED / f"{bench}.yaml", [])
     assert forecast.seconds == pytest.approx(needed, rel=0.02)
 
 

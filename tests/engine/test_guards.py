@@ -91,7 +91,7 @@ def test_a_guard_cannot_switch_off_what_it_reads(lab):
 
 def test_gaps_do_not_blind_a_guard(lab):
     fault = "  faults: [{kind: dropped_link, instrument: vna, at: 2 s, duration: 1 h}]\nrecovery: {retries: 0}\n"
-    lab.write("bench.yaml", LASER_BENCH.replace("1 s", "50 ms") + fault)
+    lab.write("bench.yaml", LASER_BENCH.replace("1 s", "300 ms") + fault)
     measure = "measure: {read: vna.s, as: s, on_error: skip}"
     steps = ["wait: 3 s", f"sweep: {{over: bias.current, from: 1 mA, to: 7 mA, points: 7, do: [{measure}]}}"]
     with lab.served() as simulators:

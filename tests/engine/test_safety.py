@@ -74,7 +74,7 @@ def test_a_guardian_that_cannot_be_replaced_ends_the_run_with_everything_off(lab
 
 
 def test_a_dead_analyser_does_not_keep_the_laser_on(lab):
-    lab.write("bench.yaml", LASER_BENCH.replace("1 s", "50 ms") + "recovery: {retries: 1}\n")
+    lab.write("bench.yaml", LASER_BENCH.replace("1 s", "300 ms") + "recovery: {retries: 1}\n")
     with lab.served() as simulators:
         simulators.inject("dropped_link", "vna", at="15 s", duration="1 h")
         outcome = lab.run(lab.sequence(SWEEP))

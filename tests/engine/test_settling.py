@@ -8,7 +8,7 @@ from labctl.engine import control
 from labctl.engine.engine import Engine
 from support.lab import LASER_BENCH
 
-QUICK = LASER_BENCH.replace("1 s", "50 ms")
+QUICK = LASER_BENCH.replace("1 s", "300 ms")
 SETUP = "setup:\n  bias: {mode: current, compliance: 3 V, output: on}\n"
 WARM_UP = ["set: {bias.current: 4 mA}", "wait: 100 s"]
 READ = "measure: {read: bias.voltage, as: iv}"
