@@ -85,7 +85,9 @@ class Backend:
         else:
             mode = "mode=rw" if self._trusted else "mode=rwc"  # unlike mode=ro, this leaves no files behind
         uri = f"file:///{quote(os.fsencode(self.path.as_posix().removeprefix('/')), '/:')}?{mode}"
-        connection = sqlite3.connect(uri, LOCK_PATIENCE, isolation_level=None, check_same_thread=False, uri=True)
+        connection = sqlite3.connect(
+            uri, timeout=LOCK_PATIENCE, isolation_level=None, check_same_thread=False, uri=True
+        )
         settings = ["query_only = ON"]
         if may_write:
             settings = ["foreign_keys = ON", "synchronous = FULL", "fullfsync = ON"]
