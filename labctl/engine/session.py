@@ -201,6 +201,8 @@ class Session:
                 self.control.stop("stopped on request")
 
     def _report(self, engine: Engine) -> None:
+        if engine.replaying:  # its count is still catching up with the stored points
+            return
         progress = engine.pace.progress(self.record.id, engine.places)
         self.log.observers.post(progress)
         if time.monotonic() >= self._next_report and engine.in_force:
