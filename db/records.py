@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 from labctl.common.samples import Place, Sample
 
 UNFINISHED = ("running", "paused")
-STATUSES = (*UNFINISHED, "done", "missed", "failed", "stopped", "crashed")
+COMPLETE = ("done", "missed")
+STATUSES = (*UNFINISHED, *COMPLETE, "failed", "stopped", "crashed")
 
 
 class Note(NamedTuple):

@@ -34,6 +34,11 @@ class PathText(str):
         return self
 
 
+def looks_like_path(text: str) -> bool:
+    """A dataset's name has no dot or slash, so anything with one is a file."""
+    return any(mark in text for mark in "./\\")
+
+
 def resolve_path(given: object) -> Path:
     """Relative to the file that names it, or else to the working directory."""
     if not isinstance(given, str | Path) or not str(given):

@@ -10,7 +10,7 @@ from pydantic import ValidationError
 
 from labctl.common.errors import InputError, LabctlError
 from labctl.common.lazy import xr
-from labctl.common.paths import PathText, existing_file, files_at_hand, full_path, resolve_path
+from labctl.common.paths import PathText, existing_file, files_at_hand, full_path, looks_like_path, resolve_path
 from labctl.db import Database, DatasetRecord
 from labctl.engine.expectations import judge
 from labctl.engine.log import Log
@@ -66,7 +66,7 @@ def _as_stored(keys: Any) -> Any:
         return {key: _as_stored(value) for key, value in keys.items()}
     if isinstance(keys, list):
         return [_as_stored(value) for value in keys]
-    if isinstance(keys, PathText) and any(mark in keys for mark in "./\\"):
+    if isinstance(keys, PathText) and looks_like_path(keys):
         try:
             return full_path(existing_file(keys))
         except (OSError, InputError):

@@ -13,6 +13,7 @@ from labctl.common.errors import LabctlError
 from labctl.common.text import with_detail
 from labctl.common.units import show_duration
 from labctl.db import Database, QueueEntry
+from labctl.db.records import COMPLETE
 from labctl.engine import runs
 from labctl.engine.control import OUT_OF_TIME
 from labctl.engine.events import Event, Observer, Observers
@@ -139,7 +140,7 @@ class Night:
     def _take(self, entry: QueueEntry, clock: Clock) -> None:
         queue, payload = self.database.queue, entry.payload
         record = self.database.run(entry.run) if entry.run else None
-        if record and record.status in ("done", "missed"):  # somebody has resumed it meanwhile
+        if record and record.status in COMPLETE:  # somebody has resumed it meanwhile
             queue.update(entry.id, status=record.status, message=record.message)
             return
         left = payload["seconds"] * (1 - record.points / max(payload["points"], 1) if record else 1)

@@ -8,8 +8,9 @@ from typing import Any
 
 from labctl.common.clock import RealClock
 from labctl.common.errors import InputError, LabctlError
-from labctl.common.paths import files_at_hand, full_path
+from labctl.common.paths import files_at_hand, full_path, looks_like_path
 from labctl.db import Database, DatasetRecord, RunRecord
+from labctl.db.records import COMPLETE
 from labctl.engine.events import Observer, Observers
 from labctl.engine.expectations import describe
 from labctl.engine.log import Log
@@ -21,8 +22,6 @@ from labctl.language.bench import Bench
 from labctl.language.files import Files
 from labctl.language.plan import Plan
 from labctl.language.recipe import Derivation, Expectation, Recipe
-
-_FINISHED = ("done", "missed")
 
 
 def reprocess(
@@ -51,7 +50,7 @@ def reprocess(
             log.event("reprocessing", what, files=plan.files.texts, parameters=plan.parameters, **before)
             _tell_changes(record, plan, pinned, database, log)
             process_and_judge(_Again(plan.recipe, database, log, pinned, record, bool(recipe)).follow, log, outcome)
-            if record.status in _FINISHED and outcome.status in _FINISHED and outcome.expectations:
+            if record.status in COMPLETE and outcome.status in COMPLETE and outcome.expectations:
                 writer.update(status=outcome.status, message=outcome.message, expectations=outcome.expectations)
             summary = ": ".join(filter(None, [outcome.status, outcome.message]))
             log.event("reprocessed", summary, expectations=outcome.expectations)
@@ -76,7 +75,7 @@ def _plan(record: RunRecord, datasets: list[DatasetRecord], path: str | Path | N
         return Plan(record.sequence_file, bench, overrides, files=files, folder=folder, recipe=loaded)
     plan = Plan(path, bench, overrides, files=files, folder=folder, recipe=loaded, earlier=earlier)
     measured = {dataset.name for dataset in datasets if dataset.measured}
-    if record.status not in _FINISHED:
+    if record.status not in COMPLETE:
         measured |= set(_plan(record, datasets, None, {}).first_points)
     for entry in plan.recipe.derivations:
         if entry.name in measured:
@@ -87,7 +86,7 @@ def _plan(record: RunRecord, datasets: list[DatasetRecord], path: str | Path | N
 def _is_path(text: str) -> bool:
     """As for an input: a word alone, such as a dataset's name, is none."""
     try:
-        return any(mark in text for mark in "./\\") and (Path(text).exists() or any(Path().glob(text)))
+        return looks_like_path(text) and (Path(text).exists() or any(Path().glob(text)))
     except (OSError, ValueError, NotImplementedError):
         return False
 
@@ -98,7 +97,7 @@ def _tell_changes(record: RunRecord, plan: Plan, pinned: Mapping[str, int], data
             log.event("note", f"{name} is now the one from run {database.dataset(dataset).run}")
     if plan.first_points and plan.forecast.points != record.planned_points:
         log.warn(f"nothing is measured again: the data are those of run {record.id}, whatever the steps now say")
-    if record.status not in _FINISHED and record.points < record.planned_points:
+    if record.status not in COMPLETE and record.points < record.planned_points:
         log.warn(f"run {record.id} is unfinished: it has {record.points} of {record.planned_points} points")
 
 
@@ -107,7 +106,7 @@ class _Again(Processor):
         self, recipe: Recipe, database: Database, log: Log, pinned: Mapping[str, int], record: RunRecord, new: bool
     ) -> None:
         super().__init__(recipe, database, log, pinned, record.simulated)
-        self._unfinished = record.status not in _FINISHED and record.points < record.planned_points
+        self._unfinished = record.status not in COMPLETE and record.points < record.planned_points
         self._left_out: set[str] = set()
         if new:  # a new recipe means its files as they are now
             self._files = {path: dataset for path, dataset in self._files.items() if not Path(path).is_file()}

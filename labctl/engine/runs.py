@@ -7,6 +7,7 @@ from filelock import FileLock, Timeout
 
 from labctl.common.errors import InputError, LabctlError
 from labctl.db import Database, RunRecord, RunWriter
+from labctl.db.records import COMPLETE
 from labctl.engine import terminal
 from labctl.engine.checking import foresee
 from labctl.engine.outcome import Outcome
@@ -82,7 +83,7 @@ def _present_bench(record: RunRecord, database: Database, path: str | Path | Non
 def _require_same_bench(record: RunRecord, plan: Plan) -> None:
     if not plan.bench or not plan.instruments:
         return
-    if record.simulated != bool(record.details["simulate"] or plan.bench.file.simulated):
+    if record.simulated != plan.is_simulated(record.details["simulate"]):
         raise InputError(f"run {record.id} cannot mix simulated and real data", plan.bench.keys.where)
     for name in plan.instruments:
         before, now = record.instruments.get(name, {}), plan.bench.describe(name)
@@ -108,7 +109,7 @@ def resume(
 def _resume(database: Database, record: RunRecord, bench: str | Path | None, conditions: Conditions) -> Outcome:
     if is_active(record) and record.host == platform.node():
         raise InUse(f"run {record.id} is still going, in process {record.details['process'][0]}")
-    if record.status in ("done", "missed"):
+    if record.status in COMPLETE:
         raise InputError(f"run {record.id} is complete; 'labctl reprocess' processes it again")
     if record.origin is not None:
         raise LabctlError(f"run {record.id} is a copy; resume it in the database where it was measured")

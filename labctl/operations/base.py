@@ -14,6 +14,7 @@ from pydantic_core import CoreSchema
 from labctl.common.errors import InputError, suggest
 from labctl.common.flags import Flag
 from labctl.common.lazy import xr
+from labctl.common.paths import looks_like_path
 from labctl.common.registry import Registry
 from labctl.common.schema import Count, File, Model
 from labctl.datasets import FLAGS, UNCERTAINTY, add_flags, describe_bands, full_name
@@ -40,7 +41,7 @@ class Input(Model):
     def _from_text(cls, given: Any) -> Any:
         if not isinstance(given, str):
             return given
-        return {"file" if any(mark in given for mark in "./\\") else "dataset": given}
+        return {"file" if looks_like_path(given) else "dataset": given}
 
     @model_validator(mode="after")
     def _names_one_source(self, info: ValidationInfo) -> Self:

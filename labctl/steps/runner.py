@@ -89,9 +89,8 @@ class Runner(ABC):
         present = self.connections.get(request.topic)
         if present and present.connection == request.connection and request.topic in self.instruments:
             return
+        self.stand_down()
         if not self.replaying:
-            self._make_safe()
-            self.in_force = False
             self._ask(request)
         self.prompts += 1
         self.settling.just_set = []

@@ -14,15 +14,14 @@ _PATIENCE = 10.0
 
 def _request(run: str | None, db: str, request: str) -> None:
     from labctl.db import Database
+    from labctl.db.records import COMPLETE, UNFINISHED
     from labctl.engine import queueing
     from labctl.engine.safety.liveness import is_active
 
     with Database(db) as database:
         if queue_stops := request == "stop" and not run and queueing.stop(database):
             base.echo("the queue starts nothing more; 'labctl queue run' continues it")
-        named = (
-            [database.run(run)] if run else [database.run(r.id) for r in database.runs(status=["running", "paused"])]
-        )
+        named = [database.run(run)] if run else [database.run(r.id) for r in database.runs(status=UNFINISHED)]
         active = [record.id for record in named if is_active(record)]
         if not active and not queue_stops:
             raise LabctlError(f"run {named[0].id} is not going" if run else f"no run is going in {database.name}")
@@ -36,7 +35,7 @@ def _request(run: str | None, db: str, request: str) -> None:
                 time.sleep(0.1)
             waiting = now.status == "running" or (request, now.status) == ("stop", "paused")
             state = f"will {request} as soon as it can" if waiting else f"is {now.status}"
-            hint = "" if now.status in ("done", "missed") else f"; 'labctl resume {number}' continues it"
+            hint = "" if now.status in COMPLETE else f"; 'labctl resume {number}' continues it"
             base.echo(f"run {number} {state}{hint}")
 
 
