@@ -4,7 +4,7 @@ Start with `instrument.py`, then a kind's `base.py` and one of its models. Below
 `definition.py` and `defined.py` make a driver of a YAML file.
 """
 
-from labctl.drivers.errors import InstrumentError, LinkError, PowerCycled
+from labctl.drivers.errors import InstrumentError, Intervention, LinkError, PowerCycled
 from labctl.drivers.instrument import DRIVERS, Instrument
 from labctl.drivers.settings import Command, Quantity, Reading, Setting, State, Value
 
@@ -13,6 +13,7 @@ __all__ = [
     "Command",
     "Instrument",
     "InstrumentError",
+    "Intervention",
     "LinkError",
     "PowerCycled",
     "Quantity",

@@ -11,6 +11,17 @@ class UnknownCommand(InstrumentError):
     """Its firmware lacks a command."""
 
 
+class Intervention(InstrumentError):
+    """A person, another program or the instrument's own protection has stopped it or taken it past its limits.
+
+    labctl never undoes that by itself: the run ends, and the queue waits for a person.
+    """
+
+    def __init__(self, instrument: str, cause: str) -> None:
+        super().__init__(f"{instrument}: {cause}")
+        self.instrument = instrument
+
+
 class LinkError(InstrumentError):
     """A timeout, a dropped link or a garbled reply: worth a reconnect and a retry."""
 

@@ -19,13 +19,14 @@ if TYPE_CHECKING:
 
 LinkKind = Literal["late_reply", "dropped_link", "truncated_block", "garbage"]
 StateKind = Literal["power_cycle", "stalled_stage", "lost_reference", "open_interlock", "reverse_power"]
-_LINK_KINDS = get_args(LinkKind)
+MeddlingKind = Literal["hand", "other_program"]
+_LINK_KINDS, _MEDDLING_KINDS = get_args(LinkKind), get_args(MeddlingKind)
 
 
 class Fault(Model):
     """One thing that goes wrong. With none of `rate`, `at` and `exchange`, it happens at once."""
 
-    kind: Literal[LinkKind, StateKind]
+    kind: Literal[LinkKind, StateKind, MeddlingKind]
     """What goes wrong."""
     instrument: str | None = None
     """The instrument's name on the bench. Without it, every instrument that can have this fault."""
@@ -39,6 +40,8 @@ class Fault(Model):
     """How much simulated time it lasts. Without it, one exchange, one move or one instant."""
     delay: Duration | None = None
     """The real time by which a `late_reply` is late. Without it, until the client's next message."""
+    commands: tuple[str, ...] = ()
+    """What a `hand` or an `other_program` does, in the instrument's commands. Without them, it presses Off or Stop."""
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -46,7 +49,14 @@ class Fault(Model):
             raise InputError("give a fault only one of rate, at and exchange")
         if self.delay is not None and self.kind != "late_reply":
             raise InputError("only a late_reply has a delay")
+        if self.commands and (self.kind not in _MEDDLING_KINDS or self.instrument is None):
+            raise InputError("only a hand or an other_program has commands, and then it names its instrument")
         return self
+
+    def can_strike(self, simulator: Simulator) -> bool:
+        if self.kind in _MEDDLING_KINDS:
+            return bool(self.commands or simulator.off_key())
+        return self.kind in (*_LINK_KINDS, "power_cycle", *simulator.ailments)
 
 
 @dataclass
@@ -92,7 +102,7 @@ class Faults:
         victims = {
             simulator.name: simulator
             for name, simulator in self._simulators.items()
-            if fault.instrument in (None, name) and fault.kind in (*_LINK_KINDS, "power_cycle", *simulator.ailments)
+            if fault.instrument in (None, name) and fault.can_strike(simulator)
         }
         if not victims:
             raise InputError(f"{fault.kind} cannot happen to {fault.instrument or 'any instrument on this bench'}")
@@ -145,5 +155,7 @@ class Faults:
 
     def _strike(self, armed: _Armed) -> None:
         self.counts[armed.fault.kind] += 1
-        if armed.fault.kind not in _LINK_KINDS:
+        if armed.fault.kind in _MEDDLING_KINDS:
+            armed.simulator.meddle(armed.fault.commands, at_panel=armed.fault.kind == "hand")
+        elif armed.fault.kind not in _LINK_KINDS:
             armed.simulator.suffer(armed.fault.kind, armed.until)

@@ -83,6 +83,17 @@ class Simulator:
             if self.refusals:
                 raise InputError(f"{self.name} refuses the initial command '{message}': {self.refusals[0]}")
 
+    def off_key(self) -> Sequence[str]:
+        """The commands that do what its Output Off or Stop key does; none if it has no such key."""
+        return ()
+
+    def meddle(self, commands: Sequence[str], at_panel: bool) -> None:
+        """Somebody other than its client works it, by its keys or from another program."""
+        if not self.suffers("power_cycle"):
+            self.scene.catch_up()
+            for command in commands or self.off_key():
+                self.respond(command.encode())
+
     def suffer(self, kind: str, until: float) -> None:
         self.scene.catch_up()
         self._ailing_until[kind] = until

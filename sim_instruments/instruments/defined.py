@@ -39,6 +39,10 @@ class Defined(Simulator):
         outputs = [self._is_on(name) for name, setting in self._settings.items() if setting["is_output"]]
         return any(outputs) if outputs else None
 
+    def off_key(self) -> list[str]:
+        outputs = [setting for setting in self._settings.values() if setting["is_output"]]
+        return [output["initial"].join(output["set"]) for output in outputs]
+
     def respond(self, message: bytes, serial: bool = False) -> bytes:
         self.refusals = []
         try:

@@ -220,6 +220,9 @@ class Keysight33622a(Scpi):
     def live(self) -> bool:
         return any(channel.output for channel in self.channels.values()) and not self.suffers("power_cycle")
 
+    def off_key(self) -> list[str]:
+        return [f"OUTP{number} OFF" for number in self.channels]
+
     def note_levels(self) -> None:
         for channel in self.channels.values():
             if channel.output:

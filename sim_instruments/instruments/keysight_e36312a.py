@@ -16,6 +16,9 @@ class E36312a(Supply):
     def index_of(self, name: str) -> int:
         return int(name[2]) - 1 if re.fullmatch("CH[123]", name.upper()) else super().index_of(name)
 
+    def off_key(self) -> list[str]:
+        return ["OUTP OFF,(@1,2,3)"]
+
     def chosen(self, *which: str) -> list[Channel]:
         if not which:
             return [self.channels[self.selected]]

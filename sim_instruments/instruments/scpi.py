@@ -1,13 +1,14 @@
 """Carrying out text messages: plain commands, then IEEE 488.2 status, then SCPI."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar
 
 from labctl.sim_instruments.instruments.base import INSTANT, Simulator
 from labctl.sim_instruments.instruments.commands import Integer, Part, Refusal, command, find
 
 _BYTE = Integer(0, 255)
+_USER_REQUEST = 64
 _PIECES = {mark: re.compile(rf"""(?:"[^"]*"|'[^']*'|\([^)]*\)|[^{mark}])+""") for mark in ";,"}
 _HEADER = re.compile(r"([*@]?[\w:]+\??)(?:\s+(.*)|(['\"].*))?", re.DOTALL | re.ASCII)
 
@@ -61,6 +62,11 @@ class TextInstrument(Simulator, Part):
             self.refuse(refusal, header)
         return self.join(replies) if replies else b""
 
+    def meddle(self, commands: Sequence[str], at_panel: bool) -> None:
+        serial = self.serial  # a client may be waiting for its reply
+        super().meddle(commands, at_panel)
+        self.serial = serial
+
     def refuse(self, refusal: Refusal, header: str = "") -> None:
         self.refusals = [str(refusal)]
         self.record(refusal, header)
@@ -102,6 +108,13 @@ class Ieee488(TextInstrument):
 
     def record(self, refusal: Refusal, header: str) -> None:
         self.events |= {1: 32, 2: 16, 3: 8, 4: 4}.get(-refusal.code // 100, 16)
+
+    def off_key(self) -> Sequence[str]:
+        return () if self.live() is None else ("OUTP OFF",)
+
+    def meddle(self, commands: Sequence[str], at_panel: bool) -> None:
+        super().meddle(commands, at_panel)
+        self.events |= _USER_REQUEST * at_panel
 
     def summary(self) -> int:
         """The model's own bits of the status byte."""

@@ -108,3 +108,36 @@ def test_remote_clock_keeps_the_servers_pace():
         remote = RemoteBench(bench.serve_control())
         assert (remote.clock.speed, remote.clock.origin) == (50, bench.clock.origin)
         remote.close()
+
+
+@pytest.mark.parametrize(
+    ("driver", "on"),
+    [
+        ("keithley-2400", "OUTP ON"),
+        ("thorlabs-itc4000", "OUTP ON"),
+        ("keysight-e36312a", "OUTP ON,(@2)"),
+        ("keysight-e3631a", "OUTP ON"),
+        ("keysight-33622a", "OUTP2 ON"),
+        ("rs-smb100a", "OUTP ON"),
+        ("rs-znb", "OUTP ON"),
+    ],
+)
+def test_a_hand_presses_output_off(driver, on):
+    with wired("empty", {"it": {"driver": driver}}) as bench:
+        wire = bench.wire("it")
+        wire.do(on)
+        wire.ask("*ESR?")
+        bench.inject("hand", "it", at="5 s")
+        assert bench.report()["outputs"]["it"]
+        bench.clock.sleep(5)
+        assert (bench.report()["outputs"]["it"], int(wire.ask("*ESR?"))) == (False, 64)
+
+
+def test_another_program_changes_a_setting_and_presses_no_key():
+    with wired("empty") as bench:
+        wire = bench.wire("lockin")
+        wire.ask("*ESR?")
+        bench.inject("other_program", "lockin", commands=["PHAS 30"])
+        assert (wire.ask("PHAS?"), wire.ask("*ESR?")) == ("30", "0")
+        with pytest.raises(InputError, match="cannot happen to lockin"):
+            bench.inject("hand", "lockin")
