@@ -14,7 +14,7 @@ from labctl.db.arrays import checksum
 from labctl.db.backend import Backend
 from labctl.db.errors import Damaged
 from labctl.db.points import Layout, decision_checksum, point_checksum
-from labctl.db.records import JournalEntry
+from labctl.db.records import FLAGGED, JournalEntry
 from labctl.db.schema import RUN_SPAN
 
 _BATCH_ROWS = 1000
@@ -38,6 +38,12 @@ class Journal:
         lengths = sa.select(length(schema.points, run), length(schema.decisions, run))
         self.points, self.decisions = map(int, backend.rows(lengths)[0])
         self.layout = functools.lru_cache(maxsize=256)(self._read_layout)
+
+    @functools.cached_property
+    def later_flags(self) -> list[dict[str, int]]:
+        """Each has the `flags` that were added to the points from `first` to `last`."""
+        query = sa.select(schema.events.c.data).filter_by(run=self.run, kind=FLAGGED)
+        return [row.data for row in self.backend.rows(query)]
 
     def damage(self, what: str) -> Damaged:
         return Damaged(f"{self.backend.name}: run {self.run}: {what}")

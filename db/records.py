@@ -8,6 +8,8 @@ from labctl.common.samples import Place, Sample
 UNFINISHED = ("running", "paused")
 COMPLETE = ("done", "missed")
 STATUSES = (*UNFINISHED, *COMPLETE, "failed", "stopped", "crashed")
+FLAGGED = "flagged"
+"""The kind of event that adds flags to points which were stored without them."""
 
 
 class Note(NamedTuple):

@@ -76,7 +76,14 @@ def _blocks(journal: Journal, selections: Sequence[sa.ColumnElement[bool]]) -> l
             if layout not in gathered:
                 gathered[layout] = _Gathered(journal.layout(layout), counts[layout])
             gathered[layout].add(rows)
-    return [found.block() for found in gathered.values()]
+    return [_with_later_flags(found.block(), journal) for found in gathered.values()]
+
+
+def _with_later_flags(block: Block, journal: Journal) -> Block:
+    flags, numbers = block.flags, block.order - journal.base
+    for later in journal.later_flags:
+        flags = flags | np.uint64(later["flags"]) * ((later["first"] <= numbers) & (numbers <= later["last"]))
+    return block._replace(flags=flags)
 
 
 def _thin(numbers: Array, most: int) -> Array:

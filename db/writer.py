@@ -11,6 +11,7 @@ from typing import Any, Self
 
 import sqlalchemy as sa
 
+from labctl.common.flags import Flag
 from labctl.common.lazy import xr
 from labctl.common.samples import Place, Sample
 from labctl.common.version import VERSION
@@ -22,7 +23,7 @@ from labctl.db.disk import LogSyncer
 from labctl.db.errors import StoreError, sqlite_code
 from labctl.db.journal import Journal, length
 from labctl.db.points import decision_checksum, pack_layout, pack_point, point_checksum
-from labctl.db.records import STATUSES, DatasetRecord, JournalEntry
+from labctl.db.records import FLAGGED, STATUSES, DatasetRecord, JournalEntry
 
 CHUNK_BYTES = 16 << 20  # SQLite and PostgreSQL both stop at 1 GB in a row
 _REMEMBERED_LAYOUTS = 64
@@ -105,6 +106,14 @@ class RunWriter:
         check = decision_checksum(number, self._points, time, text)
         self._append(_ADD_DECISION, (self._base + number, self._points, float(time), text, check))
         self._decisions = number
+
+    @property
+    def points(self) -> int:
+        return self._points
+
+    def flag_points(self, first: int, last: int, flags: Flag, why: str, time: float) -> None:
+        """For what came to light after they were stored. The points stay as they are, and loading adds the flags."""
+        self.add_event(FLAGGED, why, time, {"first": first, "last": last, "flags": int(flags)})
 
     def journal(self) -> Iterator[JournalEntry]:
         """The points and decisions stored before this call, in order."""

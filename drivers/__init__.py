@@ -1,10 +1,11 @@
 """Instrument drivers: one folder for each kind of instrument, one file for each model.
 
 Start with `instrument.py`, then a kind's `base.py` and one of its models. Below them lie `link.py` and `transports.py`.
+`declared.py` and `audited.py` are the parts of every driver that check plans and that notice other hands.
 `definition.py` and `defined.py` make a driver of a YAML file.
 """
 
-from labctl.drivers.errors import InstrumentError, Intervention, LinkError, PowerCycled
+from labctl.drivers.errors import InstrumentError, Intervention, LinkError, PowerCycled, SettingsChanged
 from labctl.drivers.instrument import DRIVERS, Instrument
 from labctl.drivers.settings import Command, Quantity, Reading, Setting, State, Value
 
@@ -19,6 +20,7 @@ __all__ = [
     "Quantity",
     "Reading",
     "Setting",
+    "SettingsChanged",
     "State",
     "Value",
 ]

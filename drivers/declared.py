@@ -59,6 +59,28 @@ class Declared:
         """The settings that `make_safe` leaves."""
         return {}
 
+    @property
+    def outputs(self) -> Sequence[str]:
+        """The settings that switch something on."""
+        return ("output",) if "output" in self.safe_state else ()
+
+    def is_on_in(self, state: State) -> bool:
+        return any(name in state and state[name] != self.safe_state[name] for name in self.outputs)
+
+    def all_on_in(self, state: State) -> bool:
+        return all(name in state and state[name] != self.safe_state[name] for name in self.outputs)
+
+    def interrupts(self, state: State, changes: State) -> bool:
+        """Whether these changes switch an output off, if only for a moment."""
+        return any(changes.get(name) == self.safe_state[name] for name in self.outputs)
+
+    def idle(self, state: State) -> dict[str, Any]:
+        """A state with its outputs off and without its levels."""
+        safe = self.safe_state
+        return {
+            name: safe.get(name, value) for name, value in state.items() if name in self.outputs or name not in safe
+        }
+
     def check(self, setting: str, value: Any) -> None:
         """Refuse a value that the bench or the model does not allow."""
         declared = self._setting(setting)

@@ -14,7 +14,7 @@ from labctl.drivers import replies
 from labctl.drivers.definition import Definition
 from labctl.drivers.errors import InstrumentError
 from labctl.drivers.ieee488 import Ieee488
-from labctl.drivers.ramping import Ramping
+from labctl.drivers.ramping import TURNED_DOWN, Ramping
 from labctl.drivers.settings import Reading, State, Value
 from labctl.drivers.transports import Framing
 
@@ -35,7 +35,7 @@ class Defined(Ramping, Ieee488):
         return self.definition.safe
 
     @property
-    def _output_names(self) -> list[str]:
+    def outputs(self) -> list[str]:
         return self.definition.outputs
 
     def check(self, setting: str, value: Any) -> None:
@@ -69,21 +69,26 @@ class Defined(Ramping, Ieee488):
         output = self.definition.levels.get(name)
         return float(self.safe_state[name] if output and state[output] == self.safe_state[output] else state[name])
 
-    def confirm(self) -> None:
-        self._outputs({})
+    def _mark_power_on(self) -> None:
+        """Nothing is sent that its file does not name."""
 
     def _outputs(self, changes: State) -> dict[str, Any]:
-        found = {name: self._get(name) for name in self.definition.outputs}
-        self._confirm()
-        for name, value in found.items():
-            if name not in changes and value == self.safe_state[name] != self._wanted.get(name, value):
-                raise InstrumentError(f"{self.name}: its {name} has gone off; set it again to bring it back")
+        found = self._get_all(self.outputs)
+        self._expect({name: value for name, value in found.items() if self.supervisor or name not in changes})
         return found
+
+    def _objection(self, name: str, found: Any) -> str:
+        if name in self.definition.levels and self._allows(name, found):
+            before, after = (abs(float(level) - self.safe_state[name]) for level in (self.held[name], found))
+            return TURNED_DOWN if after < before else ""
+        return super()._objection(name, found)
 
     def _apply(self, changes: State, wanted: State) -> None:
         safe, levels, found = self.safe_state, self.definition.levels, self._outputs(changes)
         after = {**safe, **wanted, **found, **changes}
         switched = [name for name in found if after[name] != found[name]]
+        for output in found.keys() & changes.keys() - switched:
+            self._hold(output, found[output])
         for output in switched:
             if after[output] == safe[output]:
                 self._switch_off(output)
@@ -135,12 +140,12 @@ class Defined(Ramping, Ieee488):
             self._get(name)
         self._confirm()
 
-    def _compare(self, name: str, asked: Any, found: Any) -> None:
+    def _require_close(self, name: str, asked: Any, found: Any) -> None:
         if name in self.definition.levels and asked == self.safe_state[name]:
             if not math.isclose(found, self._as_sent(name, asked), rel_tol=1e-6, abs_tol=1e-15):
                 raise InstrumentError(f"{self.name}: its {name} stays at {self.settings[name].show(found)}")
         else:
-            super()._compare(name, asked, found)
+            super()._require_close(name, asked, found)
 
     def _make_safe(self) -> None:
         if self.safe_state:
@@ -199,6 +204,7 @@ def driver_from(keys: Map) -> type[Defined]:
         "rampable": tuple(
             n for n, each in definition.spellings.items() if each.setting.holds is float and not each.codes
         ),
+        "unsteady": tuple(name for name, entry in file.settings.items() if not entry.steady),
         "safe_order": 1 if definition.safe else 2,
     }
     return type("Defined", (Defined,), declared)

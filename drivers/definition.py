@@ -60,6 +60,8 @@ class SettingEntry(Model):
     """For a level, the output that lets it through, if there are several."""
     ramp: str | None = None
     """How fast it may change, such as `1 V/s`, unless the bench says otherwise."""
+    steady: Switch = True
+    """Give `off` if the instrument changes it by itself, as under autorange. A run then does not watch it."""
 
 
 class ReadingEntry(Model):

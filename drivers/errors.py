@@ -1,5 +1,8 @@
 """How an instrument can fail. Every message begins with the instrument's name."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from labctl.common.errors import LabctlError
 
 
@@ -11,21 +14,37 @@ class UnknownCommand(InstrumentError):
     """Its firmware lacks a command."""
 
 
-class Intervention(InstrumentError):
+class NotAsSet(InstrumentError):
+    """Something other than labctl has changed it. `since` is the first point that may have been taken like that."""
+
+    def __init__(self, instrument: str, cause: str, since: int | None = None) -> None:
+        super().__init__(f"{instrument}: {cause}")
+        self.instrument = instrument
+        self.since = since
+
+
+class Intervention(NotAsSet):
     """A person, another program or the instrument's own protection has stopped it or taken it past its limits.
 
     labctl never undoes that by itself: the run ends, and the queue waits for a person.
     """
 
-    def __init__(self, instrument: str, cause: str) -> None:
-        super().__init__(f"{instrument}: {cause}")
-        self.instrument = instrument
+
+class SettingsChanged(NotAsSet):
+    """Within the bench's limits, so they may be put back to the values that were `held`."""
+
+    def __init__(self, instrument: str, cause: str, since: int | None, held: Mapping[str, Any]) -> None:
+        super().__init__(instrument, cause, since)
+        self.held = held
 
 
 class LinkError(InstrumentError):
     """A timeout, a dropped link or a garbled reply: worth a reconnect and a retry."""
 
-    place = 0  # how many exchanges the connection had got through
+    def __init__(self, message: str, exchange: object = None) -> None:
+        super().__init__(message)
+        self.exchange = exchange
+        """Equal for failures of the same message at the same place in a dialogue."""
 
 
 class PowerCycled(LinkError):

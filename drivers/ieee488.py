@@ -9,7 +9,7 @@ from labctl.drivers.errors import InstrumentError, UnknownCommand
 from labctl.drivers.instrument import Instrument
 
 OPERATION_COMPLETE = 1
-_POWER_ON = 128
+_KEY_PRESSED, _POWER_ON = 64, 128
 _UNKNOWN = re.compile(r"^unknown command$|\(-1\d\d\)$")  # SCPI numbers what it cannot parse from -100 to -199
 
 
@@ -25,11 +25,27 @@ class Ieee488(Instrument):
         32: "unknown command",
     }
 
+    _marked = False
+
+    def _mark_power_on(self) -> None:
+        """The power-on bit is given once, and a spoilt reply loses it. A mask that power-on clears and *RST does not
+        is a second witness."""
+        self._marked = self._marked or self._knows(f"*ESE {_POWER_ON}")
+
     def _forget_past(self) -> bool:
         events = self.link.ask("*ESR?", replies.register)
+        self.key_pressed |= bool(events & _KEY_PRESSED)
         restarted = self.link.restarted(bool(events & _POWER_ON))
+        if self._marked and not restarted:
+            restarted = self.link.restarted(self.link.ask("*ESE?", replies.register) == 0)
+        if restarted and self.identity:
+            self._note_restart()  # before another exchange can fail
         self._queued_errors()
         return restarted
+
+    def _note_restart(self) -> None:
+        self._marked = False
+        super()._note_restart()
 
     def _confirm(self) -> None:
         self._events()
@@ -53,6 +69,7 @@ class Ieee488(Instrument):
     def _judge(self, events: int) -> int:
         if self.link.restarted(bool(events & _POWER_ON)):
             raise self._restarted()
+        self.key_pressed |= bool(events & _KEY_PRESSED)
         if causes := [cause for bit, cause in self.error_bits.items() if events & bit]:
             causes = self._queued_errors() or causes
             unknown = all(_UNKNOWN.search(cause) for cause in causes)

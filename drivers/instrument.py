@@ -1,6 +1,7 @@
 """The life of a connection: identify, set and read back, measure, make safe."""
 
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -11,18 +12,19 @@ from labctl.common.clock import Clock, RealClock
 from labctl.common.registry import Registry
 from labctl.common.samples import Sample
 from labctl.common.schema import Model
-from labctl.drivers.declared import Declared
-from labctl.drivers.errors import InstrumentError, LinkError, PowerCycled, UnknownCommand
+from labctl.drivers.audited import Audited
+from labctl.drivers.errors import InstrumentError, LinkError, NotAsSet, PowerCycled, UnknownCommand
 from labctl.drivers.link import Link, Trace
 from labctl.drivers.settings import Setting, State, Value
 from labctl.drivers.transports import Framing, Transport, medium_of, open_transport
 
 _SAFE_ATTEMPTS = 12  # each goes on from where the last one broke off
 _SAFE_CONNECTS = 3  # failures in a row to reach it at all
+_LAST_LOOKS = 3  # attempts that begin by looking for other hands; a query that always fails must not bar the way
 _COARSE = 0.1  # a value rounded by more than this share is always reported
 
 
-class Instrument(Declared):
+class Instrument(Audited):
     """A kind declares `meanings` and `readings` and holds the logic; a model declares `commands`."""
 
     safe_order: ClassVar[int] = 2  # in making a bench safe: 0 RF, 1 DC sources and lasers, 2 the rest, 3 switches
@@ -55,7 +57,10 @@ class Instrument(Declared):
         self.address = address
         self.clock = clock or RealClock()
         self.identity = ""
+        self.identified: Callable[[str], None] = lambda unit: None
+        """Is told its maker, model and serial number, where it gives one, before anything else is asked of it."""
         self.warnings: list[str] = []
+        self.ramping = False
         self._wanted: dict[str, Any] = {}
         self._forgotten: list[str] = []  # by a restart, and not set again since
         self._rounded_by: dict[str, float] = {}  # the most that each setting has been warned of
@@ -72,17 +77,14 @@ class Instrument(Declared):
     def connected(self) -> bool:
         return self.link.is_open
 
-    @property
-    def is_on(self) -> bool:
-        """Whether we have switched its output on, whatever has happened to it since."""
-        return bool(self._wanted.get("output"))
-
     def connect(self) -> None:
         """Open the link and check the model. Changes no setting."""
         self.close()
         self.link.open()
         try:
             identity = self._identify()
+            if unit := _unit_named_by(identity):
+                self.identified(unit)
             self._start_afresh()
         except BaseException:
             self.close()
@@ -113,13 +115,28 @@ class Instrument(Declared):
                 self.check(name, wanted.get(name, value))
         self.check_state(wanted)
         if changes:
-            try:
-                self._prepare_once()
-                self._apply(changes, wanted)
-            except InstrumentError as error:
+            self._change(changes, wanted)
+
+    def _change(self, changes: State, wanted: dict[str, Any]) -> None:
+        # Already now, so that a guard can read it during its ramp.
+        forgotten = self._forgotten
+        remaining = self._forgotten = [name for name in forgotten if name in wanted and name not in changes]
+        try:
+            self._prepare_once()
+            if overwritten := [name for name in changes if name in self.unchecked_since]:
+                self.audit(overwritten)
+            self._apply(changes, wanted)
+        except BaseException as error:
+            if self._forgotten is remaining:  # else it has restarted again
+                self._forgotten = forgotten
+            if isinstance(error, InstrumentError):
                 raise self._true_cause(error) from None
-            self._wanted = wanted
-            self._forgotten = [name for name in self._forgotten if name in wanted and name not in changes]
+            raise
+        finally:
+            self.ramping = False
+        self._wanted = wanted
+        if self.intervention:
+            raise self.intervention
 
     def set(self, **changes: Any) -> None:
         self.apply(changes)
@@ -143,10 +160,6 @@ class Instrument(Declared):
         """How often it has been found restarted, its power-on before we connected included."""
         return self.link.restarts
 
-    def confirm(self) -> None:
-        """Raise unless it is still as it was set."""
-        self._confirm()
-
     def read(self, readings: Sequence[str]) -> Sample:
         readings = [readings] if isinstance(readings, str) else readings
         Instrument.check_readable(self, self._wanted, readings)
@@ -161,7 +174,7 @@ class Instrument(Declared):
     def make_safe(self) -> None:
         """Reach the safe state from any state, reconnecting if need be, and read that back."""
         unreached = 0
-        for attempts_left in reversed(range(_SAFE_ATTEMPTS)):
+        for attempt in range(1, _SAFE_ATTEMPTS + 1):
             try:
                 unreached += 1
                 if self.connected:
@@ -169,10 +182,14 @@ class Instrument(Declared):
                 else:
                     self.connect()
                 unreached = 0
+                if self.supervisor and self.driving and attempt <= _LAST_LOOKS:
+                    with self._noting_interventions():
+                        self.confirm()
                 self._make_safe()
+                self._release(*self.safe_state)
                 return
             except LinkError:
-                if not attempts_left or unreached == _SAFE_CONNECTS:
+                if attempt == _SAFE_ATTEMPTS or unreached == _SAFE_CONNECTS:
                     raise
 
     # For kinds and models to fill in.
@@ -184,8 +201,8 @@ class Instrument(Declared):
         """Read away errors from before we connected; say whether the instrument has restarted."""
         return False
 
-    def _confirm(self) -> None:
-        """Raise if the instrument has restarted or refused something."""
+    def _mark_power_on(self) -> None:
+        """Leave something in it that only a restart clears."""
 
     def _prepare(self) -> None:
         if unknown := [command for command in self.resets if not self._knows(command)]:
@@ -230,12 +247,23 @@ class Instrument(Declared):
         return partial(self.commands[name].decode, holds=self.settings[name].holds if name in self.settings else float)
 
     def _set(self, name: str, value: Value) -> None:
-        self._put(name, value)
-        found = self._get(name)
-        self._confirm()
-        self._compare(name, value, found)
+        self._before_setting(name, value)
+        try:
+            self._put(name, value)
+            found = self._get(name)
+            self._confirm()
+            self._compare(name, value, found)
+        except InstrumentError as error:
+            if not isinstance(error, LinkError):  # it has refused, so an output did not come on
+                self._release(name)
+            raise
 
     def _compare(self, name: str, asked: Any, found: Any) -> None:
+        """Accept what was read back after setting it, and hold it to that."""
+        self._require_close(name, asked, found)
+        self._hold(name, found)
+
+    def _require_close(self, name: str, asked: Any, found: Any) -> None:
         """A rounded number is worth a warning, unless it has left the bench's limits; any other mismatch is fatal."""
         if asked == found:
             return
@@ -276,7 +304,7 @@ class Instrument(Declared):
         """Close the link, so that nothing is read until somebody reconnects and restores the settings."""
         self._note_restart()
         self.close()
-        return PowerCycled(f"{self.name}: it was restarted and has lost its settings")
+        return PowerCycled(f"{self.name}: it was restarted and has lost its settings", self.name)
 
     def _start_afresh(self) -> None:
         if self._forget_past() and self.identity:
@@ -285,21 +313,33 @@ class Instrument(Declared):
 
     def _note_restart(self) -> None:
         self._prepared = False
+        self._release(*self.held)
         self._forgotten = [name for name, value in self._wanted.items() if self.safe_state.get(name) != value]
 
     def _true_cause(self, error: InstrumentError) -> InstrumentError:
-        """A restart in the middle of an exchange first shows as some value that makes no sense."""
-        if not isinstance(error, LinkError) and self.connected:
+        """A restart or a hand in the middle of an exchange first shows as some value that makes no sense."""
+        if not isinstance(error, LinkError | NotAsSet) and self.connected:
             try:
-                self._confirm()
+                self.audit(None if self.supervisor else ())
             except InstrumentError as found:
-                return found if isinstance(found, PowerCycled) else error
+                return found if isinstance(found, PowerCycled | NotAsSet) else error
         return error
 
     def _prepare_once(self) -> None:
         if not self._prepared:
+            if self.supervisor:
+                self._mark_power_on()
             self._prepare()
             self._prepared = True
+
+
+def _unit_named_by(identity: str) -> str:
+    """Maker, model and serial number; nothing if there is no such number, or it is the 0 that stands for none."""
+    fields = [field.strip().upper() for field in identity.split(",")]
+    numbered = [field for field in fields[1:2] if field.startswith("SERIAL NUMBER")] or fields[2:3]
+    if not numbered or not re.search("[1-9]", numbered[0]):
+        return ""
+    return ",".join(fields[: fields.index(numbered[0], 1) + 1])
 
 
 DRIVERS: Registry[type[Instrument]] = Registry("driver", "labctl.drivers", "labctl.drivers")

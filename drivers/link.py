@@ -7,6 +7,7 @@ import threading
 import time
 import weakref
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import TypeVar
 
 from labctl.drivers.errors import InstrumentError, LinkError
@@ -16,6 +17,7 @@ T = TypeVar("T")
 Trace = Callable[[str, bytes], None]  # called with ">" and the bytes sent, or "<" and the bytes received
 _LARGEST_BLOCK = 2**29  # anything longer is a garbled header
 _LONGEST_QUEUE = 100
+_UNATTENDED = contextlib.nullcontext()
 
 
 class _Port:
@@ -52,6 +54,9 @@ class Link:
         self._port = _PORTS.setdefault(key, _Port())
         self._restarts_seen = 0
         self.last_reply = 0.0  # by time.monotonic
+        self.exchanges = 0
+        self.while_blocked: Callable[[float], AbstractContextManager[object]] | None = None
+        """Surrounds each wait for the instrument, and is told how long its own work may take."""
 
     @property
     def is_open(self) -> bool:
@@ -61,15 +66,18 @@ class Link:
     def restarts(self) -> int:
         return self._port.restarts
 
+    def _blocking(self, extra_time: float = 0.0) -> AbstractContextManager[object]:
+        return self.while_blocked(extra_time) if self.while_blocked else _UNATTENDED
+
     def open(self) -> None:
-        with self._port.lock:
+        with self._blocking(), self._port.lock:
             if self._port.transport is None:
                 try:
                     self._port.transport = self.opener()
                 except InstrumentError as error:  # trying again cannot help
                     raise type(error)(f"{self.name}: {error}") from None
                 except Exception as error:
-                    raise LinkError(f"{self.name}: cannot open the link: {error}") from error
+                    raise LinkError(f"{self.name}: cannot open the link: {error}", self.name) from error
             self._port.users.add(self)
 
     def close(self) -> None:
@@ -124,7 +132,7 @@ class Link:
             except ValueError as error:
                 raise ValueError(f"garbled reply {reply[:60]!r}: {error}") from None
 
-        return self._exchange(query, receive)
+        return self._exchange(query, receive, extra_time)
 
     def ask_errors(self, query: str, pattern: str) -> list[str]:
         """Empty an error queue. The groups of the pattern are an entry's code, which is 0 for none, and its text."""
@@ -160,8 +168,8 @@ class Link:
 
         return self._exchange(query, receive)
 
-    def _exchange(self, message: str | bytes, receive: Callable[[], T]) -> T:
-        with self._port.lock:
+    def _exchange(self, message: str | bytes, receive: Callable[[], T], extra_time: float = 0.0) -> T:
+        with self._blocking(extra_time), self._port.lock:
             if not self.is_open:
                 raise LinkError(f"{self.name}: not connected")
             try:
@@ -173,11 +181,11 @@ class Link:
                 self._port.shut()
                 # The backends raise anything from OSError to RuntimeError and a bare Exception.
                 if isinstance(error, Exception) and not isinstance(error, InstrumentError):
-                    failure = LinkError(f"{self.name}: {message!r} failed: {error or type(error).__name__}")
-                    failure.place = place
-                    raise failure from error
+                    cause = f"{self.name}: {message!r} failed: {error or type(error).__name__}"
+                    raise LinkError(cause, (self.name, message, place)) from error
                 raise
             self._port.exchanges += 1
+            self.exchanges += 1
             if reply is not None:
                 self.last_reply = time.monotonic()
             return reply

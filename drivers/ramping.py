@@ -7,32 +7,33 @@ from collections.abc import Iterator
 from labctl.drivers.errors import InstrumentError
 from labctl.drivers.instrument import Instrument
 
+TURNED_DOWN = "and labctl does not turn up what somebody has turned down"
 _STEP_TIME = 0.02  # seconds between the steps of a ramp, at most
 _STEPS_ACROSS_LIMITS = 50  # however fast the ramp
 
 
 class Ramping(Instrument):
-    @property
-    def _output_names(self) -> list[str]:
-        return ["output"]
-
     def make_safe(self) -> None:
         self._wanted = {**self._wanted, **self.safe_state}
         self._forgotten = [name for name in self._forgotten if name not in self.safe_state]
         try:
             super().make_safe()
         except BaseException:
-            for output in self._output_names:  # a step is a lesser harm than a device left on
+            for output in self.outputs:  # a step is a lesser harm than a device left on
                 with contextlib.suppress(InstrumentError):
                     if not self.connected:
                         self.connect()
                     self._set(output, self.safe_state[output])
             raise
+        finally:
+            self.ramping = False
 
     def _on_the_way(self, name: str, start: float, target: float, duration: float) -> Iterator[float]:
         """The levels short of the target, each when it is due. It ends when the target is due."""
+        self._release(name)
         if not duration:
             return
+        self.ramping = True
         low, high = self.limits.get(name, (0.0, 0.0))
         share = min(abs(target - start) / (high - low), 1.0) if high > low else 0.0
         steps = max(1, math.ceil(max(duration / _STEP_TIME, share * _STEPS_ACROSS_LIMITS) - 1e-6))
@@ -42,3 +43,4 @@ class Ramping(Instrument):
             last = self.clock.now()
             if step < steps:
                 yield start + (target - start) * step / steps
+        self.ramping = False

@@ -1,7 +1,8 @@
 """The wire as a text file, and that file played back in place of the instruments.
 
 Each line holds the seconds since the start, the instrument, a mark and escaped bytes. The marks are + for a link that
-opens, > for bytes sent, < for bytes received and ! for a failure. Lines that begin with # are notes.
+opens, > for bytes sent, < for bytes received and ! for a failure. A ~ is a look that the clock made due, so that a
+replay takes it at the same place. Lines that begin with # are notes.
 """
 
 import codecs
@@ -10,6 +11,7 @@ import re
 import threading
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,7 +24,8 @@ from labctl.drivers.instrument import Instrument
 from labctl.drivers.transports import Transport
 
 HEADING = "# labctl recording 1"
-_LINE = re.compile(r"\s*(\d+\.\d+) (\S+) ([+<>!]) ?((?:[ -\[\]-~]|\\[\\nrt]|\\x[0-9a-f]{2})*+)")
+_LINE = re.compile(r"\s*(\d+\.\d+) (\S+) ([+<>!~]) ?((?:[ -\[\]-~]|\\[\\nrt]|\\x[0-9a-f]{2})*+)")
+_ENGINE = "-"  # stands in place of an instrument
 _FAILURES: dict[str, type[Exception]] = {"TimeoutError": TimeoutError, "InstrumentError": InstrumentError}
 
 
@@ -43,16 +46,22 @@ class Recorder:
         self.failure = ""
         self._lock = threading.Lock()
         self._start: float | None = None
+        self._clock: Clock | None = None
         self._write("\n".join([HEADING, *(f"# {note}" for note in notes)]))
 
     def attach(self, instrument: Instrument, label: str, clock: Clock) -> None:
-        start = self._start = clock.now() if self._start is None else self._start
+        self._clock, self._start = clock, clock.now() if self._start is None else self._start
         opener = instrument.link.opener
+        instrument.link.opener = lambda: _Recorded(opener, instrument.address, partial(self._note, label))
 
-        def note(mark: str, data: bytes | bytearray) -> None:
-            self._write(f"{max(clock.now() - start, 0.0):12.6f} {label} {mark} {_escape(data)}")
+    def due(self, look: str, by_the_clock: bool) -> bool:
+        if by_the_clock:
+            self._note(_ENGINE, "~", look.encode())
+        return by_the_clock
 
-        instrument.link.opener = lambda: _Recorded(opener, instrument.address, note)
+    def _note(self, label: str, mark: str, data: bytes | bytearray) -> None:
+        if self._clock and self._start is not None:
+            self._write(f"{max(self._clock.now() - self._start, 0.0):12.6f} {label} {mark} {_escape(data)}")
 
     def close(self) -> None:
         with self._lock, contextlib.suppress(OSError):
@@ -118,7 +127,7 @@ class Event(NamedTuple):
 
 
 def _describe(mark: str, data: bytes) -> str:
-    verb = {"+": "opens the link", ">": "sends", "<": "reads", "!": "fails with"}[mark]
+    verb = {"+": "opens the link", ">": "sends", "<": "reads", "!": "fails with", "~": "takes the look"}[mark]
     return verb if mark == "+" or not data else f"{verb} '{_escape(data[:80])}'"
 
 
@@ -144,10 +153,20 @@ class Replay:
                 if match[3] == "+":
                     self.addresses.setdefault(match[2], data.decode(errors="replace"))
             elif line.strip() and not line.startswith("#"):
-                raise InputError("expected a time, an instrument, one of + > < ! and bytes", Where(str(path), number))
+                raise InputError("expected a time, an instrument, one of + > < ! ~ and bytes", Where(str(path), number))
 
     def attach(self, instrument: Instrument, label: str, clock: Clock) -> None:
         instrument.link.opener = lambda: _Replayed(self, label)
+
+    def due(self, look: str, by_the_clock: bool) -> bool:
+        """Whether that look is the next thing in the recording."""
+        looks = self._events[_ENGINE]
+        if not looks or looks[0].data != look.encode():
+            return False
+        if any(events and events[0].line < looks[0].line for events in self._events.values()):
+            return False
+        self._pass(looks)
+        return True
 
     @property
     def difference(self) -> str:

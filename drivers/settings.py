@@ -40,6 +40,7 @@ class Reading:
     doc: str
     unit: str = ""
     scalar: bool = True
+    standing: bool = False  # it does not wait for any output to come on
 
 
 @dataclass(frozen=True)

@@ -69,6 +69,7 @@ class Analyser(Stimulus):
         self._give_correction_back()
         corrected = self._get("correction")
         self._confirm()
+        self._expect({"correction": corrected})
         self._compare("correction", self._wanted.get("correction", corrected), corrected)
         apart = [name for name in readings if name != "s" and corrected and not self.keeps_raw]
         values = self._acquire([name for name in readings if name not in apart])
@@ -98,7 +99,10 @@ class Analyser(Stimulus):
         for name in readings:
             s = _without_overflows(self._matrix(name, tables[name], len(frequency)))
             values[name] = Measured(s.reshape(len(ports), len(ports), -1).transpose(2, 0, 1).copy(), "", axes)
-        self._confirm()
+        if self.supervisor:
+            self.confirm()
+        else:
+            self._confirm()
         return values
 
     def _parameters(self, reading: str, ports: Sequence[int]) -> list[str]:

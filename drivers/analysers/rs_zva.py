@@ -35,6 +35,7 @@ class RsZva(Zvx):
     }
     derived = (*Zvx.derived, _MODE)
     passing = (*Zvx.passing, _MODE)
+    unsteady = derived
 
     _balanced = "off"  # as this connection has set it
 

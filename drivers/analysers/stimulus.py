@@ -66,6 +66,8 @@ class Stimulus(Ieee488):
     }
     derived: ClassVar[tuple[str, ...]] = ("segments", "pair")
     passing: ClassVar[tuple[str, ...]] = ("segments", "pair")
+    unsteady: ClassVar[tuple[str, ...]] = derived
+    vital = tuple(meanings)  # they all come in one line
     averaging: ClassVar[tuple[str, ...]]  # with {count}, and {on} as 0 or 1
     _owes_correction = False
 
@@ -143,16 +145,23 @@ class Stimulus(Ieee488):
             return self.link.ask(self.commands[name].question(self._fields), _spacing)
         return super()._get(name)
 
+    def _get_all(self, names: list[str]) -> dict[str, Value]:
+        if not self.supervisor or not names or not self.commands.keys() >= set(names):
+            return super()._get_all(names)
+        line = ";:".join(self.commands[name].question(self._fields) for name in names)
+        parsers = [_spacing if name == "spacing" else self._decoder(name) for name in names]
+        return dict(zip(names, self._ask_confirmed(line, parsers), strict=True))
+
     def _put(self, name: str, value: Value) -> None:
         super()._put(name, _SPACINGS[str(value)] if name == "spacing" else value)
 
-    def _compare(self, name: str, asked: Any, found: Any) -> None:
+    def _require_close(self, name: str, asked: Any, found: Any) -> None:
         if name in _RANGE and not same(asked, found, name):
             asked, found = map(self.settings[name].show, (asked, found))
             raise InstrumentError(
                 f"{self.name}: {name} is {found}, not the {asked} asked for: is that beyond its range?"
             )
-        super()._compare(name, asked, found)
+        super()._require_close(name, asked, found)
 
     def _apply(self, changes: State, wanted: State) -> None:
         if changes.get("output") is False:
@@ -160,11 +169,7 @@ class Stimulus(Ieee488):
         for name in ("power", "if_bandwidth"):
             if name in changes:
                 self._set(name, changes[name])
-        if wanted.get("spacing") == "segments":
-            if any(name in changes for name in (*GRID, "power", "if_bandwidth")):  # a table holds its own copies
-                self._use_segments(segments_in(wanted["segments"]))
-        elif any(name in changes for name in GRID):
-            self._use_range(wanted)
+        self._apply_grid(changes, wanted)
         if "averages" in changes:
             self._average(changes["averages"])
         for name in changes:
@@ -174,6 +179,15 @@ class Stimulus(Ieee488):
             self._set("correction", changes["correction"])
         if changes.get("output"):
             self._radiate(wanted)
+
+    def _apply_grid(self, changes: State, wanted: State) -> None:
+        if any(wanted.get(name) != self._wanted.get(name) for name in GRID):  # one of these can move another
+            self._release(*GRID, "correction")
+        if wanted.get("spacing") == "segments":
+            if any(name in changes for name in (*GRID, "power", "if_bandwidth")):  # a table holds its own copies
+                self._use_segments(segments_in(wanted["segments"]))
+        elif any(name in changes for name in GRID):
+            self._use_range(wanted)
 
     def _use_range(self, wanted: State) -> None:
         self._set("spacing", "linear")  # a log sweep may refuse a narrow span on the way
@@ -192,6 +206,7 @@ class Stimulus(Ieee488):
         self._set("spacing", "segments")
 
     def _average(self, count: int) -> None:
+        self._release("averages")
         self._send(*(template.format(count=count, on=int(count > 1)) for template in self.averaging))
         self._compare("averages", count, self._get("averages"))
 
@@ -203,6 +218,8 @@ class Stimulus(Ieee488):
     def _radiate(self, wanted: State) -> None:
         spacing, power, on = self._get("spacing"), self._get("power"), self._get("output")
         self._confirm()
+        if self.supervisor:
+            self._expect({"spacing": spacing, "power": power, "output": on})
         cause = ""
         if spacing not in ("linear", "log", wanted.get("spacing")):  # these have powers of their own
             cause = f"it was left in a sweep of the type '{spacing}'; set start, stop and points, or segments"
@@ -213,6 +230,8 @@ class Stimulus(Ieee488):
             raise InstrumentError(f"{self.name}: {cause}")
         if not on:
             self._set("output", True)
+        elif not self.is_on:
+            self._before_setting("output", True)  # it was found so, which counts as coming on
 
     def _lay_segments(self, table: Sequence[Segment], power: float) -> None:
         raise NotImplementedError

@@ -55,6 +55,8 @@ class Generator(Ieee488):
     }
     derived = ("decay", "voltage")
     passing = tuple(meanings)  # nothing is left to the front panel
+    unsteady = derived
+    vital = ("load", *_LIVE)
 
     highest: ClassVar[float]  # volts either side of zero, into an open circuit
 
@@ -87,11 +89,16 @@ class Generator(Ieee488):
         found = {name: self._get(name) for name in (*_NEEDED, "offset", *timing, "output")}
         return {name: value for name, value in found.items() if value is not None}
 
-    def confirm(self) -> None:
-        gone_off = self._wanted.get("output") and not self._get("output")
-        super().confirm()  # after that, since a restart would be the cause
-        if gone_off:
-            raise InstrumentError(f"{self.name}: its output has gone off: an overload, or the front panel")
+    def interrupts(self, state: State, changes: State) -> bool:
+        return super().interrupts(state, changes) or not self._only_live(state, self.merge(state, changes))
+
+    def _why_off(self) -> str:
+        return "through an overload, a hand or another program"
+
+    def _objection(self, name: str, found: Any) -> str:
+        complete = {"load", "amplitude"} <= self.held.keys()
+        excess = self._excess({**self.held, name: found}) if complete and self.is_on else ""
+        return f"so {excess}" if excess else super()._objection(name, found)
 
     def _waveform(self, state: State) -> dict[str, Any]:
         """The settings that bear on the output."""
@@ -117,12 +124,15 @@ class Generator(Ieee488):
         super()._prepare()
 
     def _apply(self, changes: State, wanted: State) -> None:
+        if self.supervisor:
+            self.confirm()
         try:
-            if self._runs_as_set() and wanted.get("output") and self._only_live(wanted):
+            if self._runs_as_set() and wanted.get("output") and self._only_live(self._wanted, wanted):
                 self._retune(self._waveform(self._wanted), self._waveform(wanted))
                 self._verify(wanted)
                 return
             self._set("output", False)
+            self._release(*self.held.keys() - {"output"})
             if changes != self.safe_state and self._could_run(wanted):  # else it waits for the rest
                 self._program(self._waveform(wanted))
                 self._verify(wanted)
@@ -145,10 +155,10 @@ class Generator(Ieee488):
             return False
         return all(self._near(name, value, self._get(name)) for name, value in self._waveform(self._wanted).items())
 
-    def _only_live(self, wanted: State) -> bool:
-        before, after = self._waveform(self._wanted), self._waveform(wanted)
+    def _only_live(self, state: State, wanted: State) -> bool:
+        before, after = self._waveform(state), self._waveform(wanted)
         changed = {name for name in {*before, *after} if before.get(name) != after.get(name)}
-        return changed <= set(_LIVE) and not ("frequency" in changed and wanted["shape"] in _TIMING)
+        return changed <= set(_LIVE) and not ("frequency" in changed and wanted.get("shape") in _TIMING)
 
     def _retune(self, before: State, after: State) -> None:
         """The rest moves at the smaller amplitude, so that each state lies within the first or the last."""
@@ -173,13 +183,14 @@ class Generator(Ieee488):
             return bool(asked == found)
         return math.isclose(asked, found, rel_tol=_ROUNDING, abs_tol=1e-4 if name == "offset" else 0)
 
-    def _compare(self, name: str, asked: Any, found: Any) -> None:
+    def _require_close(self, name: str, asked: Any, found: Any) -> None:
         if not self._near(name, asked, found):
             is_, not_ = map(self.settings[name].show, (found, asked))
             raise InstrumentError(f"{self.name}: {name} is {is_}, not the {not_} asked for")
-        super()._compare(name, asked, found)
+        super()._require_close(name, asked, found)
 
     def _make_safe(self) -> None:
+        self._release("output")
         self._put("output", False)
         self._compare("output", False, self._get("output"))
         self._wanted["output"] = False

@@ -10,7 +10,7 @@ from labctl.common.samples import Measured, Sample
 from labctl.drivers import replies
 from labctl.drivers.errors import InstrumentError
 from labctl.drivers.instrument import Instrument
-from labctl.drivers.settings import Reading, Setting, State
+from labctl.drivers.settings import Reading, Setting, State, Value
 
 # Time constants until n equal poles are within 0.1 % of a step: exp(-k) * sum(k^j / j!, j < n) = 0.001, rounded up.
 SETTLING = {0: 0.0, 6: 6.91, 12: 9.24, 18: 11.23, 24: 13.07}
@@ -65,6 +65,15 @@ class LockIn(Instrument):
         followed = () if snapshot.get("reference") == "internal" else ("frequency",)
         return {name: value for name, value in super().lasting(snapshot).items() if name not in followed}
 
+    def _hold(self, name: str, found: Value) -> None:
+        if name == "reference" and found != "internal":
+            self._release("frequency")
+        if name != "frequency" or self.held.get("reference", "internal") == "internal":
+            super()._hold(name, found)
+
+    def _same(self, name: str, held: Any, found: Any) -> bool:
+        return super()._same(name, held, found) or (name == "phase" and abs(math.remainder(found - held, 360)) < 1e-6)
+
     def time_to_read(self, state: State, readings: Sequence[str]) -> float:
         return float(SETTLING[state.get("slope", 12)] * state.get("time_constant", 0.1))
 
@@ -88,15 +97,16 @@ class LockIn(Instrument):
             self._set("harmonic", 1)  # their product is limited, also on the way
         super()._apply({name: value for name, value in changes.items() if value != "auto"}, wanted)
 
-    def _compare(self, name: str, asked: Any, found: Any) -> None:
+    def _require_close(self, name: str, asked: Any, found: Any) -> None:
         if name == "phase":
             found += 360 * round((asked - found) / 360)
-        super()._compare(name, asked, found)
+        super()._require_close(name, asked, found)
 
     def _make_safe(self) -> None:
         for name, value in self.safe_state.items():
+            self._release(name)
             self._put(name, value)
-            super()._compare(name, value, self._get(name))
+            self._require_close(name, value, self._get(name))
 
     def _read(self, readings: Sequence[str]) -> Sample:
         self.check_input()
@@ -117,7 +127,8 @@ class LockIn(Instrument):
         x, y = self.link.ask(self.xy_query, replies.fields([replies.finite] * 2))
         flags = self._flags(self._status())
         self._confirm()
-        self._compare(
+        self._expect(found, vouching=False)
+        self._require_close(
             "time_constant", self._wanted.get("time_constant", found["time_constant"]), found["time_constant"]
         )
         if max(abs(x), abs(y)) > found["sensitivity"]:

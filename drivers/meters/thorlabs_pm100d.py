@@ -62,6 +62,7 @@ class ThorlabsPm100d(Ieee488):
         if not self._unscaled and (stored := self._get("attenuation")):
             self._set("attenuation", 0.0)
             self._warn(f"it had {stored:g} dB of attenuation stored, now 0 dB; set `attenuation` if one is meant")
+        self._hold("attenuation", 0.0)
         self._unscaled = True
 
     def _get(self, name: str) -> Any:
@@ -73,8 +74,11 @@ class ThorlabsPm100d(Ieee488):
             if not low <= round(float(value) * 1e9, 6) <= high:
                 raise InstrumentError(f"{self.name}: its sensor is calibrated from {low:g} nm to {high:g} nm only")
         if name == "range":
+            self._release(name)
             super()._set("auto_range", value == "auto")
-        if value != "auto":
+        if value == "auto":
+            self._hold(name, value)
+        else:
             super()._set(name, value)
 
     def _read(self, readings: Sequence[str]) -> Sample:

@@ -59,6 +59,14 @@ class Scope(Ieee488):
     }
     passing = tuple(name for name in meanings if name != "points")  # a reading sets all the others that it needs
 
+    unsteady = (
+        "span",
+        "centre",
+        "points",
+        "trigger",
+        "trigger_level",
+    )  # they move each other, and a record has its times
+
     start: ClassVar[str]
     stop: ClassVar[str]
 
@@ -109,6 +117,7 @@ class Scope(Ieee488):
     def _read(self, readings: Sequence[str]) -> Sample:
         self.check_readable(self._wanted, readings)
         state = {**_UNLESS_SET, **self._wanted}
+        self._release(*self.held)  # all that this reading needs is set anew
         self.link.write(self.stop)
         self._confirm()  # also reads away the completion of an interrupted acquisition
         for channel in self._used(state, readings):
@@ -127,7 +136,8 @@ class Scope(Ieee488):
             if self._overloaded(channel) or not reach < _RAIL * self._get(f"{channel}_range") / 2:
                 flags |= Flag.OVERLOAD
                 self._warn(f"{channel} is clipped; raise {channel}_range")
-        self._confirm()
+        self.audit(None if self.supervisor else ())
+        self._release(*self.held)
         return Sample(values, flags)
 
     def _acquire(self, state: State) -> None:

@@ -6,9 +6,9 @@ from typing import Any, ClassVar, NamedTuple
 
 from labctl.common.errors import InputError
 from labctl.common.units import describe_unit, show
-from labctl.drivers.errors import InstrumentError, LinkError
-from labctl.drivers.ramping import Ramping
-from labctl.drivers.settings import Quantity, Reading, Setting, State
+from labctl.drivers.errors import InstrumentError, Intervention, LinkError
+from labctl.drivers.ramping import TURNED_DOWN, Ramping
+from labctl.drivers.settings import Quantity, Reading, Setting, State, Value
 
 _MODES = ("current", "voltage")
 _COMPLIANCE_UNIT = {"current": "V", "voltage": "A"}
@@ -22,6 +22,11 @@ class Output(NamedTuple):
     mode: str
     on: bool
     level: float
+
+    @property
+    def settings(self) -> dict[str, Value]:
+        """A level behind an output that is off does not matter."""
+        return {"output": True, "mode": self.mode, self.mode: self.level} if self.on else {"output": False}
 
 
 class Source(Ramping):
@@ -97,9 +102,35 @@ class Source(Ramping):
         after = self.merge(state, changes)
         return sum(abs(delivered(after, mode) - delivered(state, mode)) / rate for mode, rate in self.ramp.items())
 
+    def interrupts(self, state: State, changes: State) -> bool:
+        return super().interrupts(state, changes) or changes.get("mode", state.get("mode")) != state.get("mode")
+
     def confirm(self) -> None:
-        if not self._output().on and self._wanted.get("output"):
-            raise InstrumentError(f"{self.name}: its output has gone off")
+        self._expect_output_and_compliance(self._output())
+
+    def _expect_output_and_compliance(self, found: Output) -> None:
+        self._expect_output(found)
+        if self.supervisor and "compliance" in self.held:
+            self.audit(["compliance"])
+
+    def _expect_output(self, found: Output) -> None:
+        self._expect(found.settings)
+        if self.supervisor and self.is_on and found.mode in self.limits and not self.ramping:
+            # After a ramp that was broken off, no level is held. Any that lies on the way from zero is in order.
+            low, high = self.limits[found.mode]
+            if not (min(low, 0.0) <= found.level <= max(high, 0.0) or self._allows(found.mode, found.level)):
+                level = self.settings[found.mode].show(found.level)
+                raise Intervention(self.name, f"its {found.mode} is at {level}, outside the bench's limits")
+
+    def _objection(self, name: str, found: Any) -> str:
+        if name == "mode":
+            return "with its output on" if self.is_on else ""
+        if name == "compliance":
+            beyond = found > (self._compliance_limits(found.unit) or (0.0, math.inf))[1] * (1 + 1e-6)
+            return "outside the bench's limits" if beyond else ""
+        if name in _MODES and self._allows(name, found) and abs(found) < abs(float(self.held[name])):
+            return TURNED_DOWN
+        return super()._objection(name, found)
 
     def _check_compliance(self, value: Any) -> None:
         unit = getattr(value, "unit", "")
@@ -132,6 +163,8 @@ class Source(Ramping):
         found = self._output()
         mode = wanted.get("mode", found.mode)
         on = changes.get("output", found.on)
+        if self.supervisor or "output" not in changes:
+            self._expect_output(found)
         if "output" not in changes and wanted.get("output") and not found.on:
             raise InstrumentError(f"{self.name}: its output has gone off; set `output: on` to bring it back")
         if on:
@@ -145,6 +178,8 @@ class Source(Ramping):
                 self._set("output", True)
                 self._ramp(mode, 0.0, wanted.get(mode, 0.0))
         else:
+            self._hold("output", True)
+            self._hold("mode", mode)
             keep = "output" not in changes and self._allows(mode, found.level)
             self._adjust_while_on(found, wanted.get(mode, found.level if keep else 0.0), changes, wanted)
         for name in changes:
@@ -152,6 +187,7 @@ class Source(Ramping):
                 self._set(name, changes[name])
 
     def _configure_while_off(self, mode: str, wanted: State, coming_on: bool) -> None:
+        self._release("output", "compliance", *_MODES)
         if "mode" in wanted:
             self._set("mode", mode)
         if coming_on or "compliance" in wanted:
@@ -160,6 +196,9 @@ class Source(Ramping):
         self._step(mode, 0.0)
         if coming_on:
             self._fit_range(mode)
+        else:
+            self._release(mode)
+            self._hold("output", False)
 
     def _adjust_while_on(self, found: Output, target: float, changes: State, wanted: State) -> None:
         mode, level = found.mode, found.level
@@ -176,6 +215,7 @@ class Source(Ramping):
     def _protect(self, mode: str, wanted: State) -> None:
         command, unit = f"{mode}_compliance", _COMPLIANCE_UNIT[mode]
         low, high = self._compliance_limits(unit) or (0.0, math.inf)
+        self._release("compliance")
         if "compliance" in wanted:
             self._set(command, wanted["compliance"])
         elif not low <= (left := self._get(command)) <= high:
@@ -184,6 +224,7 @@ class Source(Ramping):
             self._warn(f"no compliance is set and {show(left, unit)} was left in it; using {show(nearest, unit)}")
         if (found := self._get(command)) > high * (1 + 1e-6):
             raise InstrumentError(f"{self.name}: its compliance is {show(found, unit)}, beyond the bench's limits")
+        self._hold("compliance", Quantity(found, unit))
 
     def _fit_range(self, mode: str) -> None:
         """One range for all that the bench allows, since a change of range can glitch the output."""
@@ -196,6 +237,7 @@ class Source(Ramping):
     def _ramp(self, mode: str, start: float, target: float) -> None:
         distance = abs(target - start)
         if not distance:
+            self._hold(mode, start)
             return
         if mode in self.ramp:
             duration = distance / self.ramp[mode]
@@ -206,6 +248,7 @@ class Source(Ramping):
         self._step(mode, target)
 
     def _step(self, mode: str, level: float) -> None:
+        self._release(mode)
         found = self._put_level(mode, level)
         if level == 0 and found != 0:
             raise InstrumentError(f"{self.name}: its {mode} stays at {self.settings[mode].show(found)}, not zero")
@@ -214,8 +257,10 @@ class Source(Ramping):
     def _switch_off(self, found: Output) -> None:
         self._ramp(found.mode, found.level, 0.0)
         self._set("output", False)
+        self._release(found.mode)
 
     def _make_safe(self) -> None:
+        self._release("compliance")  # some models lose it as they go off
         found = self._output()
         if found.on:
             self._switch_off(found)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from labctl.common.flags import Flag
 from labctl.common.samples import Measured, Sample
@@ -11,7 +11,7 @@ from labctl.drivers import replies
 from labctl.drivers.errors import InstrumentError
 from labctl.drivers.ieee488 import Ieee488
 from labctl.drivers.instrument import DRIVERS
-from labctl.drivers.settings import Command, State, Value
+from labctl.drivers.settings import Command, Quantity, State, Value
 from labctl.drivers.sources.base import Output, Source
 from labctl.drivers.transports import Framing
 
@@ -21,6 +21,8 @@ _READING = replies.fields([replies.number, replies.number, partial(replies.regis
 _OUTPUT = ("mode", "output", "current", "voltage")
 _SENSED = {"current_compliance": "VOLT", "voltage_compliance": "CURR"}
 _TOO_SMALL_FOR_RANGE = "(822)"
+_SOURCING = {"voltage": 1 << 14, "current": 1 << 15}
+_ACCURACY = 1e-3  # of the highest level allowed; a reading further from the level is worth asking for the level
 
 
 @DRIVERS.register("keithley-2400")
@@ -77,9 +79,37 @@ class Keithley2400(Source, Ieee488):
         return line, [self._decoder(name) for name in _OUTPUT]
 
     def _output(self) -> Output:
-        mode, on, current, voltage = self._ask_confirmed(*self._output_query)
+        return self._output_from(*self._ask_confirmed(*self._output_query))
+
+    def _output_from(self, mode: str, on: bool, current: float, voltage: float) -> Output:
         self._known_on = on
         return Output(mode, on, current if mode == "current" else voltage)
+
+    def _ask_with_compliance(
+        self, line: str, parsers: list[Callable[[str], Any]], extra_time: float = 0.0
+    ) -> tuple[list[Any], State]:
+        """While a compliance is held, it is asked for in the same round trip."""
+        held = self.held.get("compliance")
+        if not self.supervisor or not isinstance(held, Quantity):
+            return self._ask_confirmed(line, parsers, extra_time), {}
+        query = self.commands["current_compliance" if held.unit == "V" else "voltage_compliance"].question({})
+        *values, compliance = self._ask_confirmed(f"{line};{query}", [*parsers, replies.finite], extra_time)
+        return values, {"compliance": Quantity(compliance, held.unit)}
+
+    def confirm(self) -> None:
+        values, compliance = self._ask_with_compliance(*self._output_query)
+        self._expect_output(self._output_from(*values))
+        self._expect(compliance)
+
+    def _vouch_by(self, values: Mapping[str, Measured], status: int) -> None:
+        """A reading shows that the output is on, in which mode, and at about which level."""
+        mode = str(self.held.get("mode"))
+        level = self.held.get(mode)
+        near = level is not None and abs(values[mode].value - level) <= _ACCURACY * max(map(abs, self.limits[mode]))
+        if near and status & _SOURCING[mode] and not self.key_pressed:
+            self._expect({"output": True, "mode": mode, mode: level})
+        else:
+            self.confirm()
 
     def _put_level(self, mode: str, level: float) -> float:
         command = self.commands[mode]
@@ -88,12 +118,17 @@ class Keithley2400(Source, Ieee488):
 
     def _read(self, readings: Sequence[str]) -> Sample:
         # With the output off :READ? is not answered, which would cost a timeout and hide the cause.
-        if not (self._known_on and self._wanted.get("output")) and not self._output().on:
+        if not (self._known_on and self.is_on) and not self._output().on:
+            self._expect({"output": False})
             raise InstrumentError(f"{self.name}: cannot be read with its output off")
         self._known_on = False
-        [[voltage, current, status]] = self._ask_confirmed(":READ?", [_READING], self.time_to_read({"nplc": 10}, ()))
+        longest = self.time_to_read({"nplc": 10}, ())
+        [[voltage, current, status]], compliance = self._ask_with_compliance(":READ?", [_READING], longest)
         self._known_on = True
         values = {"voltage": Measured(voltage, "V"), "current": Measured(current, "A")}
+        if self.supervisor:
+            self._vouch_by(values, status)
+            self._expect(compliance)
         flags = Flag.COMPLIANCE if status & _HELD_DOWN else Flag.NONE
         if status & _OVER_RANGE or any(math.isnan(values[name].value) for name in readings):
             flags |= Flag.OVERLOAD

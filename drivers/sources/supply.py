@@ -32,6 +32,7 @@ class Supply(Source, Ieee488):
 
     Options = SupplyOptions
     derived = ("compliance", "mode")
+    unsteady = ("mode",)
     ratings: ClassVar[Mapping[int, tuple[float, float]]]  # each channel's volts and amperes
     measure: ClassVar[str]
     read_time: ClassVar[float]
@@ -87,7 +88,9 @@ class Supply(Source, Ieee488):
         line += ";" + self.commands["voltage"].question(self._fields)
         parsers = [replies.finite, replies.finite, replies.whole, replies.finite]
         voltage, current, regulation, set_point = self._ask_confirmed(line, parsers, self.read_time)
-        if not self._get("output"):
+        if self.supervisor:
+            self.confirm()
+        if not (self.is_on if self.supervisor else self._get("output")):
             raise InstrumentError(f"{self.name}: cannot be read with its output off")
         # The voltage is a second witness, since sources disagree on the meaning of the status bits.
         sags = abs(set_point) - abs(voltage) > _READBACK_ERROR[0] * abs(set_point) + _READBACK_ERROR[1]

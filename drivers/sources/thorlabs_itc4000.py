@@ -8,7 +8,7 @@ from labctl.common.flags import Flag
 from labctl.common.samples import Measured, Sample
 from labctl.common.units import show
 from labctl.drivers import replies
-from labctl.drivers.errors import InstrumentError
+from labctl.drivers.errors import InstrumentError, Intervention
 from labctl.drivers.ieee488 import Ieee488
 from labctl.drivers.instrument import DRIVERS
 from labctl.drivers.settings import Command, Quantity, Reading, State, Value
@@ -41,7 +41,9 @@ class ThorlabsItc4000(Source, Ieee488):
     identity_pattern = r"^THORLABS,\s*(ITC|LDC)40\d\d"
     readings: ClassVar[Mapping[str, Reading]] = {
         **Source.readings,
-        "interlock": Reading("1 while the interlock is closed, 0 while it is open. Can be read with the output off."),
+        "interlock": Reading(
+            "1 while the interlock is closed, 0 while it is open. Can be read with the output off.", standing=True
+        ),
     }
     commands: ClassVar[Mapping[str, Command]] = {
         "mode": Command(":SOUR:FUNC:MODE", codes={"current": "CURR"}),
@@ -71,14 +73,15 @@ class ThorlabsItc4000(Source, Ieee488):
         return _READ_TIME * len(set(readings) - {"interlock"})
 
     def confirm(self) -> None:
-        self._output()
+        found = self._output()
         self._refuse_after_trip()
+        self._expect_output_and_compliance(found)
 
     def _refuse_after_trip(self) -> None:
         if self._trip:
             self._trip_reported = True
             advice = "it stays off until the run is resumed, or `output` is set off and on"
-            raise InstrumentError(f"{self.name}: the laser went off: {self._trip}; {advice}")
+            raise Intervention(self.name, f"the laser went off: {self._trip}; {advice}")
 
     def _note_restart(self) -> None:
         super()._note_restart()
@@ -91,6 +94,7 @@ class ThorlabsItc4000(Source, Ieee488):
         mode, on, level, self._condition = self._ask_confirmed(line, parsers)
         if self._lit and (not on or self._condition & _INHIBITED):
             self._lit, self._trip = False, _causes(self._condition) or "it was switched off at the controller"
+            self._release("output")
             self._set("output", on := False)  # or the light would come back with the enable input
             if not _causes(self._condition) and (past := _causes(self.link.ask(":STAT:MEAS:EVEN?", _REGISTER))):
                 self._trip = past.replace(" is ", " was ")
@@ -131,7 +135,9 @@ class ThorlabsItc4000(Source, Ieee488):
         if name == "output" and value:
             self._switch_on()
             return
-        self._lit &= name != "output"
+        if name == "output" and self._lit:
+            self._output()  # afterwards nobody could tell a trip from this
+            self._lit = False
         super()._set(name, value)
 
     def _switch_on(self) -> None:
@@ -164,6 +170,7 @@ class ThorlabsItc4000(Source, Ieee488):
         found, is_open = self._output(), bool(self._condition & _INTERLOCK)
         if values or not is_open:  # an open interlock is left for whoever watches it to report
             self._refuse_after_trip()
+        self._expect_output_and_compliance(found)
         if values and not found.on:
             raise InstrumentError(f"{self.name}: cannot be read with its output off")
         values["interlock"] = float(not is_open)

@@ -52,6 +52,7 @@ class Stage(Instrument):
 
     kind = "stage"
     passing = _PLACES
+    unsteady = (*_PLACES, "speed")  # each move checks these
     Options = StageOptions
     meanings: ClassVar[Mapping[str, Setting]] = {
         "position": Setting("Where the stage stands.", "m"),
@@ -60,8 +61,8 @@ class Stage(Instrument):
     }
     derived = ("delay",)
     readings: ClassVar[Mapping[str, Reading]] = {
-        "position": Reading("The position that the controller reports.", "m"),
-        "delay": Reading("That position as an optical delay.", "s"),
+        "position": Reading("The position that the controller reports.", "m", standing=True),
+        "delay": Reading("That position as an optical delay.", "s", standing=True),
     }
     usual_speed: ClassVar[float] = 20e-3
     usual_acceleration: ClassVar[float] = 80e-3

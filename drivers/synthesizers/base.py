@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 from labctl.common.errors import InputError
 from labctl.common.samples import Measured, Sample
 from labctl.common.units import show
-from labctl.drivers.errors import InstrumentError, LinkError
+from labctl.drivers.errors import InstrumentError, LinkError, SettingsChanged
 from labctl.drivers.ieee488 import Ieee488
 from labctl.drivers.settings import Reading, Setting, State
 
@@ -18,6 +18,7 @@ class Synthesizer(Ieee488):
     kind = "synthesizer"
     safe_order = 0
     passing = ("power",)  # making safe lowers it, and RF needs it set
+    vital = ("frequency", "power")
     meanings: ClassVar[Mapping[str, Setting]] = {
         "reference": Setting("Where the frequency reference comes from.", holds=str),
         "frequency": Setting("The frequency of the output.", "Hz"),
@@ -48,15 +49,12 @@ class Synthesizer(Ieee488):
         super().connect()
         self._reach = self._frequency_range()
 
-    def confirm(self) -> None:
-        gone_off = self._wanted.get("output") and not self._get("output")
-        super().confirm()  # after that, since a restart would be the cause
-        if self._wanted.get("output"):
-            self._check_protection()
-            self._compare("output", True, not gone_off)
+    def _why_off(self) -> str:
+        cause = self._tripped()
+        return f"since {cause}" if cause else super()._why_off()
 
     def _prepare(self) -> None:
-        if not self._wanted.get("output"):
+        if not self.is_on:
             self._set("output", False)
         super()._prepare()
         self._set("pulse_modulation", self._wanted.get("pulse_modulation", False))
@@ -75,7 +73,7 @@ class Synthesizer(Ieee488):
             if changes.get("output"):
                 self._radiate()
         except InstrumentError as error:
-            if not isinstance(error, LinkError):  # after that, the same change is tried again
+            if not isinstance(error, LinkError | SettingsChanged):  # after those, the same change is tried again
                 self._switch_off()
             raise
         self.link.ask("*OPC?", int)  # it has settled
@@ -84,7 +82,10 @@ class Synthesizer(Ieee488):
         if not self._allows("frequency", frequency := self._get("frequency")):
             found = show(frequency, "Hz")
             raise InstrumentError(f"{self.name}: it is at {found}, outside the bench's limits; set `frequency`")
-        self._check_protection()
+        if self.supervisor and self.is_on:
+            self.audit(["output"])
+        if cause := self._tripped():
+            raise InstrumentError(f"{self.name}: {cause}")
         self._set("output", True)
 
     def _read(self, readings: Sequence[str]) -> Sample:
@@ -95,10 +96,12 @@ class Synthesizer(Ieee488):
     def _make_safe(self) -> None:
         """Queued errors, such as that of a missing reference, must not stand in the way."""
         self._switch_off()
+        self._release("power")
         self._lower_power()
         self._start_afresh()
 
     def _switch_off(self) -> None:
+        self._release("output")
         self._put("output", False)
         self._wanted["output"] = False
         self._compare("output", False, self._get("output"))
@@ -106,7 +109,8 @@ class Synthesizer(Ieee488):
     def _frequency_range(self) -> tuple[float, float]:
         raise NotImplementedError
 
-    def _check_protection(self) -> None:
+    def _tripped(self) -> str:
+        """Why its protection holds the output off, if it does."""
         raise NotImplementedError
 
     def _lower_power(self) -> None:

@@ -48,9 +48,9 @@ class RsSmb100a(Synthesizer):
         low, high = self._numbers("FREQ? MIN", "FREQ? MAX")
         return low, high
 
-    def _check_protection(self) -> None:
-        if self.link.ask("OUTP:PROT:TRIP?", replies.switch):
-            raise InstrumentError(f"{self.name}: reverse power has tripped its output; find the cause, then reset it")
+    def _tripped(self) -> str:
+        tripped = self.link.ask("OUTP:PROT:TRIP?", replies.switch)
+        return "reverse power has tripped its output; find the cause, then reset it" if tripped else ""
 
     def _lower_power(self) -> None:
         self.link.write("POW MIN")

@@ -8,7 +8,7 @@ from labctl.common.errors import LabctlError
 from labctl.common.writing import write_files
 from labctl.engine.outcome import Outcome
 
-_INTERNAL = ("bad_input", "stop_reason")
+_INTERNAL = ("bad_input", "stop_reason", "refused")
 
 
 def print_verdicts(verdicts: list[dict[str, object]]) -> None:

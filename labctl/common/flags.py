@@ -16,6 +16,7 @@ class Flag(enum.IntFlag):
     LOWER_BOUND = 64  # the truth is at least this
     OUT_OF_BAND = 128  # beyond the range in which the method holds
     NOT_SETTLED = 256  # a setting did not reach its target
+    SETTINGS_CHANGED = 512  # somebody else changed a setting, perhaps before this point was taken
 
 
 def describe_flags(bits: int) -> str:

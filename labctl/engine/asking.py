@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 from labctl.common.errors import LabctlError
@@ -27,8 +27,15 @@ class Asking:
     control: Control
     log: Log
     stand_in: Operator | None
+    confirmed: set[str] = field(default_factory=set)
+    """The topics on which the operator has acted since this attempt began."""
 
     def __call__(self, request: Request) -> None:
+        """After a break nobody knows where the cables are, so a topic is first asked in full."""
+        self._ask(request if request.topic in self.confirmed else replace(request, change=""))
+        self.confirmed.add(request.topic)
+
+    def _ask(self, request: Request) -> None:
         text = f"{request.change} Check: {request.text}" if request.change else request.text
         if self.station.operate:
             self.log.event("operator", text)

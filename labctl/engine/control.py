@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
 from contextlib import contextmanager
 
-from labctl.common.clock import Clock
+from labctl.common.clock import Clock, RealClock
 
 _SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
 OUT_OF_TIME = "stopped at the finish-by time"
@@ -46,7 +46,10 @@ class Control:
                     if not self._shields:
                         raise
 
-    def tick(self) -> None:
+    def tick(self, at_once: bool = False) -> None:
+        """`at_once` does not wait for the next poll to be due."""
+        if at_once:
+            self._next_poll = 0.0
         self.poll()
         if self.out_of_time and self.out_of_time():
             self.stop(OUT_OF_TIME)
@@ -67,6 +70,10 @@ class Control:
         while not wait([done], POLL).done:
             self.tick()
         done.result()
+
+    @property
+    def is_shielded(self) -> bool:
+        return self._shields > 0
 
     @contextmanager
     def shielded(self) -> Iterator[None]:
@@ -94,23 +101,26 @@ class Control:
 
 
 class WatchedClock:
-    """The clock that drivers get: a long sleep stays responsive, and does not look like a hang."""
+    """The clock that drivers get: a long sleep stays responsive, keeps watch, and does not look like a hang."""
 
     def __init__(self, clock: Clock, control: Control) -> None:
+        self.lookout: Callable[[float], float] = lambda now: math.inf
+        """Is told the time during a sleep, and says when it next wants to be."""
         self._clock = clock
         self._control = control
-        self._slice = POLL * getattr(clock, "speed", math.inf)
+        self._slice = POLL * clock.speed if isinstance(clock, RealClock) else math.inf
 
     def now(self) -> float:
         return self._clock.now()
 
     def sleep(self, seconds: float) -> None:
-        if self._slice == math.inf:
+        began = now = self._clock.now()
+        while True:
             self._control.tick()
-        else:
-            end = self._clock.now() + seconds  # a tick may wait for the disk, and that is part of the sleep
-            self._control.tick()
-            while (seconds := end - self._clock.now()) > self._slice:
-                self._clock.sleep(self._slice)
-                self._control.tick()
-        self._clock.sleep(seconds)
+            next_look = self.lookout(now)
+            now = self._clock.now()  # a tick may wait for the disk and a look for a reply, which is part of the sleep
+            left, step = seconds - (now - began), min(self._slice, next_look - now)
+            self._clock.sleep(min(left, step))
+            if left <= max(step, 0.0):
+                return
+            now = max(self._clock.now(), now + step)  # so that rounding cannot leave a look just short of due

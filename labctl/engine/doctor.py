@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 from labctl.common.errors import LabctlError
 from labctl.drivers import DRIVERS, Instrument, InstrumentError, LinkError
 from labctl.drivers.transports import Framing, medium_of
-from labctl.engine.manual import abandoned, live_outputs, taken
+from labctl.engine.manual import abandoned, live_outputs
+from labctl.engine.safety.custody import Custody
 from labctl.engine.safety.holds import InUse
 from labctl.engine.station import Station
 
@@ -42,8 +43,9 @@ def examine(station: Station) -> Iterator[Finding]:
     for name, address in station.bench.addresses(station.bench.instruments).items():
         finding = Finding(name, address, warnings=abandoned(station, [name]))
         try:
-            with taken(station, [name]):
-                _examine(station.build([name])[name], finding)
+            custody = Custody(station, [name], "'labctl doctor'")
+            with custody.taken():
+                _examine(custody.build()[name], finding)
         except InUse as error:
             finding.status, finding.problem = "in use", f"{error}, so it was left alone"
         yield finding
@@ -58,6 +60,8 @@ def _examine(instrument: Instrument, finding: Finding) -> None:
         finding.warnings += instrument.warnings
         if live := live_outputs(instrument, found):
             finding.warnings.append(f"{instrument.name} is live: {live}; 'labctl safe --bench ...' makes it safe")
+    except InUse:
+        raise
     except LabctlError as error:
         finding.status, finding.problem = "failed", str(error).removeprefix(f"{instrument.name}: ")
         finding.advice = _explain(instrument, finding)

@@ -6,58 +6,98 @@ from collections.abc import Callable, Sequence
 from labctl.common.errors import InputError, LabctlError
 from labctl.common.samples import Sample
 from labctl.common.units import show_duration
+from labctl.engine.auditing import Due
 from labctl.language.guards import Watch
-from labctl.steps.acquisition import Reads, time_to_read
+from labctl.steps.acquisition import read
+from labctl.steps.condition import Test
 from labctl.steps.runner import Runner
 
 RECHECK = 1.0
 """Seconds between readings while waiting."""
 
 
+class Tripped(BaseException):
+    """A guard wants a pause. Not an `Exception`, so that it passes through a driver in mid-ramp as no fault."""
+
+    def __init__(self, watch: Watch, test: Test, finding: str) -> None:
+        super().__init__(finding)
+        self.watch = watch
+        self.test = test
+
+    @property
+    def early(self) -> bool:
+        return self.test is self.watch.early
+
+
 class Guarding:
-    def __init__(self, watches: Sequence[Watch], run: Runner, read: Callable[[Reads], Sample]) -> None:
+    """A check raises `Tripped` for a guard that pauses, and ends the run for one that aborts."""
+
+    def __init__(self, watches: Sequence[Watch], run: Runner, due: Due) -> None:
         self.watches = watches
         self._run = run
-        self._read = read
+        self._due = due
         self._last_read = dict.fromkeys(range(len(watches)), -math.inf)
         self._last_look = -math.inf
 
-    @property
-    def due(self) -> bool:
-        """Whether the guards have gone unasked for too long."""
-        return self._run.now() - self._last_look >= RECHECK
+    def check_if_due(self, anyway: bool) -> None:
+        """Also over many short waits."""
+        if self.watches and self._due("wait", anyway or self._run.now() - self._last_look >= RECHECK):
+            self.check()
 
-    def finding(self, watch: Watch, margin: float = 0.0) -> str:
-        try:
-            time_to_read(self._run, watch.test.reads)
-        except InputError:  # a source that the sequence has switched off has nothing to watch
-            return ""
-        return watch.test.finding(self._read(watch.test.reads), margin)
+    def check(self, sample: Sample | None = None, read_from: Sequence[str] = ()) -> None:
+        """A guard whose reading is in the point just taken costs no time."""
+        self._last_look = self._run.now()
+        self._judge([watch.test for watch in self.watches], sample, read_from)
 
-    def tripped(self, sample: Sample | None = None, read_from: Sequence[str] = ()) -> tuple[Watch, str] | None:
-        """A guard whose reading is in the point just taken costs no time. One that aborts raises."""
-        pausing, self._last_look = None, self._run.now()
-        for number, watch in enumerate(self.watches):
-            test = watch.test
+    def check_early(self, before_output: bool = False) -> None:
+        """Before an output comes on, and on the way to a level."""
+        self._judge([watch.early for watch in self.watches], regardless=before_output)
+
+    def _judge(
+        self,
+        tests: Sequence[Test | None],
+        sample: Sample | None = None,
+        read_from: Sequence[str] = (),
+        regardless: bool = False,
+    ) -> None:
+        pausing = None
+        for number, (watch, test) in enumerate(zip(self.watches, tests, strict=True)):
+            if test is None:
+                continue
             flags_will_do = not test.has_thresholds and list(read_from[:1]) == [test.instrument]
             if sample and (test.variable in sample.values or flags_will_do):
                 finding = test.finding(sample)
-            elif self._run.now() - self._last_read[number] >= watch.guard.every:
-                finding, self._last_read[number] = self.finding(watch), self._run.now()
+            elif self._is_readable(test) and (regardless or self._is_time_for(number)):
+                finding, self._last_read[number] = self.finding(test), self._run.now()
             else:
                 continue
             if finding and watch.guard.action == "abort":
                 raise LabctlError(f"a guard ended the run: {finding}")
             if finding:
-                pausing = pausing or (watch, finding)
-        return pausing
+                pausing = pausing or Tripped(watch, test, finding)
+        if pausing:
+            raise pausing
 
-    def wait_until_clear(self, watch: Watch, finding: str, since: float, sleep: Callable[[float], None]) -> None:
+    def _is_time_for(self, number: int) -> bool:
+        every = self.watches[number].guard.every
+        return not every or self._due(f"guard-{number}", self._run.now() - self._last_read[number] >= every)
+
+    def _is_readable(self, test: Test) -> bool:
+        """A source that is off has nothing to watch, whether by the sequence's wish or since its turn has not come."""
+        instrument, state = self._run.instruments[test.instrument], self._run.state[test.instrument]
+        try:
+            instrument.check_readable({**state, "output": instrument.is_on}, [test.reading])
+        except InputError:
+            return False
+        return True
+
+    def finding(self, test: Test, margin: float = 0.0) -> str:
+        return test.finding(read(self._run, test.reads), margin) if self._is_readable(test) else ""
+
+    def wait_until_clear(self, trip: Tripped, since: float, look_again: Callable[[], str]) -> None:
         """`since` is the first trip at this point, so that a reading that keeps tripping also runs out of time."""
+        finding, timeout = str(trip), trip.watch.guard.timeout
         while finding:
-            if self._run.now() - since >= watch.guard.timeout:
-                raise LabctlError(f"a guard waited {show_duration(watch.guard.timeout)} in vain: {finding}")
-            sleep(RECHECK)
-            if not watch.guard.make_safe:  # else the others would trip on sources that are off
-                self.tripped()
-            finding = self.finding(watch, watch.hysteresis)
+            if self._run.now() - since >= timeout:
+                raise LabctlError(f"a guard waited {show_duration(timeout)} in vain: {finding}")
+            finding = look_again()

@@ -5,14 +5,16 @@ from collections import Counter
 from typing import Any
 
 from labctl.common.clock import Clock
-from labctl.db import RunWriter, StoreError
+from labctl.db import RunRecord, RunWriter, StoreError
 from labctl.engine.events import Event, Observers
 
 _MOST_WARNINGS = 200
 
 
 class Log:
-    def __init__(self, writer: RunWriter, clock: Clock, observers: Observers) -> None:
+    def __init__(self, writer: RunWriter, record: RunRecord, clock: Clock, observers: Observers) -> None:
+        self.run_uuid = record.uuid
+        self.details = record.details
         self.writer = writer
         self.clock = clock
         self.observers = observers
@@ -23,6 +25,11 @@ class Log:
         self.observers.post(Event(self.writer.id, kind, message))
         with contextlib.suppress(StoreError):
             self.writer.add_event(kind, message, self.clock.now(), data)
+
+    def keep(self, **details: Any) -> None:
+        """Store what a later attempt at the run will need."""
+        self.writer.update(details=self.details | details)
+        self.details = self.details | details
 
     def warn(self, message: str) -> None:
         """Said once, however often it happens."""

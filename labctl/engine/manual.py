@@ -1,7 +1,6 @@
 """Reading and changing settings by hand, outside a run."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,10 +9,12 @@ from labctl.common.errors import InputError, LabctlError, suggest
 from labctl.common.flags import describe_flags
 from labctl.drivers import Instrument, State
 from labctl.engine.control import Control, Stopped, WatchedClock
-from labctl.engine.safety.holds import Holder, Process, holding, holds_on, live_warnings, mark_safe
-from labctl.engine.safety.shutdown import Unsafe, make_safe, may_be_live
+from labctl.engine.safety.custody import Custody
+from labctl.engine.safety.holds import live_warnings
+from labctl.engine.safety.shutdown import Unsafe, may_be_live
 from labctl.engine.station import Station
 from labctl.language.bench import Bench
+from labctl.steps.settling import States
 
 
 @dataclass
@@ -39,10 +40,6 @@ class Values:
         self.lines.append(f"{full} reads {units.show(self.readings[full], sample.values[name].unit)}")
         if sample.flags:
             self.warnings.append(f"{full} is flagged: {describe_flags(sample.flags)}")
-
-
-def taken(station: Station, names: Sequence[str]) -> AbstractContextManager[None]:
-    return holding(holds_on(station.shared_addresses(names).values()))
 
 
 def abandoned(station: Station, names: Sequence[str]) -> list[str]:
@@ -77,15 +74,15 @@ def get(station: Station, targets: Sequence[str]) -> Values:
             raise InputError(f"{known.name}.{part} is not one number; measure it in a sequence")
     names = list(dict.fromkeys(known.name for known, _ in parts))
     values = Values(warnings=abandoned(station, list(station.bench.instruments)))
-    with taken(station, names):
-        instruments = station.build(names)
+    custody = Custody(station, names, "'labctl get'")
+    with custody.taken():
+        instruments = custody.build()
         for instrument in instruments.values():
             instrument.connect()
         for known, part in parts:
             _get(instruments[known.name], part, values)
         for instrument in instruments.values():
             values.warnings += instrument.warnings
-            instrument.close()
     return values
 
 
@@ -127,47 +124,69 @@ def _parse(bench: Bench, assignments: Mapping[str, str]) -> dict[str, dict[str, 
 
 def set_by_hand(station: Station, assignments: Mapping[str, str]) -> Values:
     """Leaves outputs as asked, and marked as live. A failure or a signal on the way makes the instruments safe."""
-    assert station.bench
-    changes, control = _parse(station.bench, assignments), Control()
-    values = Values(warnings=abandoned(station, list(station.bench.instruments)))
-    with taken(station, list(changes)), control.catching_signals():
-        instruments = station.build(list(changes), WatchedClock(station.clock, control))
+    bench = station.bench
+    assert bench
+    changes, control = _parse(bench, assignments), Control()
+    changes = {name: changes[name] for name in bench.needs.in_order(changes, bench.instruments)}
+    dependents = [other for name in changes for other in bench.needs.dependents(name)]
+    concerned = list(dict.fromkeys([*changes, *dependents]))
+    needed = [other for name in changes for other in bench.needs.of(name) if _may_come_on(bench, name, changes)]
+    values = Values(warnings=abandoned(station, list(bench.instruments)))
+    custody = Custody(station, list(dict.fromkeys([*concerned, *needed])), "'labctl set'")
+    with custody.taken(), control.catching_signals():
+        instruments = custody.build(WatchedClock(station.clock, control))
         for instrument in instruments.values():
             instrument.connect()
-        addresses = station.shared_addresses(list(changes))
-        everyone = station.shared_addresses(list(station.bench.instruments))
-        holds = holds_on(addresses.values())
-        marked = {hold.address for hold in holds if hold.holder}
-        for hold in holds:
-            hold.mark_live(
-                Holder(Process.this(), "'labctl set'", station.bench.path, bench_text=station.bench.whole_text)
-            )
-        values.live = list(changes)
+        _check_needs(bench, instruments, changes)
+        custody.mark_live(changes)
+        values.live, looked_at = list(changes), list(changes)
         try:
-            _change(station.bench, instruments, changes, control, values)
+            _change(custody, changes, control, values)
         except InputError:  # bad input that only the present state shows is no reason to switch anything off
             raise
         except BaseException as error:
             with control.shielded():
-                failures = make_safe(instruments.values())
-            values.live = list(failures)
-            _report(error, failures, values, list(changes))
+                failures = custody.make_safe(concerned)
+            values.live, looked_at = list(failures), concerned
+            _report(error, failures, values, concerned)
         finally:
-            neighbours = [name for name in everyone if name not in changes and everyone[name] in marked]
-            concerned = addresses | {name: everyone[name] for name in neighbours}
-            mark_safe(concerned, [name for name in (*values.live, *neighbours) if name in concerned])
-            for instrument in instruments.values():
-                instrument.close()
+            custody.hand_back(looked_at, values.live)
     return values
 
 
-def _change(
-    bench: Bench, instruments: Mapping[str, Instrument], changes: Mapping[str, State], control: Control, values: Values
-) -> None:
+def _may_come_on(bench: Bench, name: str, changes: States) -> bool:
+    """Whatever is done to an output that needs another, except switching it off, needs that one looked at."""
+    known = bench.instruments[name]
+    return known.is_on_in(changes[name]) or not changes[name].keys() >= set(known.outputs)
+
+
+def _check_needs(bench: Bench, instruments: Mapping[str, Instrument], changes: States) -> None:
+    """Go through the changes as `check` would, from what the instruments are doing now."""
+    needs = bench.needs
+    related = [name for name in instruments if needs.of(name) or needs.dependents(name)]
+    states = {name: instruments[name].snapshot() for name in related}
+    for name, settings in changes.items():
+        if name not in related:
+            continue
+        instrument, before = instruments[name], states[name]
+        if not instrument.is_on_in(before):  # it comes on at the level given, not at one left in it
+            before = instrument.idle(before)
+        states[name] = instrument.merge(before, settings)
+        if instrument.is_on_in(states[name]):
+            needs.check_needed(name, states, instruments)
+        needs.check_interruption(name, before, settings, states, instruments)
+
+
+def _change(custody: Custody, changes: States, control: Control, values: Values) -> None:
+    bench, instruments = custody.station.bench, {name: custody.instruments[name] for name in changes}
+    assert bench
     refusal, done = "", []
     for name, instrument in instruments.items():
         control.tick()
         try:
+            if instrument.is_on_in(changes[name]) and not instrument.all_on_in(instrument.outputs_now()):
+                custody.switching_on(name, bench.needs)
+                values.warnings += custody.lift_bars()
             instrument.apply(changes[name])
             done.append(name)
         except InputError as error:
@@ -180,6 +199,8 @@ def _change(
         if outputs := live_outputs(bench.instruments[name], found):  # as a later `labctl safe` will see it
             live.append(name)
             values.lines.append(f"{name} is left live: {outputs}. 'labctl safe' makes it safe")
+            if needed := bench.needs.of(name):
+                values.warnings.append(f"{name} needs {' and '.join(needed)}, which nothing watches outside a run")
         elif any(changes[name].get(part, found[part]) != found[part] for part in instrument.safe_state):
             values.warnings.append(f"{name}: a level is not kept while the output is off; set the two in one command")
     control.tick()

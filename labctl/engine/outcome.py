@@ -8,6 +8,7 @@ from typing import Any
 from labctl.common.errors import InputError, LabctlError
 from labctl.engine.control import Stopped
 from labctl.engine.log import Log
+from labctl.engine.safety.holds import InUse
 
 _EXIT_STATUS = {"done": 0, "failed": 1, "missed": 3, "stopped": 130}
 
@@ -25,6 +26,8 @@ class Outcome:
     simulated: bool = False
     stop_reason: str = ""
     """Why it was told to stop, even if that came too late to matter or a failure followed."""
+    refused: bool = False
+    """It turned out that somebody else has one of its instruments, or that the queue must keep off it."""
 
     @property
     def exit_status(self) -> int:
@@ -34,6 +37,7 @@ class Outcome:
         stopped = isinstance(error, Stopped | KeyboardInterrupt)
         self.status = "stopped" if stopped else "failed"
         self.bad_input = isinstance(error, InputError)
+        self.refused |= isinstance(error, InUse)
         message = str(error) or "stopped by Ctrl-C"
         if not stopped and not isinstance(error, LabctlError | OSError):
             message = f"a fault in labctl or a plug-in: {error!r}"

@@ -2,11 +2,9 @@
 
 import gc
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-
-from filelock import FileLock, Timeout
 
 from labctl.common.clock import Clock, RealClock, VirtualClock
 from labctl.common.errors import LabctlError
@@ -20,7 +18,9 @@ from labctl.engine.events import Event, Observer, Observers
 from labctl.engine.notices import notifiers
 from labctl.engine.outcome import Outcome
 from labctl.engine.safety.awake import kept_awake
-from labctl.engine.safety.holds import InUse
+from labctl.engine.safety.bars import Barred, barred
+from labctl.engine.safety.holds import InUse, file_stem, plain_address
+from labctl.engine.safety.queues import QueueLock, queues_at_work
 from labctl.engine.session import Conditions
 from labctl.language.bench import Bench
 from labctl.language.files import Files
@@ -58,24 +58,54 @@ def describe(entry: QueueEntry) -> str:
     return with_detail(line, entry.message)
 
 
-def _lock(database: Database) -> FileLock:
-    return FileLock(f"{database.path}.queue", timeout=0)
-
-
-def _stop_note(database: Database) -> Path:
-    return Path(f"{database.path}.queue-stop")
+def _queue_lock(database: Database) -> QueueLock:
+    return QueueLock(database.path or Path(file_stem(database.name)))
 
 
 def stop(database: Database) -> bool:
     """Tell a queue to start nothing more. False if none is at work."""
+    return _queue_lock(database).stop()
+
+
+def _pending(database: Database) -> list[QueueEntry]:
+    """One that says it is running was left by a crash, since only one process runs the queue."""
+    return [entry for entry in database.queue.entries() if entry.status in ("waiting", "running")]
+
+
+def _real_bench(entry: QueueEntry) -> str | None:
+    return None if entry.payload["simulate"] else entry.payload["bench"]
+
+
+def _places(bench: str) -> set[str]:
+    known = Bench(bench)
+    return set(map(plain_address, known.addresses(known.instruments).values()))
+
+
+def bars_on(entry: QueueEntry) -> list[str]:
+    """Why instruments of its bench are held for a person."""
     try:
-        if Path(_lock(database).lock_file).exists():
-            with _lock(database):
-                pass
-    except Timeout:
-        _stop_note(database).touch()
-        return True
-    return False
+        return barred(_places(bench)) if (bench := _real_bench(entry)) else []
+    except LabctlError:  # the entry fails by itself
+        return []
+
+
+def stop_queues(bench: str | None) -> dict[Path, list[str]]:
+    """Stop every queue on this computer, or those that could touch an instrument of this bench file.
+
+    Returns the database of each, with the bench files of its entries.
+    """
+    stopped = {}
+    for queue in queues_at_work():
+        benches: list[str] = []
+        try:
+            with Database(queue.database, read_only=True) as database:
+                benches = list(dict.fromkeys(filter(None, map(_real_bench, _pending(database)))))
+            concerned = not bench or any(_places(bench) & _places(other) for other in benches)
+        except LabctlError:  # so it cannot be ruled out
+            concerned = True
+        if concerned and queue.stop():
+            stopped[queue.database] = benches
+    return stopped
 
 
 @dataclass
@@ -90,23 +120,25 @@ class Night:
     """Leave the entries that need a person waiting."""
     visited: list[int] = field(default_factory=list)
     stopped: bool = False
+    held: bool = False
+    """Whether an entry was left waiting because its instruments are held for a person."""
+    _bars: dict[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self._lock = _queue_lock(self.database)
 
     def pending(self) -> list[QueueEntry]:
-        """One that says it is running was left by a crash, since only one process runs the queue."""
-        entries = self.database.queue.entries()
-        return [entry for entry in entries if entry.status in ("waiting", "running") and entry.id not in self.visited]
+        return [entry for entry in _pending(self.database) if entry.id not in self.visited]
 
-    def run(self) -> list[QueueEntry]:
-        """Returns the entries that it came to, as they now stand."""
+    def run(self, announce: Callable[[], None] = lambda: None) -> list[QueueEntry]:
+        """Returns the entries that it came to, as they now stand. It can be stopped from `announce` on."""
         notices = Observers(notifiers())
         try:
-            with _lock(self.database), kept_awake():
-                _stop_note(self.database).unlink(missing_ok=True)
+            with self._lock.held(), kept_awake():
+                announce()
                 self._work()
         except KeyboardInterrupt:  # between runs; inside one, it ends that run in good order
             self.stopped = True
-        except Timeout:
-            raise InUse(f"another 'labctl queue run' is at work on {self.database.name}") from None
         finally:
             entries = [entry for entry in self.database.queue.entries() if entry.id in self.visited]
             if entries:
@@ -115,9 +147,7 @@ class Night:
         return entries
 
     def _goes_on(self) -> bool:
-        if _stop_note(self.database).exists():
-            _stop_note(self.database).unlink()
-            self.stopped = True
+        self.stopped |= self._lock.stop_wanted()
         return not self.stopped
 
     def _work(self) -> None:
@@ -132,6 +162,7 @@ class Night:
             try:
                 self._take(entry, clock)
             except InUse as error:
+                self.held |= isinstance(error, Barred)
                 self.database.queue.update(entry.id, status="waiting", message=str(error))
             except (LabctlError, OSError) as error:
                 self.database.queue.update(entry.id, status="failed", message=str(error))
@@ -156,6 +187,8 @@ class Night:
             clock=clock if payload["simulate"] and isinstance(clock, VirtualClock) else None,
             out_of_time=lambda: clock.now() >= self.finish_by,
             opened=lambda run: queue.update(entry.id, run=run),
+            stop_wanted=self._lock.stop_wanted,
+            queue_bars=self._bars,
         )
         outcome = (
             runs.resume(self.database, record.id, conditions=conditions) if record else self._start(entry, conditions)
@@ -163,7 +196,8 @@ class Night:
         self.stopped = outcome.stop_reason not in ("", OUT_OF_TIME)
         warnings = f"{len(outcome.warnings)} warning(s)" if outcome.warnings else ""
         message = "; ".join(filter(None, [outcome.message, warnings]))
-        queue.update(entry.id, status="waiting" if outcome.status == "stopped" else outcome.status, message=message)
+        to_resume = outcome.status == "stopped" or outcome.refused
+        queue.update(entry.id, status="waiting" if to_resume else outcome.status, message=message)
 
     def _start(self, entry: QueueEntry, conditions: Conditions) -> Outcome:
         payload = entry.payload

@@ -1,15 +1,17 @@
-"""A run's live instruments: connecting, keeping their settings in force through faults, and making them safe."""
+"""A run's live instruments: connecting, giving them their settings back after a fault, and making them safe."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
 from labctl.common.clock import Clock
-from labctl.common.errors import LabctlError
-from labctl.drivers import Instrument, LinkError
+from labctl.common.errors import InputError, LabctlError
+from labctl.drivers import Instrument, Intervention, State
 from labctl.engine.control import Control
 from labctl.engine.log import Log
-from labctl.engine.safety.shutdown import Unsafe, make_safe, may_be_live
+from labctl.engine.retrying import Retrying
+from labctl.engine.safety.custody import Custody
+from labctl.engine.safety.shutdown import Unsafe, may_be_live
 from labctl.language.bench import Recovery
 from labctl.steps.settling import States
 
@@ -17,14 +19,22 @@ T = TypeVar("T")
 Lead = Callable[[str], float]
 """The wait before an instrument's output comes on."""
 
-_LONGEST_BACKOFF = 60.0
-_WIDER_LIMIT = 6
+_RETRIES_AT_START = 2
+
+
+def _fits(instrument: Instrument, state: State, key: str, value: Any) -> bool:
+    """A compliance that was put back in one mode does not fit the other."""
+    try:
+        instrument.check_state({**state, key: value})
+    except InputError:
+        return False
+    return True
 
 
 class Rack:
     def __init__(
         self,
-        instruments: Mapping[str, Instrument],
+        custody: Custody,
         records: dict[str, dict[str, Any]],
         recovery: Recovery,
         clock: Clock,
@@ -32,132 +42,139 @@ class Rack:
         log: Log,
     ) -> None:
         """`records` is what the run stores about each instrument; on a resume it holds what was stored before."""
-        self.instruments = instruments
+        self.custody = custody
+        self.instruments = custody.instruments
         self.records = records
         self.recovery = recovery
         self.reached: list[str] = []
         """The instruments that answered at the start, as the right ones. No other is ever written to."""
-        self.failures: dict[str, str] = {}
-        """Why an instrument was not confirmed safe, the last time that was tried."""
+        self.stale: set[str] = set()
+        """Those that have to be given their settings again."""
         self._clock = clock
         self._control = control
         self._log = log
-        self._restarts = 0
-        self._dropped = False  # outputs went off by themselves, and are not all back yet
-        self._stale: set[str] = set()  # not yet given their settings again
-        self._reconnected: set[str] = set()
-        self._adopted: dict[str, dict[str, Any]] = {name: {} for name in instruments}
+        self._retrying = Retrying(recovery, clock, log)
+        self._restarts = 0  # as counted when all outputs were last off
+        self._cut_off: set[str] = set()  # dependents that were switched off by themselves since then
+        self._unverified: set[str] = set()  # reconnected, so what was left to their panels may be lost
+        self._adopted: dict[str, dict[str, Any]] = {name: {} for name in self.instruments}
 
     def connect(self) -> None:
         """Only reads. An instrument that is not there at the start is not waited for as long as one that drops out."""
         for name, instrument in self.instruments.items():
-            self.retrying(partial(self._connect, name), retries=2)
-            self.reached.append(name)
-            if "found" not in self.records[name]:
-                self.records[name]["found"] = self.retrying(instrument.snapshot)
+            instrument.link.trace = lambda _direction, _data: self._control.poll()  # a long download is no hang
+            self.retrying(partial(self._connect_and_look, name), retries=_RETRIES_AT_START)
         self._restarts = self._count_restarts()
         self._log.writer.update(instruments=self.records)
 
+    def _connect_and_look(self, name: str) -> None:
+        self.reach(name)
+        if name not in self.reached:
+            self.reached.append(name)
+        if "found" not in self.records[name]:
+            self.records[name]["found"] = self.instruments[name].snapshot()
+
     def take_over(self, order: Sequence[str]) -> None:
         """A lone source that is found on ramps from its level. One of several starts afresh, in the `order` due."""
-        sources = [self.instruments[name] for name in order if self.instruments[name].kind == "source"]
-        live = [source.name for source in sources if self.retrying(partial(source.get, "output"))]
+        needs = self.custody.needs
+        related = [name for name in self.instruments if needs.of(name) or needs.dependents(name)]
+        names = list(dict.fromkeys([*order, *related]))
+        self.custody.expect_order(order)
+        asked = [name for name in names if name in related or self.instruments[name].kind == "source"]
+        live = [name for name in asked if self.retrying(partial(self._found_on, name))]
         for name in live:
             self._log.warn(f"{name} was found with its output on")
-        if live and len(order) > 1:
-            self.make_safe(order)
+        if live and len(names) > 1:
+            self.make_safe(names)
+
+    def _found_on(self, name: str) -> bool:
+        self.reconnect()
+        return self.instruments[name].is_on_in(self.instruments[name].outputs_now())
+
+    def retrying(self, attempt: Callable[[], T], retries: int | None = None) -> T:
+        def and_warn() -> T:
+            try:
+                return attempt()
+            finally:
+                self.pass_on_warnings()
+
+        return self._retrying(and_warn, retries)
+
+    def pass_on_warnings(self) -> None:
+        for instrument in self.instruments.values():
+            while instrument.warnings:
+                self._log.warn(instrument.warnings.pop(0))
+
+    # Coming back from a fault
 
     def _count_restarts(self) -> int:
         return sum(instrument.restarts for instrument in self.instruments.values())
 
-    def _connect(self, name: str) -> None:
+    @property
+    def dropped(self) -> bool:
+        """Whether something has restarted or been cut off, so that all must go off and come back in order."""
+        return bool(self._cut_off) or self._count_restarts() != self._restarts
+
+    def reach(self, name: str) -> None:
         instrument = self.instruments[name]
         instrument.connect()
-        self._stale.add(name)
-        self._reconnected.add(name)
+        self.stale.add(name)
+        self._unverified.add(name)
         known = self.records[name].setdefault("identity", instrument.identity)
         if instrument.identity != known:
             found = instrument.identity
             raise LabctlError(f"{name} is another instrument: this run began on '{known}', and found '{found}'")
 
-    def _reconnect(self) -> None:
+    def reconnect(self) -> None:
         for name in self.reached:
             if not self.instruments[name].connected:
-                self._connect(name)
+                self.reach(name)
 
-    def retrying(self, attempt: Callable[[], T], retries: int | None = None) -> T:
-        """After a link fault: back off, reconnect, and try again.
+    def refresh(self, states: States, lead: Lead) -> None:
+        """Give the stale ones among these their settings back, each after those that it needs."""
+        names = [name for name in self.custody.needs.coming_on(states) if name in self.stale]
+        for name in names:  # all first: setting one again would hide what happened to it while nobody could see
+            if self.instruments[name].held:
+                self.instruments[name].confirm()
+                self.instruments[name].audit()
+        for name in names:
+            instrument = self.instruments[name]
+            panel = self._panel_settings(name, states[name])
+            if lead(name) and not instrument.is_on:
+                self._clock.sleep(lead(name))
+            instrument.apply(panel | dict(states[name]))
+            self.stale.discard(name)
+            self._unverified.discard(name)
 
-        Restoring takes many exchanges, any of which a bad link may spoil. So it is the same failure coming back that
-        uses up the retries and lengthens the back-off; failures of all sorts have a wider limit.
-        """
-        retries = self.recovery.retries if retries is None else min(retries, self.recovery.retries)
-        failures: list[tuple[str, int]] = []
-        while True:
-            try:
-                if failures:
-                    self._reconnect()
-                return attempt()
-            except LinkError as error:
-                exchange = str(error).partition(" failed: ")[0], error.place  # one query may be asked in many places
-                failures.append(exchange)
-                if (same := failures.count(exchange)) > retries or len(failures) > _WIDER_LIMIT * retries:
-                    raise
-                self._log.event("retry", f"{error}; trying again ({same} of {retries})")
-                self._clock.sleep(min(self.recovery.backoff * 2 ** (same - 1), _LONGEST_BACKOFF))
-            finally:
-                self._pass_on_warnings()
-
-    def _pass_on_warnings(self) -> None:
-        for instrument in self.instruments.values():
-            while instrument.warnings:
-                self._log.warn(instrument.warnings.pop(0))
-
-    def restore(self, states: States, lead: Lead) -> None:
-        """Put every instrument into its state, in order. Nothing comes on while one of them is out of reach."""
-        self._reconnect()
-        self._stale.update(states)
-        self.refresh(states, lead, in_force=False)
-
-    def refresh(self, states: States, lead: Lead, in_force: bool = True) -> bool:
-        """Give their settings back to the instruments that were reconnected. True if all has to settle anew."""
-        if not self._stale:
-            return False
-        if self._count_restarts() != self._restarts or (in_force and not self._dropped and self._gone_off(states)):
-            self._dropped = True
-            self.make_safe(states)  # so that the sources come back on in the sequence's order
-            self._stale.update(states)
-            self._reconnected.update(states)
-            self._restarts = self._count_restarts()
-        for name, state in states.items():
-            if name in self._stale:
-                panel = self._panel_settings(name, state) if name in self._reconnected else {}
-                if lead(name) and not self.instruments[name].get("output"):
-                    self._clock.sleep(lead(name))
-                self.instruments[name].apply(panel | dict(state))
-                self._stale.discard(name)
-                self._reconnected.discard(name)
-        dropped, self._dropped = self._dropped, False
-        return dropped
-
-    def _gone_off(self, states: States) -> bool:
-        """A trip, or a restart that the model does not report, may hide behind a lost link."""
-        for name in self._stale:
-            if self.instruments[name].is_on and states[name].get("output") and not self.instruments[name].get("output"):
-                self._log.warn(f"{name} was found with its output off, and was switched on again")
-                return True
-        return False
-
-    def _panel_settings(self, name: str, state: Mapping[str, Any]) -> dict[str, Any]:
+    def _panel_settings(self, name: str, state: State) -> dict[str, Any]:
         """Settings that the sequence left to the front panel, and that have changed since its data were taken."""
-        instrument = self.instruments[name]
-        before = instrument.lasting(self.records[name].get("settings", {}))
-        drifted = {key: value for key, value in before.items() if key not in state and instrument.get(key) != value}
-        for key, value in drifted.items():
-            self._log.warn(f"{name}.{key} had changed, and was put back to {instrument.settings[key].show(value)}")
-        adopted = self._adopted[name]  # once set by us, the driver expects them again after each restart
-        adopted |= drifted
-        return {key: before.get(key, value) for key, value in adopted.items() if key not in state}
+        instrument, adopted = self.instruments[name], self._adopted[name]
+        if name in self._unverified:
+            before = instrument.lasting(self.records[name].get("settings", {}))
+            for key, value in before.items():
+                if key in state or key in adopted:
+                    continue
+                if instrument.get(key) == value:
+                    instrument.adopt({}, {key: value})
+                else:
+                    shown = instrument.settings[key].show(value)
+                    self._log.warn(f"{name}.{key} had changed, and was put back to {shown}")
+                    adopted[key] = value  # once set by us, the driver expects it again after each restart
+        return {
+            key: value for key, value in adopted.items() if key not in state and _fits(instrument, state, key, value)
+        }
+
+    def put_back(self, name: str, settings: State) -> None:
+        """At the next `refresh`, which takes those that the sequence has set from its state."""
+        self.stale.add(name)
+        self._adopted[name] |= self.instruments[name].idle(settings)
+
+    def leave_to_panels(self) -> None:
+        """The operator may have been asked to change any setting that the sequence does not make."""
+        for name, instrument in self.instruments.items():
+            instrument.expect_hands()
+            self._adopted[name] = {}
+        self.record({name: {} for name in self.instruments})
 
     def record(self, settings: States) -> None:
         """Store settings as they were read back. They are what `refresh` holds a reconnected instrument to."""
@@ -165,11 +182,26 @@ class Rack:
             self.records[name]["settings"] = snapshot
         self._log.writer.update(instruments=self.records)
 
-    def make_safe(self, order: Iterable[str]) -> None:
-        """`order` is that of switching on. Nothing interrupts it."""
+    # Switching off
+
+    def cut_off_dependents(self, name: str) -> None:
+        """When an output that others need cannot be vouched for."""
+        if live := [other for other in self.custody.needs.dependents(name) if self.instruments[other].is_on]:
+            self._cut_off.update(live)
+            self.make_safe(self.custody.needs.dependents(name))
+
+    def make_safe(self, names: Collection[str] | None = None, first: str = "") -> None:
+        """By default all. Nothing interrupts it."""
         with self._control.shielded():
-            reached = [self.instruments[name] for name in order if name in self.reached]
-            self.failures = {instrument.name: "making it safe was cut short" for instrument in reached}
-            self.failures = make_safe(reached, self._control.tick)
-        if self.failures:
-            raise Unsafe(may_be_live(self.failures.values()))
+            chosen = [name for name in self.reached if names is None or name in names]
+            failures = self.custody.make_safe(chosen, self._control.tick, first)
+        if self._count_restarts() != self._restarts:
+            self._unverified.update(self.instruments)
+        if names is None:
+            self._restarts, self._cut_off = self._count_restarts(), set()
+        if failures:
+            raise Unsafe(may_be_live(failures.values()))
+
+    def interventions(self) -> Mapping[str, Intervention]:
+        """Those that came to light as outputs were switched off."""
+        return {name: each.intervention for name, each in self.instruments.items() if each.intervention}

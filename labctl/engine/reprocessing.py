@@ -43,7 +43,7 @@ def reprocess(
         settled = {} if recipe else {k: v for k, v in record.details["pinned"].items() if not k.startswith("stored ")}
         pinned = pin_inputs(replace(plan.recipe, needs=[]), database, settled)
         with database.reopen_run(record.id) as writer, closing(Observers(observers)) as watching:
-            log = Log(writer, RealClock(), watching)
+            log = Log(writer, record, RealClock(), watching)
             outcome = Outcome(record.id, name=record.name, simulated=record.simulated)
             what = f"with {Path(plan.path).name}" if recipe else "with its own recipe"
             before = {"status_before": record.status, "expectations_before": record.expectations}

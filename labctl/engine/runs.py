@@ -6,20 +6,21 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from labctl.common.errors import InputError, LabctlError
+from labctl.common.paths import full_path
 from labctl.db import Database, RunRecord, RunWriter
 from labctl.db.records import COMPLETE
 from labctl.engine import terminal
 from labctl.engine.checking import foresee
 from labctl.engine.outcome import Outcome
-from labctl.engine.safety.holds import InUse, Process, state_folder
+from labctl.engine.replanning import plan_to_continue
+from labctl.engine.safety.holds import InUse, state_folder
 from labctl.engine.safety.liveness import is_active
+from labctl.engine.safety.processes import Process
 from labctl.engine.session import Conditions, Session
 from labctl.engine.station import Station
 from labctl.language.bench import Bench
 from labctl.language.files import Files
 from labctl.language.plan import Plan
-
-_MAY_DIFFER = ("address", "timeout", "baud_rate", "tolerance", "home", "identity", "found", "settings")
 
 
 def needs_person(plan: Plan, simulate: bool, points_done: int = 0) -> bool:
@@ -67,30 +68,12 @@ def start(plan: Plan, database: Database, *, simulate: bool = False, conditions:
     return Session(plan, database, simulate, conditions).attempt(open_run)
 
 
-def stored_plan(record: RunRecord, bench: Bench | None) -> Plan:
-    details = record.details
-    return Plan(record.sequence_file, bench, details["overrides"], files=Files(record.files), folder=details["folder"])
-
-
 def _present_bench(record: RunRecord, database: Database, path: str | Path | None) -> Bench | None:
     path = path or record.details.get("bench") or record.bench_file
     if path and not Path(path).exists() and path == record.bench_file:
         database.warnings.append(f"{path} is gone, so the limits are those stored with the run")
         return Bench(path, Files(record.files))
     return Bench(path) if path else None
-
-
-def _require_same_bench(record: RunRecord, plan: Plan) -> None:
-    if not plan.bench or not plan.instruments:
-        return
-    if record.simulated != plan.is_simulated(record.details["simulate"]):
-        raise InputError(f"run {record.id} cannot mix simulated and real data", plan.bench.keys.where)
-    for name in plan.instruments:
-        before, now = record.instruments.get(name, {}), plan.bench.describe(name)
-        for key in (before.keys() & now.keys()) - set(_MAY_DIFFER):
-            if before[key] != now[key]:
-                cause = f"run {record.id} was measured with {name}'s {key} = {before[key]}, not {now[key]}"
-                raise InputError(cause, plan.bench.keys["instruments"].lines[name])
 
 
 def resume(
@@ -106,6 +89,16 @@ def resume(
         return _resume(database, database.run(record.id), bench, conditions or Conditions())
 
 
+def unpause(database: Database, record: RunRecord, bench: str | Path | None) -> None:
+    """Let a paused run go on where it was started. If its bench file no longer allows that, it stays paused."""
+    path = record.details.get("bench") or record.bench_file
+    if bench and full_path(bench) != path:
+        raise InputError(f"run {record.id} is paused on {path}; to change its bench file, stop it and then resume it")
+    if path and Path(path).exists():
+        plan_to_continue(record, Bench(path))
+    database.request(record.id, None)
+
+
 def _resume(database: Database, record: RunRecord, bench: str | Path | None, conditions: Conditions) -> Outcome:
     if is_active(record) and record.host == platform.node():
         raise InUse(f"run {record.id} is still going, in process {record.details['process'][0]}")
@@ -113,8 +106,7 @@ def _resume(database: Database, record: RunRecord, bench: str | Path | None, con
         raise InputError(f"run {record.id} is complete; 'labctl reprocess' processes it again")
     if record.origin is not None:
         raise LabctlError(f"run {record.id} is a copy; resume it in the database where it was measured")
-    plan = stored_plan(record, _present_bench(record, database, bench))
-    _require_same_bench(record, plan)
+    plan = plan_to_continue(record, _present_bench(record, database, bench))
     simulate = record.details["simulate"]
     if "measured" not in record.details:
         _require_operator(plan, simulate, conditions, record.points)

@@ -5,7 +5,7 @@ The order at any exit is: hardware safe, then the database, then everything else
 
 import contextlib
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, MutableMapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -14,6 +14,7 @@ from typing import Any
 from labctl.common.clock import Clock
 from labctl.common.text import with_detail
 from labctl.db import Database, RunWriter, StoreError
+from labctl.drivers import Intervention
 from labctl.drivers.recording import Recorder, Replay
 from labctl.engine.asking import Asking, Operator
 from labctl.engine.control import Control, WatchedClock
@@ -24,10 +25,13 @@ from labctl.engine.notices import notifiers
 from labctl.engine.outcome import Outcome, process_and_judge
 from labctl.engine.processing import Processor, pinned_data
 from labctl.engine.rack import Rack
+from labctl.engine.replanning import plan_after_pause
 from labctl.engine.safety.awake import kept_awake
+from labctl.engine.safety.custody import Custody
 from labctl.engine.safety.guardian import Guardian, Orders
-from labctl.engine.safety.holds import Holder, Process, holding, holds_on, live_warnings, mark_safe
+from labctl.engine.safety.holds import live_warnings
 from labctl.engine.safety.shutdown import Unsafe
+from labctl.engine.sentry import Sentry
 from labctl.engine.station import Station, open_station
 from labctl.language.foresight import Analyser, Foresight
 from labctl.language.plan import Plan
@@ -48,6 +52,17 @@ class Conditions:
     """The run stops when this says so."""
     opened: Callable[[int], None] = lambda run: None
     """Is told the run's number before anything is measured."""
+    stop_wanted: Callable[[], bool] = lambda: False
+    """Whether the queue that started the run has been told to stop."""
+    queue_bars: MutableMapping[str, str] | None = None
+    """Given by a queue, which may start nothing where a person has to look first."""
+
+
+class _BenchChanged(BaseException):
+    """During a pause. The run starts again from its journal, with this plan."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
 
 
 class Session:
@@ -70,10 +85,11 @@ class Session:
             self.station = stack.enter_context(open_station(bench, simulate=self.simulate, clock=clock, tap=tap))
             if bench:
                 self.plan.files.texts |= bench.texts  # so that the run stores its instruments' definitions
-            self.addresses = self.station.shared_addresses(self.plan.instruments)
-            warnings_before = [*self.database.warnings, *live_warnings(self.addresses), *self.plan.warnings]
+            custody = self.custody = Custody(self.station, self.plan.instruments, f"'{self.plan.name}'")
+            custody.queue_bars = self.conditions.queue_bars
+            warnings_before = [*self.database.warnings, *live_warnings(custody.addresses), *self.plan.warnings]
             waiting = partial(observers.post, Event(0, "note", "waiting for a guardian to make the bench safe"))
-            with holding(holds_on(self.addresses.values()), waiting), self.control.catching_signals():
+            with custody.taken(waiting), self.control.catching_signals():
                 writer = stack.enter_context(open_run(self.station))
                 outcome = self._begin(writer, observers, warnings_before)
                 if "measured" not in self.record.details:
@@ -81,16 +97,17 @@ class Session:
             if outcome.status == "done":
                 # A resume from here switches nothing on again, and needs only what the steps have stored.
                 with contextlib.suppress(StoreError):
-                    writer.update(details=self.record.details | {"measured": self.processor.pinned})
+                    self.log.keep(measured=self.processor.pinned)
                 process_and_judge(self.processor.follow, self.log, outcome)
             self._conclude(outcome)
             return outcome
 
     def _begin(self, writer: RunWriter, observers: Observers, warnings: Sequence[str]) -> Outcome:
         record = self.record = self.database.run(writer.id)
-        self.log = Log(writer, self.station.clock, observers)
+        self.log = Log(writer, record, self.station.clock, observers)
         pinned = record.details["pinned"] | record.details.get("measured", {})
         self.processor = Processor(self.plan.recipe, self.database, self.log, pinned, record.simulated)
+        self.custody.holder = self.custody.holder._replace(database=str(self.database.path), run=record.id)
         self.conditions.opened(writer.id)
         self._announce()
         for warning in warnings:
@@ -120,36 +137,84 @@ class Session:
         self.log.event("finished", with_detail(outcome.status, outcome.message))
 
     def _measure(self, outcome: Outcome) -> None:
+        asking = Asking(self.plan, self.station, self.control, self.log, self.conditions.operator)
+        while True:
+            try:
+                self._run_engine(asking, outcome)
+                return
+            except _BenchChanged as change:
+                self.plan, self.station.bench = change.plan, change.plan.bench
+                assert self.plan.bench
+                self.log.event("bench", "the bench file has changed", text=self.plan.bench.text)
+                for warning in self.plan.warnings:
+                    self.log.warn(warning)
+            except Exception as error:
+                outcome.fail(error, self.log)
+                if isinstance(error, Unsafe):
+                    self.log.event("unsafe", str(error))
+                return
+
+    def _run_engine(self, asking: Asking, outcome: Outcome) -> None:
         clock = WatchedClock(self.station.clock, self.control)
-        instruments = self.station.build(self.plan.instruments, clock)
-        for instrument in instruments.values():  # a long download is no hang
-            instrument.link.trace = lambda _direction, _data: self.control.poll()
-        rack = Rack(instruments, self._instrument_records(), self.plan.recovery, clock, self.control, self.log)
-        ask = Asking(self.plan, self.station, self.control, self.log, self.conditions.operator)
+        self.custody.build(clock)
+        rack = Rack(self.custody, self._instrument_records(), self.plan.recovery, clock, self.control, self.log)
+        engine = Engine(self.plan, rack, asking, clock, self.control, self.log, self.station.due)
+        engine.results = self.processor
+        engine.keeper.after_pause = partial(self._replan_if_changed, rack)
+        self.control.polls[:] = [self._read_request, partial(self._report, engine)]
+        trouble: BaseException | None = None
+        with self._guarded(rack):
+            try:
+                self._drive(engine, rack)
+            except BaseException as error:
+                trouble = error
+            try:
+                self._wind_down(engine, rack, trouble)
+            finally:  # only now, since the database must not hold up making safe
+                if trouble and not isinstance(trouble, _BenchChanged):
+                    outcome.fail(trouble, self.log)
+                for intervention in rack.interventions().values():
+                    outcome.fail(intervention, self.log)
+        if isinstance(trouble, _BenchChanged) and outcome.status == "done":
+            raise trouble
+        engine.warn_of_flags()
+        if rack.reached:
+            self.log.event("safe", "the instruments are safe, and that was read back")
+        self._report(engine)
+
+    def _drive(self, engine: Engine, rack: Rack) -> None:
+        rack.connect()
+        for warning in self.custody.lift_bars():
+            self.log.warn(warning)
+        rack.retrying(engine.keeper.auditor.look_back)
+        rack.take_over(self.plan.forecast.switched_on)
+        self._check_calibrations(rack)
+        watched = any(map(self.plan.needs.of, rack.instruments))
+        with Sentry(rack, engine.keeper.lookout, self.control).posted() if watched else contextlib.nullcontext():
+            engine.run()
+
+    def _wind_down(self, engine: Engine, rack: Rack, trouble: BaseException | None) -> None:
+        found = [trouble] if isinstance(trouble, Intervention) else []
+        if found:
+            self.custody.bar(found[0])
         try:
-            engine = Engine(self.plan, rack, ask, clock, self.control, self.log, self.record.uuid)
-            engine.results = self.processor
-            self.control.polls += [self._read_request, partial(self._report, engine)]
-            with self._guarded(engine, rack):
-                try:
-                    rack.connect()
-                    rack.take_over(self.plan.forecast.switched_on)
-                    self._check_calibrations(rack)
-                    engine.run()
-                except BaseException as error:
-                    outcome.fail(error, self.log)
-                finally:  # even if the failure could not be logged
-                    rack.make_safe(engine.state)
-                if rack.reached:
-                    self.log.event("safe", "the instruments are safe, and that was read back")
-            self._report(engine)
-        except Exception as error:
-            outcome.fail(error, self.log)
-            if isinstance(error, Unsafe):
-                self.log.event("unsafe", str(error))
+            rack.make_safe(first=found[0].instrument if found else "")
         finally:
-            for instrument in instruments.values():
-                instrument.close()
+            with self.control.shielded():
+                try:
+                    engine.keeper.auditor.close_books()
+                except Intervention as late:
+                    rack.instruments[late.instrument].intervention = late
+                for intervention in (*found, *rack.interventions().values()):
+                    engine.keeper.auditor.flag(intervention)
+                    if not found:
+                        self.custody.bar(intervention)
+
+    def _replan_if_changed(self, rack: Rack) -> None:
+        if plan := plan_after_pause(self.plan, self.database.run(self.record.id)):
+            for instrument in rack.instruments.values():  # new drivers will not know what these have seen
+                instrument.confirm()
+            raise _BenchChanged(plan)
 
     def _check_calibrations(self, rack: Rack) -> None:
         found = {
@@ -161,36 +226,27 @@ class Session:
             self.log.warn(warning)
 
     def _instrument_records(self) -> dict[str, dict[str, Any]]:
-        bench, stored = self.plan.bench, self.record.instruments
+        bench, stored = self.plan.bench, self.database.run(self.record.id).instruments
         return {name: stored.get(name, {}) | bench.describe(name) for name in self.plan.instruments} if bench else {}
 
     @contextmanager
-    def _guarded(self, engine: Engine, rack: Rack) -> Iterator[None]:
+    def _guarded(self, rack: Rack) -> Iterator[None]:
         """Simulators inside this process need no guardian: they end with it."""
-        bench, plan = self.plan.bench, self.plan
-        if not bench or not self.addresses:
+        bench, custody = self.plan.bench, self.custody
+        if not bench or not custody.addresses:
             yield
             return
-        where = bench.path, str(self.database.path), self.record.id
-        holder = Holder(Process.this(), f"'{plan.name}'", *where, bench.whole_text, plan.forecast.switched_on)
-        holds = holds_on(self.addresses.values())
-        live_before = {hold.address for hold in holds if hold.holder}
         longest_reply = max(instrument.link.timeout for instrument in rack.instruments.values())
-        guardian = Guardian(Orders(holder, self.addresses, max(plan.recovery.hang_after, 1.5 * longest_reply)))
-
-        def show_life() -> None:
-            guardian.beat([name for name, state in engine.state.items() if state.get("output")])
-
-        self.control.polls.insert(0, show_life)
+        hang_after = max(self.plan.recovery.hang_after, 1.5 * longest_reply)
+        guardian = Guardian(Orders(custody.holder._replace(bench_text=bench.whole_text), custody.addresses, hang_after))
+        self.control.polls.insert(0, lambda: guardian.beat())
         try:
-            for hold in holds:
-                hold.mark_live(holder)
+            custody.mark_live(custody.names)
             with kept_awake():
                 yield
         finally:
             self.control.polls.pop(0)
-            unknown = [name for name, at in self.addresses.items() if at in live_before and name not in rack.reached]
-            mark_safe(self.addresses, [*rack.failures, *unknown])
+            custody.hand_back(rack.reached)
             guardian.dismiss()
 
     def _read_request(self) -> None:
@@ -199,6 +255,8 @@ class Session:
             self.control.pause_wanted = request == "pause"
             if request == "stop":
                 self.control.stop("stopped on request")
+        if self.conditions.stop_wanted():
+            self.control.stop("stopped on request")
 
     def _report(self, engine: Engine) -> None:
         if engine.replaying:  # its count is still catching up with the stored points

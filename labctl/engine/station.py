@@ -26,6 +26,10 @@ class Station:
     def simulated(self) -> bool:
         return self.operate is not None
 
+    def due(self, look: str, by_the_clock: bool) -> bool:
+        """Whether to take a periodic look now. A replay must take it where its recording did."""
+        return self.tap.due(look, by_the_clock) if self.tap else by_the_clock
+
     def shared_addresses(self, names: Sequence[str]) -> dict[str, str]:
         """Those that other processes could reach too. Simulators inside this one are nobody else's concern."""
         return self.bench.addresses(names) if self.bench and not self.simulators else {}

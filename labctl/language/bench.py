@@ -19,6 +19,7 @@ from labctl.common.schema import Count, Duration, Model, UnknownKey, Whole
 from labctl.drivers import DRIVERS, Instrument, Setting
 from labctl.language.files import Files
 from labctl.language.guards import Guard
+from labctl.steps.needs import Needs
 from labctl.steps.points import SetPoint
 
 if TYPE_CHECKING:
@@ -40,6 +41,8 @@ class InstrumentEntry(Model):
     """For each setting, the lowest and highest value that the device may be given."""
     ramp: dict[str, str] = Field(default={})
     """For each setting, how fast it may change, such as `5 mA/s`."""
+    needs: list[str] = Field(default=[])
+    """Instruments whose outputs must be on, and at their levels, for as long as this one's is on."""
     visa_library: str | None = None
     """Overrides the bench's `visa_library`."""
 
@@ -155,6 +158,11 @@ class Bench:
                     raise InputError(f"the bench is marked as simulated, but {entry.address} is not a simulator's")
                 self._checked[name] = _check_entry(entry, self.keys["instruments"][name], files)
                 self.instruments[name] = self.build(name)
+        self.needs = Needs({name: entry.needs for name, entry in self.file.instruments.items() if entry.needs})
+        for name, needed in self.needs.direct.items():
+            for number, other in enumerate(needed):
+                with at(self.keys, "instruments", name, "needs", number):
+                    self.needs.check_entry(name, other, self.instruments)
 
     @property
     def whole_text(self) -> str:

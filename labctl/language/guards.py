@@ -1,10 +1,12 @@
 """Guards, as a bench or a sequence declares them."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from labctl.common import units
 from labctl.common.errors import InputError
+from labctl.common.flags import Flag
 from labctl.common.schema import Duration, Switch
 from labctl.drivers import Instrument
 from labctl.steps import Scope
@@ -13,7 +15,8 @@ from labctl.steps.points import SetPoint
 
 
 class Guard(Condition):
-    """Watches a reading at each point and during waits. A point taken while it trips is taken again."""
+    """Watches a reading before an output comes on, during ramps and waits, and at each point. A point taken while it
+    trips is taken again."""
 
     action: Literal["pause", "abort"] = "abort"
     """`pause` waits for the reading to come back."""
@@ -25,6 +28,9 @@ class Guard(Condition):
     """The least time between two readings that the guard takes by itself."""
     make_safe: Switch = False
     """Make the sources safe for the pause. Leave off when the reading needs them."""
+    from_start: Switch | None = None
+    """Whether it holds even before the outputs are at their levels. By default a limit that a reading of zero would
+    break, such as too little light, waits for them, and all else holds from the start."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +40,8 @@ class Watch:
     guard: Guard
     test: Test
     hysteresis: float
+    early: Test | None
+    """What is judged before an output comes on, and during ramps."""
 
 
 def _require_readable_when_safe(instrument: Instrument, reading: str) -> None:
@@ -42,6 +50,24 @@ def _require_readable_when_safe(instrument: Instrument, reading: str) -> None:
             instrument.check_readable(instrument.safe_state, [reading])
     except InputError:
         raise InputError(f"make_safe switches {instrument.name} off, so its {reading} could never come back") from None
+
+
+def _early(guard: Guard, test: Test, scope: Scope) -> Test | None:
+    """A reading that the run's own outputs may have to bring about cannot be demanded before they are up."""
+    assert scope.bench
+    instrument = scope.bench[test.instrument]
+    if guard.from_start is False:
+        return None
+    if guard.from_start or guard.make_safe or instrument.readings[test.reading].standing:
+        return replace(test)
+    gives_reference = any(each.kind in ("synthesizer", "generator") for each in scope.bench.values())
+    early = replace(
+        test,
+        above=test.above if test.above >= 0 else math.inf,
+        below=test.below if test.below <= 0 else -math.inf,
+        flag=test.flag & ~Flag.UNLOCKED if gives_reference else test.flag,
+    )
+    return early if early.has_thresholds or early.flag else None
 
 
 def compile_guards(guards: list[Guard], scope: Scope) -> list[Watch]:
@@ -57,5 +83,5 @@ def compile_guards(guards: list[Guard], scope: Scope) -> list[Watch]:
             if guard.make_safe:
                 with inner.at("make_safe"):
                     _require_readable_when_safe(scope.instrument(test.instrument), test.reading)
-            watches.append(Watch(guard, test, hysteresis))
+            watches.append(Watch(guard, test, hysteresis, _early(guard, test, scope)))
     return watches

@@ -19,6 +19,7 @@ from labctl.language.parameters import fill, parse_overrides, resolve_parameters
 from labctl.language.recipe import Expectation, Recipe
 from labctl.language.rehearsal import Rehearsal
 from labctl.steps import Action, Block, Runner, Scope
+from labctl.steps.needs import Needs
 from labctl.steps.scope import Claims
 
 _MOST_INCLUDES = 1000
@@ -80,6 +81,9 @@ class Plan:
         self.action = self._compile_file(scope, Path(self.path), parse_overrides(self.overrides, Path(self.folder)))
         if bench and claims.instruments:
             self.watches += compile_guards(bench.file.guards, replace(scope, keys=bench.keys))
+        self.needs = bench.needs if bench else Needs()
+        for name in list(claims.instruments):  # a needed output may go off only once its dependents are known to be
+            claims.instruments |= dict.fromkeys(self.needs.dependents(name))
         self.recipe.add_steps(claims)
         with keeping_texts(self.files.texts):
             for keys, _, _ in self._read:
@@ -94,7 +98,7 @@ class Plan:
         self.recovery = bench.file.recovery if bench else Recovery()
         self.skips = claims.skips
         on_bench = bench.instruments if bench else {}
-        rehearsal = Rehearsal({name: on_bench[name] for name in claims.instruments}, on_bench.values())
+        rehearsal = Rehearsal({name: on_bench[name] for name in claims.instruments}, self.needs, on_bench.values())
         self.forecast = rehearsal.rehearse(self.action)
         self.warnings = rehearsal.warnings
         self.first_points = rehearsal.first_points
@@ -134,10 +138,10 @@ class Plan:
         outermost = not self._open
 
         def run_file(run: Runner) -> None:
-            change = run.prepare if outermost else run.set
-            for name, settings in setup.items():
+            change = run.prepare if outermost else run.set_when_needed
+            for name in run.needs.in_order(setup, run.instruments):
                 run.where = lines[name]
-                change({name: settings})
+                change({name: setup[name]})
             if steps:
                 steps(run)
 

@@ -10,6 +10,8 @@ from labctl.common.samples import Sample
 from labctl.drivers import Instrument
 from labctl.steps import Action, Request, Runner
 from labctl.steps.acquisition import Acquisition, Reads
+from labctl.steps.needs import Needs
+from labctl.steps.phases import Trigger
 from labctl.steps.settling import States
 
 T = TypeVar("T")
@@ -45,20 +47,20 @@ class FirstPoint:
 
 
 class Rehearsal(Runner):
-    def __init__(self, instruments: Mapping[str, Instrument], bench: Iterable[Instrument] = ()) -> None:
+    def __init__(self, instruments: Mapping[str, Instrument], needs: Needs, bench: Iterable[Instrument] = ()) -> None:
         """`bench` includes the instruments that the sequence does not name."""
-        super().__init__(instruments)
+        super().__init__(instruments, needs)
         self._switches = [instrument for instrument in bench if instrument.kind == "switch"]
         self.forecast = Forecast()
         self.warnings: list[str] = []
         self.first_points: dict[str, FirstPoint] = {}  # by dataset
-        self._weight = 1
         self._turns = _TURNS_WALKED
         self._left: dict[str, dict[str, Any]] = {}
 
     def rehearse(self, action: Action) -> Forecast:
         try:
             action(self)
+            self._catch_up()
         except InputError as error:
             raise error.at(self.where) from None
         self._make_safe()
@@ -68,7 +70,7 @@ class Rehearsal(Runner):
         """A walked turn stands for the stretch that it ends; the turn before it runs unweighted, to set the state."""
         if len(self.places) >= _MOST_LOOPS:
             raise InputError(f"loops are nested too deeply; the limit is {_MOST_LOOPS} levels")
-        weight, turns = self._weight, self._turns
+        weight, turns = self.weight, self._turns
         walked = min(count, max(2, min(turns // 8, 64)))
         if listed and (count <= 4 * turns or not any(place.number for place in self.places)):
             walked = count
@@ -77,18 +79,18 @@ class Rehearsal(Runner):
         try:
             for start, end in pairwise(edges):
                 if end - start > 1:
-                    self._weight = 0
+                    self.weight = 0
                     yield end - 2
-                self._weight = weight * (end - start)
+                self.weight = weight * (end - start)
                 yield end - 1
         finally:
-            self._weight, self._turns = weight, turns
+            self.weight, self._turns = weight, turns
 
     def measure(self, acquisition: Acquisition) -> Sample:
         if acquisition.dataset not in self.first_points:
             state = {name: dict(settings) for name, settings in self.state.items()}
             axes = [place.axis for place in self.places]
-            connections = self.connections | self.unplugged
+            connections = self.cabling.connections | self.cabling.awaited
             self.first_points[acquisition.dataset] = FirstPoint(acquisition.reads, state, axes, connections)
         return super().measure(acquisition)
 
@@ -106,29 +108,39 @@ class Rehearsal(Runner):
             self.forecast.switched_on.append(name)
 
     def _apply(self, name: str, before: Mapping[str, Any], changes: Mapping[str, Any]) -> None:
+        if self.in_force:
+            self.needs.check_interruption(name, before, changes, self.state, self.instruments)
+            self.needs.check_state(self.state, self.instruments)
+        else:
+            before, self._left[name] = self._left.get(name, {}), dict(changes)
         self._sleep(self.instruments[name].time_to_apply(before, changes))
 
     def _apply_all(self) -> None:
+        self.needs.check_state(self.state, self.instruments)
+        self.advance(Trigger.NEEDED)
         for name, state in self.state.items():
-            self._sleep(self.lead(name))
-            self._apply(name, self._left.get(name, {}), state)
+            self._sleep(self.lead(name) + self.instruments[name].time_to_apply(self._left.get(name, {}), state))
+        self._restored()
 
     def _make_safe(self) -> None:
-        if not self.in_force:
-            return
-        for name, state in self.state.items():
+        for name, state in self._in_force_state().items() if self.in_force else ():
             safe = {key: value for key, value in self.instruments[name].safe_state.items() if key in state}
-            self._apply(name, state, safe)
-            self._left[name] = state | safe
+            self._sleep(self.instruments[name].time_to_apply(state, safe))
+            self._left[name] = {**state, **safe}
+        self.advance(Trigger.MADE_SAFE)
+
+    def _in_force_state(self) -> States:
+        """Without the moves that have been put off."""
+        return {**self.state, **{move.name: move.before for move in reversed(self._put_off) if move.name}}
 
     def _sleep(self, seconds: float) -> None:
-        self.forecast.seconds += self._weight * seconds
+        self.forecast.seconds += self.weight * seconds
 
     def _ask(self, request: Request) -> None:
         if request.topic in self.instruments:
-            self.forecast.reconnections += self._weight
+            self.forecast.reconnections += self.weight
         else:
-            self.forecast.prompts += self._weight
+            self.forecast.prompts += self.weight
         self.forecast.first_prompt = self.forecast.first_prompt or self.where
         self.forecast.points_before_last_prompt = self.forecast.points
 
@@ -136,12 +148,15 @@ class Rehearsal(Runner):
         for switch in self._switches:
             if switch.options.analyser in acquisition.instruments:
                 self._check_routed(switch, switch.options.analyser)
+        for name in acquisition.instruments:
+            if self.instruments[name].kind == "analyser" and self.state[name].get("output", True):
+                self.needs.check_needed(name, self.state, self.instruments)
         self._sleep(acquisition.estimate(self))
         for name, state in self.state.items():
             has_level = state.get("current") or state.get("voltage")
             if has_level and "output" in self.instruments[name].safe_state and "output" not in state:
                 self.warn(f"{name} has a level, but nothing has switched it on; set its `output` to on or off")
-        self.forecast.points += self._weight
+        self.forecast.points += self.weight
         return Sample({})
 
     def _check_routed(self, switch: Instrument, analyser: str) -> None:

@@ -1,13 +1,16 @@
 """What actions run against: the state that the sequence asks for, and the rules for putting it in force."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
-from typing import TYPE_CHECKING, Any, TypeVar
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from labctl.common.errors import InputError, Where
 from labctl.common.samples import Place, Sample
-from labctl.drivers import Instrument
+from labctl.drivers import Instrument, State
 from labctl.steps.acquisition import Acquisition
+from labctl.steps.cabling import Cabling
+from labctl.steps.needs import Needs
+from labctl.steps.phases import Phase, Trigger, after
 from labctl.steps.request import Request
 from labctl.steps.settling import Settling, States
 
@@ -19,6 +22,22 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 Action = Callable[["Runner"], object]
 
+_MOST_PUT_OFF = 100  # a longer run of settings, with nothing between them, is on its way to no prompt
+
+
+class Move(NamedTuple):
+    """A change of one instrument's settings, or else a wait, with the circumstances in which it was asked for."""
+
+    name: str
+    before: State
+    changes: State
+    seconds: float
+    joined: bool
+    """It was given together with the one before."""
+    state: dict[str, dict[str, Any]]
+    where: Where | None
+    weight: int
+
 
 class Runner(ABC):
     """Shared by the rehearsal and the engine, so that `check` predicts what a run does.
@@ -27,89 +46,138 @@ class Runner(ABC):
     return to its old level just to leave it again. The waits that followed its settings are then waited again.
     """
 
-    def __init__(self, instruments: Mapping[str, Instrument]) -> None:
+    def __init__(self, instruments: Mapping[str, Instrument], needs: Needs, phase: Phase = Phase.SAFE) -> None:
         self.instruments = instruments
+        self.needs = needs
+        self.phase = phase
         self.state: dict[str, dict[str, Any]] = {name: {} for name in instruments}  # in the order of switching on
         self.places: list[Place] = []
         self.where: Where | None = None  # the step at work
-        self.connections: dict[str, Request] = {}
+        self.weight = 1  # how many turns of the loops this one stands for; only a rehearsal leaves any out
+        self.cabling = Cabling()
         self.latest: Sample | None = None
         self.prompts = 0
-        self.in_force = False
         self.results: RunContext | None = None  # a rehearsal has none
         self.after_loops: dict[str, Action] = {}  # done once the outermost loop has ended
-        self.unplugged: dict[str, Request] = {}  # analysers with standards on them, and how to get the device back
         self.settling = Settling()
-        self._owed = 0.0  # seconds of settling still to wait before the next point
+        self._put_off: list[Move] = []
+
+    def advance(self, trigger: Trigger) -> None:
+        self.phase = after(self.phase, trigger)
 
     @property
     def replaying(self) -> bool:
         """Whether the steps are passing points that an earlier attempt committed."""
-        return False
+        return self.phase is Phase.REPLAYING
+
+    @property
+    def in_force(self) -> bool:
+        """Whether a setting made now goes to its instrument by itself, rather than with all the others."""
+        return self.phase not in (Phase.REPLAYING, Phase.SAFE)
 
     def prepare(self, changes: States) -> None:
         """Note settings that come into force when next needed: after the cables are on, if a prompt comes first."""
-        for name, settings in changes.items():
-            self._want(name, settings)
+        if self._put_off:
+            self.set_when_needed(changes)
+        else:
+            for name, settings in changes.items():
+                self._want(name, settings)
 
     def _want(self, name: str, changes: Mapping[str, Any]) -> None:
-        if changes.get("output") is True and not self.state[name].get("output"):
+        instrument = self.instruments[name]
+        if instrument.is_on_in(changes) and not instrument.is_on_in(self.state[name]):
             self.state[name] = self.state.pop(name)
             self.settling.switching_on(name, self.state)
-        self.state[name] = self.instruments[name].merge(self.state[name], changes)
+        self.state[name] = instrument.merge(self.state[name], changes)
         self.settling.changed(name, changes)
 
     def set(self, changes: States) -> None:
         """Put settings in force now, unless the device has yet to be connected."""
-        for name, settings in changes.items():
+        self.set_when_needed(changes)
+        self._catch_up()
+
+    def set_when_needed(self, changes: States, settle: float = 0.0) -> None:
+        """As `set` and a wait, once the next step needs them. If that is a prompt, no output comes on first."""
+        acts = not self.replaying and not self.cabling.awaited
+        for number, name in enumerate(self.needs.in_order(changes, self.instruments)):
             before = self.state[name]
-            self._want(name, settings)
-            if self.in_force:
-                self._apply(name, before, settings)
-        if not self.replaying and not self.unplugged:
-            self._restore()
+            self._want(name, changes[name])
+            if acts:
+                self._put_off.append(Move(name, before, changes[name], 0.0, number > 0, *self._circumstances()))
+        if settle:
+            self.settling.waited(settle)
+            if acts:
+                self._put_off.append(Move("", {}, {}, settle, False, *self._circumstances()))
+        if len(self._put_off) > _MOST_PUT_OFF:
+            self._catch_up()
+
+    def _circumstances(self) -> tuple[dict[str, dict[str, Any]], Where | None, int]:
+        return dict(self.state), self.where, self.weight
+
+    def _take_moves(self) -> Iterator[Move]:
+        """Each with its circumstances back in place."""
+        moves, self._put_off = self._put_off, []
+        present = self.state, self.where, self.weight
+        for move in moves:
+            self.state, self.where, self.weight = move.state, move.where, move.weight
+            yield move
+        self.state, self.where, self.weight = present
+
+    def _catch_up(self) -> None:
+        if not self._put_off:
+            return
+        if not self.in_force:  # what was given together comes into force together
+            while len(self._put_off) > 1 and self._put_off[1].joined:
+                del self._put_off[0]
+        for move in self._take_moves():
+            if not move.name:
+                self._settle(move.seconds)
+            elif self.in_force:
+                self._apply(move.name, move.before, move.changes)
+            else:
+                self._apply_all()
 
     def wait(self, seconds: float) -> None:
-        self._plug_in()
+        self._put_in_force()
+        self.settling.waited(seconds)  # already now, so that it is waited in full if the sources go off meanwhile
         if not self.replaying:
-            self._restore()
-            self._owed -= seconds
-            self._sleep(seconds)
-        self.settling.waited(seconds)
+            self._settle(seconds)
+
+    def _settle(self, seconds: float) -> None:
+        self._sleep(max(seconds, self.settling.take_owed()))
 
     def stand_down(self) -> None:
-        """Make everything safe until it is next needed, as for a prompt."""
-        if not self.replaying:
-            self._make_safe()
-            self.in_force = False
+        """Make everything safe until it is next needed, as for a prompt. What has no output is still moved."""
+        if self.replaying:
+            return
+        names = [] if self.in_force else list(self.state)
+        self._make_safe()
+        for move in self._take_moves():
+            for name in filter(None, names or [move.name]):
+                self._apply(name, {}, self.instruments[name].idle(move.state[name]))
+            names = []
 
     def ask(self, request: Request) -> None:
         """Make everything safe and wait for the operator, unless the bench is already connected like that."""
-        self.unplugged.pop(request.connection.get("analyser", request.topic), None)
-        present = self.connections.get(request.topic)
-        if present and present.connection == request.connection and request.topic in self.instruments:
+        self.cabling.awaited.pop(request.connection.get("analyser", request.topic), None)
+        if self.cabling.already(request, self.instruments):
             return
         self.stand_down()
         if not self.replaying:
             self._ask(request)
         self.prompts += 1
         self.settling.just_set = []
-        if request.topic not in self.instruments:  # free words may have moved any cable
-            self.connections = {
-                topic: kept for topic, kept in self.connections.items() if topic not in self.instruments
-            }
-        if request.topic:
-            self.connections[request.topic] = request
+        self.cabling.carried_out(request, self.instruments)
 
     def ask_when_needed(self, request: Request) -> None:
         """As `ask`, for an analyser that may get standards first."""
         self.stand_down()
-        self.unplugged[request.topic] = request
+        self.cabling.awaited[request.topic] = request
 
     def _plug_in(self) -> None:
         """Get the device back on. The settings made meanwhile still claim the next wait."""
         just_set = self.settling.just_set
-        for request in list(self.unplugged.values()):
+        for request in list(self.cabling.awaited.values()):
             self.ask(request)
         self.settling.just_set = just_set
 
@@ -141,20 +209,21 @@ class Runner(ABC):
         finally:
             self.places.pop()
 
-    def _ready(self) -> None:
-        if self.unplugged:
+    def _put_in_force(self) -> None:
+        if self.cabling.awaited:
             self._plug_in()
-        if not self.replaying:
-            self._restore()
-            if self._owed > 0:
-                owed, self._owed = self._owed, 0.0
-                self._sleep(owed)
-
-    def _restore(self) -> None:
-        if not self.in_force:
+        self._catch_up()
+        if self.phase is Phase.SAFE:
             self._apply_all()
-            self.in_force = True
-            self._owed = self.settling.left(self.state)
+
+    def _ready(self) -> None:
+        self._put_in_force()
+        if owed := self.settling.take_owed():
+            self._sleep(owed)
+
+    def _restored(self) -> None:
+        self.advance(Trigger.APPLIED)
+        self.settling.owe(self.settling.left(self.state))
 
     def lead(self, name: str) -> float:
         """The wait before this instrument's output comes back on."""
@@ -187,7 +256,8 @@ class Runner(ABC):
     def _apply(self, name: str, before: Mapping[str, Any], changes: Mapping[str, Any]) -> None: ...
 
     @abstractmethod
-    def _apply_all(self) -> None: ...
+    def _apply_all(self) -> None:
+        """From `NEEDED` to `_restored`."""
 
     @abstractmethod
     def _make_safe(self) -> None: ...

@@ -13,6 +13,7 @@ class Settling:
         """For each instrument and setting, the seconds waited since it was last set."""
         self.just_set: list[tuple[str, str]] = []
         """The settings that the next wait is for. A point or a prompt ends their claim."""
+        self._owed = 0.0
         self._leads: dict[str, float] = {}
         self._waited = False
 
@@ -32,6 +33,14 @@ class Settling:
         self._waited = True
         for setting in self.just_set:
             self.waits[setting] += seconds
+
+    def owe(self, seconds: float) -> None:
+        """At least so long must pass before the next point."""
+        self._owed = max(self._owed, seconds)
+
+    def take_owed(self) -> float:
+        owed, self._owed = self._owed, 0.0
+        return owed
 
     def lead(self, name: str, states: States) -> float:
         """How long the outputs that came on before this one were given, such as a cooler before its laser."""

@@ -4,7 +4,7 @@ import pytest
 
 from labctl.conformance.rig import Rig
 from labctl.drivers import DRIVERS, LinkError
-from labctl.engine.rack import Rack
+from labctl.engine.retrying import Retrying
 from labctl.language.bench import Recovery
 
 
@@ -19,7 +19,7 @@ def retry_through(places):
             rig.inject("garbage", "meter", exchange=places.pop())
         return [meter.get("averages") for _ in range(10)]
 
-    return Rack({}, {}, Recovery(retries=2), rig.clock, Mock(), Mock()).retrying(attempt)
+    return Retrying(Recovery(retries=2), rig.clock, Mock())(attempt)
 
 
 def test_only_failures_at_one_place_use_up_the_retries():

@@ -57,7 +57,7 @@ def test_rf_that_somebody_switched_off_is_noticed():
     with synthesizer() as (synth, _, bench):
         synth.apply(ON)
         bench.wire("synth").do("OUTP OFF")
-        with pytest.raises(InstrumentError, match="output is off"):
+        with pytest.raises(InstrumentError, match="output has gone off"):
             synth.confirm()
 
 

@@ -11,7 +11,7 @@ import pytest
 
 from labctl.common.clock import RealClock
 from support.lab import LASER_BENCH
-from support.processes import labctl, until
+from support.processes import guardians, labctl, until
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals or terminals")
 SETUP = "setup:\n  bias: {mode: current, compliance: 3 V, current: 4 mA, output: on}\n"
@@ -96,7 +96,7 @@ def test_after_a_power_cut_the_next_command_warns(lab):
     with night(lab) as (run, laser_on):
         run_process = psutil.Process(run.pid)
         run_process.suspend()
-        for process in [*run_process.children(recursive=True), run_process]:
+        for process in [*guardians(lab), run_process]:
             process.kill()
         run.wait()
         until(lambda: "outputs of bias may be live" in lab.cli("check", "sequence.yaml", "--bench", lab.bench).stderr)

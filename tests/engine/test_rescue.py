@@ -23,7 +23,9 @@ def live(lab, monkeypatch):
     lab.write("bench.yaml", BENCH)
     with lab.served() as simulators:
         with monkeypatch.context() as cut:
-            cut.setattr(Rack, "make_safe", lambda rack, order: rack.failures.update(dict.fromkeys(order, "")))
+            cut.setattr(
+                Rack, "make_safe", lambda rack, first: rack.custody.failures.update(dict.fromkeys(rack.reached, ""))
+            )
             cut.setattr("labctl.engine.session.Guardian", NoGuardian)
             lab.run(lab.sequence(READ, SETUP))
         assert all(simulators.report()["outputs"].values())

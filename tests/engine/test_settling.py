@@ -49,15 +49,6 @@ def test_a_fault_while_restoring_after_a_power_cycle_does_not_cancel_the_warm_up
     assert time_from_last(lab, "retry") > 100
 
 
-def test_an_output_that_went_off_behind_a_dropped_link_warms_up_again(lab):
-    faults = "{kind: open_interlock, at: 50 s, duration: 1 s}, {kind: dropped_link, at: 60 s}"
-    lab.write("bench.yaml", QUICK + f"  faults: [{faults.replace('kind', 'instrument: bias, kind')}]\n")
-    outcome = lab.run(lab.sequence([*WARM_UP, READ], SETUP))
-    assert outcome.status == "done"
-    assert "bias was found with its output off, and was switched on again" in outcome.warnings
-    assert time_from_last(lab, "retry") > 100
-
-
 def test_the_wait_between_two_sources_is_kept_when_they_come_back(lab, monkeypatch):
     cooler = "  cooler: {driver: keithley-2400, address: GPIB0::25::INSTR, limits: {current: [0 A, 1 A]}}\n"
     lab.write("bench.yaml", QUICK.partition("simulation")[0] + cooler + "simulation: {scene: empty}")

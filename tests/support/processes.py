@@ -3,9 +3,13 @@
 import subprocess
 import sys
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import psutil
 
 from labctl.common.errors import LabctlError
+from labctl.engine.safety import guardian
 
 
 def until(condition, patience=60):
@@ -19,6 +23,16 @@ def until(condition, patience=60):
             pass
         time.sleep(0.02)
     raise AssertionError("it never happened")
+
+
+def guardians(lab):
+    """Those of this lab, which are nobody's children."""
+    found = []
+    for process in psutil.process_iter():
+        with suppress(psutil.Error):
+            if process.cmdline()[-1:] == [guardian.__name__] and Path(process.cwd()) == lab.folder:
+                found.append(process)
+    return found
 
 
 @contextmanager

@@ -71,17 +71,20 @@ def _last_bench(db: str) -> list[str]:
 @base.bench_option
 @base.db_option
 def safe(bench: str | None, db: str) -> None:
-    """Make a bench safe now, stopping any run on it.
+    """Make a bench safe now, stopping any run or queue on it.
 
-    Without --bench: every bench that may be live, or else that of the last run.
+    Without --bench: every queue and every bench that may be live, or else the bench of the last run.
     """
+    from labctl.engine.queueing import stop_queues
     from labctl.engine.safety.holds import live_benches
     from labctl.engine.safety.rescue import make_bench_safe
     from labctl.engine.safety.shutdown import may_be_live
 
     problems: list[str] = []
-    lines: list[str] = []
-    for path in [bench] if bench else live_benches() or _last_bench(db):
+    queues = stop_queues(bench)  # first, or one could switch on again what has just been made safe
+    lines = [f"the queue of {path} is stopped; 'labctl queue run' continues it" for path in queues]
+    queued = list(dict.fromkeys(path for benches in queues.values() for path in benches))
+    for path in [bench] if bench else live_benches() or (queued if queues else _last_bench(db)):
         try:
             results = make_bench_safe(path, base.say)
         except LabctlError as error:

@@ -81,6 +81,17 @@ def remove(entries: tuple[int, ...], db: str) -> None:
             base.echo(f"entry {entry} removed")
 
 
+@queue.command()
+def release() -> None:
+    """Let queues use instruments again that were switched off, stopped or turned past a limit behind a run's back.
+
+    Look at the bench first. `labctl resume` continues the run that it happened to.
+    """
+    from labctl.engine.safety import bars
+
+    base.echo("\n".join(f"released; {cause}" for cause in bars.release()) or "nothing is held")
+
+
 def _moment(option: str, text: str, after: float) -> float:
     if time_of_day := re.fullmatch(r"([01]?\d|2[0-3]):([0-5]\d)", text):
         moment = datetime.fromtimestamp(after).replace(hour=int(time_of_day[1]), minute=int(time_of_day[2]), second=0)
@@ -104,7 +115,7 @@ def run(start_at: str | None, finish_by: str | None, unattended: bool, db: str, 
     """Run the waiting entries, going on after any that fails."""
     from labctl.db import Database
     from labctl.engine.console import Console
-    from labctl.engine.queueing import Night, describe
+    from labctl.engine.queueing import Night, bars_on, describe
 
     start = _moment("--start-at", start_at, time.time()) if start_at else time.time()
     finish = _moment("--finish-by", finish_by, start) if finish_by else math.inf
@@ -118,15 +129,19 @@ def run(start_at: str | None, finish_by: str | None, unattended: bool, db: str, 
                 warnings.append(
                     f"entry {entry.id} will need a person, from about {datetime.fromtimestamp(at):%a %H:%M}"
                 )
+            warnings += [
+                f"entry {entry.id} may be held for a person, since {cause}; see 'labctl queue release'"
+                for cause in bars_on(entry)
+            ]
             at += entry.payload["seconds"]
         if at > finish:
             warnings.append(f"the entries need {show_duration(at - finish)} more than there is; some will stay waiting")
         for warning in warnings:
             base.warn(warning)
-        if start_at:
-            base.say(f"the queue starts on {datetime.fromtimestamp(start):%a %H:%M}")
-        entries = night.run()
-    found = {entry.status for entry in entries} | ({"stopped"} if night.stopped else set())
+        starts = f"the queue starts on {datetime.fromtimestamp(start):%a %H:%M}"
+        entries = night.run(lambda: base.say(starts) if start_at else None)
+    found = {entry.status for entry in entries}
+    found |= {status for status, so in (("stopped", night.stopped), ("failed", night.held)) if so}
     status, code = next(
         end for end in (("stopped", 130), ("failed", 1), ("missed", 3), ("done", 0)) if end[0] in {*found, "done"}
     )

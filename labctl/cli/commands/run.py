@@ -63,7 +63,7 @@ def resume(run: str, bench: str | None, db: str, as_json: bool, junit: Path | No
     with Database(db) as database:
         record = database.run(run)
         if is_active(record) and database.requested(record.id) == "pause":
-            database.request(record.id, None)
+            runs.unpause(database, record, bench)
             if as_json:
                 base.print_json({"run": record.id, "status": "running", "warnings": []})
             else:

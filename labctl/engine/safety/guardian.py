@@ -2,6 +2,9 @@
 
 It reads lines from the engine. First come its orders, then signs of life, and at last a dismissal. An end of input
 without one means that the engine is dead; a long silence means that it hangs.
+
+It is no descendant of the engine, since a notebook's restart or End Task ends a whole tree of processes: a launcher
+starts it and exits.
 """
 
 import contextlib
@@ -14,12 +17,27 @@ import subprocess
 import sys
 import threading
 import time
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from labctl.common.errors import LabctlError
-from labctl.engine.safety.holds import Holder, Process, holds_on
+from labctl.engine.safety.holds import Holder, holds_on
+from labctl.engine.safety.processes import Process
 
 _READY, _ALIVE, _DISMISSED = "ready", "alive", "dismissed"
+# Out of the terminal's reach too, and on Windows out of the job that it may be in, where the job allows that.
+_LAUNCHER = """
+import subprocess, sys
+def start(**detached):
+    subprocess.Popen(sys.argv[1:], stdin=sys.stdin, stdout=sys.stdout, stderr=sys.stderr, **detached)
+if sys.platform == "win32":
+    flags = subprocess.CREATE_NO_WINDOW | subprocess.CREATE_NEW_PROCESS_GROUP
+    try:
+        start(creationflags=flags | subprocess.CREATE_BREAKAWAY_FROM_JOB)
+    except OSError:
+        start(creationflags=flags)
+else:
+    start(start_new_session=True)
+"""
 
 
 class Orders(NamedTuple):
@@ -36,43 +54,52 @@ class Guardian:
         self._start()
 
     def _start(self) -> None:
-        # Out of the terminal's reach, and out of the working folder, whose modules could shadow ours.
-        detached: dict[str, Any] = {"start_new_session": True}
-        if sys.platform == "win32":
-            detached = {"creationflags": subprocess.CREATE_NO_WINDOW | subprocess.CREATE_NEW_PROCESS_GROUP}
-        pipe = subprocess.PIPE
-        command = [sys.executable, "-P", "-X", "utf8", "-m", __name__]
-        self._process = subprocess.Popen(
-            command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL, bufsize=0, **detached
+        # Out of the working folder, whose modules could shadow ours.
+        command = [sys.executable, "-I", "-S", "-c", _LAUNCHER, sys.executable, "-P", "-X", "utf8", "-m", __name__]
+        pipe, flags = subprocess.PIPE, getattr(subprocess, "CREATE_NO_WINDOW", 0)
+        launcher = subprocess.Popen(
+            command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL, bufsize=0, creationflags=flags
         )
+        assert launcher.stdin
+        assert launcher.stdout
+        self._input, self._output = launcher.stdin, launcher.stdout
         self._say(json.dumps(self._orders))
         for needed_next in ("wakepy", "pyvisa"):  # while it starts
             importlib.import_module(needed_next)
-        assert self._process.stdout
-        with self._process.stdout as answers:
-            if answers.readline().decode().strip() != _READY:
-                raise LabctlError("the guardian process did not start, so the run would be unprotected")
+        launcher.wait()
+        if self._output.readline().decode().strip() != _READY:
+            self._hang_up()
+            raise LabctlError("the guardian process did not start, so the run would be unprotected")
 
-    def _say(self, line: str) -> None:
-        assert self._process.stdin
-        with contextlib.suppress(OSError):
-            self._process.stdin.write(line.encode() + b"\n")
+    def _say(self, line: str) -> bool:
+        """False if nobody listens any more."""
+        try:
+            data = memoryview(line.encode() + b"\n")
+            while data:
+                data = data[self._input.write(data) :]
+        except (OSError, ValueError):
+            return False
+        return True
 
-    def beat(self, switched_on: list[str]) -> None:
-        """Show life, and say which outputs are on, in the order of coming on. A dead guardian is replaced."""
-        if self._process.poll() is not None:
+    def _hang_up(self) -> None:
+        """Returns when it has ended, and with it its locks."""
+        with contextlib.suppress(OSError, ValueError), self._output:
+            self._input.close()
+            self._output.read()
+
+    def beat(self) -> None:
+        """Show life. A dead guardian is replaced."""
+        if not self._say(_ALIVE):
+            self._hang_up()
             self._start()
-        self._say(" ".join([_ALIVE, *switched_on]))
 
     def dismiss(self) -> None:
         self._say(_DISMISSED)
-        assert self._process.stdin
-        self._process.stdin.close()
-        self._process.wait()
+        self._hang_up()
 
 
-def _watch(orders: Orders) -> tuple[str, list[str]]:
-    """Why the engine needs rescuing ('' when it does not), and the outputs that were on at its last sign of life."""
+def _watch(orders: Orders) -> str:
+    """Why the engine needs rescuing; '' when it does not."""
     lines: queue.SimpleQueue[str] = queue.SimpleQueue()
 
     def listen() -> None:
@@ -82,20 +109,19 @@ def _watch(orders: Orders) -> tuple[str, list[str]]:
 
     threading.Thread(target=listen, daemon=True).start()
     threading.Thread(target=_load_rescue, daemon=True).start()
-    names: list[str] = []
     silence = 0.0
     while silence < orders.hang_after:
         try:
-            word, *switched_on = lines.get(timeout=0.25).split() or [""]
+            word = lines.get(timeout=0.25)
         except queue.Empty:
             silence += 0.25  # counted, not read from a clock: a computer that slept has not hung
-            if orders.holder.process.find():
+            if orders.holder.process.find():  # a child of the engine may be keeping the pipe open
                 continue
             word = ""
         if word != _ALIVE:
-            return "" if word == _DISMISSED else "the engine died", names
-        names, silence = switched_on, 0.0
-    return f"the engine showed no sign of life for {orders.hang_after:g} s and was ended", names
+            return "" if word == _DISMISSED else "the engine died"
+        silence = 0.0
+    return f"the engine showed no sign of life for {orders.hang_after:g} s and was ended"
 
 
 def _load_rescue() -> None:
@@ -116,12 +142,13 @@ def _main() -> None:
     for hold in holds:
         hold.guardian.acquire(timeout=2)
     print(_READY, flush=True)
-    cause, names = _watch(orders)
-    if cause:
+    if cause := _watch(orders):
         orders.holder.process.kill()
         from labctl.engine.safety.rescue import rescue
 
-        rescue(orders, cause, names, holds)
+        rescue(orders, cause, holds)
+    for hold in holds:
+        hold.guardian.release()
     os._exit(0)  # its threads may be in the middle of an import or a read
 
 

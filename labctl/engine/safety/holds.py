@@ -1,7 +1,8 @@
-"""Who holds which instrument on this computer, whatever database they write to.
+"""The files that say who holds which instrument on this computer, whatever database they write to.
 
-Each address has three files. The engine holds one lock for as long as it uses the instrument. Its guardian holds the
-other until the instrument is safe. The record names them, and stays behind if they never confirm that it is safe.
+An address has three. The engine holds one lock for as long as it uses the instrument. Its guardian holds the other
+until the instrument is safe. The record names them, and stays behind if they never confirm that it is safe. A unit
+with a serial number has a lock and a record of its own besides. `custody.py` works them.
 """
 
 import hashlib
@@ -9,45 +10,18 @@ import json
 import os
 import re
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-import psutil
 from filelock import FileLock, Timeout
 
 from labctl.common.errors import LabctlError
+from labctl.engine.safety.processes import Process
 
-
-class InUse(LabctlError):
-    """Somebody else holds an instrument."""
-
-
-class Process(NamedTuple):
-    """A process, told apart from a later one with its number."""
-
-    pid: int
-    created: float
-
-    @classmethod
-    def this(cls) -> "Process":
-        return cls(os.getpid(), psutil.Process().create_time())
-
-    def find(self) -> psutil.Process | None:
-        with suppress(psutil.Error):
-            process = psutil.Process(self.pid)
-            if abs(process.create_time() - self.created) < 2 and process.status() != psutil.STATUS_ZOMBIE:
-                return process
-        return None
-
-    def kill(self) -> None:
-        """Returns when it is gone, and with it its hold on any port."""
-        deadline = time.monotonic() + 10
-        while (process := self.find()) and time.monotonic() < deadline:
-            with suppress(psutil.Error):
-                process.kill()
-            time.sleep(0.02)
+_LOCK_PATIENCE = 0.2  # another command may be holding a lock only to see whether it is free
+_REAL = "real"
 
 
 class Holder(NamedTuple):
@@ -58,12 +32,20 @@ class Holder(NamedTuple):
     run: int = 0
     bench_text: str = ""
     """The bench as it was, for when its file no longer serves."""
-    order: Sequence[str] = ()
-    """That in which the outputs come on."""
+    turns: Mapping[str, int] = {}
+    """For each instrument, a number that is higher the later its output came on."""
 
     def __str__(self) -> str:
         run = f"run {self.run} of {self.database}, " if self.run else ""
         return f"{run}{self.what} (process {self.process.pid})"
+
+
+class InUse(LabctlError):
+    """Somebody else holds an instrument."""
+
+    def __init__(self, message: str, holder: Holder | None = None) -> None:
+        super().__init__(message)
+        self.holder = holder
 
 
 def state_folder() -> Path:
@@ -72,9 +54,14 @@ def state_folder() -> Path:
     return folder
 
 
-def _identify(address: str) -> str:
+def file_stem(name: str) -> str:
+    return re.sub(r"\W+", "-", name)[:40] + "-" + hashlib.sha256(name.encode()).hexdigest()[:8]
+
+
+def plain_address(address: str) -> str:
     """One name for the spellings of an address, and for the several protocols of one network instrument."""
-    interface, *rest = (part.strip() for part in address.upper().removesuffix("::INSTR").split("::"))
+    parts = (part.strip() for part in address.strip().upper().removesuffix("::INSTR").split("::"))
+    interface, *rest = (re.sub(r"^[\d.]+$", _without_leading_zeros, part) for part in parts)
     if interface.startswith("TCPIP") and rest:
         host = rest[0].replace("LOCALHOST", "127.0.0.1")
         shared = host == "127.0.0.1" or any(part.startswith("GPIB") for part in rest)  # simulators, or a gateway
@@ -82,44 +69,34 @@ def _identify(address: str) -> str:
     return "::".join([re.sub(r"^(GPIB|USB)$", r"\g<1>0", re.sub(r"^(ASRL)?COM", "ASRL", interface)), *rest])
 
 
+def _without_leading_zeros(numbers: re.Match[str]) -> str:
+    return re.sub(r"\b0+(?=\d)", "", numbers[0])
+
+
 def _read_record(record: Path) -> Holder | None:
     try:
         process, *rest = json.loads(record.read_text(encoding="utf-8"))
-        return Holder(Process(*process), *rest)
+        holder = Holder(Process(*process), *rest)
     except FileNotFoundError:
         return None
     except (ValueError, TypeError):  # torn by a power cut
         return Holder(Process(0, 0.0), "an earlier run", "")
+    if isinstance(holder.turns, Mapping):
+        return holder
+    return holder._replace(turns={name: turn for turn, name in enumerate(holder.turns)})  # release 0.1's list
 
 
-class Hold:
-    def __init__(self, address: str) -> None:
-        name = _identify(address)
-        stem = re.sub(r"\W+", "-", name)[:40] + "-" + hashlib.sha256(name.encode()).hexdigest()[:8]
-        self.address = address
-        self.engine = FileLock(state_folder() / f"{stem}.engine", thread_local=False)
-        self.guardian = FileLock(state_folder() / f"{stem}.guardian", thread_local=False)
-        self.record = state_folder() / f"{stem}.live"
-
-    @property
-    def holder(self) -> Holder | None:
-        """Whoever uses the instrument, or last did and never confirmed it safe."""
-        return _read_record(self.record)
-
-    def mark_live(self, holder: Holder) -> None:
-        draft = self.record.with_suffix(".new")
-        with draft.open("w", encoding="utf-8") as file:
-            json.dump(holder, file)
+def _write_record(record: Path, holder: Holder, *, durably: bool) -> None:
+    draft = record.with_suffix(".new")
+    with draft.open("w", encoding="utf-8") as file:
+        json.dump(holder, file)
+        if durably:
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(self.record)
-
-    @property
-    def abandoned(self) -> bool:
-        return self.record.exists() and _free(self.engine) and _free(self.guardian)
+    draft.replace(record)
 
 
-def _free(lock: FileLock) -> bool:
+def is_free(lock: FileLock) -> bool:
     try:
         with lock.acquire(timeout=0):
             return True
@@ -127,18 +104,33 @@ def _free(lock: FileLock) -> bool:
         return False
 
 
+class Hold:
+    def __init__(self, address: str) -> None:
+        stem = state_folder() / file_stem(plain_address(address))
+        self.address = address
+        self.engine = FileLock(f"{stem}.engine", thread_local=False)
+        self.guardian = FileLock(f"{stem}.guardian", thread_local=False)
+        self.record = Path(f"{stem}.live")
+
+    @property
+    def holder(self) -> Holder | None:
+        """Whoever uses the instrument, or last did and never confirmed it safe."""
+        return _read_record(self.record)
+
+    def mark_live(self, holder: Holder) -> None:
+        _write_record(self.record, holder, durably=True)
+
+    @property
+    def abandoned(self) -> bool:
+        return self.record.exists() and is_free(self.engine) and is_free(self.guardian)
+
+
 def _guarded(holds: list[Hold]) -> bool:
-    return not all(_free(hold.guardian) for hold in holds)
+    return not all(is_free(hold.guardian) for hold in holds)
 
 
 def holds_on(addresses: Iterable[str]) -> list[Hold]:
     return list({hold.record: hold for hold in map(Hold, addresses)}.values())
-
-
-def mark_safe(addresses: Mapping[str, str], failed: Iterable[str]) -> None:
-    """`addresses` are by instrument; one that shares its address with a failed one stays marked."""
-    for address in set(addresses.values()) - {addresses[name] for name in failed}:
-        Hold(address).record.unlink(missing_ok=True)
 
 
 def live_holders() -> dict[Path, Holder]:
@@ -164,11 +156,40 @@ def holding(holds: list[Hold], waiting: Callable[[], None] = lambda: None) -> It
     with ExitStack() as stack:
         for hold in holds:
             try:
-                stack.enter_context(hold.engine.acquire(timeout=0.2))
+                stack.enter_context(hold.engine.acquire(timeout=_LOCK_PATIENCE))
             except Timeout:
-                raise InUse(f"{hold.address} is in use by {hold.holder or 'another labctl command'}") from None
+                holder = hold.holder
+                raise InUse(f"{hold.address} is in use by {holder or 'another labctl command'}", holder) from None
         if _guarded(holds):
             waiting()
             while _guarded(holds):
                 time.sleep(0.05)
         yield
+
+
+@contextmanager
+def holding_unit(unit: str, holder: Holder, simulation: int | None) -> Iterator[None]:
+    """Take an instrument by its serial number, which is the same by whatever name or cable it is reached.
+
+    Simulators of two `sim serve`, told apart by their `simulation`, may have one number and still be two.
+    """
+    stem, scope = file_stem(unit), str(simulation or _REAL)
+    own = state_folder() / f"{stem}.{scope}.unit"
+
+    def refusal(lock: Path) -> InUse:
+        rival = _read_record(lock.with_suffix(".user"))
+        return InUse(f"{unit} is in use, at another address, by {rival or 'another labctl command'}", rival)
+
+    try:
+        held = FileLock(own, thread_local=False).acquire(timeout=_LOCK_PATIENCE)
+    except Timeout:
+        raise refusal(own) from None
+    with held:
+        for other in state_folder().glob(f"{stem}.{_REAL if simulation else '*'}.unit"):
+            if other != own and not is_free(FileLock(other)):
+                raise refusal(other)
+        _write_record(own.with_suffix(".user"), holder._replace(bench_text=""), durably=False)
+        try:
+            yield
+        finally:
+            own.with_suffix(".user").unlink(missing_ok=True)

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 from labctl.db import Database, RunRecord, RunSummary
 from labctl.db.records import UNFINISHED
-from labctl.engine.safety.holds import Process
+from labctl.engine.safety.processes import Process
 
 Summary = TypeVar("Summary", bound=RunSummary)
 

@@ -2,16 +2,18 @@
 
 import contextlib
 import time
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 from labctl.common.errors import LabctlError
 from labctl.common.paths import full_path
-from labctl.engine.control import Control
+from labctl.engine.control import POLL, Control
 from labctl.engine.events import Event
 from labctl.engine.notices import notifiers
+from labctl.engine.safety.custody import Custody
 from labctl.engine.safety.guardian import Orders
-from labctl.engine.safety.holds import Hold, Holder, InUse, Process, holding, holds_on, live_holders, mark_safe
-from labctl.engine.safety.shutdown import make_safe, may_be_live
+from labctl.engine.safety.holds import Hold, Holder, InUse, holds_on, live_holders
+from labctl.engine.safety.processes import Process
+from labctl.engine.safety.shutdown import may_be_live
 from labctl.engine.station import open_station
 from labctl.language.bench import Bench
 from labctl.language.files import Files
@@ -24,31 +26,28 @@ def _as_it_was(holder: Holder) -> Bench:
     return Bench(holder.bench, Files({holder.bench: holder.bench_text}))
 
 
-def _in_order(names: Collection[str], switched_on: Iterable[str]) -> list[str]:
-    """The order in which the instruments came on."""
-    known = [name for name in dict.fromkeys(switched_on) if name in names]
-    return [name for name in names if name not in known] + known
-
-
-def _make_safe(bench: Bench, names: Sequence[str], pauses: Sequence[float]) -> tuple[dict[str, str], float]:
-    """The failures, and the bench's time."""
-    with Control().catching_signals(), open_station(bench) as station:  # Ctrl-C must not leave a ramp half done
-        failures = dict.fromkeys(names, "")
-        instruments = station.build(names)
+def _make_safe(custody: Custody, pauses: Sequence[float]) -> dict[str, str]:
+    """Returns the failures."""
+    with Control().catching_signals():  # Ctrl-C must not leave a ramp half done
+        failures = dict.fromkeys(custody.names, "")
         for pause in pauses:
             if failures:
                 time.sleep(pause)
-                failures = make_safe(instruments[name] for name in names if name in failures)
-        mark_safe(bench.addresses(names), failures)
-        return failures, station.clock.now()
+                dependents = [other for name in failures for other in custody.needs.dependents(name)]
+                failures = custody.make_safe([*failures, *dependents])
+        custody.hand_back(custody.names)
+        return failures
 
 
-def rescue(orders: Orders, cause: str, switched_on: Sequence[str], holds: list[Hold]) -> None:
+def rescue(orders: Orders, cause: str, holds: list[Hold]) -> None:
     """The guardian's work once the engine is gone: the hardware, then the database, then the notice."""
     holder = orders.holder
     try:
-        names = _in_order(orders.addresses, [*switched_on, *holder.order])  # one more may have come on since
-        failures, now = _make_safe(_as_it_was(holder), names, _GUARDIAN_PAUSES)
+        with open_station(_as_it_was(holder)) as station:
+            custody = Custody(station, list(orders.addresses), holder.what)
+            custody.read_notes()
+            custody.build()
+            failures, now = _make_safe(custody, _GUARDIAN_PAUSES), station.clock.now()
     except (LabctlError, OSError) as error:
         failures, now = {"bench": str(error)}, time.time()
     outcome = may_be_live(failures.values()) if failures else "the guardian made the bench safe and read that back"
@@ -64,31 +63,56 @@ def rescue(orders: Orders, cause: str, switched_on: Sequence[str], holds: list[H
         notify(Event(holder.run, "finished", f"crashed: {cause}; {outcome}"))
 
 
-def _evict(holder: Holder, say: Callable[[str], None]) -> None:
-    from labctl.db import Database
+class _Evictions:
+    """Asks whoever holds an instrument to stop, and in the end makes them."""
 
-    say(f"stopping {holder}")
-    with contextlib.suppress(LabctlError), Database(holder.database) as database:
-        database.request(holder.run, "stop")
+    def __init__(self, say: Callable[[str], None]) -> None:
+        self._say = say
+        self._asked: dict[Process | None, float] = {}
+
+    def press(self, holder: Holder | None) -> bool:
+        """False once there is no point in waiting any longer, since the holder cannot be found."""
+        from labctl.db import Database
+
+        living = holder if holder and holder.process.find() else None
+        process = living.process if living else None
+        if process not in self._asked:
+            self._asked[process] = time.monotonic()
+            if living:
+                self._say(f"stopping {living}")
+                with contextlib.suppress(LabctlError), Database(living.database) as database:
+                    database.request(living.run, "stop")
+        elif time.monotonic() - self._asked[process] > _TIME_TO_STOP:
+            if not living:
+                return False
+            self._say(f"ending {living}, which did not stop")
+            living.process.kill()
+        return True
 
 
 def _make_bench_safe(bench: Bench, names: Collection[str], say: Callable[[str], None]) -> dict[str, str]:
     """Whoever holds the instruments. For each, why it could not be confirmed safe, or ''."""
-    holds = holds_on(bench.addresses(names).values())
-    order = _in_order(names, [name for hold in holds if (holder := hold.holder) for name in holder.order])
-    asked: dict[Process, float] = {}
-    while True:
-        try:
-            with holding(holds):
-                return dict.fromkeys(names, "") | _make_safe(bench, order, [0.0])[0]
-        except InUse:
-            for holder in [holder for hold in holds if (holder := hold.holder) and holder.process.find()]:
-                if holder.process not in asked:
-                    asked[holder.process] = time.monotonic()
-                    _evict(holder, say)
-                elif time.monotonic() - asked[holder.process] > _TIME_TO_STOP and holder.process.find():
-                    say(f"ending {holder}, which did not stop")
-                    holder.process.kill()
+    names = list(dict.fromkeys([*names, *(other for name in names for other in bench.needs.dependents(name))]))
+    evictions = _Evictions(say)
+    with open_station(bench) as station:
+        while True:
+            custody = Custody(station, names, "'labctl safe'")
+            try:
+                with custody.taken():
+                    custody.build()
+                    failures = _make_safe(custody, [0.0])
+                    if not custody.rival:
+                        return dict.fromkeys(names, "") | failures
+                    raise custody.rival
+            except InUse as refusal:
+                time.sleep(POLL)
+                if not evictions.press(refusal.holder):
+                    say(f"warning: {refusal}, which cannot be found; making it safe all the same")
+                    break
+        custody = Custody(station, names, "'labctl safe'")
+        custody.read_notes()
+        custody.build()
+        return dict.fromkeys(names, "") | _make_safe(custody, [0.0])
 
 
 def make_bench_safe(path: str, say: Callable[[str], None]) -> list[tuple[str, str]]:
@@ -120,7 +144,8 @@ def make_bench_safe(path: str, say: Callable[[str], None]) -> list[tuple[str, st
         except LabctlError:  # only a served bench can fail as a whole
             if not bench.file.simulated:
                 raise
-            mark_safe(bench.addresses(names), [])
+            for name in names:
+                records[name].unlink(missing_ok=True)
             say(f"the simulators of {path} have ended")
             continue
         results += [

@@ -1,11 +1,12 @@
-"""Makes a set of instruments safe, whichever of them fail."""
+"""Makes a set of instruments safe, one after another, whichever of them fail."""
 
 import threading
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from labctl.common.errors import LabctlError
 from labctl.drivers import Instrument
+from labctl.steps.needs import Needs
 
 _ATTEMPTS = 2  # each of which reconnects several times
 _PATIENCE = 1.0  # real seconds for which an instrument that does not answer holds up the next
@@ -20,47 +21,71 @@ def may_be_live(causes: Iterable[str]) -> str:
 
 
 class _Attempt(threading.Thread):
-    def __init__(self, instrument: Instrument, address: threading.Lock) -> None:
+    def __init__(
+        self, instrument: Instrument, address: threading.Lock, dependents: Mapping[str, "_Attempt | None"]
+    ) -> None:
+        """A dependent without an attempt is one that cannot be reached."""
         super().__init__(daemon=True)
         self.instrument = instrument
-        self.failure = ""
+        self.failure = f"{instrument.name}: making it safe was cut short"
         self._address = address
+        self._dependents = dependents
         self._began = time.monotonic()
 
     @property
-    def silence(self) -> float:
-        return time.monotonic() - max(self._began, self.instrument.link.last_reply)
+    def silent(self) -> bool:
+        """An output is given the time for one slow or lost reply, since the order matters to the device."""
+        patience = _PATIENCE + (self.instrument.link.timeout if self.instrument.outputs else 0.0)
+        return time.monotonic() - max(self._began, self.instrument.link.last_reply) > patience
+
+    @property
+    def waiting(self) -> bool:
+        return any(attempt and attempt.is_alive() for attempt in self._dependents.values())
 
     def run(self) -> None:
+        for attempt in filter(None, self._dependents.values()):
+            attempt.join()
+        self._began = time.monotonic()
+        unconfirmed = [name for name, attempt in self._dependents.items() if not attempt or attempt.failure]
         with self._address:
             for _ in range(_ATTEMPTS):
                 try:
-                    self.instrument.make_safe()
+                    self.failure = self._keep_on(unconfirmed) if unconfirmed else ""
+                    if not self.failure:
+                        self.instrument.make_safe()
+                    return
                 except Exception as error:
                     self.failure = str(error) or f"{self.instrument.name}: {type(error).__name__}"
-                else:
-                    self.failure = ""
-                    return
+
+    def _keep_on(self, unconfirmed: Sequence[str]) -> str:
+        instrument = self.instrument
+        if not instrument.connected:
+            instrument.connect()
+        if not instrument.is_on_in(instrument.outputs_now()):
+            return ""
+        return f"{instrument.name} WAS LEFT ON, because {' and '.join(unconfirmed)} needs it and is not confirmed off"
 
 
-def make_safe(instruments: Iterable[Instrument], alive: Callable[[], None] = lambda: None) -> dict[str, str]:
-    """RF first, then the sources in reverse of the order given. Returns why any could not be confirmed safe.
+def make_safe(instruments: Sequence[Instrument], needs: Needs, alive: Callable[[], None]) -> dict[str, str]:
+    """In the order given, except that one which is needed waits until its dependents are confirmed off, and stays on
+    if they are not. Returns why any could not be confirmed safe.
 
     `alive` is called while instruments keep answering, however long their ramps take.
     """
     addresses: dict[str, threading.Lock] = {}
-    attempts = []
-    last_on_first = list(instruments)[::-1]
-    for instrument in sorted(last_on_first, key=lambda instrument: instrument.safe_order):
-        attempt = _Attempt(instrument, addresses.setdefault(instrument.address, threading.Lock()))
-        attempts.append(attempt)
+    attempts: dict[str, _Attempt] = {}
+    by_name = {instrument.name: instrument for instrument in instruments}
+    for name in needs.going_off(by_name):
+        dependents = {other: attempts.get(other) for other in needs.dependents(name)}
+        address = addresses.setdefault(by_name[name].address, threading.Lock())
+        attempt = attempts[name] = _Attempt(by_name[name], address, dependents)
         attempt.start()
-        while attempt.is_alive() and attempt.silence < _PATIENCE:
+        while attempt.is_alive() and not attempt.waiting and not attempt.silent:
             attempt.join(0.05)
             alive()
-    for attempt in attempts:
+    for attempt in attempts.values():
         while attempt.is_alive():
             attempt.join(0.05)
-            if attempt.silence < _PATIENCE:
+            if not attempt.silent:
                 alive()
-    return {attempt.instrument.name: attempt.failure for attempt in attempts if attempt.failure}
+    return {name: attempt.failure for name, attempt in attempts.items() if attempt.failure}

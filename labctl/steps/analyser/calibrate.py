@@ -121,7 +121,7 @@ class Calibrate(Step, Kit):
         def connect(run: Runner) -> None:
             turn = run.places[-1].number if self.connections > 1 else 0
             again = f"Undo this connection and make it again ({turn + 1} of {self.connections})." if turn else ""
-            run.connections.pop(self.vna, None)  # or the same connection would not be asked for twice
+            run.cabling.connections.pop(self.vna, None)  # or the same connection would not be asked for twice
             run.ask(Request(request.text, request.topic, request.connection, again))
             measure(run)
 

@@ -115,7 +115,7 @@ class PortPairs(Step):
         _change(run, switch.name, "path", path)
 
     def _connected(self, run: Runner) -> tuple[int, ...]:
-        request = run.connections.get(self.vna)
+        request = run.cabling.connections.get(self.vna)
         return tuple(request.connection.get("ports", ())) if request else ()
 
     def _port(self, number: int) -> str:

@@ -20,14 +20,14 @@ Visit = Callable[[Runner, int], bool]
 """Goes to a point by its number and does its work; true ends the pass there."""
 
 
-def go_to(run: Runner, swept: Sequence[Points], number: float) -> dict[str, Measured]:
+def _go_to(run: Runner, swept: Sequence[Points], number: float, settle: float) -> dict[str, Measured]:
     """Set one point of settings that move together; returns its coordinates."""
     changes: dict[str, dict[str, Any]] = {}
     coordinates = {}
     for points in swept:
         value = changes.setdefault(points.instrument, {})[points.setting] = points.at(number)
         coordinates[points.name] = Measured(units.show(value) if isinstance(value, bool) else value, points.unit)
-    run.set(changes)
+    run.set_when_needed(changes, settle)
     return coordinates
 
 
@@ -108,9 +108,7 @@ class Sweep(Swept, Step):
         fine = 2**self.refine.halvings if self.refine else 1
 
         def visit(run: Runner, number: int, test: Test | None = test) -> bool:
-            coordinates = go_to(run, swept, number / fine)
-            if self.settle:
-                run.wait(self.settle)
+            coordinates = _go_to(run, swept, number / fine, self.settle)
             before = run.latest
             run.run_at(Place(axis, number, coordinates), body)
             return test is not None and _met(run, test, before)

@@ -18,7 +18,6 @@ from labctl.common.samples import Measured, Place, Sample
 from labctl.common.schema import Duration
 from labctl.steps import STEPS, Action, Block, Runner, Scope, Step
 from labctl.steps.acquisition import Acquisition, Reads, read, time_to_read
-from labctl.steps.basic.sweep import go_to
 from labctl.steps.points import Points, Range, SetPoint
 from labctl.steps.regulation.approach import Approach, Miss, Probe
 from labctl.steps.regulation.curve import Goal, Through
@@ -65,7 +64,7 @@ class _Loop:
     may_miss: bool
 
     def go_to(self, run: Runner, level: float) -> None:
-        go_to(run, [self.levels], level)
+        run.set({self.levels.instrument: {self.levels.setting: self.levels.at(level)}})
         run.wait(self.settle)
 
     def seconds(self, run: Runner, moves: int) -> float:
@@ -109,8 +108,6 @@ class _Loop:
             run.warn(message)
             reading = last["reading"] if math.isfinite(last["reading"]) else None
             return {"level": last["level"], "reading": reading, "trail": []}
-        for instrument in run.instruments.values():
-            instrument.confirm()
         return {"level": trail[-1].level, "reading": trail[-1].reading, "trail": trail}
 
     def record(self, run: Runner, dataset: str, outcome: dict[str, Any]) -> None:

@@ -1,0 +1,207 @@
+"""Keeps the sequence's state in force through link faults, restarts, changed settings, guards and pauses.
+
+Everything that the engine does to an instrument is an attempt that goes through `persist`. Whatever breaks into an
+attempt moves the run to another phase (`steps/phases.py`), and the next attempt begins by finding its way back.
+"""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import TypeVar
+
+from labctl.common.errors import LabctlError
+from labctl.drivers import LinkError, SettingsChanged
+from labctl.engine.auditing import Auditor, Due
+from labctl.engine.control import POLL, Control, WatchedClock
+from labctl.engine.guarding import RECHECK, Guarding, Tripped
+from labctl.engine.log import Log
+from labctl.engine.lookout import Lookout
+from labctl.engine.progress import Pace
+from labctl.engine.rack import Rack
+from labctl.engine.safety.shutdown import Unsafe
+from labctl.language.plan import Plan
+from labctl.steps.phases import Phase, Trigger
+from labctl.steps.runner import Runner
+
+T = TypeVar("T")
+
+_MOST_PUT_BACK = 3  # times for one setting, at one point
+
+
+class Keeper:
+    def __init__(
+        self, run: Runner, plan: Plan, rack: Rack, clock: WatchedClock, control: Control, log: Log, due: Due
+    ) -> None:
+        self.pace = Pace(plan.forecast, clock)
+        self.guarding = Guarding(plan.watches, run, due)
+        self.auditor = Auditor(rack, clock, log, due)
+        self.lookout = Lookout(run, rack, self.guarding, clock, control, log, due)
+        self.outage: LinkError | None = None
+        """What began the phase `OUTAGE`."""
+        self.after_pause: Callable[[], None] = lambda: None
+        self._run = run
+        self._rack = rack
+        self._clock = clock
+        self._control = control
+        self._log = log
+        clock.lookout = self.lookout
+        for instrument in rack.instruments.values():
+            instrument.supervisor = self.lookout
+
+    def persist(self, work: Callable[[], T], *, mend_first: bool = True) -> T:
+        """Raises `LinkError` once the retries are spent."""
+        first_trip, put_back = None, list[str]()
+
+        def attempt() -> T:
+            nonlocal mend_first
+            try:
+                if mend_first:
+                    self._mend()
+                mend_first = True
+                return work()
+            except LinkError:
+                self._disturbed()
+                raise
+
+        while True:
+            try:
+                return self._rack.retrying(attempt)
+            except SettingsChanged as change:
+                put_back += (f"{change.instrument}.{setting}" for setting in change.held)
+                if max(map(put_back.count, put_back)) > _MOST_PUT_BACK:
+                    self.auditor.flag(change)
+                    raise LabctlError(f"{change}, again and again: is another program working it?") from None
+                self._put_back(change)
+            except Tripped as trip:
+                first_trip = first_trip or self._run.now()
+                self._hold(trip, first_trip)
+
+    # Finding the way back
+
+    def _disturbed(self) -> None:
+        self._run.advance(Trigger.DISTURBED)
+        for name in self.lookout.needed():
+            if not self._rack.instruments[name].connected:
+                self._rack.cut_off_dependents(name)
+
+    def _put_back(self, change: SettingsChanged) -> None:
+        run, name = self._run, change.instrument
+        run.advance(Trigger.DISTURBED)
+        self._rack.cut_off_dependents(name)
+        self.auditor.put_back(change)
+        run.settling.owe(run.settling.left({name: run.state[name]}))
+
+    def _mend(self) -> None:
+        run, rack = self._run, self._rack
+        if run.phase is Phase.LIVE:
+            if not rack.stale:
+                return
+            run.advance(Trigger.DISTURBED)  # the lookout has reconnected one
+        rack.reconnect()
+        if rack.dropped:
+            self._switch_off()
+            run.advance(Trigger.DROPPED)
+            rack.stale.update(run.state)
+        if run.phase in (Phase.SAFE, Phase.HELD):
+            watched = [rack.instruments[watch.test.instrument] for watch in self.guarding.watches]
+            rack.refresh(
+                {each.name: each.idle(run.state[each.name]) for each in watched if not each.driving}, lambda _: 0.0
+            )
+            return
+        rack.refresh(run.state, run.lead)
+        if run.phase is Phase.RESTORING:
+            run.settling.owe(run.settling.left(run.state))
+        run.advance(Trigger.APPLIED)
+
+    def restore(self) -> None:
+        """The next attempt puts every instrument into its state, in order. None comes on while one is out of reach."""
+        self._run.advance(Trigger.NEEDED)
+        self._rack.stale.update(self._run.state)
+
+    # Standing down
+
+    def _switch_off(self) -> None:
+        self._rack.make_safe()
+        for intervention in self._rack.interventions().values():
+            raise intervention
+
+    def make_safe(self) -> None:
+        self._run.advance(Trigger.MADE_SAFE)
+        self._switch_off()
+        self.auditor.close_books()
+
+    def give_up(self, error: LinkError) -> None:
+        """Settings are put off and guards go unread from here, so nothing may stay on."""
+        self.outage = error
+        self._run.advance(Trigger.GAVE_UP)
+        with contextlib.suppress(Unsafe):  # the one that is out of reach is tried again at the end
+            self._switch_off()
+
+    # Waiting
+
+    def sleep(self, seconds: float) -> None:
+        """Guards and a pause have their say each second. If the sources have been off, their settling starts again."""
+        run = self._run
+        end = run.now() + seconds
+
+        def doze() -> bool:
+            nonlocal end
+            self.pause_if_wanted()
+            now = run.now()
+            end = max(end, now + run.settling.take_owed())
+            with self.lookout.idle():
+                self._clock.sleep(min(end - now, RECHECK))
+            self.guarding.check_if_due(anyway=end - now > RECHECK)
+            return end - now > RECHECK or self._control.pause_wanted
+
+        try:
+            while self.persist(doze, mend_first=False):
+                pass
+        except LinkError:
+            run.settling.owe(end - run.now())
+            raise
+
+    @contextmanager
+    def _paused(self, reason: str) -> Iterator[None]:
+        self._log.writer.update(status="paused", message=reason)
+        self._log.event("paused", reason)
+        try:
+            with self.pace.idle():
+                yield
+        except LinkError:  # the run may yet go on, with a gap
+            self._log.writer.update(status="running", message="")
+            raise
+        self._log.writer.update(status="running", message="")
+        self._log.event("continued", "the run goes on")
+        self.restore()
+
+    def pause_if_wanted(self) -> None:
+        """Inside an attempt."""
+        if self._control.pause_wanted:
+            self.make_safe()
+            with self._paused("paused on request, with the sources safe"):
+                while self._control.pause_wanted:
+                    time.sleep(POLL)
+                    self._control.tick()
+            self.after_pause()
+            self._mend()
+
+    def _hold(self, trip: Tripped, since: float) -> None:
+        if trip.watch.guard.make_safe:
+            self.make_safe()
+        else:
+            self._run.advance(Trigger.GUARD_TRIPPED)
+        with self._paused(str(trip)):
+            self.guarding.wait_until_clear(trip, since, partial(self.persist, partial(self._look_again, trip)))
+
+    def _look_again(self, trip: Tripped) -> str:
+        if self._run.phase is Phase.SAFE and not trip.watch.guard.make_safe:
+            return ""  # a restart has taken the outputs, which the reading may need; it is judged again with them
+        with self.lookout.idle():
+            self._clock.sleep(RECHECK)
+        if self._run.phase is Phase.HELD:  # else the others would trip on sources that are off
+            with contextlib.suppress(Tripped):  # only one that aborts is news
+                (self.guarding.check_early if trip.early else self.guarding.check)()
+        return self.guarding.finding(trip.test, trip.watch.hysteresis)

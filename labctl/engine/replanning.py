@@ -1,0 +1,40 @@
+"""The plan with which a stored run goes on: its own sequence, within the limits of the bench file as it is now."""
+
+from pathlib import Path
+
+from labctl.common.errors import InputError
+from labctl.db import RunRecord
+from labctl.language.bench import Bench
+from labctl.language.files import Files
+from labctl.language.plan import Plan
+
+_MAY_DIFFER = ("address", "timeout", "baud_rate", "tolerance", "home", "identity", "found", "settings")
+
+
+def plan_to_continue(record: RunRecord, bench: Bench | None) -> Plan:
+    details = record.details
+    plan = Plan(record.sequence_file, bench, details["overrides"], files=Files(record.files), folder=details["folder"])
+    if not bench or not plan.instruments:
+        return plan
+    if record.simulated != plan.is_simulated(details["simulate"]):
+        raise InputError(f"run {record.id} cannot mix simulated and real data", bench.keys.where)
+    for name in plan.instruments:
+        before, now = record.instruments.get(name, {}), bench.describe(name)
+        for key in (before.keys() & now.keys()) - set(_MAY_DIFFER):
+            if before[key] != now[key]:
+                cause = f"run {record.id} was measured with {name}'s {key} = {before[key]}, not {now[key]}"
+                raise InputError(cause, bench.keys["instruments"].lines[name])
+    return plan
+
+
+def plan_after_pause(plan: Plan, record: RunRecord) -> Plan | None:
+    """A new one, if the bench file has changed. The run has its instruments still, so those must be the same."""
+    if not plan.bench or not Path(plan.bench.path).exists():
+        return None
+    bench = Bench(plan.bench.path)
+    if bench.whole_text == plan.bench.whole_text:
+        return None
+    new = plan_to_continue(record, bench)
+    if bench.addresses(new.instruments) != plan.bench.addresses(plan.instruments):
+        raise InputError("the run now needs other instruments or addresses; resume it again", bench.keys.where)
+    return new

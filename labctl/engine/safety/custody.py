@@ -1,0 +1,184 @@
+"""The one owner of what may be on. A run, its guardian, the queue and the commands `set` and `safe` all go through it.
+
+It takes the instruments, notes before each output comes on that it has and in which turn, holds outputs to their
+`needs`, switches them off in reverse, and takes the notes away only for what it has read back as safe. The notes are
+files, so the next owner knows all that this one did, even after a kill.
+"""
+
+from collections.abc import Callable, Collection, Iterator, Mapping, MutableMapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+
+from labctl.common.clock import Clock
+from labctl.drivers import Instrument, Intervention
+from labctl.engine.safety import bars, shutdown
+from labctl.engine.safety.holds import Hold, Holder, InUse, holding, holding_unit, holds_on, live_holders, plain_address
+from labctl.engine.safety.processes import Process
+from labctl.engine.station import Station
+from labctl.steps.needs import Needs
+
+
+class Custody:
+    def __init__(self, station: Station, names: Sequence[str], what: str) -> None:
+        """`what` is how others are told who has the instruments."""
+        self.station = station
+        self.names = list(names)
+        self.addresses = station.shared_addresses(names)
+        self.holder = Holder(Process.this(), what, station.bench.path if station.bench else "")
+        self.instruments: dict[str, Instrument] = {}
+        self.failures: dict[str, str] = {}
+        """Why an instrument was not confirmed safe, the last time that was tried."""
+        self.rival: InUse | None = None
+        """Who turned out to hold one of them by another address."""
+        self.queue_bars: MutableMapping[str, str] | None = None
+        """Given by a queue, which may start nothing where there is a bar. Holds those on simulators of its own."""
+        self._holds = {name: Hold(address) for name, address in self.addresses.items()}
+        self._turns: dict[str, int] = {}
+        self._found_live: set[str] = set()
+        self._units: set[str] = set()
+        self._locks: ExitStack | None = None
+
+    @property
+    def needs(self) -> Needs:
+        return self.station.bench.needs if self.station.bench else Needs()
+
+    # Taking the instruments
+
+    @contextmanager
+    def taken(self, waiting: Callable[[], None] = lambda: None) -> Iterator[None]:
+        """Raises `InUse`. The guardian of a dead run is waited for, calling `waiting`."""
+        with ExitStack() as self._locks:
+            self._locks.enter_context(holding(holds_on(self.addresses.values()), waiting))
+            self._refuse_if_barred()
+            self.read_notes()
+            try:
+                yield
+            finally:
+                self.close()
+                self._units.clear()
+
+    def read_notes(self) -> None:
+        for name, hold in self._holds.items():
+            if holder := hold.holder:
+                self._found_live.add(name)
+                self._turns |= {name: holder.turns[name]} if name in holder.turns else {}
+
+    def build(self, clock: Clock | None = None) -> dict[str, Instrument]:
+        """Drivers, not yet connected. As each says which unit it is, that is taken too."""
+        self.close()
+        self.instruments = self.station.build(self.names, clock)
+        if self.addresses and self._locks:
+            for instrument in self.instruments.values():
+                instrument.identified = self._take_unit
+        return self.instruments
+
+    def close(self) -> None:
+        for instrument in self.instruments.values():
+            instrument.close()
+
+    def _take_unit(self, unit: str) -> None:
+        assert self._locks
+        if unit not in self._units:
+            try:
+                self._locks.enter_context(holding_unit(unit, self.holder, self._simulation))
+            except InUse as refusal:
+                self.rival = refusal
+                raise
+            self._units.add(unit)
+            self._refuse_if_barred()
+
+    @property
+    def _simulation(self) -> int | None:
+        served = self.station.bench and self.station.bench.file.simulated
+        return served.control_port if served else None
+
+    # Bars
+
+    def _places(self) -> list[str]:
+        addresses = self.station.bench.addresses(self.names) if self.station.bench else {}
+        return [*map(plain_address, addresses.values()), *(() if self._simulation else self._units)]
+
+    def _bars(self) -> list[str]:
+        if self.addresses:
+            return bars.barred(self._places())
+        return [cause for place, cause in (self.queue_bars or {}).items() if place in self._places()]
+
+    def _refuse_if_barred(self) -> None:
+        if self.queue_bars is not None and (causes := self._bars()):
+            raise bars.Barred(causes[0])
+
+    def bar(self, intervention: Intervention) -> None:
+        """Keep the queue off all these instruments: whoever stopped one of them wants none to carry on."""
+        run = f"run {self.holder.run} ended" if self.holder.run else "a command ended"
+        if self.addresses:
+            with suppress(OSError):  # a full disk must not hold up making safe
+                bars.bar(self._places(), f"{run}: {intervention}")
+        if self.queue_bars is not None and not self.addresses:
+            self.queue_bars.update(dict.fromkeys(self._places(), f"{run}: {intervention}"))
+
+    def lift_bars(self) -> list[str]:
+        """A person who starts something on these instruments has looked at them. Returns what to warn of."""
+        causes = bars.release(self._bars()) if self.addresses and self.queue_bars is None else []
+        return [f"the queue was held, since {cause}; this releases it" for cause in causes]
+
+    # Switching
+
+    def mark_live(self, names: Collection[str]) -> None:
+        """From now on these count as possibly on, until `hand_back`."""
+        assert self.station.bench
+        holder = self.holder._replace(bench_text=self.station.bench.whole_text)
+        for hold in {self._holds[name].record: self._holds[name] for name in names if name in self._holds}.values():
+            hold.mark_live(holder._replace(turns=self._turns_at(hold) | self._at(hold, self._turns)))
+
+    def _at(self, hold: Hold, turns: Mapping[str, int]) -> dict[str, int]:
+        """One address may have several channels."""
+        assert self.station.bench
+        addresses, place = self.station.bench.addresses(self.station.bench.instruments), plain_address(hold.address)
+        return {name: turn for name, turn in turns.items() if plain_address(addresses.get(name, "")) == place}
+
+    def _turns_at(self, hold: Hold) -> dict[str, int]:
+        return self._at(hold, holder.turns) if (holder := hold.holder) else {}
+
+    def expect_order(self, names: Sequence[str]) -> None:
+        """For outputs that are found on, and of which no note says in which order they came on."""
+        for turn, name in enumerate(names, -len(names)):
+            self._turns.setdefault(name, turn)
+
+    def switching_on(self, name: str, needs: Needs) -> None:
+        for needed in needs.of(name):
+            instrument = self.instruments[needed]
+            instrument.confirm()
+            if not instrument.all_on_in(instrument.outputs_now()):
+                raise Intervention(needed, f"its output is off, but {name} needs it")
+        noted = [turn for holder in live_holders().values() for turn in holder.turns.values()] if self._holds else []
+        self._turns[name] = max([0, *self._turns.values(), *noted]) + 1
+        self.mark_live([name])
+
+    def make_safe(
+        self, names: Collection[str], alive: Callable[[], None] = lambda: None, first: str = ""
+    ) -> dict[str, str]:
+        """RF first, then the sources in reverse of their coming on; but the one that is in trouble goes `first`.
+
+        Returns why any could not be confirmed safe.
+        """
+
+        def rank(name: str) -> tuple[bool, int, float]:
+            instrument, turn = self.instruments[name], self._turns.get(name, float("-inf"))
+            return name != first or not instrument.outputs, instrument.safe_order, -turn
+
+        ordered = sorted([name for name in reversed(self.names) if name in names], key=rank)
+        self.failures |= {name: f"{name}: making it safe was cut short" for name in ordered}
+        failures = shutdown.make_safe([self.instruments[name] for name in ordered], self.needs, alive)
+        self.failures = {name: cause for name, cause in self.failures.items() if name not in ordered} | failures
+        return failures
+
+    def hand_back(self, looked_at: Collection[str], live: Collection[str] = ()) -> None:
+        """Take away the notes on what is safe. One that was not `looked_at` stays as it was found."""
+        doubtful = {*self.failures, *live, *(self._found_live - set(looked_at))}
+        safe = set(self.names) - doubtful
+        for hold in holds_on(self.addresses.values()):
+            turns = {name: turn for name, turn in self._turns_at(hold).items() if name not in safe}
+            if not turns and not self._at(hold, dict.fromkeys(doubtful, 0)):
+                hold.record.unlink(missing_ok=True)
+            elif (holder := hold.holder) and turns != holder.turns:
+                with suppress(OSError):
+                    hold.mark_live(holder._replace(turns=turns))
