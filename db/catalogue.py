@@ -48,7 +48,8 @@ def run_fields(
 def _meaning(text: str) -> object:
     """Equal for all spellings of a value: 4mA and 0.004 A, on and true."""
     try:
-        return units.parse_quantity(text)
+        with units.capitals_as_mega():  # as a stored run read them
+            return units.parse_quantity(text)
     except InputError:
         word = text.strip().casefold()
         return _SWITCHES.get(word, word)

@@ -6,6 +6,9 @@ Written here because importing pint alone takes longer than `labctl check` may.
 import math
 import re
 import unicodedata
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from decimal import Decimal
 
 from labctl.common.errors import InputError
@@ -14,6 +17,8 @@ SPEED_OF_LIGHT = 299_792_458.0
 
 _PREFIXES = {"f": -15, "p": -12, "n": -9, "u": -6, "m": -3, "c": -2, "": 0, "k": 3, "M": 6, "G": 9, "T": 12}
 _PREFIXED = ("Hz", "s", "A", "V", "W", "ohm", "F", "H", "m", "S", "J", "K", "Vpp")
+_OFTEN_MEGA = ("Hz", "ohm")  # on a bench, an M before any other unit is far likelier milli in capitals than mega
+_MEGA = "mega"  # spelt out, for a unit that stands without a number to carry an e6
 _PLAIN: dict[str, tuple[Decimal, str]] = {
     **{name: (Decimal(1), name) for name in ("dB", "dBm", "deg", "oct", "degC")},
     "°": (Decimal(1), "deg"),
@@ -45,10 +50,29 @@ _MEANINGS = {
 }
 _QUANTITY = re.compile(r"([+-]?(?:\d[\d.,]*|[.,]\d+)(?:[eE][+-]?\d{1,3})?)\s*(.*)", re.ASCII)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+")
+_capitals_are_mega: ContextVar[bool] = ContextVar("capitals are mega", default=False)
 
 
 class UnknownUnit(InputError):
     """Not a unit that labctl can convert. A file's column keeps such a unit as a label."""
+
+
+class ShoutedUnit(InputError):
+    """An M that may be milli in capitals, as in 7 MA. `milli` and `mega` are the spellings that leave no doubt."""
+
+    def __init__(self, given: str, milli: list[str], mega: str) -> None:
+        super().__init__(f"'{given}' is ambiguous: write {' or '.join(milli)} for milli, or {mega} for mega")
+        self.milli, self.mega = milli, mega
+
+
+@contextmanager
+def capitals_as_mega(wanted: bool = True) -> Iterator[None]:
+    """Meanwhile MA, MV and their like are mega: for text that a run has stored, or whose doubt is settled."""
+    token = _capitals_are_mega.set(wanted)
+    try:
+        yield
+    finally:
+        _capitals_are_mega.reset(token)
 
 
 def tidy(text: str) -> str:
@@ -69,8 +93,8 @@ def _any_case(symbol: str) -> tuple[Decimal, str] | None:
         prefix = symbol[: len(lower) - len(base)]
         if not lower.endswith(base.lower()) or len(prefix) > 1:
             continue
-        if (prefix == "m" and base == "Hz") or (prefix == "M" and base not in ("Hz", "ohm")):
-            raise InputError(f"'{symbol}' is ambiguous: write m{base} for milli or M{base} for mega")
+        if prefix == "m" and base == "Hz":
+            raise InputError(f"'{symbol}' is ambiguous: write mHz for milli or MHz for mega")
         for spelling in (prefix, prefix.swapcase()):
             if spelling in _PREFIXES:
                 return Decimal(10) ** _PREFIXES[spelling], base
@@ -84,12 +108,14 @@ def _symbol(symbol: str) -> tuple[Decimal, str]:
         if symbol.endswith(base) and (prefix := symbol.removesuffix(base)) in _PREFIXES:
             return Decimal(10) ** _PREFIXES[prefix], base
     short = _WORD.sub(lambda word: _WORDS[word[1].lower()], symbol, count=1) if symbol.isascii() else symbol
+    if short[: len(_MEGA)].lower() == _MEGA and short[len(_MEGA) :] in _PREFIXED:
+        return Decimal(10) ** _PREFIXES["M"], short[len(_MEGA) :]
     if symbol != "Pa" and (found := _any_case(short)):  # a pascal is not a picoampere
         return found
     raise UnknownUnit(f"unknown unit '{symbol}'")
 
 
-def _unit(text: str) -> tuple[Decimal, str]:
+def _scale_and_base(text: str) -> tuple[Decimal, str]:
     above, slash, below = text.partition("/")
     scale, base = _symbol(above.strip())
     if not slash:
@@ -98,6 +124,31 @@ def _unit(text: str) -> tuple[Decimal, str]:
     if not per_base or (base == "dBm" and per_base == "Hz" and per_scale != 1):  # a level does not scale
         raise UnknownUnit(f"unknown unit '{text}'")
     return scale / per_scale, f"{base or '1'}/{per_base}"
+
+
+def _is_shouted(symbol: str) -> bool:
+    if not symbol.startswith("M") or symbol.lower().startswith(_MEGA):
+        return False
+    scale, base = _symbol(symbol)
+    if scale != 10 ** _PREFIXES["M"] or base in _OFTEN_MEGA:
+        return False
+    return not (_capitals_are_mega.get() and symbol == f"M{base}")  # in Ma or MAMP, case is no evidence at all
+
+
+def _unit(text: str) -> tuple[Decimal, str]:
+    """An unknown unit is told first, so that MW/cm² stays a label."""
+    found = _scale_and_base(text)
+    symbols = [symbol.strip() for symbol in text.split("/")]
+    shouted = {symbol: _symbol(symbol)[1] for symbol in symbols if _is_shouted(symbol)}
+    if not shouted:
+        return found
+
+    def with_prefix(prefix: str) -> str:
+        return "/".join(prefix + shouted[symbol] if symbol in shouted else symbol for symbol in symbols)
+
+    milli = with_prefix("m")
+    as_seconds = re.sub(r"\b(m?)S\b", r"\1s", milli)  # capitals hide that difference too
+    raise ShoutedUnit(text, list(dict.fromkeys([as_seconds, milli])), with_prefix(_MEGA))
 
 
 def parse_unit(text: str) -> tuple[float, str]:
@@ -122,7 +173,13 @@ def parse_quantity(given: object) -> tuple[float, str]:
         raise InputError(f"'{given}' is not a number with a unit" if given is not None else "a value is missing")
     if match[2][:1].isdigit() and not match[2].startswith("1/"):
         raise InputError(f"'{given}' is not a number; leave out blanks between digits")
-    scale, base = _unit(match[2])
+    try:
+        scale, base = _unit(match[2])
+    except ShoutedUnit as doubt:
+        scale, base = _unit(doubt.mega)
+        power = scale.adjusted()
+        mega = f"{(_number(match[1]) * scale).scaleb(-power).normalize():f}e{power} {base}"
+        raise ShoutedUnit(match[0], [f"{match[1]} {unit}" for unit in doubt.milli], mega) from None
     value = float(_number(match[1]) * scale)  # in decimal, so that 7 mA is exactly the float 0.007
     if not math.isfinite(value):
         raise InputError(f"'{given}' is too large")
@@ -151,6 +208,8 @@ def prefix_for(size: float, unit: str) -> tuple[float, str]:
     if unit.partition("/")[0] not in _PREFIXED or size == 0 or not math.isfinite(size):
         return 1.0, unit
     power = min(max(3 * math.floor(math.log10(abs(size)) / 3 + 1e-9), -15), 0 if unit in ("s", "m") else 12)
+    if power == _PREFIXES["M"] and unit.partition("/")[0] not in _OFTEN_MEGA:
+        power = _PREFIXES["k"]  # MV would not be read back
     prefix = next(name for name, exponent in _PREFIXES.items() if exponent == power)
     return 10.0**power, prefix + unit
 

@@ -25,7 +25,6 @@ FORMULA_START = ("=", "+", "-", "@", "'")  # exports put an apostrophe before th
 
 _AXES = ("delay", "position", "frequency")
 _KNOWN = (*_AXES, *PORT_AXES, "z0", "x", "y", "current", "voltage", "power", FLAGS, SIMULATED)  # read in any case
-_SHOUTED = re.compile(r"M[AVWS]")  # on a bench, more likely milli in capitals than mega
 _MOST_CELLS = 50_000_000
 
 
@@ -42,11 +41,24 @@ class _Column(NamedTuple):
 
 
 def conversion(unit: str) -> tuple[float, str]:
-    """The factor and the base unit. An unknown unit, such as arb.u., stays as a label."""
+    """The factor and the base unit. An unknown unit, such as arb.u., stays as a label.
+
+    MW is mega here: `columns` is how a person says so, and netCDF is written by programs.
+    """
     try:
-        return units.parse_unit("" if unit == "-" else unit)
+        with units.capitals_as_mega():
+            return units.parse_unit("" if unit == "-" else unit)
     except units.UnknownUnit:
         return 1.0, unit
+
+
+def _milli_or_mega(unit: str) -> units.ShoutedUnit | None:
+    """The doubt about a unit such as MW, if there is any."""
+    try:
+        units.parse_unit(unit)
+    except InputError as error:
+        return error if isinstance(error, units.ShoutedUnit) else None
+    return None
 
 
 def in_base_unit(values: Array, unit: str) -> tuple[Array, str]:
@@ -142,8 +154,8 @@ def _columns(table: Table, picks: Mapping[str, Pick] | None) -> dict[str, _Colum
         unit = stated[column]
         if pick.unit is not None and unit and is_unit(unit) and not _same(unit, pick.unit):
             raise table.error(f"the header gives column {column + 1} in {unit}, but `columns` says {pick.unit}")
-        if pick.unit is None and _SHOUTED.fullmatch(unit):
-            raise table.error(f"in the header, '{unit}' is ambiguous: milli or mega; give the unit in `columns`")
+        if pick.unit is None and (doubt := _milli_or_mega(unit)):
+            raise table.error(f"in the header, {doubt.cause}, there or as the `unit` in `columns`")
         try:
             columns[name] = _convert(table, column, name, unit if pick.unit is None else pick.unit)
         except InputError as error:
@@ -159,10 +171,16 @@ def _columns(table: Table, picks: Mapping[str, Pick] | None) -> dict[str, _Colum
 
 def _same(in_header: str, given: str) -> bool:
     """Whether two units agree. What the user gives settles an ambiguous one, such as mhz."""
+    if doubt := _milli_or_mega(in_header):
+        meanings = [*doubt.milli, doubt.mega]
+    elif (doubt := _milli_or_mega(given)) and in_header in doubt.milli:  # mA leaves nothing for MA to settle
+        return False
+    else:
+        meanings = [in_header]
     if in_header.lower() == given.lower():
         return True
     try:
-        return conversion(in_header) == conversion(given)
+        return conversion(given) in map(conversion, meanings)
     except InputError:
         return False
 

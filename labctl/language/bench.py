@@ -139,6 +139,7 @@ class Bench:
     def __init__(self, path: str | Path, files: Files | None = None) -> None:
         files = files or Files()
         self.path = full_path(path)
+        stored = self.path in files.texts  # it is read as it was then, or what it left live could not be made safe
         self.keys = files.read(path, "bench")
         self.text = files.texts[self.path]
         self.texts = files.texts
@@ -148,7 +149,7 @@ class Bench:
         self.instruments: dict[str, Instrument] = {}
         """Never connected: these are for checking plans."""
         for name, entry in self.file.instruments.items():
-            with at(self.keys, "instruments", name):
+            with at(self.keys, "instruments", name), units.capitals_as_mega(stored):
                 if not name.isidentifier():
                     raise InputError(f"'{name}' cannot name an instrument: use letters, digits and _")
                 if self.file.simulated and not _ON_THIS_MACHINE.fullmatch(entry.address):

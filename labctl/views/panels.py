@@ -159,7 +159,8 @@ def _limits(quantity: Quantity, along: str, x: Array) -> Iterator[Trace]:
         try:
             for name, wanted in where.items():
                 coordinate = quantity.data[full_name(name, quantity.data.coords)]
-                matched = np.isin(coordinate.values, _matches(coordinate, wanted))
+                with units.capitals_as_mega():  # as the stored verdict read them
+                    matched = np.isin(coordinate.values, _matches(coordinate, wanted))
                 inside &= matched if coordinate.dims == (along,) else matched.any()
                 if coordinate.dims != (along,) and not matched.all():
                     label += f" at {' to '.join(map(units.show, wanted)) if isinstance(wanted, list) else wanted}"

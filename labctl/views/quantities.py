@@ -98,7 +98,8 @@ def _limits(item: Item, form: str, view: View) -> Iterator[tuple[str, float, Map
             continue
         for key, sign in (("min", "≥"), ("max", "≤")):
             if entry.get(key) is not None:
-                level, given = units.parse_quantity(entry[key])
+                with units.capitals_as_mega():  # as the stored verdict read them
+                    level, given = units.parse_quantity(entry[key])
                 label = f"limit {sign} {pretty(level, given)}"
                 level = 10 ** (level / 20) if given == "dB" and not unit else level
                 yield label, float(_in_form(form, level, unit)[0]), entry.get("where") or {}

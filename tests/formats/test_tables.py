@@ -70,6 +70,8 @@ def test_a_scan_as_people_save_it(read, text):
         ("1,000\n2,000\n", ":1: '1,000' is ambiguous"),
         ("f [mhz],x\n1,2\n", ": in the header, 'mhz' is ambiguous"),
         ("T [S],POWER [MW]\n1,2\n", ": in the header, 'MW' is ambiguous"),
+        ("t [Ms],x\n1,2\n", ": in the header, 'Ms' is ambiguous"),
+        ("t,E\ns,MV/m\n1,2\n", ": in the header, 'MV/m' is ambiguous: write mV/m .* megaV/m .* `columns`"),
         (HEAD + "ns,mV\n1,2\n", ":2: the unit ns contradicts"),
         ("x [V]\n1,5\n2,5\n", ":2: '1,5' is ambiguous"),
         ("t,x\n1,5,2,5\n2,5,3,5\n", ":2: '1,5,2,5' is ambiguous"),
@@ -90,6 +92,31 @@ def test_options_settle_doubt(read):
     assert read("f [mhz],x\n1,2\n", columns={"f": Pick(1, "MHz"), "x": Pick("X")}).f.item() == 1e6
     with pytest.raises(InputError, match="in ps, but `columns` says ns"):
         read(HEAD + "1,2\n", columns={"delay": Pick(1, "ns")})
+
+
+@pytest.mark.parametrize(
+    ("heading", "unit", "value", "base"),
+    [
+        ("p [MW]", "MW", 2e6, "W"),
+        ("p [MW]", "mW", 2e-3, "W"),
+        ("p [mw]", "MW", 2e6, "W"),
+        ("p", "MW", 2e6, "W"),
+        ("p [MV/m]", "MV/m", 2e6, "V/m"),
+        ("p [MV/m]", "megaV/m", 2e6, "V/m"),
+        ("p [MSEC]", "ms", 2e-3, "s"),
+        ("p [megaW]", None, 2e6, "W"),
+        ("p [MW/cm2]", None, 2, "MW/cm2"),
+    ],
+)
+def test_a_column_in_capitals_can_be_read_either_way(read, heading, unit, value, base):
+    data = read(f"t,{heading}\n1,2\n", columns={"t": Pick(1), "p": Pick(2, unit)})
+    assert (data.p.item(), data.p.units) == (value, base)
+
+
+@pytest.mark.parametrize(("in_header", "given"), [("mA", "MA"), ("MA", "kA")])
+def test_columns_cannot_contradict_the_header(read, in_header, given):
+    with pytest.raises(InputError, match=f"in {in_header}, but `columns` says {given}"):
+        read(f"t,i [{in_header}]\n1,2\n", columns={"i": Pick(2, given)})
 
 
 def test_indices_in_a_name_are_neither_units_nor_columns(read):
