@@ -29,6 +29,7 @@ class Declared:
     meanings: ClassVar[Mapping[str, Setting]] = {}
     derived: ClassVar[tuple[str, ...]] = ()  # settings that need no command of their own
     rampable: ClassVar[tuple[str, ...]] = ()
+    family_range: ClassVar[Mapping[str, tuple[float, float]]] = {}  # the most that any unit gives; only for warnings
     readings: ClassVar[Mapping[str, Reading]] = {}
     commands: ClassVar[Mapping[str, Command]] = {}
     settings: ClassVar[Mapping[str, Setting]] = {}  # made from `meanings` and `commands`

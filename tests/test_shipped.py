@@ -13,6 +13,9 @@ import labctl
 import labctl.sequences
 from labctl.common.errors import InputError
 from labctl.drivers import DRIVERS
+from labctl.language.bench import Bench
+from labctl.language.plan import Plan
+from labctl.language.protection import bench_warnings
 from support.lab import Lab
 
 SHIPPED = Path(next(iter(labctl.sequences.__path__)))
@@ -61,6 +64,12 @@ def first_result(tmp_path_factory):
 @pytest.mark.parametrize("sequence", SEQUENCES)
 def test_a_sequence_passes_check_on_the_bench_that_it_names(sequence):
     assert labctl.check(SHIPPED / sequence, bench_of(sequence)).points > 0
+
+
+@pytest.mark.parametrize("sequence", SEQUENCES)
+def test_a_sequence_gets_no_warning_on_the_bench_that_it_names(sequence):
+    bench = Bench(bench_of(sequence))
+    assert Plan(SHIPPED / sequence, bench).warnings + bench_warnings(bench, bench.instruments) == []
 
 
 def test_every_bench_is_named_by_a_sequence():

@@ -66,6 +66,7 @@ class Stimulus(Ieee488):
     }
     derived: ClassVar[tuple[str, ...]] = ("segments", "pair")
     passing: ClassVar[tuple[str, ...]] = ("segments", "pair")
+    family_range: ClassVar[Mapping[str, tuple[float, float]]] = {"power": (-math.inf, 20)}  # with high-power options
     averaging: ClassVar[tuple[str, ...]]  # with {count}, and {on} as 0 or 1
     _owes_correction = False
 

@@ -101,6 +101,10 @@ class Source(Ramping):
         if not self._output().on and self._wanted.get("output"):
             raise InstrumentError(f"{self.name}: its output has gone off")
 
+    def limits_compliance(self, mode: str) -> bool:
+        """Whether the bench bounds a compliance that was left in the instrument."""
+        return self._compliance_limits(_COMPLIANCE_UNIT[mode]) is not None
+
     def _check_compliance(self, value: Any) -> None:
         unit = getattr(value, "unit", "")
         if unit not in _LIMITED_BY:

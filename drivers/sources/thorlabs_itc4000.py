@@ -50,6 +50,8 @@ class ThorlabsItc4000(Source, Ieee488):
         "current_limit": Command(":SOUR:CURR:LIM"),
         "output": Command(":OUTP"),
     }
+    # The current of a 4020, and the voltage of the models for quantum cascade lasers.
+    family_range: ClassVar[Mapping[str, tuple[float, float]]] = {"current": (0, 20), "compliance": (0, 20)}
     setup = (":SOUR:AM:STAT 0",)  # modulation would add to the level
     stays_off = True
     _lit = False  # it has been seen on, and we have not switched it off

@@ -63,6 +63,8 @@ class Stage(Instrument):
         "position": Reading("The position that the controller reports.", "m"),
         "delay": Reading("That position as an optical delay.", "s"),
     }
+    # Beyond the longest and fastest stages on an optical table.
+    family_range: ClassVar[Mapping[str, tuple[float, float]]] = {"position": (-2, 2), "speed": (0, 2)}
     usual_speed: ClassVar[float] = 20e-3
     usual_acceleration: ClassVar[float] = 80e-3
     _lost = False  # it has restarted, so that its positions mean nothing until it is homed

@@ -23,6 +23,7 @@ class RsSmb100a(Synthesizer):
         "power": Command("POW"),
         "output": Command("OUTP"),
     }
+    family_range: ClassVar[Mapping[str, tuple[float, float]]] = {"power": (-145, 30)}  # with every option
     setup = ("FREQ:MODE CW",)
 
     # POW is the output plus POW:OFFS, and does not show that POW:LIM caps it. Both are somebody's choice, and stay.

@@ -10,6 +10,7 @@ from labctl.drivers.transports import Framing, medium_of
 from labctl.engine.manual import abandoned, live_outputs, taken
 from labctl.engine.safety.holds import InUse
 from labctl.engine.station import Station
+from labctl.language.protection import bench_warnings
 
 _ENDINGS = {b"\n": "LF", b"\r": "CR", b"\r\n": "CR LF"}
 _PROBE_TIMEOUT = 0.5  # real seconds
@@ -40,7 +41,7 @@ def examine(station: Station) -> Iterator[Finding]:
     """One instrument at a time, so that one which fails or is in use keeps no other from being seen."""
     assert station.bench
     for name, address in station.bench.addresses(station.bench.instruments).items():
-        finding = Finding(name, address, warnings=abandoned(station, [name]))
+        finding = Finding(name, address, warnings=abandoned(station, [name]) + bench_warnings(station.bench, [name]))
         try:
             with taken(station, [name]):
                 _examine(station.build([name])[name], finding)

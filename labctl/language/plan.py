@@ -16,6 +16,7 @@ from labctl.language.files import Files
 from labctl.language.growth import Growth
 from labctl.language.guards import Guard, Watch, compile_guards
 from labctl.language.parameters import fill, parse_overrides, resolve_parameters
+from labctl.language.protection import plan_warnings
 from labctl.language.recipe import Expectation, Recipe
 from labctl.language.rehearsal import Rehearsal
 from labctl.steps import Action, Block, Runner, Scope
@@ -96,7 +97,7 @@ class Plan:
         on_bench = bench.instruments if bench else {}
         rehearsal = Rehearsal({name: on_bench[name] for name in claims.instruments}, on_bench.values())
         self.forecast = rehearsal.rehearse(self.action)
-        self.warnings = rehearsal.warnings
+        self.warnings = plan_warnings(bench, self.instruments, rehearsal.exposure) + rehearsal.warnings
         self.first_points = rehearsal.first_points
 
     def is_simulated(self, simulate: bool) -> bool:

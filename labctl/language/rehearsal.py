@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 from labctl.common.errors import InputError, Where
 from labctl.common.samples import Sample
 from labctl.drivers import Instrument
+from labctl.language.protection import Exposure
 from labctl.steps import Action, Request, Runner
 from labctl.steps.acquisition import Acquisition, Reads
 from labctl.steps.settling import States
@@ -52,6 +53,7 @@ class Rehearsal(Runner):
         self.forecast = Forecast()
         self.warnings: list[str] = []
         self.first_points: dict[str, FirstPoint] = {}  # by dataset
+        self.exposure = Exposure(instruments)
         self._weight = 1
         self._turns = _TURNS_WALKED
         self._left: dict[str, dict[str, Any]] = {}
@@ -102,10 +104,12 @@ class Rehearsal(Runner):
     def _want(self, name: str, changes: Mapping[str, Any]) -> None:
         super()._want(name, changes)
         self.instruments[name].check_state(self.state[name])
+        self.exposure.asked(name, changes, self.where)
         if changes.get("output") is True and name not in self.forecast.switched_on:
             self.forecast.switched_on.append(name)
 
     def _apply(self, name: str, before: Mapping[str, Any], changes: Mapping[str, Any]) -> None:
+        self.exposure.applied(name, self.state[name])
         self._sleep(self.instruments[name].time_to_apply(before, changes))
 
     def _apply_all(self) -> None:
@@ -137,6 +141,7 @@ class Rehearsal(Runner):
             if switch.options.analyser in acquisition.instruments:
                 self._check_routed(switch, switch.options.analyser)
         self._sleep(acquisition.estimate(self))
+        self.exposure.read(acquisition.instruments, self.state, self.where)
         for name, state in self.state.items():
             has_level = state.get("current") or state.get("voltage")
             if has_level and "output" in self.instruments[name].safe_state and "output" not in state:

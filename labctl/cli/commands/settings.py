@@ -51,7 +51,10 @@ def get(targets: tuple[str, ...], bench: str | None, sim: bool, trace: Path | No
 def set_(changes: dict[str, str], bench: str | None, sim: bool, trace: Path | None, as_json: bool) -> None:
     """Change settings within the bench's limits, with its ramps, and leave them so. Ctrl-C makes them safe."""
     from labctl.engine import manual
+    from labctl.language.protection import bench_warnings
 
     with traced_station("set", bench, sim, trace, changes) as station:
         values = manual.set_by_hand(station, changes)
+    assert station.bench
+    values.warnings += bench_warnings(station.bench, dict.fromkeys(target.partition(".")[0] for target in changes))
     _report(values, station.simulated, as_json)

@@ -1,0 +1,166 @@
+"""Warns where limits and ramps protect the device less than they seem to. Nothing here refuses."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+from labctl.common.errors import Where
+from labctl.common.located import where_of
+from labctl.common.units import show
+from labctl.drivers import Instrument, State
+from labctl.language.bench import Bench
+
+Span = tuple[float, float]
+
+_FAR = 2.0  # times the instrument's range: a limit that is only rounded up stays below this, and a lost prefix does not
+_FAR_IN_DB = 20 * math.log10(_FAR)
+_COMPLIANCE_UNITS = {"current": "V", "voltage": "A"}  # by a source's mode
+
+
+class Exposure:
+    """What a rehearsal lets reach the device, each with the line that first does."""
+
+    def __init__(self, instruments: Mapping[str, Instrument]) -> None:
+        self._instruments = instruments
+        self._switched_at: dict[str, Where | None] = {}
+        self.driven: dict[tuple[str, str], Where | None] = {}  # by source and mode
+        self.leftover_compliance: dict[tuple[str, str], Where | None] = {}
+        self.leftover_power: dict[str, Where | None] = {}
+
+    def asked(self, name: str, changes: State, where: Where | None) -> None:
+        """A `setup` comes into force at a later step, but its own line is the one to mend."""
+        if "output" in changes or "mode" in changes:
+            self._switched_at[name] = where
+
+    def applied(self, name: str, state: State) -> None:
+        """The instrument's whole state has come into force."""
+        if state.get("output") is not True:
+            return
+        kind, where = self._instruments[name].kind, self._switched_at.get(name)
+        if kind == "source" and "mode" in state:
+            self.driven.setdefault((name, state["mode"]), where)
+            if "compliance" not in state:
+                self.leftover_compliance.setdefault((name, state["mode"]), where)
+        elif kind == "analyser" and "power" not in state:
+            self.leftover_power.setdefault(name, where)
+
+    def read(self, names: Iterable[str], states: Mapping[str, State], where: Where | None) -> None:
+        """An analyser comes on for any reading, unless it is set off."""
+        for name in names:
+            state = states[name]
+            if self._instruments[name].kind == "analyser" and state.get("output", True) and "power" not in state:
+                self.leftover_power.setdefault(name, where)
+
+
+def bench_warnings(bench: Bench, names: Iterable[str]) -> list[str]:
+    """What the bench file alone shows about these instruments."""
+    return [warning for name in names for check in (_far_limits, _idle_ramps) for warning in check(bench, name)]
+
+
+def plan_warnings(bench: Bench | None, names: Iterable[str], exposure: Exposure) -> list[str]:
+    """The bench's warnings for the instruments that a sequence uses, then those about the use that it makes of them."""
+    if bench is None:
+        return []
+    return [*bench_warnings(bench, names), *_unramped_modes(bench, exposure), *_leftovers(bench, exposure)]
+
+
+def _line(bench: Bench, name: str, *keys: str) -> Where | None:
+    return where_of(bench.keys, "instruments", name, *keys)
+
+
+def _far_limits(bench: Bench, name: str) -> Iterator[str]:
+    instrument = bench.instruments[name]
+    for setting, ends in instrument.limits.items():
+        unit = getattr(ends[0], "unit", instrument.settings[setting].unit)
+        reach = _reach(instrument, setting, unit)
+        if far := [show(end, unit) for end in dict.fromkeys(ends) if _is_far(end, reach, unit)]:
+            low, high = (show(end, unit) for end in reach)
+            span = f"{low} to {high}" if math.isfinite(reach[0]) else f"up to {high}"
+            yield (
+                f"{_line(bench, name, 'limits', setting)}: the limit of {' and '.join(far)} on {name}.{setting} is far "
+                f"outside what the instrument can give ({span}), so it protects nothing; "
+                "check its unit, and write what the device can stand"
+            )
+
+
+def _reach(instrument: Instrument, setting: str, unit: str) -> Span:
+    """The most that the instrument can give: the narrowest of what its family, model and channel declare."""
+    driver: Any = instrument
+    declared = instrument.settings[setting]
+    spans = [(-math.inf, math.inf), declared.bounds, instrument.family_range.get(setting)]
+    if numbers := [choice for choice in declared.choices or () if not isinstance(choice, str)]:
+        spans.append((min(numbers), max(numbers)))
+    if instrument.kind == "source" and setting == "compliance":
+        commands = [f"{mode}_compliance" for mode, due in _COMPLIANCE_UNITS.items() if due == unit]
+        spans += [instrument.commands[command].bounds for command in commands if command in instrument.commands]
+    if hasattr(driver, "ratings") and unit in ("V", "A"):
+        volts, amperes = driver.ratings[instrument.options.channel]
+        spans.append(_between(0.0, volts if unit == "V" else amperes))
+    if instrument.kind == "generator" and setting == "voltage":
+        spans.append((-driver.highest, driver.highest))
+    if instrument.kind == "stage" and setting == "delay":
+        spans.append(_between(*map(driver.delay_of, _reach(instrument, "position", "m"))))
+    lows, highs = zip(*filter(None, spans), strict=True)
+    return max(lows), min(highs)
+
+
+def _between(one: float, other: float) -> Span:
+    return min(one, other), max(one, other)
+
+
+def _is_far(end: float, reach: Span, unit: str) -> bool:
+    """Only too large an end counts. One such as 0 Hz or -200 dBm is a way to say that there is no lower limit."""
+    low, high = reach
+    if unit in ("dB", "dBm"):
+        return end > high + _FAR_IN_DB
+    on_its_side = high if end > 0 else -low
+    return abs(end) > _FAR * (on_its_side if on_its_side > 0 else max(-low, high))
+
+
+def _ramps_only_refused_modes(source: Instrument) -> bool:
+    """A source refuses a mode that has no limits."""
+    return source.kind == "source" and bool(source.ramp) and source.ramp.keys().isdisjoint(source.limits)
+
+
+def _ramp_remedy(source: Instrument, mode: str) -> str:
+    return f"add `ramp: {{{mode}: RATE}}`, in {source.settings[mode].unit}/s"
+
+
+def _idle_ramps(bench: Bench, name: str) -> Iterator[str]:
+    source = bench.instruments[name]
+    if _ramps_only_refused_modes(source):
+        ramped = next(iter(source.ramp))
+        for mode in _COMPLIANCE_UNITS.keys() & source.limits.keys():
+            yield (
+                f"{_line(bench, name, 'ramp', ramped)}: the ramp of {name} is for {ramped}, but its limits allow only "
+                f"{mode} mode, so its {mode} will jump; {_ramp_remedy(source, mode)}"
+            )
+
+
+def _unramped_modes(bench: Bench, exposure: Exposure) -> Iterator[str]:
+    """A source with no ramp at all is meant to jump, and the bench's own warning is not given twice."""
+    for (name, mode), where in exposure.driven.items():
+        source = bench.instruments[name]
+        if source.ramp and mode not in source.ramp and not _ramps_only_refused_modes(source):
+            ramped = next(iter(source.ramp))
+            yield (
+                f"{_line(bench, name, 'ramp', ramped)}: the ramp of {name} is for {ramped}, but {where} drives it in "
+                f"{mode} mode, so its {mode} will jump; {_ramp_remedy(source, mode)}"
+            )
+
+
+def _leftovers(bench: Bench, exposure: Exposure) -> Iterator[str]:
+    for (name, mode), where in exposure.leftover_compliance.items():
+        source: Any = bench.instruments[name]
+        if not source.limits_compliance(mode):
+            yield (
+                f"{where}: {name} comes on in {mode} mode with whatever compliance was left in it, and no limit bounds "
+                f"that; set `compliance`, or add `limits: {{compliance: [low, high]}}` in {_COMPLIANCE_UNITS[mode]} "
+                f"at {_line(bench, name, 'limits')}"
+            )
+    for name, where in exposure.leftover_power.items():
+        if "power" not in bench.instruments[name].limits:
+            yield (
+                f"{where}: {name} radiates at whatever power was left in it, and no limit bounds that; "
+                f"set `power`, or add `limits: {{power: [low, high]}}` at {_line(bench, name, 'limits')}"
+            )
