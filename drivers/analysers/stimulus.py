@@ -68,6 +68,7 @@ class Stimulus(Ieee488):
     passing: ClassVar[tuple[str, ...]] = ("segments", "pair")
     unsteady: ClassVar[tuple[str, ...]] = derived
     vital = tuple(meanings)  # they all come in one line
+    family_range: ClassVar[Mapping[str, tuple[float, float]]] = {"power": (-math.inf, 20)}  # with high-power options
     averaging: ClassVar[tuple[str, ...]]  # with {count}, and {on} as 0 or 1
     _owes_correction = False
 

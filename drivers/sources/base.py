@@ -132,6 +132,10 @@ class Source(Ramping):
             return TURNED_DOWN
         return super()._objection(name, found)
 
+    def limits_compliance(self, mode: str) -> bool:
+        """Whether the bench bounds a compliance that was left in the instrument."""
+        return self._compliance_limits(_COMPLIANCE_UNIT[mode]) is not None
+
     def _check_compliance(self, value: Any) -> None:
         unit = getattr(value, "unit", "")
         if unit not in _LIMITED_BY:

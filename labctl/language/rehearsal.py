@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 from labctl.common.errors import InputError, Where
 from labctl.common.samples import Sample
 from labctl.drivers import Instrument
+from labctl.language.protection import Exposure
 from labctl.steps import Action, Request, Runner
 from labctl.steps.acquisition import Acquisition, Reads
 from labctl.steps.needs import Needs
@@ -54,6 +55,7 @@ class Rehearsal(Runner):
         self.forecast = Forecast()
         self.warnings: list[str] = []
         self.first_points: dict[str, FirstPoint] = {}  # by dataset
+        self.exposure = Exposure(instruments)
         self._turns = _TURNS_WALKED
         self._left: dict[str, dict[str, Any]] = {}
 
@@ -104,6 +106,7 @@ class Rehearsal(Runner):
     def _want(self, name: str, changes: Mapping[str, Any]) -> None:
         super()._want(name, changes)
         self.instruments[name].check_state(self.state[name])
+        self.exposure.asked(name, changes, self.where)
         if changes.get("output") is True and name not in self.forecast.switched_on:
             self.forecast.switched_on.append(name)
 
@@ -111,6 +114,7 @@ class Rehearsal(Runner):
         if self.in_force:
             self.needs.check_interruption(name, before, changes, self.state, self.instruments)
             self.needs.check_state(self.state, self.instruments)
+            self.exposure.applied(name, self.state[name])
         else:
             before, self._left[name] = self._left.get(name, {}), dict(changes)
         self._sleep(self.instruments[name].time_to_apply(before, changes))
@@ -119,6 +123,7 @@ class Rehearsal(Runner):
         self.needs.check_state(self.state, self.instruments)
         self.advance(Trigger.NEEDED)
         for name, state in self.state.items():
+            self.exposure.applied(name, state)
             self._sleep(self.lead(name) + self.instruments[name].time_to_apply(self._left.get(name, {}), state))
         self._restored()
 
@@ -152,6 +157,7 @@ class Rehearsal(Runner):
             if self.instruments[name].kind == "analyser" and self.state[name].get("output", True):
                 self.needs.check_needed(name, self.state, self.instruments)
         self._sleep(acquisition.estimate(self))
+        self.exposure.read(acquisition.instruments, self.state, self.where)
         for name, state in self.state.items():
             has_level = state.get("current") or state.get("voltage")
             if has_level and "output" in self.instruments[name].safe_state and "output" not in state:

@@ -167,7 +167,7 @@ def test_the_guardian_needs_no_file(lab, monkeypatch):
         assert lab.run(lab.sequence(STEPS, SETUP)).status == "done"
         (lab.folder / "parts" / "supply.yaml").unlink()
         simulators.simulators["psu"].prepare(["VOLT 2", "OUTP 1"])
-        rescue(given[0], "the engine died", ["psu"], [])
+        rescue(given[0], "the engine died", [])
         assert simulators.report()["outputs"] == {"psu": False}
 
 
