@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from labctl.common.errors import InputError
@@ -15,6 +15,7 @@ from labctl.sim_instruments.scanning import wait_for_link
 
 _METRES_PER_UNIT = (1e-7, 1e-7, 1e-3, 1e-6, 0.0254, 2.54e-5, 2.54e-8)
 _LENGTHS = ("speed", "acceleration", "deceleration", "top_speed", "top_acceleration", "left", "right", "home_speed")
+_LEFT_ON = 60.0  # seconds for which it has been on when a simulation begins
 _POSITIVE = Real(1e-9)
 _COMMAND = re.compile(r"(\d{0,2})([A-Z]{2})(.*)", re.DOTALL)
 _ALWAYS_QUERIES = ("TP", "TV", "DP", "MD", "TS", "PH", "VE", "TE", "TB", "ID")
@@ -35,6 +36,7 @@ class Motor(Part):
     top_speed = Setting("VU#", _POSITIVE, 200.0)
     top_acceleration = Setting("AU#", _POSITIVE, 1000.0)
     home_speed = Setting("OH#", _POSITIVE, 20.0)
+    home_preset = Setting("SH#", Real(), 0.0)
     left = Setting("SL#", Real(), 0.0)
     right = Setting("SR#", Real(), 0.0)
     notifies = Setting("BN#", Integer(0, 1), 0)
@@ -111,7 +113,7 @@ class Motor(Part):
     def home(self, mode: str = "1") -> None:
         Integer(0, 6).parse(mode)
         self._start(0.0, self.home_speed)
-        self._origin, self._homing = 0.0, True
+        self._origin, self._homing = -self.home_preset * self._metres, True
 
     @command("DH#")
     def define_position(self, position: str = "0") -> None:
@@ -201,6 +203,10 @@ class NewportEsp301(TextInstrument):
         axis = self._motors[number].axis if number in self._motors else Axis(self.scene)
         axis.mount(name, entry)
         self._motors[number] = Motor(self, number, axis)
+        self._switched_on = self.now() - _LEFT_ON
+
+    def off_key(self) -> Sequence[str]:
+        return ("AB",)
 
     def suffer(self, kind: str, until: float) -> None:
         super().suffer(kind, until)

@@ -18,6 +18,7 @@ class NewportSmc100(NewportStates):
     fault_digits = 4
     states: ClassVar[Mapping[str, int]] = {
         "not referenced": 0x0A,
+        "search broken off": 0x0B,
         "homing": 0x1E,
         "moving": 0x28,
         "ready": 0x32,

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -34,6 +34,7 @@ class _Memory:
     error: str = "@"
     ready_after: int = 0  # homing, a move, or being disabled
     moved: float = -math.inf
+    searched: bool = False
 
 
 class NewportStates(Controller):
@@ -49,6 +50,18 @@ class NewportStates(Controller):
     def power_on(self) -> None:
         super().power_on()
         self._memories = {number: self._blank() for number in self.carriages}
+
+    def off_key(self) -> Sequence[str]:
+        return [f"{number}MM0" for number in self.carriages]
+
+    def meddle(self, commands: Sequence[str], at_panel: bool) -> None:
+        """The Stop key works in any state, even where MM0 is refused. Keys leave the client no error letter."""
+        for carriage in () if commands else self.carriages.values():
+            carriage.disable()
+        letters = [(memory, memory.error) for memory in self._memories.values()]
+        super().meddle(commands, at_panel)
+        for memory, letter in letters if at_panel or not commands else ():
+            memory.error = letter
 
     def respond(self, message: bytes, serial: bool = False) -> bytes:
         self.refusals = []
@@ -83,6 +96,8 @@ class NewportStates(Controller):
         state = self._state(number)
         if state == "moving" and self.now() - memory.moved < _STATE_LAG:
             state = "ready"
+        if state == "not referenced" and memory.searched and "search broken off" in self.states:
+            state = "search broken off"
         faults, carriage.stalled = _FOLLOWING_ERROR * carriage.stalled, False
         return f"{faults:0{self.fault_digits}X}{self.states[state] + memory.ready_after * (state == 'ready'):02X}"
 
@@ -121,7 +136,7 @@ class NewportStates(Controller):
         elif mnemonic == "IE":
             memory.initialised = self.now() + _INITIALISING
         elif mnemonic == "OR":
-            carriage.enabled, memory.ready_after = True, 0
+            carriage.enabled, memory.ready_after, memory.searched = True, 0, True
             carriage.home()
         elif mnemonic == "ST":
             carriage.stop()

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 
 from labctl.sim_instruments.instruments.base import SIMULATORS
 from labctl.sim_instruments.instruments.carriage import Carriage, Controller
@@ -22,6 +23,9 @@ class PiC863(Controller):
     def power_on(self) -> None:
         super().power_on()
         self._errors = dict.fromkeys(self.carriages, 0)  # only the latest is kept
+
+    def off_key(self) -> Sequence[str]:
+        return [f"{number} {command}" for number in self.carriages for command in ("STP", "SVO 1 0")]
 
     def take_message(self, received: bytearray) -> bytes | None:
         if not (match := _ONE_BYTE.match(bytes(received[:8]))):

@@ -54,12 +54,20 @@ class ThorlabsOdl220(Controller):
             carriage.axis.travel = (0.0, 0.22)
 
     def prepare(self, messages: Sequence[str]) -> None:
-        """Initial commands are frames in hexadecimal."""
+        """Commands are frames in hexadecimal."""
         for message in messages:
             try:
                 self.respond(bytes.fromhex(message))
             except (ValueError, struct.error):
                 raise InputError(f"{self.name} takes frames such as '10 02 01 01 21 01', not '{message}'") from None
+
+    def off_key(self) -> Sequence[str]:
+        return [f"10 02 01 02 {_BEFORE_FIRST_BAY + bay:02X} 01" for bay in self.carriages]
+
+    def meddle(self, commands: Sequence[str], at_panel: bool) -> None:
+        if not self.suffers("power_cycle"):
+            self.scene.catch_up()
+            self.prepare(commands or self.off_key())
 
     def take_message(self, received: bytearray) -> bytes | None:
         if len(received) < 6:
