@@ -1,7 +1,13 @@
-"""Linear stages: delay as position, moves with a deadline, and a position that can be trusted."""
+"""Linear stages: delay as position, moves with a deadline, and a position that can be trusted.
+
+The driver keeps account of what it has done to the motor and the carriage. Whatever else happens to them, and neither
+a restart nor a reported fault explains, was done by somebody: from then on this driver object never moves the stage.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import BeforeValidator, Field
@@ -12,7 +18,7 @@ from labctl.common.samples import Measured, Sample
 from labctl.common.schema import Count, Length, Switch, parse_whole
 from labctl.common.units import SPEED_OF_LIGHT, show
 from labctl.drivers.declared import InstrumentOptions
-from labctl.drivers.errors import InstrumentError
+from labctl.drivers.errors import InstrumentError, Intervention, LinkError
 from labctl.drivers.instrument import Instrument
 from labctl.drivers.settings import Reading, Setting, State
 
@@ -47,6 +53,17 @@ def travel_time(distance: float, speed: float, acceleration: float) -> float:
     return distance / speed + speed / acceleration
 
 
+@dataclass
+class _Motion:
+    """A move or a search for home that we have ordered, and whose end we have not yet judged."""
+
+    start: float
+    target: float | None  # a search has none
+    due: float  # the time at which it should end
+    accepted: bool = False  # until then the order may have been lost or refused
+    cut_short: bool = False  # by us
+
+
 class Stage(Instrument):
     """A model needs the commands `position`, `speed` and `acceleration`, and the methods at the end."""
 
@@ -67,6 +84,13 @@ class Stage(Instrument):
     usual_acceleration: ClassVar[float] = 80e-3
     _lost = False  # it has restarted, so that its positions mean nothing until it is homed
     _speed_before: float | None = None  # a flight has changed it, and has not yet put it back
+    _enabled = False  # its motor was on when last seen
+    _moving = False  # when last seen, on a model that says so without being asked
+    _motion: _Motion | None = None
+    _stands_at: float | None = None  # where our last motion left it
+    _faults: tuple[str, ...] = ()  # errors that end a motion and may switch the motor off; reading them clears them
+    _refusals: tuple[str, ...] = ()  # all other errors since the last `_confirm`
+    _intervention = ""  # what somebody has done to it; never cleared
 
     def position_of(self, delay: float) -> float:
         """Rounded to a femtometre, so that a delay exactly at a limit is not refused for its last bit."""
@@ -101,6 +125,26 @@ class Stage(Instrument):
         speed = changes.get("speed", state.get("speed", usual))
         return travel_time(abs(target - (self._target(state) or 0.0)), speed, self.usual_acceleration)
 
+    def apply(self, changes: State) -> None:
+        self._stay_stopped()
+        super().apply(changes)
+
+    def read(self, readings: Sequence[str]) -> Sample:
+        self._stay_stopped()
+        return super().read(readings)
+
+    def confirm(self) -> None:
+        self._stay_stopped()
+        self._judge_ended_motion()
+        if self._stands_at is None:
+            super().confirm()
+            return
+        expected, found = self._stands_at, self._get("position")
+        super().confirm()
+        self._hold_to_place(found)
+        if not self._near(found, expected):  # it has come back by itself; a retry takes the point again
+            raise LinkError(f"{self.name}: its position is not steady within the bench's `tolerance`")
+
     def acceleration(self) -> float:
         return float(self._get("acceleration"))
 
@@ -109,6 +153,7 @@ class Stage(Instrument):
 
         `depart` and `land` follow. If they do not, the next `apply` or `make_safe` stops it and restores the speed.
         """
+        self._stay_stopped()
         self.check("speed", speed)
         if edge:
             self._signal_motion(edge)
@@ -122,10 +167,11 @@ class Stage(Instrument):
 
     def depart(self, target: float) -> None:
         """Begin a move and return at once."""
+        self._stay_stopped()
         self.check("position", target)
+        start = self._locate()
         self._wanted = self.merge(self._wanted, {"position": target})
-        self._put("position", target)
-        self._confirm()
+        self._set_off(start, target, 0.0)
 
     def land(self, target: float, seconds_left: float) -> None:
         self._arrive(target, seconds_left)
@@ -150,34 +196,109 @@ class Stage(Instrument):
         target = self._target(changes)
         if target is not None and abs(changes.get("position", target) - target) > self.options.tolerance:
             raise InputError(f"{self.name}: set either position or delay, not both")
-        if self._speed_before is not None:
-            self._make_safe()
+        self._come_to_rest()
+        start = self._locate()
         super()._apply({name: value for name, value in changes.items() if name not in _PLACES}, wanted)
         if target is None:
             return
         if self._lost:
             self._find_home()
-        start, speed, acceleration = (self._get(name) for name in ("position", "speed", "acceleration"))
-        self._confirm()
+            start = self._get("position")
+        self._switch_on()
+        speed, acceleration = self._get("speed"), self._get("acceleration")
         if not self._allows("speed", speed):
             speed = self._limit_speed(speed)
-        began = self.clock.now()
-        self._put("position", target)
+        due = self._set_off(start, target, travel_time(abs(target - start), speed, acceleration)).due
+        self._arrive(target, due - self.clock.now())
+
+    def _come_to_rest(self) -> None:
+        """No motion may overlap another. One of ours is waited for, as stopping it would hide who else has."""
+        if self._speed_before is not None or (self._motion and self._motion.cut_short):
+            self._make_safe()
+        if self._motion:
+            self._finish(self._motion)
+        elif self._stands_at is None and not self._lost and not self._at_rest():
+            self._make_safe()
+
+    def _switch_on(self) -> None:
+        if not self._enabled:
+            self._enable()
+            self._confirm()
+        if not self._enabled:
+            raise self._intervene("its motor went off as soon as it was switched on")
+
+    def _set_off(self, start: float, target: float | None, seconds: float) -> _Motion:
+        start = start if self._stands_at is None else self._stands_at
+        motion = self._motion = _Motion(start, target, self.clock.now() + seconds)
+        self._stands_at = None
+        if target is None:
+            self._start_homing()
+        else:
+            self._put("position", target)
         self._confirm()
-        self._arrive(target, travel_time(abs(target - start), speed, acceleration) - (self.clock.now() - began))
+        motion.accepted = True
+        return motion
+
+    def _judge_ended_motion(self) -> None:
+        if self._motion and not self._motion.cut_short and self._at_rest():
+            self._motion.due = self.clock.now()
+            self._finish(self._motion)
+
+    def _finish(self, motion: _Motion) -> None:
+        """See a motion to its end, also one that we lost sight of through a link fault or Ctrl-C."""
+        if motion.target is None:
+            self._await_rest(_SHORTEST_HOMING, "homing", _LONGEST_HOMING)
+        else:
+            self._await_rest(motion.due - self.clock.now(), "the move")
+        if not motion.accepted and self._near(self._get("position"), motion.start):
+            self._motion, self._stands_at = None, None if motion.target is None else motion.start
+        elif motion.target is not None:
+            self._arrive(motion.target, 0.0)
+        else:
+            found_home = self._found_home()
+            self._confirm()
+            if not found_home or not self._enabled:
+                raise self._intervene("its search for home was stopped, so it still has to be homed")
+            self._motion, self._lost = None, False
+            self._warn("its controller had lost its position, so it was homed")
 
     def _arrive(self, target: float, seconds_left: float) -> None:
         self._await_rest(seconds_left, "the move")
-        deadline = self.clock.now() + _SETTLING  # a servo is "done" when its set point arrives, ahead of the carriage
+        self._settle(target, "it stopped at {found}, not at {expected}")
+        self._motion, self._stands_at = None, target
+
+    def _locate(self) -> float:
+        """Its position, once nobody is found to have changed that."""
+        self._judge_ended_motion()
+        found: float = self._get("position")
+        self._confirm()
+        self._hold_to_place(found)
+        return found
+
+    def _hold_to_place(self, found: float) -> None:
+        if self._stands_at is not None and (self._moving or not self._near(found, self._stands_at)):
+            self._settle(self._stands_at, "it was moved from {expected} to {found}")
+
+    def _settle(self, expected: float, otherwise: str) -> None:
+        """A servo is "done" when its set point arrives, and may ring. What stays away for longer was put there."""
+        deadline = self.clock.now() + _SETTLING
         while True:
             found = self._get("position")
             self._confirm()
-            if abs(found - target) <= self.options.tolerance:
+            late = self.clock.now() >= deadline
+            if self._near(found, expected) and (late or not self._moving):
                 return
-            if self.clock.now() >= deadline:
-                where = f"{show(found, 'm')}, not at {show(target, 'm')}"
-                raise InstrumentError(f"{self.name}: it stopped at {where}; the bench's `tolerance` allows less")
+            if late:
+                cause = otherwise.format(found=show(found, "m"), expected=show(expected, "m"))
+                raise self._intervene(f"{cause}; if nobody touched it, the bench's `tolerance` is too tight")
             self.clock.sleep(_SETTLING / 50)
+
+    def _near(self, position: float, other: float) -> bool:
+        return bool(abs(position - other) <= self.options.tolerance)
+
+    def _at_origin(self) -> bool:
+        """Where a restart leaves the count, wherever the stage is. With its motor off it may creep a little."""
+        return self._near(self._get("position"), 0.0)
 
     @property
     def _may_home(self) -> bool:
@@ -186,16 +307,16 @@ class Stage(Instrument):
     def _find_home(self) -> None:
         if not self._may_home:
             raise self._position_lost()
-        if not self._at_rest():  # a search that a link error broke into
+        if not self._at_rest():  # a search from before we connected, or a model's preparation for one
             self._await_rest(_SHORTEST_HOMING, "homing", _LONGEST_HOMING)
+        start = self._get("position")
         self._confirm()
         if self._lost:  # else that search has found it, and some controllers refuse a second
-            self._start_homing()
-            self._confirm()
-            self._await_rest(_SHORTEST_HOMING, "homing", _LONGEST_HOMING)
-            self._confirm()
-        self._lost = False
-        self._warn("its controller had lost its position, so it was homed")
+            self._prepare_search()
+            self._finish(self._set_off(start, None, _SHORTEST_HOMING))
+
+    def _prepare_search(self) -> None:
+        self._switch_on()
 
     def _position_lost(self) -> InstrumentError:
         return InstrumentError(f"{self.name}: its controller was restarted and has lost its position; home it")
@@ -205,17 +326,19 @@ class Stage(Instrument):
             self._wait(self._at_rest, max(expected, 0.0), what, patience)
         except InstrumentError:
             if self.connected:
+                if self._motion:
+                    self._motion.cut_short = True
                 self._stop()
                 self._confirm()  # the controller's own account says more than a missed deadline
             raise
 
     def _read(self, readings: Sequence[str]) -> Sample:
+        """Flagged where we left it off its target ourselves, a fault did, or it came back by itself."""
+        position = self._locate()
         if self._lost:
             raise self._position_lost()
-        position = self._get("position")
-        self._confirm()
         target = self._target(self._wanted)
-        astray = target is not None and abs(position - target) > self.options.tolerance
+        astray = target is not None and not self._near(position, target)
         values = {"position": Measured(position, "m"), "delay": Measured(self.delay_of(position), "s")}
         return Sample({name: values[name] for name in readings}, Flag.NOT_SETTLED if astray else Flag.NONE)
 
@@ -223,13 +346,73 @@ class Stage(Instrument):
         return self.delay_of(self._get("position")) if name == "delay" else super()._get(name)
 
     def _make_safe(self) -> None:
+        """A motion that has ended already is left for the next use of the stage to judge."""
+        motion = self._motion
+        if motion and not motion.cut_short:
+            motion.cut_short = not self._at_rest()
         self._stop()
         if not self._at_rest():
             self._wait(self._at_rest, self.usual_speed / self.usual_acceleration, "stopping")
-        self._restore_speed()
+        if motion and motion.cut_short:
+            if motion.target is not None:
+                self.clock.sleep(_SETTLING)
+                low, high = sorted((motion.start, motion.target))
+                self._stands_at = min(max(self._get("position"), low), high)  # we took it nowhere off its way
+            self._motion = None
+        with suppress(Intervention):
+            self._restore_speed()
+
+    def _forget_past(self) -> bool:
+        restarted = self._look()
+        self._faults = self._refusals = ()
+        return restarted
+
+    def _confirm(self) -> None:
+        restarted = self._look()
+        errors = list(dict.fromkeys((*self._faults, *self._refusals)))
+        self._faults = self._refusals = ()
+        self._stay_stopped()
+        if restarted:
+            raise self._restarted()
+        if errors:
+            raise self._failure(errors)
+
+    def _failure(self, errors: Sequence[str]) -> InstrumentError:
+        return InstrumentError(f"{self.name}: {'; '.join(errors)}")
+
+    def _account_for(self, *, enabled: bool, restarted: bool) -> None:
+        if restarted or self._faults:
+            self._motion = self._stands_at = None
+        elif self._enabled and not enabled:
+            self._intervene("; ".join(("its motor was switched off", *self._refusals)))
+        self._enabled = enabled
+
+    def _note_restart(self) -> None:
+        self.link.restarted(True)
+        super()._note_restart()
+
+    def _intervene(self, cause: str) -> Intervention:
+        """Remember the first cause. Connecting and making safe may come upon one, and leave raising it to others."""
+        self._intervention = self._intervention or cause
+        return Intervention(self.name, self._intervention)
+
+    def _stay_stopped(self) -> None:
+        if self._intervention:
+            raise Intervention(self.name, self._intervention)
 
     def _signal_motion(self, edge: str) -> None:
         """Make the in-motion output give a rising or falling edge as a move begins. By default it is left as it is."""
+
+    def _look(self) -> bool:
+        """Add to `_faults` and `_refusals`, set `_lost`, and call `_account_for`. Say whether it has restarted."""
+        raise NotImplementedError
+
+    def _enable(self) -> None:
+        raise NotImplementedError
+
+    def _found_home(self) -> bool:
+        """Whether the search that has just ended reached home."""
+        raise NotImplementedError
 
     def _at_rest(self) -> bool:
         raise NotImplementedError

@@ -60,21 +60,18 @@ class NewportDl(NewportStates):
         "Q": "timeout",
         "R": "motion error",
     }
-    _initialised = False
 
     def _state(self) -> str:
         state = super()._state()
-        before, self._initialised = self._initialised, state != "not initialised"
-        self._known |= before and not self._initialised  # so that a restart shows even before it is homed
+        self._known |= state != "not initialised"  # so that a restart shows even before it is homed
         return state
 
-    def _start_homing(self) -> None:
+    def _prepare_search(self) -> None:
         if self._state() == "not initialised":
             if self._on_switch:
                 raise InstrumentError(f"{self.name}: its carriage is on an end switch; slide it off before it is homed")
             self._tell("IE")
             self._confirm()
             self._await_rest(0.2, "initialising", patience=30.0)
-            self._known = not self._initialised  # if that has come to nothing, it was restarted meanwhile
-            self._confirm()
-        super()._start_homing()
+            self._known = True  # if that has come to nothing, it was restarted meanwhile
+        self._confirm()

@@ -1,8 +1,8 @@
 """Newport ESP300 and ESP301 motion controllers, after the ESP300 user's manual."""
 
 import re
-from collections.abc import Mapping
-from typing import Annotated, Any, ClassVar
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 from pydantic import Field
 
@@ -16,7 +16,21 @@ from labctl.drivers.transports import RTS_CTS, Framing
 
 _MILLIMETRES = 2
 _IN_MILLIMETRES = {2: 1.0, 3: 1e-3, 4: 25.4, 5: 25.4e-3, 6: 25.4e-6}  # by the code of the axis's unit
-_ERROR_ENTRY = r"(\d+)\s*,\s*-?\d+\s*,\s*(.+)"  # code, ticks since power-on, text
+_ERROR_ENTRY = r"(\d+)\s*,\s*(-?\d+)\s*,\s*(.+)"  # code, ticks since power-on, text
+_QUEUE_DEPTH = 10
+_FAULTS = (2, 3, 4, 5)  # of an axis: amplifier, following error, either limit switch
+_TICK, _TICKS_WRAP = 400e-6, 2**32
+
+
+class _Uptime(NamedTuple):
+    ticks: int
+    when: float  # by our clock
+
+
+def _error_entry(reply: str) -> tuple[int, int, str]:
+    if not (entry := re.fullmatch(_ERROR_ENTRY, reply)):
+        raise ValueError("not an error entry")
+    return int(entry[1]), int(entry[2]) % _TICKS_WRAP, entry[3].lower()
 
 
 class Esp301Options(StageOptions):
@@ -43,7 +57,8 @@ class NewportEsp301(Stage):
         "speed": Command("{axis}VA{}", scale=1e3),
         "acceleration": Command("{axis}AC{}", scale=1e3),
     }
-    _powered = False  # the motor was on when last seen; a restart leaves it off, with no error queued
+    _uptime: _Uptime | None = None
+    _ever_enabled = False
     _unit = _MILLIMETRES
 
     def snapshot(self) -> dict[str, Value]:
@@ -53,51 +68,67 @@ class NewportEsp301(Stage):
         return self.link.ask(f"{self.options.axis}{query}", replies.register)
 
     def _forget_past(self) -> bool:
-        errors, powered = self._queued_errors(), bool(self._ask("MO?"))
-        restarted = self._powered and not powered and self._unexplained(errors)
-        self._lost |= restarted
-        self._powered = powered
         self._unit = self._ask("SN?")
+        return super()._forget_past()
+
+    def _look(self) -> bool:
+        uptime, enabled = self._read_errors(), bool(self._ask("MO?"))
+        if not enabled:
+            uptime = self._read_errors()  # the cause may have come between the two queries
+        restarted = self._counts_anew(uptime, enabled)
+        if restarted and enabled and self._enabled:
+            self._intervene("it was restarted and somebody has switched its motor on, so it may have to be homed")
+        self._uptime = uptime
+        self._lost |= restarted
+        self._ever_enabled |= enabled
+        self._account_for(enabled=enabled, restarted=restarted)
         return restarted
 
-    def _confirm(self) -> None:
-        errors, powered = self._queued_errors(), bool(self._ask("MO?"))
-        dropped, self._powered = self._powered and not powered, powered
-        self._prepared &= powered
-        if dropped and self._unexplained(errors):
-            self._lost = True
-            raise self._restarted()
-        if errors:
-            unknown = all(error.endswith("(6)") for error in errors)
-            kind = UnknownCommand if unknown else InstrumentError
-            raise kind(f"{self.name}: {'; '.join(errors)}")
+    def _read_errors(self) -> _Uptime:
+        """The entry that ends the queue bears the present time."""
+        for _ in range(_QUEUE_DEPTH + 1):
+            code, ticks, text = self.link.ask("TB?", _error_entry)
+            if not code:
+                break
+            if code - 100 * self.options.axis in _FAULTS:
+                self._faults += (f"{text} ({code})",)
+            else:
+                self._refusals += (f"{text} ({code})",)
+        return _Uptime(ticks, self.clock.now())
 
-    def _note_restart(self) -> None:
-        self.link.restarted(True)
-        super()._note_restart()
+    def _counts_anew(self, now: _Uptime, enabled: bool) -> bool:
+        """Its ticks are the only sign of a restart: one queues no error, and the Stop key too leaves the motor off."""
+        before = self._uptime
+        if before is None or now.ticks == before.ticks:
+            return False
+        if (now.ticks - before.ticks) % _TICKS_WRAP > _TICKS_WRAP // 2:
+            return True
+        # Restarted early in a long wait, it has passed its old count again, but lacks the ticks that it had then.
+        behind = now.ticks + 1 < 0.999 * (now.when - before.when) / _TICK + before.ticks / 2
+        return behind and not enabled and self._at_origin()
 
-    def _unexplained(self, errors: list[str]) -> bool:
-        """Whether the motor went off through a restart. A refusal for want of power is a result, not a cause."""
-        return all(re.search(r"\(\d13\)$", error) for error in errors) or self._at_origin()
-
-    def _at_origin(self) -> bool:
-        """Where a restart leaves the count, wherever the stage is. With its motor off it may creep a little."""
-        return bool(abs(self._get("position")) <= self.options.tolerance)
-
-    def _queued_errors(self) -> list[str]:
-        return [error.lower() for error in self.link.ask_errors("TB?", _ERROR_ENTRY)]
+    def _failure(self, errors: Sequence[str]) -> InstrumentError:
+        failure = super()._failure(errors)
+        return UnknownCommand(str(failure)) if all(error.endswith("(6)") for error in errors) else failure
 
     def _prepare(self) -> None:
+        """It does not say whether it was homed before we met it. Off at zero is how power-on leaves it."""
         self._confirm()
-        if self._powered:
-            return
-        self._send("{axis}MO")
-        if not self._powered:
-            raise self._restarted()
-        if not self._lost and self._at_origin():
+        if not self._ever_enabled and not self._lost and self._at_origin():
             self._lost = self._may_home
             if not self._lost:
                 self._warn("its motor was off at position zero, as after a restart; check that it has been homed")
+
+    def _enable(self) -> None:
+        self.link.write(f"{self.options.axis}MO")
+
+    def _found_home(self) -> bool:
+        """A search ends by setting the count to the home preset, which is usually zero."""
+        found = self._get("position")
+        if self._near(found, 0.0):
+            return True
+        preset = self.link.ask(f"{self.options.axis}SH?", replies.finite)
+        return self._near(found, preset * self._millimetres() / 1e3)
 
     def _get(self, name: str) -> Any:
         return super()._get(name) if name == "delay" else self._millimetres() * super()._get(name)

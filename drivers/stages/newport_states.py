@@ -6,12 +6,12 @@ from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, TypeVar
 
 from labctl.drivers import replies
-from labctl.drivers.settings import State
 from labctl.drivers.stages.referenced import Condition, Referenced, named_bits
 
 T = TypeVar("T")
 
 _STATE_LAG = 0.1  # seconds after a move's command for which a ready state may be stale
+_AFTER_RESET = 0x0A  # every other way of losing the reference has a code of its own
 LETTERS = {
     "A": "unknown command",
     "D": "command not allowed",
@@ -43,6 +43,7 @@ class NewportStates(Referenced):
     status_pattern: ClassVar[str]  # its groups are the end switches, the faults and the state
     _last_move = (-math.inf, 0.0)  # when, and where to
     _on_switch = False
+    _just_reset = False
 
     def _tell(self, command: str) -> None:
         self.link.write(self.prefix.format(**self._fields) + command)
@@ -64,35 +65,44 @@ class NewportStates(Referenced):
         return self._ask(self.commands[name].question(self._fields), replies.finite) / self.commands[name].scale
 
     def _state(self) -> str:
-        def parse(text: str) -> tuple[int, int, str]:
+        def parse(text: str) -> tuple[int, ...]:
             if not (match := re.fullmatch(self.status_pattern, text)):
                 raise ValueError("not a status")
-            switches, faults, code = (int(part or "0", 16) for part in match.groups())
-            return switches, faults, next((name for name, codes in self.states.items() if code in codes), "busy")
+            return tuple(int(part or "0", 16) for part in match.groups())
 
-        switches, faults, state = self._ask(self.prefix + "TS", parse)
-        self._on_switch = bool(switches)
+        switches, faults, code = self._ask(self.prefix + "TS", parse)
+        self._on_switch, self._just_reset = bool(switches), code == _AFTER_RESET
         if faults:
             self._faults += tuple(named_bits(faults, FAULTS) or [f"fault {faults:#x}"])
-        return state
+        return next((name for name, codes in self.states.items() if code in codes), "busy")
 
     def _condition(self) -> Condition:
         state = self._state()
         homed = state in ("ready", "moving", "disabled")
         return Condition(homed, state == "homing", state in ("moving", "initialising"), state != "disabled")
 
+    def _as_switched_on(self, found: Condition) -> bool:
+        return self._just_reset
+
+    def _found_home(self) -> bool:
+        self._known = True  # it has taken the order to search, so only a restart leaves it as after a reset
+        return super()._found_home()
+
     def _refusal(self) -> str:
         def parse(letter: str) -> str:
             if not re.fullmatch("[@-Z]", letter):
                 raise ValueError("not an error letter")
-            return "" if letter == "@" else f"{self.letters.get(letter, 'error')} ({letter})"
+            return letter
 
-        return self._ask(self.prefix + "TE", parse)
+        letter = self._ask(self.prefix + "TE", parse)
+        if letter == "M" and self._motion and not self._motion.accepted:  # we order a move only from rest
+            self._intervene("it was being moved by somebody else")
+        return "" if letter == "@" else f"{self.letters.get(letter, 'error')} ({letter})"
 
-    def _apply(self, changes: State, wanted: State) -> None:
+    def _come_to_rest(self) -> None:
+        super()._come_to_rest()
         if self._lost:  # until then it takes not even a speed
             self._find_home()
-        super()._apply(changes, wanted)
 
     def _restore_speed(self) -> None:
         if not self._lost:
@@ -105,14 +115,14 @@ class NewportStates(Referenced):
 
     def _at_rest(self) -> bool:
         since, target = self._last_move
-        if super()._at_rest() and self.clock.now() - since < _STATE_LAG:
-            self._resting = abs(self._get("position") - target) <= self.options.tolerance
-        return self._resting
+        if not super()._at_rest():
+            return False
+        return self.clock.now() - since >= _STATE_LAG or self._near(self._get("position"), target)
 
     def _enable(self) -> None:
         self._tell("MM1")
 
-    def _halt(self) -> None:
+    def _stop(self) -> None:
         self._tell("ST")
         self._refusal()  # a stop is refused in the states in which nothing moves
 

@@ -27,7 +27,7 @@ _ERRORS = {
     216: "it has run onto a limit switch",
     _MOTION_ERROR: "motion error",
 }
-_FAULTS = (45, 216, _MOTION_ERROR)  # these can explain a lost reference
+_FAULTS = (45, 216, _MOTION_ERROR)  # these can explain a lost reference, or a servo that is off
 
 
 @DRIVERS.register("pi-c863")
@@ -41,6 +41,7 @@ class PiC863(Referenced):
         "speed": Command("VEL 1", "VEL? 1", scale=1e3),
         "acceleration": Command("SPA 1 0xB", "SPA? 1 0xB", scale=1e3),
     }
+    _stopping = False  # the next error 10 is from our own stop
 
     @property
     def _address(self) -> str:
@@ -83,13 +84,17 @@ class PiC863(Referenced):
         error = f"{_ERRORS.get(code, 'error')} ({code})" if code else ""
         if code in _FAULTS:
             self._faults += (error,)
+        if code == _STOPPED and self.identity and not self._stopping:  # not one from before we first connected
+            self._intervene("it was stopped by somebody else")
+        self._stopping = False
         return error
 
     def _enable(self) -> None:
         self._tell("SVO 1 1")
 
-    def _halt(self) -> None:
+    def _stop(self) -> None:
         self._refusal()  # only the latest error is kept, and the stop leaves one of its own
+        self._stopping = True
         self._tell("HLT 1")
         self._refusal()
 

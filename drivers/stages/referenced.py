@@ -3,8 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from labctl.drivers.errors import InstrumentError
-from labctl.drivers.settings import State, Value
+from labctl.drivers.settings import Value
 from labctl.drivers.stages.base import Stage
 
 
@@ -25,71 +24,54 @@ def named_bits(bits: int, names: Mapping[int, str]) -> list[str]:
 
 
 class Referenced(Stage):
-    """A model needs `_condition`, `_refusal` and `_enable`, beside what any stage needs."""
+    """A model needs `_condition` and `_refusal` in place of `_look` and `_found_home`."""
 
-    _known = False  # when last seen, it was homed or was searching for home
-    _resting = False
-    _faults: tuple[str, ...] = ()  # seen since the last `_confirm`; reading them clears them in the controller
+    _homed = False
+    _known = False  # since it was last switched on, it has been seen in a state that a restart would end
 
     def get(self, setting: str) -> Value:
         if self._lost and setting in self.passing:
             self._warn("it has not been homed, so its position and delay mean nothing yet")
         return super().get(setting)
 
-    def _forget_past(self) -> bool:
-        self._refusal()
-        restarted = self._look()
-        self._faults, self._resting = (), False
-        return restarted
-
-    def _confirm(self) -> None:
-        refusal = self._refusal()
-        restarted = self._look()
-        errors, self._faults = dict.fromkeys(filter(None, (*self._faults, refusal))), ()
-        if restarted:
-            raise self._restarted()
-        if errors:
-            raise InstrumentError(f"{self.name}: {'; '.join(errors)}")
-
     def _look(self) -> bool:
-        """Whether it has lost its reference with no fault to explain that."""
-        found = self._condition()
-        known = self._known or (self._prepared and not found.enabled)
-        self._known = found.homed or found.homing
-        self._lost = not found.homed
-        self._prepared &= found.enabled
-        if restarted := known and not self._known and not self._faults:
-            self.link.restarted(True)
+        found = self._survey()
+        if not (found.enabled and (found.homed or found.homing)):
+            found = self._survey()  # the cause may have come between two of the queries
+        restarted = self._known and not self._faults and self._as_switched_on(found)
+        explained = restarted or bool(self._faults)
+        if self._homed and not found.homed and not explained:
+            self._intervene("it is no longer homed and ready, though it shows no restart")
+        self._known = found.homed or found.homing or (self._known and not explained)
+        self._homed, self._lost, self._moving = found.homed, not found.homed, found.moving
+        self._account_for(enabled=found.enabled, restarted=restarted)
         return restarted
 
-    def _prepare(self) -> None:
-        if not self._condition().enabled:
+    def _survey(self) -> Condition:
+        if refusal := self._refusal():
+            self._refusals += (refusal,)
+        return self._condition()
+
+    def _as_switched_on(self, found: Condition) -> bool:
+        """A search that somebody stops leaves it unhomed too, but with its motor on or its count away from zero."""
+        return not (found.homed or found.homing or found.enabled) and self._at_origin()
+
+    def _prepare_search(self) -> None:
+        """The search follows at once: until it has moved, being switched off cannot be told from a restart."""
+        if not self._enabled:
             self._enable()
-            self._confirm()
 
-    def _apply(self, changes: State, wanted: State) -> None:
-        if not self._resting and not self._at_rest():  # a move that a link error broke into; none may overlap it
-            self._make_safe()
-        super()._apply(changes, wanted)
-
-    def _find_home(self) -> None:
-        super()._find_home()
-        self._confirm()
-        if self._lost:  # a search that fails leaves a fault; one that vanishes was lost in a restart
-            raise self._restarted()
+    def _found_home(self) -> bool:
+        found = self._condition()
+        self._known |= not self._enabled and self._as_switched_on(found)  # a restart before we saw it search
+        return found.homed
 
     def _at_rest(self) -> bool:
         found = self._condition()
-        self._resting = not found.moving and not found.homing
-        return self._resting
+        return not found.moving and not found.homing
 
     def _put(self, name: str, value: Value) -> None:
-        self._resting &= name != "position"
         self._order(name, float(value))
-
-    def _stop(self) -> None:
-        self._known &= not self._lost  # a search that is cut short is no restart
-        self._halt()
 
     def _order(self, name: str, value: float) -> None:
         super()._put(name, decimal(value * self.commands[name].scale))
@@ -100,10 +82,4 @@ class Referenced(Stage):
 
     def _refusal(self) -> str:
         """Why it refused a command since this was last asked, if it did."""
-        raise NotImplementedError
-
-    def _enable(self) -> None:
-        raise NotImplementedError
-
-    def _halt(self) -> None:
         raise NotImplementedError

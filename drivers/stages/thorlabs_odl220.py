@@ -138,7 +138,7 @@ class ThorlabsOdl220(Referenced):
         self.clock.sleep(_AFTER_ENABLING)
         self._faults, self._bits_seen = (), 0  # whatever is still wrong shows again
 
-    def _halt(self) -> None:
+    def _stop(self) -> None:
         self.link.write(self._short(_STOP, 1, 2) + self._short(_NO_UPDATES, 0))
 
     def _start_homing(self) -> None:

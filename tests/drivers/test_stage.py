@@ -2,7 +2,7 @@ import pytest
 
 from labctl.common.clock import VirtualClock
 from labctl.common.errors import InputError
-from labctl.drivers import InstrumentError, PowerCycled
+from labctl.drivers import InstrumentError, Intervention, PowerCycled
 from labctl.drivers.stages.newport_esp301 import NewportEsp301
 from support.transcripts import Panel
 
@@ -18,6 +18,10 @@ def connect(low=0.0, **options):
     stage = NewportEsp301("x", axis=2, zero=0.02, limits=limits, clock=VirtualClock(0), transport=panel, **options)
     stage.connect()
     return stage, panel, errors
+
+
+def restart(panel, errors):
+    panel.values.update({"2MO": "0", "2TP": "0", "TB": lambda: errors.pop() if errors else "0, 2, NO ERROR DETECTED"})
 
 
 def test_delay_becomes_millimetres_and_takes_a_trapezoid():
@@ -68,12 +72,14 @@ def test_a_trigger_output_that_it_does_not_know_is_only_a_warning():
 def test_move_that_ends_short_or_never_is_an_error():
     stage, panel, errors = connect()
     panel.on["2PA"] = lambda _: None
-    with pytest.raises(InstrumentError, match="stopped at 5 mm"):
+    with pytest.raises(Intervention, match="stopped at 5 mm"):
         stage.set(position=0.01)
-    panel.values["2MD"] = "0"
+    stage, panel, errors = connect()
+    panel.on["2PA"] = lambda _: panel.values.update({"2MD": "0"})
     with pytest.raises(InstrumentError, match="did not end"):
         stage.set(position=0.01)
     assert panel.writes[-1] == ("2ST", "")
+    panel.values["2MD"] = "1"
     panel.on["2PA"] = lambda _: errors.append("203, 7, FOLLOWING ERROR")
     with pytest.raises(InstrumentError, match=r"following error \(203\)"):
         stage.set(position=0.01)
@@ -81,9 +87,9 @@ def test_move_that_ends_short_or_never_is_an_error():
 
 @pytest.mark.parametrize("options", [{}, {"home": False}, {"low": 1e-3}])
 def test_restart_needs_homing_which_making_safe_never_does(options):
-    stage, panel, _ = connect(**options)
+    stage, panel, errors = connect(**options)
     stage.set(position=0.01)
-    panel.values.update({"2MO": "0", "2TP": "0"})
+    restart(panel, errors)
     panel.writes.clear()
     with pytest.raises(PowerCycled):
         stage.read(["position"])
@@ -92,6 +98,7 @@ def test_restart_needs_homing_which_making_safe_never_does(options):
     if options:
         with pytest.raises(InstrumentError, match="home it"):
             stage.set(position=0.01)
+        assert panel.values["2MO"] == "0"  # or the next run would take it as homed
     else:
         stage.set(position=0.01)
         assert [header for header, _ in panel.writes] == ["2ST", "2MO", "2OR", "2PA"]
@@ -99,6 +106,28 @@ def test_restart_needs_homing_which_making_safe_never_does(options):
 
 def test_restart_just_before_a_move_is_not_taken_for_a_refusal():
     stage, panel, errors = connect()
-    panel.on["2PA"] = lambda _: (panel.values.update({"2MO": "0"}), errors.append("213, 1, MOTOR NOT ENABLED"))
+    panel.on["2PA"] = lambda _: (restart(panel, errors), errors.append("213, 1, MOTOR NOT ENABLED"))
     with pytest.raises(PowerCycled):
         stage.set(position=0.01)
+
+
+@pytest.mark.parametrize(("before", "after"), [(2**31 - 5, -(2**31) + 5), (2**32 - 5, 5), (0, 0)])
+def test_ticks_that_wrap_or_stand_still_are_no_restart(before, after):
+    panel = Panel({"VE": "ESP301", "1MO": "1", "1SN": "2", "1TP": "0", "TB": f"0, {before}, NO ERROR DETECTED"})
+    stage = NewportEsp301("x", clock=VirtualClock(0), transport=panel)
+    stage.connect()
+    panel.values["TB"] = f"0, {after}, NO ERROR DETECTED"
+    stage.confirm()
+    stage.clock.sleep(0 if before else 100)
+    panel.values["1MO"] = "0"
+    with pytest.raises(Intervention, match="switched off"):
+        stage.confirm()
+
+
+def test_an_emergency_stop_is_no_stall():
+    stage, panel, errors = connect()
+    panel.values["2MO"] = "0"
+    errors.append("4, 8, EMERGENCY STOP ACTIVATED")
+    with pytest.raises(Intervention, match=r"switched off; emergency stop activated \(4\)"):
+        stage.set(position=0.01)
+    assert not panel.writes
