@@ -9,7 +9,7 @@ import numpy as np
 from labctl.common.errors import InputError, LabctlError
 from labctl.common.units import SPEED_OF_LIGHT
 from labctl.conformance.suite import NAME, NotApplicable, Suite, raises, require, require_close
-from labctl.drivers import DRIVERS, InstrumentError, LinkError, State
+from labctl.drivers import DRIVERS, InstrumentError, Intervention, LinkError, State
 from labctl.drivers.defined import Defined
 from labctl.sim_instruments.scenes.signals import emf
 
@@ -161,6 +161,33 @@ class StageSuite(Suite):
         require(self.rig.table.report()["moving"][NAME], "`depart` did not leave it moving")
         self.connect().make_safe()
         require(not self.rig.table.report()["moving"][NAME] and self._really_at() < 0.015, "it did not stop")
+
+    def check_stays_stopped(self) -> None:
+        """After the Stop key, at rest, at zero, in a move or behind a link fault, only a new driver moves it again."""
+        if not self.simulator.off_key():
+            raise NotApplicable("its simulator has no Stop key")
+        self.measure(self.state)
+        before = self.rig.table.faults.exchanges[NAME]
+        self.it.apply(self.change)
+        for exchange in self.spread(self.rig.table.faults.exchanges[NAME] - before):
+            for position, faults in ((0.0, ("hand",)), (self.state["position"], ("hand", "garbage"))):
+                self.start_again()
+                self.it.apply({**self.state, "position": position})
+                for fault in faults:
+                    self.rig.inject(fault, NAME, exchange=exchange)
+                with suppress(Intervention, LinkError):
+                    self.measure(self.change)
+                stopped_at, when = self._really_at(), f"after the Stop key at exchange {exchange}"
+                for recover in (self.it.connect, self.it.make_safe):
+                    recover()
+                    with raises(Intervention, f"{when}, it went on"):
+                        self.it.apply(self.state)
+                    with raises(Intervention, f"{when}, it vouched for a point"):
+                        self.it.confirm()
+                self.rig.clock.sleep(1.0)
+                require(self._really_at() == stopped_at, f"{when}, it moved")
+        self.connect().apply(self.change)
+        require_close(self._really_at(), self.change["position"], "with a new driver, the position", 1e-4)
 
 
 class SwitchSuite(Suite):
