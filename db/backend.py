@@ -6,18 +6,19 @@ import re
 import sqlite3
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote
 
 import sqlalchemy as sa
 
 from labctl.common.errors import InputError
-from labctl.db.errors import StoreError, explain, sqlite_code
+from labctl.db.disk import ALONE, LOCK_PATIENCE, connect
+from labctl.db.errors import Displaced, StoreError, explain, sqlite_code
+from labctl.db.placement import Placement
 from labctl.db.schema import REVISIONS, VERSION_TABLE
+from labctl.db.spare import Spares
 
-LOCK_PATIENCE = 30.0  # seconds
 LOG_BYTES = 16 << 20  # the write-ahead log is folded into the file at this size
 _SERVER_WRITE_LOCK = int.from_bytes(b"labctl")
 _URL = re.compile(r"([A-Za-z][\w+]+)://")
@@ -32,14 +33,22 @@ class Backend:
         self.read_only = read_only
         self.path: Path | None = None
         self.name = str(location)
+        self.spares = Spares()
+        self.placement: Placement | None = None  # only for a file that is open for writing
+        self.has_written = False
         self._trusted = False
         is_server = _URL.match(self.name) or _MISTYPED_URL.search(self.name)
         self._engine = self._server(self.name) if is_server else self._file(create and not read_only)
         try:
             self._prepare(create and not read_only)
+            self._take_hold()
         except BaseException:
             self.close()
             raise
+
+    @property
+    def log_bytes(self) -> int:
+        return LOG_BYTES
 
     def _server(self, location: str) -> sa.Engine:
         if location.partition("://")[0] not in ("postgresql", "postgres", "postgresql+psycopg"):
@@ -75,26 +84,55 @@ class Backend:
     def connect_file(self) -> sqlite3.Connection:
         """A new SQLite connection on which each statement commits by itself."""
         assert self.path
+        self.check_in_place()
         may_write = self._trusted and not self.read_only
         if may_write:
             mode = "mode=rw"
         elif Path(f"{self.path}-wal").exists():
             mode = "mode=ro"  # any other connection would fold that log into the file as it closes
         elif not os.access(self.path.parent, os.W_OK):
-            mode = "mode=ro&immutable=1"  # an archive, beside which SQLite cannot put its index
+            mode = ALONE  # an archive, beside which SQLite cannot put its index
         else:
             mode = "mode=rw" if self._trusted else "mode=rwc"  # unlike mode=ro, this leaves no files behind
-        uri = f"file:///{quote(os.fsencode(self.path.as_posix().removeprefix('/')), '/:')}?{mode}"
-        connection = sqlite3.connect(
-            uri, timeout=LOCK_PATIENCE, isolation_level=None, check_same_thread=False, uri=True
-        )
+        connection = connect(self.path, mode)
         settings = ["query_only = ON"]
         if may_write:
             settings = ["foreign_keys = ON", "synchronous = FULL", "fullfsync = ON"]
             settings += [f"journal_size_limit = {2 * LOG_BYTES}", f"wal_autocheckpoint = {LOG_BYTES // 4096}"]
-        for setting in settings:
-            connection.execute(f"PRAGMA {setting}")
+        try:
+            self.check_in_place()  # the file is open now, and its log not yet
+            for setting in settings:
+                connection.execute(f"PRAGMA {setting}")
+        except BaseException:
+            connection.close()
+            raise
         return connection
+
+    def _take_hold(self) -> None:
+        if self.path and not self.read_only:
+            with self.reading() as connection:
+                self._revision(connection)  # a connection that has read folds the log when it is the last to close
+                self.placement = Placement(self.path, self.name, self.spares)
+
+    def check_in_place(self, *, points: bool = False, contents: bool = False) -> None:
+        if self.placement:
+            self.placement.check(points=points, contents=contents)
+
+    def move_to(self, path: Path, *, fold: bool) -> None:
+        """Go on in another file. With `fold`, the old one gets its log's points if that is safe."""
+        self._let_go(fold)
+        self.path, self.name, self.placement = path, str(path), None
+        self._use_write_ahead_log()
+        self._take_hold()
+
+    def _let_go(self, fold: bool = False) -> None:
+        """SQLite folds the log and deletes it by name when the last connection closes, unless that is read-only."""
+        placement = self.placement
+        if placement and placement.fault and not (fold and placement.may_fold()):
+            self._engine.dispose()
+        if placement:
+            placement.release()
+        self._engine.dispose()
 
     def _revision(self, connection: sa.Connection) -> str | None:
         """None for an empty database. Refuses one that is not ours to touch."""
@@ -148,6 +186,10 @@ class Backend:
     def failure(self, error: BaseException) -> StoreError | InputError:
         if isinstance(cause := getattr(error, "orig", None), StoreError):
             return cause
+        try:
+            self.check_in_place(points=True)
+        except Displaced as displaced:
+            return displaced
         foreign = sqlite_code(cause or error) in (sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_CORRUPT) and not self._trusted
         kind = InputError if foreign else StoreError
         return kind(f"{self.name}: {explain(error)}")
@@ -162,6 +204,8 @@ class Backend:
     @contextmanager
     def reading(self) -> Iterator[sa.Connection]:
         """Each statement sees the newest data. No snapshot is held, as that would make the log grow."""
+        if self.placement and self.placement.fault:
+            self.check_in_place()
         with self.plain_errors(), self._engine.connect() as connection:
             yield connection
 
@@ -170,17 +214,26 @@ class Backend:
         """One transaction, during which nobody else writes; on the disk when it ends."""
         if self.read_only:
             raise StoreError(f"{self.name} was opened read-only")
+        self.check_in_place()
         with self.plain_errors(), self._engine.begin() as connection:
             lock = "BEGIN IMMEDIATE" if self.path else f"SELECT pg_advisory_xact_lock({_SERVER_WRITE_LOCK})"
             connection.exec_driver_sql(lock)
             yield connection
+            self.check_in_place()  # a commit may fold the log into the file
+        self.has_written = self.placement is not None
 
     def rows(self, query: sa.Executable) -> Sequence[Any]:
         with self.reading() as connection:
             return connection.execute(query).all()
 
     def close(self) -> None:
-        self._engine.dispose()
+        with suppress(Displaced):
+            self.check_in_place()
+        self._let_go()
+        self.spares.close()
+        self.has_written = False
+        if self.placement and not self.placement.fault:
+            self.placement = None
 
 
 def insert(connection: sa.Connection, table: sa.Table, /, **values: Any) -> int:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import platform
 import time
 import uuid
@@ -18,12 +19,15 @@ from labctl.db import catalogue, schema, upkeep
 from labctl.db.arrays import unpack_dataset
 from labctl.db.backend import Backend, insert
 from labctl.db.disk import on_network_drive
+from labctl.db.errors import Displaced, StoreError
 from labctl.db.grid import Grid
 from labctl.db.journal import Journal, read_chunks
 from labctl.db.push import push
 from labctl.db.queue import Queue
 from labctl.db.records import STATUSES, DatasetRecord, Event, Pushed, RunRecord, RunSummary
+from labctl.db.salvage import Salvage, salvage
 from labctl.db.selection import read_blocks
+from labctl.db.synced import sync_client
 from labctl.db.writer import RunWriter
 
 _NEW_RUN: dict[str, Any] = {
@@ -46,8 +50,8 @@ class Database:
     def __init__(self, location: str | Path, *, create: bool = False, read_only: bool = False) -> None:
         self._backend = Backend(location, create=create, read_only=read_only)
         self._writers: list[RunWriter] = []
-        self.name = self._backend.name  # safe to show: it holds no password
-        self.path = self._backend.path  # None for a server
+        self.salvaged: Salvage | None = None
+        """The latest salvage. As text, it tells a person where the points are and whether any are lost."""
         self.queue = Queue(self._backend)
         self.warnings: list[str] = []
         if self.path and on_network_drive(self.path):
@@ -55,6 +59,21 @@ class Database:
                 f"{self.name} is on a network drive, where a dropped link or a second computer can corrupt it. "
                 "Measure to a local disk, and share runs with 'labctl db push'"
             )
+        if self.path and not read_only and (client := sync_client(self.path)):
+            self.warnings.append(
+                f"{self.name} is in a folder that {client} syncs, which may replace the file and so stop a run. "
+                "Measure to a folder that is not synced, and put copies there with 'labctl db backup'"
+            )
+
+    @property
+    def name(self) -> str:
+        """Safe to show: it holds no password."""
+        return self._backend.name
+
+    @property
+    def path(self) -> Path | None:
+        """None for a server."""
+        return self._backend.path
 
     def __enter__(self) -> Self:
         return self
@@ -63,9 +82,50 @@ class Database:
         self.close()
 
     def close(self) -> None:
-        for writer in self._writers:
-            writer.close()
-        self._backend.close()
+        """If the file was displaced with our writes unsaved, this salvages them and raises `Displaced` to say where."""
+        try:
+            for writer in self._writers:
+                writer.close()
+            if self._backend.has_written:
+                self._backend.check_in_place(contents=True)
+        except Displaced as displaced:
+            try:
+                self.salvage()
+            except StoreError as error:
+                raise Displaced(f"{displaced}; {error}") from None
+            raise Displaced(f"{displaced}; {self.salvaged}") from None
+        finally:
+            self._backend.close()
+
+    # A file that is swapped while in use
+
+    def check_in_place(self) -> None:
+        """Raises `Displaced` if the file or its log was renamed, deleted, replaced or overwritten.
+
+        From then on nothing is read or written until `salvage`.
+        """
+        self._backend.check_in_place(points=True)
+
+    def salvage(self) -> Path:
+        """Put everything into a new, verified file, and go on there. `salvaged` then says if anything is lost."""
+        self._require_local()
+        placement = self._backend.placement
+        assert placement
+        with contextlib.suppress(Displaced):
+            self._backend.check_in_place(contents=True)
+        saved = self.salvaged = salvage(placement, self._backend.spares)
+        writers = [writer for writer in self._writers if not writer.closed]
+        for writer in writers:
+            writer.detach()
+        self._backend.spares.close()
+        self._backend.has_written = False
+        self._backend.move_to(saved.path, fold=saved.copied)
+        for writer in writers:
+            writer.attach()
+        if placement.log_set_aside and not saved.losses:
+            with contextlib.suppress(OSError):
+                placement.log_set_aside.unlink()
+        return saved.path
 
     # Writing runs
 

@@ -1,15 +1,24 @@
 """What the store needs from the drive under it."""
 
 import os
+import sqlite3
 import sys
 import threading
 from pathlib import Path
+from urllib.parse import quote
 
+LOCK_PATIENCE = 30.0  # seconds
+ALONE = "mode=ro&immutable=1"  # reads a file without its log, takes no lock and leaves no trace
 SYNC_INTERVAL = 0.5  # seconds; leaves the disk as long again to finish
 _NETWORK_SYSTEMS = {
     *("nfs", "nfs4", "cifs", "smb", "smb2", "smb3", "smbfs", "afpfs", "afs", "webdav", "davfs", "9p", "drvfs"),
     *("ceph", "glusterfs", "lustre", "gpfs", "sshfs", "rclone", "s3fs", "gvfsd-fuse", "vboxsf", "vmhgfs-fuse"),
 }
+
+
+def connect(path: Path, mode: str) -> sqlite3.Connection:
+    uri = f"file:///{quote(os.fsencode(path.as_posix().removeprefix('/')), '/:')}?{mode}"
+    return sqlite3.connect(uri, timeout=LOCK_PATIENCE, isolation_level=None, check_same_thread=False, uri=True)
 
 
 def on_network_drive(path: Path) -> bool:

@@ -23,6 +23,10 @@ class Damaged(StoreError):
     """Stored data is not what was written."""
 
 
+class Displaced(StoreError):
+    """The database's files were renamed, deleted, replaced or overwritten while it was open for writing."""
+
+
 def sqlite_code(error: BaseException) -> int:
     return int(getattr(error, "sqlite_errorcode", 0)) & 0xFF
 

@@ -7,6 +7,7 @@ import struct
 import time as wall_clock
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, Self
 
 import sqlalchemy as sa
@@ -23,9 +24,11 @@ from labctl.db.errors import StoreError, sqlite_code
 from labctl.db.journal import Journal, length
 from labctl.db.points import decision_checksum, pack_layout, pack_point, point_checksum
 from labctl.db.records import STATUSES, DatasetRecord, JournalEntry
+from labctl.db.spare import Row
 
 CHUNK_BYTES = 16 << 20  # SQLite and PostgreSQL both stop at 1 GB in a row
 _REMEMBERED_LAYOUTS = 64
+_PAGE_BYTES = 4096  # the least that a commit adds to the log
 _UPDATABLE = {"status", "message", "ended", "instruments", "expectations", "details", "progress"}
 _ADD_POINT = "INSERT INTO points (id, layout, cell, labels, checksum, data) VALUES (?, ?, ?, ?, ?, ?)"
 _ADD_DECISION = "INSERT INTO decisions (id, points_before, time, value, checksum) VALUES (?, ?, ?, ?, ?)"
@@ -40,17 +43,28 @@ class RunWriter:
     """Every method has committed when it returns. One writer at a time may add a run's points and decisions."""
 
     def __init__(self, backend: Backend, run: int) -> None:
-        assert backend.path
         self.id = run
         self.closed = False
         self._backend = backend
-        so_far = Journal(backend, run)
+        self.attach()
+
+    def attach(self) -> None:
+        """Take up the run where it stands in the database's file."""
+        backend = self._backend
+        backend.check_in_place(contents=True)
+        assert backend.path
+        assert backend.placement
+        so_far = Journal(backend, self.id)
         self._base, self._points, self._decisions = so_far.base, so_far.points, so_far.decisions
         self._layouts: dict[tuple[Any, ...], tuple[int, int]] = {}
+        self._placement = backend.placement
+        self._bytes_to_check = 0
         with backend.plain_errors():
             self._connection = backend.connect_file()
             self._connection.execute("PRAGMA synchronous = NORMAL")  # the syncer waits for the disk in our place
             self._connection.execute("PRAGMA foreign_keys = OFF")
+            self._connection.execute("PRAGMA wal_autocheckpoint = 0")  # see _append_and_fold
+            self._spare = backend.spares.begin(self._connection, self.id, self._base + self._points + 1)
         self._cursor = self._connection.cursor()
         self._syncer = LogSyncer(backend.path)
 
@@ -61,20 +75,49 @@ class RunWriter:
         self.close()
 
     def close(self) -> None:
-        self.closed = True
+        if not self.closed:
+            self.closed = True
+            self._spare.spill()
+            self._spare.in_use = False
+            self.detach()
+
+    def detach(self) -> None:
         self._syncer.close()
         self._connection.close()
 
-    def _append(self, statement: str, row: tuple[Any, ...]) -> None:
+    def _append(self, statement: str, row: Row, size: int) -> None:
+        if self._syncer.error or self._placement.fault:
+            self._placement.check()
         if failed := self._syncer.error:
             raise StoreError(f"{self._backend.name}: points are not reaching the disk: {failed.strerror}")
+        self._bytes_to_check -= _PAGE_BYTES + size
         try:
-            self._cursor.execute(statement, row)
+            if self._bytes_to_check > 0:
+                self._cursor.execute(statement, row)
+            else:
+                self._append_and_fold(statement, row)
         except sqlite3.Error as error:
             if sqlite_code(error) == sqlite3.SQLITE_CONSTRAINT:
                 raise StoreError(f"{self._backend.name}: something else is writing run {self.id}") from None
             raise self._backend.failure(error) from None
         self._syncer.pending = True
+
+    def _append_and_fold(self, statement: str, row: Row) -> None:
+        """Other appends touch only our own log. This one may fold it into the file, so it checks whose that is."""
+        self._spare.spill()
+        self._placement.check()
+        self._bytes_to_check = self._backend.log_bytes // 4
+        self._connection.execute(f"PRAGMA wal_autocheckpoint = {self._backend.log_bytes // _PAGE_BYTES}")
+        try:
+            self._cursor.execute(statement, row)
+        finally:
+            self._connection.execute("PRAGMA wal_autocheckpoint = 0")
+
+    @contextmanager
+    def _writing(self) -> Iterator[sa.Connection]:
+        with self._backend.writing() as connection:
+            yield connection
+        self._spare.catch_up(self._connection)
 
     def add_point(self, dataset: str, places: Sequence[Place], sample: Sample, time: float) -> None:
         try:
@@ -84,12 +127,16 @@ class RunWriter:
         layout, seed = self._layouts.get(key) or self._add_layout(key, dataset, places, sample)
         number = self._points + 1
         check = point_checksum(seed, number, cell, labels, data)
-        self._append(_ADD_POINT, (self._base + number, layout, cell, labels, check, data))
+        row = (self._base + number, layout, cell, labels, check, data)
+        self._append(_ADD_POINT, row, len(data))
+        self._spare.points.append(row)
         self._points = number
+        if len(data) > _PAGE_BYTES:  # while it is still in the processor's cache
+            self._spare.spill()
 
     def _add_layout(self, key: Any, dataset: str, places: Sequence[Place], sample: Sample) -> tuple[int, int]:
         header, data = pack_layout(places, sample)
-        with self._backend.writing() as connection:
+        with self._writing() as connection:
             row: dict[str, Any] = {"dataset": self._measured(connection, dataset).id, "header": header, "data": data}
             row["checksum"] = seed = checksum(header, data)
             layout = connection.scalar(sa.select(schema.layouts.c.id).filter_by(**row))
@@ -103,7 +150,9 @@ class RunWriter:
         """Record a choice that depended on data, so that a resumed run makes it again."""
         number, text = self._decisions + 1, schema.to_json(value)
         check = decision_checksum(number, self._points, time, text)
-        self._append(_ADD_DECISION, (self._base + number, self._points, float(time), text, check))
+        row = (self._base + number, self._points, float(time), text, check)
+        self._append(_ADD_DECISION, row, len(text))
+        self._spare.decisions.append(row)
         self._decisions = number
 
     def journal(self) -> Iterator[JournalEntry]:
@@ -138,7 +187,7 @@ class RunWriter:
 
     def describe_dataset(self, dataset: str, attrs: Mapping[str, Any]) -> None:
         """Add to the attributes of a measured dataset, before or after its first point."""
-        with self._backend.writing() as connection:
+        with self._writing() as connection:
             row = self._measured(connection, dataset)
             connection.execute(schema.datasets.update().filter_by(id=row.id).values(attrs={**row.attrs, **attrs}))
 
@@ -158,7 +207,7 @@ class RunWriter:
             raise StoreError(f"a dataset is raw or derived, not '{kind}'")
         header, packed = pack_dataset(data)
         row = {"kind": kind, "operation": operation, "options": options, "stored_as": stored_as, "header": header}
-        with self._backend.writing() as connection:
+        with self._writing() as connection:
             uuids = [connection.scalar(sa.select(schema.datasets.c.uuid).filter_by(id=source)) for source in inputs]
             if None in uuids:
                 raise StoreError(f"cannot store '{name}': its input {inputs[uuids.index(None)]} does not exist")
@@ -167,7 +216,7 @@ class RunWriter:
         return dataset_records(self._backend, schema.datasets.c.id == dataset)[0]
 
     def add_event(self, kind: str, message: str, time: float, data: Mapping[str, Any] = {}) -> None:
-        with self._backend.writing() as connection:
+        with self._writing() as connection:
             insert(connection, schema.events, run=self.id, time=time, kind=kind, message=message, data=data)
 
     def update(self, **fields: Any) -> None:
@@ -179,5 +228,5 @@ class RunWriter:
         runs, points = schema.runs, length(schema.points, self.id)
         known = sa.case((points > runs.c.known_points, points), else_=runs.c.known_points)
         change = runs.update().filter_by(id=self.id).values(edition=runs.c.edition + 1, known_points=known, **fields)
-        with self._backend.writing() as connection:
+        with self._writing() as connection:
             connection.execute(change)

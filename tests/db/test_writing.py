@@ -171,6 +171,7 @@ def test_stored_data_never_changes(db, filled, table):
     ],
 )
 def test_verify_finds_damage(db, filled, statement, fault):
+    db.close()
     tamper(db.path, statement)
     (found,) = db.verify()
     assert fault in found

@@ -1,0 +1,51 @@
+"""How much a database holds. It only ever gains rows, so one that holds less than before is not the same one."""
+
+import sqlite3
+from collections.abc import Iterable
+from typing import NamedTuple, Self
+
+from labctl.db.schema import RUN_SPAN
+from labctl.db.spare import Spare
+
+NUMBERED = ("files", "events", "annotations", "datasets", "layouts", "chunks")  # from 1, with no gaps
+
+
+def run_uuids(connection: sqlite3.Connection) -> set[str]:
+    return {uuid for (uuid,) in connection.execute("SELECT uuid FROM runs").fetchall()}
+
+
+def table_names(connection: sqlite3.Connection) -> set[str]:
+    return {name for (name,) in connection.execute("SELECT name FROM sqlite_master WHERE type = 'table'").fetchall()}
+
+
+def number(connection: sqlite3.Connection, query: str, *values: object) -> int:
+    return int(connection.execute(query, values).fetchall()[0][0] or 0)
+
+
+def has_rows(connection: sqlite3.Connection, table: str, first: int, last: int) -> bool:
+    return number(connection, f"SELECT count(*) FROM {table} WHERE id BETWEEN ? AND ?", first, last) > last - first
+
+
+class Census(NamedTuple):
+    runs: set[str]
+    highest_ids: dict[str, int]
+
+    @classmethod
+    def of(cls, connection: sqlite3.Connection) -> Self:
+        tables = (*NUMBERED, "points", "decisions")
+        highest = {table: number(connection, f"SELECT max(id) FROM {table}") for table in tables}
+        highest["queue"] = number(connection, "SELECT max(seq) FROM sqlite_sequence")  # its rows may be removed
+        return cls(run_uuids(connection), highest)
+
+    def runs_with(self, spares: Iterable[Spare]) -> set[str]:
+        return self.runs | {spare.uuid for spare in spares}
+
+    def covers(self, earlier: Self, spares: Iterable[Spare]) -> bool:
+        grown = all(self.highest_ids[table] >= highest for table, highest in earlier.highest_ids.items())
+        return grown and self.runs >= earlier.runs_with(spares)
+
+
+def has_all_of(connection: sqlite3.Connection, spare: Spare) -> bool:
+    base = spare.run * RUN_SPAN
+    journal = {"points": spare.last_point, "decisions": spare.last_decision}
+    return all(has_rows(connection, table, base + 1, last) for table, last in journal.items())
