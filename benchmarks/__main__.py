@@ -16,7 +16,8 @@ import psutil
 from benchmarks.harness import Row
 
 GROUPS = ("points", "real_time", "wire", "loading", "processing", "start_up", "scale")
-BY_NAME = ("soak", "faulty_links", "long_queue", "flying_scan", "cmrr_coverage")  # slow; each prints its own figures
+# These are slow, and each prints its own figures.
+BY_NAME = ("soak", "faulty_links", "histories", "long_queue", "flying_scan", "cmrr_coverage")
 FIGURES = Path(__file__).parents[1] / "docs" / "figures.md"
 _HEAD = "| What | Target | labctl | Beside it | Holds |\n|---|---|---|---|---|"
 _TABLE = re.compile(r"^\| What \| Target .*?^Measured on .*?$", re.MULTILINE | re.DOTALL)

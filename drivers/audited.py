@@ -34,7 +34,7 @@ class Audited(Declared):
         self.unchecked_since: dict[str, int] = {}
         """For a held setting, the first point that has been taken since it was last compared."""
         self.intervention: Intervention | None = None
-        """One that came to light while an output was being switched off, and had to wait."""
+        """One that came to light where it could not be raised, such as on the way to safety. It is never cleared."""
         self.key_pressed = False
         """Whether its status has told of a key on its panel since the last full audit."""
         self._point = 0

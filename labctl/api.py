@@ -133,7 +133,7 @@ def _conditions(ask: Ask) -> Conditions:
 
 
 def _ended(outcome: Outcome, location: str, database: Database) -> Run:
-    result = Run(location, database, outcome.run)
+    result = Run(outcome.database or location, database, outcome.run)
     if outcome.status in ("failed", "stopped"):
         result.status, result.message = outcome.status, outcome.message  # a full disk may have kept them out
         raise RunFailed(result)

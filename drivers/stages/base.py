@@ -93,7 +93,6 @@ class Stage(Instrument):
     _stands_at: float | None = None  # where our last motion left it
     _faults: tuple[str, ...] = ()  # errors that end a motion and may switch the motor off; reading them clears them
     _refusals: tuple[str, ...] = ()  # all other errors since the last `_confirm`
-    _intervention = ""  # what somebody has done to it; never cleared
 
     def position_of(self, delay: float) -> float:
         """Rounded to a femtometre, so that a delay exactly at a limit is not refused for its last bit."""
@@ -147,6 +146,10 @@ class Stage(Instrument):
         self._hold_to_place(found)
         if not self._near(found, expected):  # it has come back by itself; a retry takes the point again
             raise LinkError(f"{self.name}: its position is not steady within the bench's `tolerance`")
+
+    def expect_hands(self) -> None:
+        """The operator may move it, but a motor that is switched off stays off."""
+        self._stands_at = None
 
     def acceleration(self) -> float:
         return float(self._get("acceleration"))
@@ -396,12 +399,12 @@ class Stage(Instrument):
 
     def _intervene(self, cause: str) -> Intervention:
         """Remember the first cause. Connecting and making safe may come upon one, and leave raising it to others."""
-        self._intervention = self._intervention or cause
-        return Intervention(self.name, self._intervention)
+        self.intervention = self.intervention or Intervention(self.name, cause)
+        return self.intervention
 
     def _stay_stopped(self) -> None:
-        if self._intervention:
-            raise Intervention(self.name, self._intervention)
+        if self.intervention:
+            raise self.intervention
 
     def _signal_motion(self, edge: str) -> None:
         """Make the in-motion output give a rising or falling edge as a move begins. By default it is left as it is."""

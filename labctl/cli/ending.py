@@ -8,7 +8,7 @@ from labctl.common.errors import LabctlError
 from labctl.common.writing import write_files
 from labctl.engine.outcome import Outcome
 
-_INTERNAL = ("bad_input", "stop_reason", "refused")
+_INTERNAL = ("bad_input", "stop_reason", "refused", "database")
 
 
 def print_verdicts(verdicts: list[dict[str, object]]) -> None:
@@ -38,6 +38,8 @@ def report(outcome: Outcome, as_json: bool, junit: Path | None = None) -> None:
         else:
             print_verdicts(outcome.expectations)
             hint = f"labctl {'resume' if unfinished else 'show'} {outcome.run}"
+            if outcome.database:
+                hint += f' --db "{outcome.database}"'
             state = "missed an expectation" if outcome.status == "missed" else outcome.status
             echo(f"run {outcome.run} {state}; '{hint}' {'continues' if unfinished else 'shows'} it")
     except OSError:  # the terminal has closed

@@ -13,7 +13,7 @@ from typing import Any
 from labctl.common.clock import Clock
 from labctl.common.flags import Flag
 from labctl.db import StoreError
-from labctl.drivers import Instrument, InstrumentError, Intervention, SettingsChanged
+from labctl.drivers import Instrument, InstrumentError, Intervention, LinkError, SettingsChanged
 from labctl.drivers.errors import NotAsSet
 from labctl.engine.log import Log
 from labctl.engine.rack import Rack
@@ -25,6 +25,7 @@ Due = Callable[[str, bool], bool]
 _BUDGET = 0.02  # the share of a run's time that audits may take
 _EXCHANGE_TIME = 3e-3  # the least that an exchange is taken to cost: a query on GPIB
 _SOONEST, _LATEST = 1.0, 60.0  # seconds between audits
+_LAST_TRIES = 3
 _NOTED_EVERY = 1.0  # real seconds
 
 
@@ -102,8 +103,7 @@ class Auditor:
         ended_by, complete = None, True
         for instrument in self._instruments.values():
             try:
-                if instrument.unchecked_since:
-                    instrument.audit(list(instrument.unchecked_since))
+                self._audit_unchecked(instrument)
             except SettingsChanged as change:
                 self.put_back(change)
             except Intervention as intervention:
@@ -115,6 +115,17 @@ class Auditor:
             self._keep({})
         if ended_by:
             raise ended_by
+
+    def _audit_unchecked(self, instrument: Instrument) -> None:
+        for tries_left in reversed(range(_LAST_TRIES)):
+            try:
+                if instrument.unchecked_since and not instrument.connected:
+                    self._rack.reach(instrument.name)
+                if instrument.unchecked_since:  # a restart has left none
+                    instrument.audit(list(instrument.unchecked_since))
+            except LinkError:
+                if not tries_left or instrument.name in self._rack.custody.failures:
+                    raise
 
     # A kill can come between a change and the audit that would have found it. So the run keeps a note of the last
     # good audit, with the settings that neither the sequence nor the guardian will have changed since.

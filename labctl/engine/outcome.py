@@ -28,6 +28,8 @@ class Outcome:
     """Why it was told to stop, even if that came too late to matter or a failure followed."""
     refused: bool = False
     """It turned out that somebody else has one of its instruments, or that the queue must keep off it."""
+    database: str = ""
+    """Where the run is now, if it had to be salvaged."""
 
     @property
     def exit_status(self) -> int:

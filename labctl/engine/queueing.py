@@ -10,7 +10,7 @@ from labctl.common.clock import Clock, RealClock, VirtualClock
 from labctl.common.errors import LabctlError
 from labctl.common.text import with_detail
 from labctl.common.units import show_duration
-from labctl.db import Database, QueueEntry
+from labctl.db import Database, Displaced, QueueEntry
 from labctl.db.records import COMPLETE
 from labctl.engine import runs
 from labctl.engine.control import OUT_OF_TIME
@@ -139,6 +139,9 @@ class Night:
                 self._work()
         except KeyboardInterrupt:  # between runs; inside one, it ends that run in good order
             self.stopped = True
+        except Displaced as displaced:  # between runs
+            self.database.salvage()
+            raise Displaced(f"{displaced}; {self.database.salvaged}") from None
         finally:
             entries = [entry for entry in self.database.queue.entries() if entry.id in self.visited]
             if entries:
@@ -148,7 +151,8 @@ class Night:
 
     def _goes_on(self) -> bool:
         self.stopped |= self._lock.stop_wanted()
-        return not self.stopped
+        self.database.check_in_place()
+        return not self.stopped and not self.database.salvaged
 
     def _work(self) -> None:
         pending = self.pending()
@@ -161,6 +165,8 @@ class Night:
             self.visited.append(entry.id)
             try:
                 self._take(entry, clock)
+            except Displaced:
+                raise
             except InUse as error:
                 self.held |= isinstance(error, Barred)
                 self.database.queue.update(entry.id, status="waiting", message=str(error))
@@ -197,7 +203,7 @@ class Night:
         warnings = f"{len(outcome.warnings)} warning(s)" if outcome.warnings else ""
         message = "; ".join(filter(None, [outcome.message, warnings]))
         to_resume = outcome.status == "stopped" or outcome.refused
-        queue.update(entry.id, status="waiting" if to_resume else outcome.status, message=message)
+        queue.update(entry.id, status="waiting" if to_resume else outcome.status, run=outcome.run, message=message)
 
     def _start(self, entry: QueueEntry, conditions: Conditions) -> Outcome:
         payload = entry.payload

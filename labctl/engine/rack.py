@@ -71,6 +71,7 @@ class Rack:
         self.reach(name)
         if name not in self.reached:
             self.reached.append(name)
+        self.custody.refuse_if_switched_off(name)
         if "found" not in self.records[name]:
             self.records[name]["found"] = self.instruments[name].snapshot()
 

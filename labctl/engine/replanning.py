@@ -1,8 +1,10 @@
 """The plan with which a stored run goes on: its own sequence, within the limits of the bench file as it is now."""
 
+from contextlib import AbstractContextManager
 from pathlib import Path
 
 from labctl.common.errors import InputError
+from labctl.common.units import capitals_as_mega
 from labctl.db import RunRecord
 from labctl.language.bench import Bench
 from labctl.language.files import Files
@@ -11,12 +13,18 @@ from labctl.language.plan import Plan
 _MAY_DIFFER = ("address", "timeout", "baud_rate", "tolerance", "home", "identity", "found", "settings")
 
 
+def as_it_was_read(record: RunRecord) -> AbstractContextManager[None]:
+    """Release 0.1 took MV and its like for mega, and a stored sequence must go on meaning what it did."""
+    return capitals_as_mega(record.version.startswith("0.1."))
+
+
 def plan_to_continue(record: RunRecord, bench: Bench | None) -> Plan:
-    details = record.details
-    plan = Plan(record.sequence_file, bench, details["overrides"], files=Files(record.files), folder=details["folder"])
+    overrides, folder = record.details["overrides"], record.details["folder"]
+    with as_it_was_read(record):
+        plan = Plan(record.sequence_file, bench, overrides, files=Files(record.files), folder=folder)
     if not bench or not plan.instruments:
         return plan
-    if record.simulated != plan.is_simulated(details["simulate"]):
+    if record.simulated != plan.is_simulated(record.details["simulate"]):
         raise InputError(f"run {record.id} cannot mix simulated and real data", bench.keys.where)
     for name in plan.instruments:
         before, now = record.instruments.get(name, {}), bench.describe(name)

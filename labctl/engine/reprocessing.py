@@ -16,6 +16,7 @@ from labctl.engine.expectations import describe
 from labctl.engine.log import Log
 from labctl.engine.outcome import Outcome, process_and_judge
 from labctl.engine.processing import Processor, pin_inputs, stored_files, was_made_by
+from labctl.engine.replanning import as_it_was_read
 from labctl.engine.safety.holds import InUse
 from labctl.engine.safety.liveness import is_active
 from labctl.language.bench import Bench
@@ -72,7 +73,8 @@ def _plan(record: RunRecord, datasets: list[DatasetRecord], path: str | Path | N
     overrides |= {name: full_path(text) if _is_path(text) else text for name, text in given.items()}
     earlier = [*newest, *(f"{dataset.name}@{dataset.revision}" for dataset in datasets)]
     if not path:
-        return Plan(record.sequence_file, bench, overrides, files=files, folder=folder, recipe=loaded)
+        with as_it_was_read(record):
+            return Plan(record.sequence_file, bench, overrides, files=files, folder=folder, recipe=loaded)
     plan = Plan(path, bench, overrides, files=files, folder=folder, recipe=loaded, earlier=earlier)
     measured = {dataset.name for dataset in datasets if dataset.measured}
     if record.status not in COMPLETE:

@@ -13,7 +13,7 @@ from typing import Any
 
 from labctl.common.clock import Clock
 from labctl.common.text import with_detail
-from labctl.db import Database, RunWriter, StoreError
+from labctl.db import Database, Displaced, RunWriter, StoreError
 from labctl.drivers import Intervention
 from labctl.drivers.recording import Recorder, Replay
 from labctl.engine.asking import Asking, Operator
@@ -107,7 +107,7 @@ class Session:
         self.log = Log(writer, record, self.station.clock, observers)
         pinned = record.details["pinned"] | record.details.get("measured", {})
         self.processor = Processor(self.plan.recipe, self.database, self.log, pinned, record.simulated)
-        self.custody.holder = self.custody.holder._replace(database=str(self.database.path), run=record.id)
+        self.custody.holder = self.custody.holder.for_run(str(self.database.path), record.id)
         self.conditions.opened(writer.id)
         self._announce()
         for warning in warnings:
@@ -122,6 +122,7 @@ class Session:
 
     def _conclude(self, outcome: Outcome) -> None:
         outcome.warnings = self.log.warnings
+        self._salvage_if_displaced(outcome)
         self._read_request()
         outcome.stop_reason = outcome.stop_reason or self.control.stop_reason
         try:
@@ -135,6 +136,19 @@ class Session:
         except StoreError as error:
             outcome.fail(error, self.log)
         self.log.event("finished", with_detail(outcome.status, outcome.message))
+
+    def _salvage_if_displaced(self, outcome: Outcome) -> None:
+        try:
+            self.database.check_in_place()
+        except Displaced as displaced:
+            if str(displaced) not in outcome.message:
+                outcome.fail(displaced, self.log)
+            outcome.status, outcome.bad_input = "failed", False
+            try:
+                outcome.database = str(self.database.salvage())
+                outcome.fail(Displaced(str(self.database.salvaged)), self.log)
+            except StoreError as error:
+                outcome.fail(error, self.log)
 
     def _measure(self, outcome: Outcome) -> None:
         asking = Asking(self.plan, self.station, self.control, self.log, self.conditions.operator)
@@ -161,7 +175,7 @@ class Session:
         engine = Engine(self.plan, rack, asking, clock, self.control, self.log, self.station.due)
         engine.results = self.processor
         engine.keeper.after_pause = partial(self._replan_if_changed, rack)
-        self.control.polls[:] = [self._read_request, partial(self._report, engine)]
+        self.control.polls[:] = [self.database.check_in_place, self._read_request, partial(self._report, engine)]
         trouble: BaseException | None = None
         with self._guarded(rack):
             try:

@@ -34,6 +34,7 @@ class Custody:
         self._holds = {name: Hold(address) for name, address in self.addresses.items()}
         self._turns: dict[str, int] = {}
         self._found_live: set[str] = set()
+        self._left_on_by_run: set[str] = set()
         self._units: set[str] = set()
         self._locks: ExitStack | None = None
 
@@ -60,7 +61,9 @@ class Custody:
         for name, hold in self._holds.items():
             if holder := hold.holder:
                 self._found_live.add(name)
-                self._turns |= {name: holder.turns[name]} if name in holder.turns else {}
+                if name in holder.turns:
+                    self._turns[name] = holder.turns[name]
+                    self._left_on_by_run |= {name} if holder.run else set()
 
     def build(self, clock: Clock | None = None) -> dict[str, Instrument]:
         """Drivers, not yet connected. As each says which unit it is, that is taken too."""
@@ -114,6 +117,13 @@ class Custody:
                 bars.bar(self._places(), f"{run}: {intervention}")
         if self.queue_bars is not None and not self.addresses:
             self.queue_bars.update(dict.fromkeys(self._places(), f"{run}: {intervention}"))
+
+    def refuse_if_switched_off(self, name: str) -> None:
+        """A run that could not reach an output has left it on. If it is off now, the queue must not bring it back."""
+        instrument = self.instruments[name]
+        in_question = self.queue_bars is not None and name in self._left_on_by_run and not instrument.restarts
+        if in_question and not instrument.is_on_in(instrument.outputs_now()):
+            raise Intervention(name, "an earlier run could not switch its output off, and it has gone off since")
 
     def lift_bars(self) -> list[str]:
         """A person who starts something on these instruments has looked at them. Returns what to warn of."""
@@ -174,9 +184,11 @@ class Custody:
     def hand_back(self, looked_at: Collection[str], live: Collection[str] = ()) -> None:
         """Take away the notes on what is safe. One that was not `looked_at` stays as it was found."""
         doubtful = {*self.failures, *live, *(self._found_live - set(looked_at))}
-        safe = set(self.names) - doubtful
+        off = {name for name in looked_at if self.instruments[name].supervisor and not self.instruments[name].is_on}
+        off |= set(self.names) - doubtful
+        off -= self._left_on_by_run & doubtful
         for hold in holds_on(self.addresses.values()):
-            turns = {name: turn for name, turn in self._turns_at(hold).items() if name not in safe}
+            turns = {name: turn for name, turn in self._turns_at(hold).items() if name not in off}
             if not turns and not self._at(hold, dict.fromkeys(doubtful, 0)):
                 hold.record.unlink(missing_ok=True)
             elif (holder := hold.holder) and turns != holder.turns:

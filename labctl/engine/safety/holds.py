@@ -24,6 +24,13 @@ _LOCK_PATIENCE = 0.2  # another command may be holding a lock only to see whethe
 _REAL = "real"
 
 
+def _inode(path: str) -> int:
+    try:
+        return Path(path).stat().st_ino
+    except OSError:
+        return -1
+
+
 class Holder(NamedTuple):
     process: Process
     what: str
@@ -34,6 +41,15 @@ class Holder(NamedTuple):
     """The bench as it was, for when its file no longer serves."""
     turns: Mapping[str, int] = {}
     """For each instrument, a number that is higher the later its output came on."""
+    inode: int | None = None
+    """The database's, so that nobody writes about this run into a file that has taken its place."""
+
+    def for_run(self, database: str, run: int) -> "Holder":
+        return self._replace(database=database, run=run, inode=_inode(database))
+
+    @property
+    def database_in_place(self) -> bool:
+        return bool(self.database) and self.inode in (None, _inode(self.database))
 
     def __str__(self) -> str:
         run = f"run {self.run} of {self.database}, " if self.run else ""

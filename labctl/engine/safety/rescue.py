@@ -53,10 +53,11 @@ def rescue(orders: Orders, cause: str, holds: list[Hold]) -> None:
     outcome = may_be_live(failures.values()) if failures else "the guardian made the bench safe and read that back"
     from labctl.db import Database
 
-    with contextlib.suppress(LabctlError), Database(holder.database) as database:
-        writer = database.reopen_run(holder.run)
-        writer.add_event("unsafe" if failures else "safe", f"{cause}; {outcome}", now, {"by": "guardian"})
-        writer.update(status="crashed", message=f"{cause}; {outcome}", ended=now)
+    if holder.database_in_place:
+        with contextlib.suppress(LabctlError), Database(holder.database) as database:
+            writer = database.reopen_run(holder.run)
+            writer.add_event("unsafe" if failures else "safe", f"{cause}; {outcome}", now, {"by": "guardian"})
+            writer.update(status="crashed", message=f"{cause}; {outcome}", ended=now)
     for hold in holds:  # a slow notice must not hold up a resume
         hold.guardian.release()
     for notify in notifiers():
@@ -80,6 +81,7 @@ class _Evictions:
             self._asked[process] = time.monotonic()
             if living:
                 self._say(f"stopping {living}")
+            if living and living.database_in_place:
                 with contextlib.suppress(LabctlError), Database(living.database) as database:
                     database.request(living.run, "stop")
         elif time.monotonic() - self._asked[process] > _TIME_TO_STOP:
