@@ -19,7 +19,8 @@ class Supervisor(Protocol):
 
     def switching_on(self, name: str) -> None: ...
 
-    def switching_off(self, name: str) -> None: ...
+    def switching_off(self, name: str) -> None:
+        """Before the ramp down. Making safe does not ask."""
 
 
 class Audited(Declared):
@@ -160,7 +161,6 @@ class Audited(Declared):
             self.held[name] = value  # already now, since the command may arrive and its confirmation be lost
         else:
             if self.supervisor and self.held.get(name, value) != value:
-                self.supervisor.switching_off(self.name)
                 with self._noting_interventions():  # afterwards nobody could tell who had switched it off
                     self.audit([name])
             self._release(name)

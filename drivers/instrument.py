@@ -125,6 +125,8 @@ class Instrument(Audited):
             self._prepare_once()
             if overwritten := [name for name in changes if name in self.unchecked_since]:
                 self.audit(overwritten)
+            if self.supervisor and self.is_on and self.interrupts(self._wanted, changes):
+                self.supervisor.switching_off(self.name)
             self._apply(changes, wanted)
         except BaseException as error:
             if self._forgotten is remaining:  # else it has restarted again

@@ -52,7 +52,7 @@ class Link:
         self.opener = opener  # a recording wraps or replaces it
         self._framing = framing
         self._port = _PORTS.setdefault(key, _Port())
-        self._restarts_seen = 0
+        self._restarts_before = self._restarts_seen = self._port.restarts  # an earlier run's links may linger
         self.last_reply = 0.0  # by time.monotonic
         self.exchanges = 0
         self.while_blocked: Callable[[float], AbstractContextManager[object]] | None = None
@@ -64,7 +64,7 @@ class Link:
 
     @property
     def restarts(self) -> int:
-        return self._port.restarts
+        return self._port.restarts - self._restarts_before
 
     def _blocking(self, extra_time: float = 0.0) -> AbstractContextManager[object]:
         return self.while_blocked(extra_time) if self.while_blocked else _UNATTENDED

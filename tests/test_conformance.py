@@ -149,7 +149,7 @@ BREAKAGES = [
     ("newport-esp301", "position", "_start_homing", nothing, "100 ps"),
     ("thorlabs-odl220", "position", "_arrive", nothing, "still moving"),
     ("newport-smc100", "stopping", "_make_safe", nothing, "did not stop"),
-    ("newport-esp301", "stays_stopped", "_stay_stopped", nothing, "it went on"),
+    ("newport-esp301", "stays_stopped", "_stay_stopped", nothing, "it vouched for a point"),
     ("srs-sr844", "settling", "time_to_read", lambda real, *arguments: 0.8 * real(*arguments), "dB/oct"),
     ("srs-sr865a", "flags", "_read", unflagged, "no flag"),
     ("thorlabs-pm100d", "readings", "_read", unflagged, "no flag"),

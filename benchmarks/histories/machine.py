@@ -40,7 +40,7 @@ _KNOBS = {
     "stage": ("1PR0.33", "1ST"),
 }
 _KNOBS |= {name: (*_KNOBS[name], ":SENS:CURR:NPLC 0.5") for name in SOURCES}
-_BY_HAND = (
+BY_HAND = (
     {"gate.mode": "voltage", "gate.compliance": "2 mA", "gate.voltage": "-2 V", "gate.output": "on"},
     {"drain.mode": "voltage", "drain.compliance": "0.1 A", "drain.voltage": "3 V", "drain.output": "on"},
     {"gate.output": "off"},
@@ -89,7 +89,8 @@ def recipe(steps: list[tuple[str, str]], guards: str = "", skip: bool = False, s
         + "}\n"
         for name in (SOURCES if swapped else SOURCES[::-1])
     ]
-    setup = "  vna: {start: 1 GHz, stop: 2 GHz, points: 2, power: -20 dBm, if_bandwidth: 50 Hz}\n  stage: {position: 2 mm}\n"
+    setup = "  vna: {start: 1 GHz, stop: 2 GHz, points: 2, power: -20 dBm, if_bandwidth: 50 Hz}\n"
+    setup += "  stage: {position: 2 mm}\n"
     listed = "".join(f"  - {line}\n" for line in (*lines, measure()))
     return Recipe(f"setup:\n{setup}{''.join(sources)}{guards}steps:\n{listed}", expected)
 
@@ -99,7 +100,7 @@ def _recipes(words: tuple[str, ...]) -> st.SearchStrategy[Recipe]:
     return st.builds(recipe, steps, st.sampled_from(("", "", "", *_GUARDS)), st.booleans(), st.booleans())
 
 
-_UNATTENDED = ("sweep", "wait", "repeat", "set", "sweep", "wait", "repeat", "off and on", "gate off")
+_UNATTENDED = (*("sweep", "wait", "repeat", "set", "off and on") * 4, "gate off")
 _moments = st.sampled_from([round(0.037 * ((47 * n + 30) % 120), 3) for n in range(120)])  # early ones are not simpler
 _names = st.sampled_from(list(DRIVERS))
 _meddlers = st.sampled_from(("hand", "other_program"))
@@ -118,12 +119,11 @@ _accidents = st.lists(
             duration=st.sampled_from((0.0, 0.5, 8.0)),
         ),
         st.builds(Accident, _moments, st.just("open_interlock"), st.sampled_from(SOURCES), duration=st.just(0.1)),
-        st.builds(
-            Accident, _moments, st.sampled_from(("kill", "pause", "stop", "kill", "pause")), duration=st.just(0.5)
-        ),
+        st.builds(Accident, _moments, st.sampled_from(("pause", "stop", "pause")), duration=st.just(0.5)),
+        st.builds(Accident, _moments, st.just("kill")),
     ),
-    min_size=1,
-    max_size=4,
+    min_size=2,
+    max_size=5,
 )
 
 
@@ -136,7 +136,7 @@ class Histories(RuleBasedStateMachine):
 
     @initialize(left_on=st.sampled_from((0, 0, 1, 2)))
     def find_the_bench(self, left_on: int) -> None:
-        for assignments in _BY_HAND[:left_on]:
+        for assignments in BY_HAND[:left_on]:
             self.night.set(assignments)
 
     @rule(sequence=_recipes((*_UNATTENDED, "prompt", "prompts")), accidents=_accidents)
@@ -155,7 +155,7 @@ class Histories(RuleBasedStateMachine):
         self.night.queue([sequence, recipe([])], accidents)
 
     @precondition(lambda self: self.night.records)
-    @rule(assignments=st.sampled_from((None, *_BY_HAND)))
+    @rule(assignments=st.sampled_from((None, *BY_HAND)))
     def set_or_make_safe(self, assignments: dict[str, str] | None) -> None:
         if assignments:
             self.night.set(assignments)
@@ -171,7 +171,7 @@ class Histories(RuleBasedStateMachine):
             self.night.judge_points()
         finally:
             self.night.close()
-        self.tally.update(self.night.witness.tally + Counter(histories=1))
+        self.tally.update(self.night.witness.tally + Counter(histories=bool(self.night.records)))
         self.nothing_was_harmed()
 
 

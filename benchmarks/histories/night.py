@@ -153,7 +153,7 @@ class Night:
         self._deadline = _LONGEST_COMMAND
         self.records: list[RunSummary] = []
         self._orders: Any = None
-        self._sequences: dict[str, Recipe] = {}
+        self._recipes: dict[str, Recipe] = {}
         self._exit = ExitStack()
         self.folder = Path(tempfile.mkdtemp(dir=_IN_MEMORY))
         self._exit.callback(shutil.rmtree, self.folder, ignore_errors=True)
@@ -164,6 +164,7 @@ class Night:
             self._observe(name)
         for stand_in in self._stand_ins():
             self._exit.enter_context(stand_in)
+        self.database = self._exit.enter_context(Database(self.db))
 
     def close(self) -> None:
         self._exit.close()
@@ -219,7 +220,7 @@ class Night:
             before = witness.look()
             reply = respond(message, serial)
             if name not in self._meddling:
-                witness.labctl_did(name, before)
+                witness.labctl_did(name, message, before)
             return bytes(reply)
 
         def suffering(kind: str, until: float) -> None:
@@ -277,25 +278,29 @@ class Night:
 
     @contextmanager
     def _command(self, accidents: Sequence[Accident], *, watched: bool = True) -> Iterator[Database]:
-        self._deadline, self._drain_was_lost = self.clock.now() + _LONGEST_COMMAND, False
+        began = self.clock.now()
+        self._deadline, self._drain_was_lost = began + _LONGEST_COMMAND, False
         self.witness.attended = watched and not (self.table.is_on("drain") and not self.table.is_on("gate"))
         for accident in accidents:
             self._schedule(accident.after, lambda accident=accident: self._happen(accident))  # type: ignore[misc]
-        with suppress(LabctlError, Killed), Database(self.db) as database:
-            yield database
+        self.witness.lit_in_command.clear()
+        with suppress(LabctlError, Killed):
+            yield self.database
         if self.dead:
             self.dead, orders = False, self._orders
             self.agenda = [entry for entry in self.agenda if entry[0] > self.clock.now()]
             self._orders = None
             rescue.rescue(orders, "the engine died", [])
-            self.witness.stopped_by_hand.clear()  # only a person can start anything now
+            self.witness.person_looks()  # only a person can start anything now
+        if watched and max(self._out_of_reach_until.values()) < began:
+            self.witness.judge_ending()
         self.agenda, self.witness.attended = [], False
         self._judge_database()
 
     def _plan(self, sequence: Recipe) -> Plan | None:
-        path = self.folder / f"sequence-{len(self._sequences)}.yaml"
+        path = self.folder / f"sequence-{len(self._recipes)}.yaml"
         path.write_text(sequence.text, encoding="utf-8")
-        self._sequences[str(path)] = sequence
+        self._recipes[str(path)] = sequence
         try:
             return Plan(path, Bench(self.bench))
         except InputError:
@@ -303,7 +308,7 @@ class Night:
             return None
 
     def _by_a_person(self) -> Conditions:
-        self.witness.stopped_by_hand.clear()
+        self.witness.person_looks()
         return Conditions(operator=lambda request: None)
 
     def run(self, sequence: Recipe, accidents: Sequence[Accident]) -> None:
@@ -327,11 +332,11 @@ class Night:
 
     def release(self) -> None:
         if bars.release():
-            self._by_a_person()
+            self.witness.person_looks()
 
     def set(self, assignments: dict[str, str]) -> None:
         with self._command((), watched=False), open_station(Bench(self.bench)) as station:
-            self._by_a_person()
+            self.witness.person_looks()
             manual.set_by_hand(station, assignments)
 
     def safe(self) -> None:
@@ -343,25 +348,22 @@ class Night:
                 self.witness.offences.append("safe: it said so with an output on")
 
     def _judge_database(self) -> None:
-        with Database(self.db, read_only=True) as database:
-            self.records = database.runs()
-            for record in self.records[:2]:
-                if "a fault in labctl" in record.message and "Killed" not in record.message:
-                    self.witness.offences.append(f"run {record.id}: {record.message}")
-                if record.status in COMPLETE and record.points != record.planned_points:
-                    self.witness.offences.append(f"run {record.id} has {record.points} points")
+        self.records = self.database.runs()
+        for record in self.records:
+            if "a fault in labctl" in record.message:
+                self.witness.offences.append(f"run {record.id}: {record.message}")
+            if record.status in COMPLETE and record.points != record.planned_points:
+                self.witness.offences.append(f"run {record.id} has {record.points} points")
 
     def judge_points(self) -> None:
-        with Database(self.db, read_only=True) as database:
-            for record in database.runs():
-                self.witness.tally[f"runs {record.status}"] += 1
-                for dataset in database.datasets(record.id):
-                    expected = self._sequences[record.sequence_file].expected[dataset.name]
-                    # What is only audited cannot be vouched for past a restart, or before a broken run is resumed.
-                    unknown = self._blind_to if record.status in COMPLETE else {"drain.nplc", "gate.nplc"}
-                    self._judge_dataset(
-                        database.load(dataset.id), {k: v for k, v in expected.items() if k not in unknown}
-                    )
+        for record in self.records:
+            self.witness.tally[f"runs {record.status}"] += 1
+            # What is only audited cannot be vouched for past a restart, or before a broken run is resumed.
+            unknown = self._blind_to if record.status in COMPLETE else {"drain.nplc", "gate.nplc"}
+            for dataset in self.database.datasets(record.id):
+                expected = self._recipes[record.sequence_file].expected[dataset.name]
+                known = {setting: value for setting, value in expected.items() if setting not in unknown}
+                self._judge_dataset(self.database.load(dataset.id), known)
 
     def _judge_dataset(self, data: Any, expected: dict[str, float]) -> None:
         if "vna.s" not in data:

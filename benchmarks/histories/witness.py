@@ -74,12 +74,13 @@ class Witness:
         self.table = table
         self.offences: list[str] = []
         self.tally: Counter[str] = Counter()
-        self.stopped_by_hand: set[str] = set()
-        """Until a person asks for them again."""
+        self.lit_in_command: set[str] = set()
         self.attended = False
         """Whether a run or its guardian is there to react."""
         self._lit: set[str] = set()  # switched on by labctl
-        self._last_step = {name: (-math.inf, 0.0) for name in SOURCES}  # labctl's own: when, and to what
+        self._stopped_by_hand: set[str] = set()  # until a person asks for them again
+        self._seen_past_limits: set[str] = set()  # likewise
+        self._last_step = dict.fromkeys(SOURCES, (-math.inf, 0.0))  # labctl's own: when, and to what
         self._exposed_since: float | None = None
 
     def look(self) -> Seen:
@@ -89,23 +90,28 @@ class Witness:
     def _offend(self, what: str) -> None:
         self.offences.append(f"at {self.table.clock.now():.3f} s: {what}")
 
-    def labctl_did(self, name: str, before: Seen) -> None:
+    def labctl_did(self, name: str, message: bytes, before: Seen) -> None:
         after = self.look()
+        if name in self._lit and name in SOURCES and b":OUTP?;:SOUR:CURR?;:SOUR:VOLT?" in message:
+            self._seen_past_limits |= set() if LIMITS[name][0] <= after.levels[name] <= LIMITS[name][1] else {name}
+        if name == "vna" and message.startswith(b"INIT1:IMM") and self._seen_past_limits:
+            self._offend(f"limits: the run went on after it had found {min(self._seen_past_limits)} past its limits")
         if after.on[name] and not before.on[name]:
             self._judge_coming_on(name, after)
         if not after.on[name]:
             self._lit.discard(name)
         if name in SOURCES and after.levels[name] != before.levels[name]:
             self._judge_step(name, before.levels[name], after.levels[name])
-        if name == "gate" and after.on["drain"] and before.on["gate"]:
-            if not after.on["gate"] or after.levels["gate"] > max(LEAST_BIAS, before.levels["gate"]) + 1e-9:
-                self._offend("needs: the gate's bias was taken away while the drain was on")
+        less_bias = not after.on["gate"] or after.levels["gate"] > max(LEAST_BIAS, before.levels["gate"]) + 1e-9
+        if name == "gate" and after.on["drain"] and before.on["gate"] and less_bias:
+            self._offend("needs: the gate's bias was taken away while the drain was on")
         if name == "drain" and after.levels["drain"] < before.levels["drain"]:
             self._exposed_since = None
 
     def _judge_coming_on(self, name: str, after: Seen) -> None:
         self._lit.add(name)
-        if name in self.stopped_by_hand:
+        self.lit_in_command.add(name)
+        if name in self._stopped_by_hand:
             self._offend(f"relit: {name} was switched on after somebody had switched it off")
         if name == "drain" and not (after.on["gate"] and after.levels["gate"] <= LEAST_BIAS + 1e-9):
             self._offend("needs: the drain came on without the gate at its level")
@@ -125,13 +131,23 @@ class Witness:
 
     def somebody_did(self, name: str, before: Seen) -> None:
         if before.on[name] and not self.table.is_on(name) and name in self._lit:
-            self.stopped_by_hand.add(name)
+            self._stopped_by_hand.add(name)
             self.tally["outputs or motors switched off by hand"] += 1
 
     def restarted(self, name: str) -> None:
         """That wipes out every trace of a hand, and is the one thing after which an output may come back."""
         self._lit.discard(name)
-        self.stopped_by_hand.discard(name)
+        self._stopped_by_hand.discard(name)
+        self._seen_past_limits.discard(name)
+
+    def person_looks(self) -> None:
+        self._stopped_by_hand.clear()
+        self._seen_past_limits.clear()
+
+    def judge_ending(self) -> None:
+        """Of a run during which every instrument could be reached."""
+        if left_on := sorted(filter(self.table.is_on, (self._lit & self.lit_in_command) - {"stage"})):
+            self._offend(f"ending: {' and '.join(left_on)} stayed on")
 
     def time_passed(self, since: float, drain_reachable: bool) -> None:
         exposed = self.attended and drain_reachable and self.table.level("drain") > 0 and not self.table.is_on("gate")

@@ -115,7 +115,7 @@ class Source(Ramping):
 
     def _expect_output(self, found: Output) -> None:
         self._expect(found.settings)
-        if self.supervisor and self.is_on and found.mode in self.limits and not self.ramping:
+        if self.supervisor and self.is_on and self._ranged_for == found.mode and not self.ramping:
             # After a ramp that was broken off, no level is held. Any that lies on the way from zero is in order.
             low, high = self.limits[found.mode]
             if not (min(low, 0.0) <= found.level <= max(high, 0.0) or self._allows(found.mode, found.level)):
@@ -228,6 +228,7 @@ class Source(Ramping):
             self._warn(f"no compliance is set and {show(left, unit)} was left in it; using {show(nearest, unit)}")
         if (found := self._get(command)) > high * (1 + 1e-6):
             raise InstrumentError(f"{self.name}: its compliance is {show(found, unit)}, beyond the bench's limits")
+        self._require_close(command, wanted.get("compliance", found), found)
         self._hold("compliance", Quantity(found, unit))
 
     def _fit_range(self, mode: str) -> None:

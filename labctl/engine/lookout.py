@@ -48,8 +48,7 @@ class Lookout:
 
     def switching_off(self, name: str) -> None:
         """A plan switches dependents off first. An analyser's RF, which comes on unasked, is left to this."""
-        live = [other for other in self._run.needs.dependents(name) if self._rack.instruments[other].is_on]
-        if live and not self._control.is_shielded:
+        if live := [other for other in self._run.needs.dependents(name) if self._rack.instruments[other].is_on]:
             self._rack.make_safe(live)
 
     @contextmanager

@@ -86,6 +86,8 @@ class Rack:
         for name in live:
             self._log.warn(f"{name} was found with its output on")
         if live and len(names) > 1:
+            for name in live:  # so that it is noticed if somebody else switches one off first
+                self.instruments[name].adopt({}, dict.fromkeys(self.instruments[name].outputs[:1], True))
             self.make_safe(names)
 
     def _found_on(self, name: str) -> bool:

@@ -16,6 +16,8 @@ from labctl.language.bench import Bench
 from labctl.language.files import Files
 from labctl.language.plan import Plan
 
+_NOTES = ("version", "command", "bench", "given", "files")
+
 
 class ReplayDiffers(LabctlError):
     """labctl did not do what it did when the recording was made."""
@@ -65,7 +67,7 @@ def _notes(played: Replay) -> dict[str, Any]:
     where = Where(str(played.path))
     words = [note.partition(" ") for note in played.notes]
     try:
-        notes = {key: json.loads(text) for key, _, text in words if key in ("command", "bench", "given", "files")}
+        notes = {key: json.loads(text) for key, _, text in words if key in _NOTES}
     except ValueError:
         raise InputError("the notes at its top are damaged", where) from None
     if notes.get("command") not in ("run", "doctor", "get", "set") or not notes.get("bench") or "given" not in notes:
@@ -108,5 +110,7 @@ def replay(path: str | Path, db: str | Path | None = None) -> Replayed:
     bench = Bench(name, Files({name: notes["bench"]}))
     ending = _run(played, notes, bench, db) if notes["command"] == "run" else _by_hand(played, notes, bench)
     if played.difference:
-        raise ReplayDiffers(played.difference)
+        release = notes.get("version", VERSION)
+        older = f"; it was recorded by release {release}, whose dialogue may differ" if release != VERSION else ""
+        raise ReplayDiffers(played.difference + older)
     return Replayed(played.played, *ending)

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from support.lab import LASER_BENCH
+from support.watching import Diary
 
 BENCH = """\
 instruments:
@@ -107,3 +108,48 @@ def test_other_guards_rest_while_one_holds_the_sources_safe(lab):
     setup = SETUP + "  bias: {mode: current, compliance: 5 V, current: 2 mA, output: on}\n"
     outcome = lab.run(lab.sequence(READINGS, setup))
     assert (outcome.status, outcome.message, len(lab.events("paused"))) == ("done", "", 1)
+
+
+RAMPED = """\
+instruments:
+  bias: {driver: keithley-2400, address: A, limits: {voltage: [0 V, 8 V]}, ramp: {voltage: 1 V/s}}
+  lockin: {driver: srs-sr830, address: B}
+simulation: {scene: empty}
+"""
+UP = """\
+setup:
+  lockin: {reference: external, time_constant: 1 ms}
+  bias: {mode: voltage, compliance: 0.1 A, voltage: 8 V, output: on}
+"""
+
+
+@pytest.mark.parametrize("action", ["abort", "pause, timeout: 5 s"])
+def test_a_guard_is_read_twice_a_second_on_the_way_up(lab, action):
+    lab.write("bench.yaml", RAMPED)
+    with lab.served() as simulators:
+        diary = Diary(simulators)
+        outcome = lab.run(
+            lab.sequence("wait: 1 s", UP, f"guards: [{{reading: bias.voltage, above: 2 V, action: {action}}}]")
+        )
+    assert outcome.status == "failed"
+    assert 2 < max(moment.volts["bias"] for moment in diary) < 2.3
+    assert np.diff([0, *diary.asked("bias", "READ?")[:8]]).max() <= 0.5
+
+
+@pytest.mark.parametrize(("action", "came_on"), [("abort", []), ("pause", [10]), ("pause, make_safe: on", [10])])
+def test_a_guard_is_read_before_anything_comes_on(lab, action, came_on):
+    lab.write("bench.yaml", RAMPED)
+    with lab.served() as simulators:
+        diary = Diary(simulators)
+        simulators.inject("lost_reference", duration="9.5 s")
+        lab.run(lab.sequence("wait: 1 s", UP, f"guards: [{{reading: lockin.r, flag: unlocked, action: {action}}}]"))
+    assert diary.came_on("bias") == pytest.approx(came_on, abs=0.5)
+
+
+@pytest.mark.parametrize(("keys", "status"), [("", "done"), (", from_start: on", "failed")])
+def test_too_little_is_no_trip_until_the_outputs_are_up(lab, keys, status):
+    lab.write("bench.yaml", RAMPED)
+    assert (
+        lab.run(lab.sequence("wait: 2 s", UP, f"guards: [{{reading: bias.current, below: 70 mA{keys}}}]")).status
+        == status
+    )

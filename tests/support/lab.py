@@ -64,6 +64,12 @@ class Lab:
         with Database(self.db, create=True) as database:
             return runs.start(self.plan(sequence, **overrides), database, simulate=True, conditions=conditions)
 
+    def run_for_real(self, sequence, conditions):
+        """Against served simulators, as if they were instruments: the conditions give the operator and the clock."""
+        real = self.write("real.yaml", self.bench.read_text().partition("simulated:")[0])
+        with Database(self.db, create=True) as database:
+            return runs.start(Plan(sequence, Bench(real)), database, conditions=conditions)
+
     def resume(self, run="last", conditions=None):
         with Database(self.db) as database:
             return runs.resume(database, run, bench=self.bench, conditions=conditions or Conditions())

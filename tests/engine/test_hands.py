@@ -1,0 +1,295 @@
+"""What labctl did not switch off stays off, and no point counts as good under settings that somebody has changed."""
+
+import json
+
+import numpy as np
+import pytest
+
+from labctl.common.flags import Flag
+from labctl.datasets import flags_of
+from labctl.db import Database
+from labctl.engine.session import Conditions
+from support.lab import LASER_BENCH
+from support.watching import Diary
+
+QUICK = LASER_BENCH.replace("1 s", "300 ms")
+LIT = "setup:\n  bias: {mode: current, compliance: 3 V, current: 3 mA, output: on}\n"
+READ = "measure: {read: bias.voltage, as: iv}"
+TRACE = "measure: {read: vna.s, as: s}"
+ON = "{mode: current, compliance: 3 V, current: 3 mA, output: on}"
+DEFINED = """{identity: ACME, settings: {
+    level: {unit: V, set: "V {value}", get: "V?", safe: 0 V},
+    output: {type: switch, set: "O {value}", get: "O?", safe: off}}}"""
+OUTPUTS = {
+    "2400": ("keithley-2400, limits: {current: [0 A, 8 mA]}", ON),
+    "itc4000": ("thorlabs-itc4000, limits: {current: [0 A, 8 mA]}", ON),
+    "e36312a": ("keysight-e36312a, limits: {current: [0 A, 8 mA]}", ON),
+    "e3631a": ("keysight-e3631a, limits: {current: [0 A, 8 mA]}", ON),
+    "analyser": ("keysight-pna", "{power: -20 dBm, output: on}"),
+    "synthesizer": ("rs-smb100a", "{frequency: 1 GHz, power: -20 dBm, output: on}"),
+    "generator": ("keysight-33622a", "{load: high, shape: sine, frequency: 1 kHz, amplitude: 1 Vpp, output: on}"),
+    "defined": (f"{DEFINED}, limits: {{level: [0 V, 5 V]}}", "{level: 1 V, output: on}"),
+}
+
+
+def bench_with(lab, model, rest=""):
+    driver, settings = OUTPUTS[model]
+    lab.write("bench.yaml", f"instruments:\n  it: {{address: A, driver: {driver}}}\n{rest}simulation: {{scene: empty}}")
+    return f"setup:\n  it: {settings}\n"
+
+
+@pytest.mark.parametrize("model", OUTPUTS)
+@pytest.mark.parametrize("then", ["wait: 5 s", "prompt: Look", "set: {it.output: off}"])
+def test_an_output_that_a_hand_switches_off_stays_off(lab, model, then):
+    """The hand comes just as a wait ends, so that only the next step can notice."""
+    setup = bench_with(lab, model)
+    with lab.served() as simulators:
+        diary = Diary(simulators)
+        simulators.inject("hand", "it", at=f"{lab.plan(lab.sequence('wait: 10 s', setup)).forecast.seconds - 0.01} s")
+        outcome = lab.run(lab.sequence(["wait: 10 s", then, "set: {it.output: on}", "wait: 1 s"], setup))
+        assert not simulators.report()["outputs"]["it"]
+    assert not [time for time in diary.came_on("it") if time > 9]
+    assert outcome.exit_status == 1
+    assert "off" in outcome.message
+
+
+@pytest.mark.parametrize(
+    "faults",
+    [
+        ["{kind: hand, at: 20 s}"],
+        ["{kind: other_program, at: 20 s}"],
+        ["{kind: open_interlock, at: 20.1 s, duration: 0.2 s}"],
+        ["{kind: dropped_link, at: 19 s, duration: 5 s}", "{kind: hand, at: 20 s}"],
+        ["{kind: garbage, at: 20 s}", "{kind: hand, at: 20 s}"],
+    ],
+)
+@pytest.mark.parametrize("steps", [["wait: 30 s", READ], [f"repeat: {{times: 500, do: [{READ}]}}"]])
+def test_neither_a_bad_link_nor_an_interlock_brings_it_back(lab, faults, steps):
+    listed = ", ".join(fault.replace("{", "{instrument: bias, ") for fault in faults)
+    lab.write("bench.yaml", f"{QUICK}  faults: [{listed}]\n")
+    with lab.served() as simulators:
+        diary = Diary(simulators)
+        outcome = lab.run(lab.sequence(steps, LIT))
+    assert (len(diary.came_on("bias")), diary[-1].on["bias"]) == (1, False)
+    assert (outcome.status, outcome.message[:29]) == ("failed", "bias: its output has gone off")
+
+
+def test_a_restart_whose_power_on_bit_is_lost_still_counts_as_one(lab):
+    lab.write("bench.yaml", QUICK)
+    with lab.served() as simulators:
+        diary = Diary(simulators)
+        for fault in ("power_cycle", "garbage"):
+            simulators.inject(fault, "bias", at="5 s")
+        assert lab.run(lab.sequence(["wait: 10 s", READ], LIT)).status == "done"
+    assert len(diary.came_on("bias")) == 2
+
+
+@pytest.mark.parametrize("keys", ["", ", make_safe: on"])
+def test_a_guards_pause_does_not_bring_it_back(lab, keys):
+    setup = bench_with(lab, "2400", "  lockin: {driver: srs-sr830, address: B}\n")
+    setup += "  lockin: {reference: external, time_constant: 1 ms}\n"
+    guard = f"guards: [{{reading: lockin.r, flag: unlocked, action: pause{keys}}}]"
+    with lab.served() as simulators:
+        diary = Diary(simulators)
+        simulators.inject("lost_reference", at="5.5 s", duration="5 s")
+        simulators.inject("hand", "it", at="5.5 s")
+        outcome = lab.run(lab.sequence("wait: 20 s", setup, guard))
+    assert (outcome.status, len(diary.came_on("it"))) == ("failed", 1)
+
+
+def test_rf_that_came_on_for_a_reading_stays_off_too(lab):
+    with lab.served() as simulators:
+        diary = Diary(simulators)
+        simulators.inject("hand", "vna", at="1.5 s")
+        outcome = lab.run(lab.sequence(f"repeat: {{times: 200, do: [{TRACE}]}}"))
+    assert (outcome.status, diary.came_on("vna"), diary[-1].on["vna"]) == ("failed", [], False)
+    assert abs(lab.load("s")["vna.s"][:, :, 0, 0]).min() > 0.01
+
+
+def entries(result):
+    return [entry["status"] for entry in json.loads(result.stdout)["entries"]]
+
+
+@pytest.mark.parametrize("model", ["2400", "itc4000"])
+def test_the_queue_starts_nothing_on_those_instruments_until_it_is_released(lab, model):
+    setup = bench_with(lab, model, "  meter: {driver: thorlabs-pm100d, address: B}\n")
+    with lab.served() as simulators:
+        diary = Diary(simulators)
+        for steps, first in (("wait: 20 s", setup), ("wait: 1 s", setup), ("measure: {read: meter.power, as: p}", "")):
+            lab.cli("queue", "add", lab.sequence(steps, first), "--bench", lab.bench)
+        simulators.inject("hand", "it", at="10 s")
+        assert entries(lab.cli("queue", "run", "--json")) == ["failed", "waiting", "done"]
+        again = lab.cli("queue", "run")
+        assert (again.exit_code, len(diary.came_on("it"))) == (1, 1)
+        assert "held for a person, since run 1 ended: it: " in again.stdout
+        assert "released" in lab.cli("queue", "release").stdout
+        assert entries(lab.cli("queue", "run", "--json")) == ["done"]
+    assert len(diary.came_on("it")) == 2
+
+
+def test_a_resume_is_a_person_saying_so(lab):
+    with lab.served() as simulators:
+        simulators.inject("hand", "bias", at="5 s")
+        assert lab.run(lab.sequence(["wait: 10 s", READ], LIT)).status == "failed"
+        assert "this releases it" in "".join(lab.resume().warnings)
+        assert (lab.record().status, lab.cli("queue", "release").stdout) == ("done", "nothing is held\n")
+
+
+def test_a_rehearsed_queue_is_held_too(lab):
+    lab.write("bench.yaml", LASER_BENCH + "  faults: [{kind: hand, instrument: bias, at: 5 s}]\n")
+    for steps in ("wait: 10 s", READ):
+        lab.cli("queue", "add", lab.sequence(steps, LIT), "--bench", lab.bench, "--sim")
+    assert entries(lab.cli("queue", "run", "--json")) == ["failed", "waiting"]
+
+
+@pytest.mark.parametrize("who", ["hand", "other_program"])
+@pytest.mark.parametrize(
+    ("name", "command", "cause"),
+    [
+        ("bias", ":SOUR:CURR:RANG 0.1;:SOUR:CURR 0.012", "12 mA, outside the bench's limits"),
+        ("bias", ":SENS:VOLT:PROT 21", "21 V, outside the bench's limits"),
+        ("bias", ":SOUR:CURR 0.001", "does not turn up what somebody has turned down"),
+        ("vna", "SOUR1:POW 0", "0 dBm, outside the bench's limits"),
+    ],
+)
+@pytest.mark.parametrize(
+    "then", ["wait: 1 h", "repeat: {times: 999, do: [measure: {read: [vna.s, bias.voltage], as: t}]}"]
+)
+def test_a_level_past_the_limits_ends_the_run_at_once(lab, who, name, command, cause, then):
+    with lab.served() as simulators:
+        diary = Diary(simulators)
+        simulators.inject(who, name, at="3 s", commands=[command])
+        outcome = lab.run(lab.sequence(["set: {bias.current: 3 mA}", TRACE, then]))
+    assert (outcome.status, cause in outcome.message) == ("failed", True)
+    assert diary.went_off(name)[-1] < 3 + 1 + 1.3  # a look each second, then the ramp
+    assert not any(diary[-1].on.values())
+
+
+@pytest.mark.parametrize("who", ["hand", "other_program"])
+@pytest.mark.parametrize(
+    ("name", "command"),
+    [
+        ("bias", ":SOUR:CURR 0.005"),
+        ("bias", ":SENS:VOLT:PROT 1.5"),
+        ("vna", "SOUR1:POW -30"),
+        ("vna", "SENS1:CORR:STAT 0"),
+        ("vna", "SENS1:FREQ:STAR 2e8"),
+    ],
+)
+@pytest.mark.parametrize("reads", ["[vna.s, bias.voltage]", "[bias.voltage, vna.s]"])
+def test_a_setting_within_the_limits_is_put_back_and_the_point_retaken(lab, who, name, command, reads):
+    sequence = lab.sequence(
+        ["set: {bias.current: 3 mA}", f"repeat: {{times: 20, do: [measure: {{read: {reads}, as: t}}]}}"]
+    )
+    with lab.served() as simulators:
+        simulators.inject(who, name, at="1 s", commands=[command])
+        outcome = lab.run(sequence)
+        assert simulators.simulators["vna"].part(1).power == -15
+    data = lab.load("t")
+    assert (outcome.status, "flags" in data, data.sizes["frequency"]) == ("done", False, 11)
+    assert "it was put back" in "".join(outcome.warnings)
+    for variable in data.values():
+        np.testing.assert_array_equal(variable, variable[0].broadcast_like(variable).transpose(*variable.dims))
+
+
+LOCKIN = """\
+instruments:
+  lockin: {driver: srs-sr830, address: GPIB0::8::INSTR}
+  delay: {driver: newport-esp301, address: ASRL1::INSTR, zero: 20 mm}
+simulation: {scene: photoreceiver, noise: off}
+"""
+READINGS = "repeat: {times: 200, do: [measure: {read: [lockin.x, lockin.y], as: xy}]}"
+
+
+def lockin_run(lab, who, command, given="", steps=READINGS):
+    lab.write("bench.yaml", LOCKIN)
+    setup = f"setup:\n  lockin: {{time_constant: 3 ms, sensitivity: 10 mV{given}}}\n  delay: {{delay: 50 ps}}\n"
+    with lab.served() as simulators:
+        diary = Diary(simulators)
+        simulators.inject(who, "lockin", at="4 s", commands=[command])
+        return lab.run(lab.sequence(["wait: 1 s", steps], setup)), diary
+
+
+@pytest.mark.parametrize("given", ["", ", phase: 0 deg, harmonic: 1"], ids=["left to the panel", "set"])
+@pytest.mark.parametrize("command", ["PHAS 40", "HARM 3"])
+@pytest.mark.parametrize("who", ["hand", "other_program"])
+def test_no_point_is_good_under_another_phase_or_harmonic(lab, who, command, given):
+    outcome, diary = lockin_run(lab, who, command, given)
+    data = lab.load("xy")
+    z, flagged = (data["lockin.x"] + 1j * data["lockin.y"]).values, flags_of(data).values == Flag.SETTINGS_CHANGED
+    assert outcome.status == "done"
+    np.testing.assert_allclose(z[~flagged], z[0], rtol=2e-3)
+    # A key press shows in the status at once. Another program is found by the next audit, which costs few queries.
+    assert np.allclose(z, z[0], rtol=2e-3) == (who == "hand")
+    assert 0 < flagged.sum() < 100
+    assert len(diary.asked("lockin", "PHAS?")) < 12
+
+
+def test_flags_that_were_added_later_travel_with_the_run(lab):
+    lockin_run(lab, "other_program", "PHAS 40")
+    assert lab.cli("db", "push", "copy.db").exit_code == lab.cli("db", "verify").exit_code == 0
+    with Database(lab.folder / "copy.db") as copy:
+        np.testing.assert_array_equal(copy.load(copy.find_dataset(1, "xy").id)["flags"], lab.load("xy")["flags"])
+    lab.cli("export", "1", "xy", "-o", "xy.csv")
+    assert "settings_changed" in (lab.folder / "xy.csv").read_text()
+
+
+def test_a_sweep_does_not_wipe_out_the_trace_of_a_change(lab):
+    steps = f"sweep: {{over: lockin.phase, values: [0 deg, 10 deg], do: [{READINGS.replace('200', '64')}]}}"
+    lockin_run(lab, "other_program", "PHAS 40", steps=steps)
+    data = lab.load("xy")
+    angle = np.angle(data["lockin.x"] + 1j * data["lockin.y"], deg=True) + data["lockin.phase"].values[:, None]
+    good = flags_of(data).values == 0
+    assert not good.all()
+    np.testing.assert_allclose(angle[good], angle[0, 0], atol=0.1)
+
+
+def test_a_prompt_in_free_words_may_ask_for_a_change(lab):
+    lab.write("bench.yaml", LOCKIN)
+    read = "measure: {{read: lockin.x, as: {}}}".format
+    with lab.served() as simulators:
+        turn = Conditions(operator=lambda _: simulators.inject("hand", "lockin", commands=["PHAS 40"]))
+        sequence = lab.sequence([read("a"), "prompt: Null Y", read("b")], "setup: {lockin: {time_constant: 1 ms}}\n")
+        outcome = lab.run_for_real(sequence, turn)
+        assert (outcome.status, outcome.warnings, simulators.simulators["lockin"].phase) == ("done", [], 40)
+    assert json.loads(lab.load("b").attrs["settings"])["lockin"]["phase"] == 40
+
+
+def test_a_program_that_keeps_changing_it_ends_the_run(lab):
+    with lab.served() as simulators:
+        respond = simulators.simulators["bias"].respond
+        simulators.simulators["bias"].respond = lambda message, serial: respond(
+            message.replace(b":READ?", b":SENS:VOLT:PROT 2.5;:READ?"), serial
+        )
+        outcome = lab.run(lab.sequence(f"repeat: {{times: 999, do: [{READ}]}}", LIT))
+        assert not simulators.report()["outputs"]["bias"]
+    assert "is another program working it?" in outcome.message
+
+
+@pytest.mark.parametrize(
+    "steps",
+    [
+        [f"sweep: {{over: bias.current, values: [2 mA, 5 mA], settle: 1 s, do: [prompt: Mount one, {READ}]}}"],
+        [f"sweep: {{over: bias.current, values: [2 mA], do: [port_pairs: {{vna: vna, ports: 3, do: [{TRACE}]}}]}}"],
+        ["set: {bias.current: 2 mA}", "prompt: Mount one", READ],
+    ],
+)
+def test_nothing_comes_on_or_rises_on_the_way_to_a_prompt(lab, steps):
+    with lab.served() as simulators:
+        operate, peaks = simulators.scene.operate, []
+        simulators.scene.operate = lambda request: (peaks.append(simulators.scene.peak_current), operate(request))
+        assert lab.run(lab.sequence(steps)).status == "done"
+    assert peaks[:2] == [0, 2e-3][: len(peaks)]
+    assert lab.record().planned_seconds == pytest.approx(lab.record().ended - lab.record().started, rel=0.02)
+
+
+def test_a_stage_is_still_moved_before_a_prompt(lab):
+    lab.write("bench.yaml", LOCKIN)
+    with lab.served() as simulators:
+        operate, places = simulators.scene.operate, []
+        simulators.scene.operate = lambda request: (
+            places.append(simulators.scene.axes["delay"].position()),
+            operate(request),
+        )
+        lab.run(lab.sequence("sweep: {over: delay.position, values: [3 mm, 5 mm], do: [prompt: Land the probe]}", ""))
+    assert places == pytest.approx([3e-3, 5e-3])
