@@ -180,7 +180,7 @@ def try_histories(count: int, start: int, shrink: bool = True) -> Counter[str]:
     Histories.tally.clear()
     chosen = settings(
         max_examples=count,
-        stateful_step_count=4,
+        stateful_step_count=3,
         deadline=None,
         database=None,
         derandomize=False,
