@@ -10,6 +10,7 @@ from pydantic import Field, ValidationError
 from labctl.common.errors import InputError, suggest
 from labctl.common.schema import Count, Model, Time
 from labctl.drivers.settings import Command, Reading, Setting, State
+from labctl.drivers.wire import Wire
 
 
 class InstrumentOptions(Model):
@@ -19,6 +20,10 @@ class InstrumentOptions(Model):
     """How long a reply may take, beyond the time that the measurement itself needs."""
     baud_rate: Count | None = None
     """The speed of a serial port, if it is not the model's factory setting."""
+    model: str | None = None
+    """Which of its driver's models it is, such as `2410` or `ZNB8`. `check` then knows that one's ranges."""
+    vouch_for: Annotated[str, Field(min_length=3)] | None = None
+    """Text from the identity of a model that the driver does not know, but that you trust to take its commands."""
 
 
 class Declared:
@@ -32,6 +37,8 @@ class Declared:
     family_range: ClassVar[Mapping[str, tuple[float, float]]] = {}  # the most that any unit gives; only for warnings
     readings: ClassVar[Mapping[str, Reading]] = {}
     commands: ClassVar[Mapping[str, Command]] = {}
+    models: ClassVar[Mapping[str, Mapping[str, tuple[float, float]]]] = {}
+    """By the word in its identity, each with the bounds that replace those of these commands or settings."""
     settings: ClassVar[Mapping[str, Setting]] = {}  # made from `meanings` and `commands`
 
     def __init_subclass__(cls) -> None:
@@ -52,8 +59,24 @@ class Declared:
     ) -> None:
         self.name = name or type(self).__name__
         self.options: Any = self._options_from(options, option_keys)
+        self.model = ""
+        self.wire = Wire()
+        self.asked: dict[tuple[str, str], tuple[Any, Any]] | None = None
+        """While a plan is checked, the extremes of each setting in each unit, to be tried on the unit that answers."""
+        if self.options.model:
+            named = {model.upper(): model for model in self.models}
+            if (given := self.options.model.upper()) not in named:
+                hint = suggest(given, self.models) or "; its driver has only one"
+                raise InputError(f"{self.name} has no model '{self.options.model}'{hint}")
+            self._take_model(named[given])
         self.limits = {key: self._limit_from(key, pair) for key, pair in limits.items()}
         self.ramp = {key: self._rate_from(key, rate) for key, rate in ramp.items()}
+
+    def _take_model(self, model: str) -> None:
+        self.model, bounds, declared = model, self.models[model], type(self)
+        for table in ("commands", "settings"):
+            entries = getattr(declared, table).items()
+            vars(self)[table] = {key: replace(it, bounds=bounds[key]) if key in bounds else it for key, it in entries}
 
     @property
     def safe_state(self) -> State:
@@ -103,6 +126,24 @@ class Declared:
         """The state after some changes, without the settings that they make void."""
         return {**state, **changes}
 
+    # Estimates, each with its dialogue on `wire`
+
+    def time_to_connect(self) -> float:
+        """All that a run asks of it once: who and how it is, its preparation, and its settings for the record."""
+        return self.wire.seconds(*self._usual_dialogue(4 + 2 * len(self.settings)))
+
+    def time_to_confirm(self, state: State) -> float:
+        """At a point that does not end with its reading."""
+        return self.wire.seconds(*self._usual_dialogue(1))
+
+    def time_to_make_safe(self, state: State) -> float:
+        safe = {name: value for name, value in self.safe_state.items() if name in state}
+        return self.time_to_apply(state, safe) + self.wire.seconds(*self._usual_dialogue(2))
+
+    @staticmethod
+    def _usual_dialogue(queries: int) -> tuple[int, int]:
+        return queries, 20 * queries
+
     def time_to_apply(self, state: State, changes: State) -> float:
         return 0.0
 
@@ -115,9 +156,18 @@ class Declared:
         return low - 1e-6 * abs(low) <= found <= high + 1e-6 * abs(high)
 
     def _check_within(self, name: str, value: float, span: tuple[float, float] | None, whose: str) -> None:
+        if self.asked is not None:
+            key = name, getattr(value, "unit", "")
+            least, most = self.asked.get(key, (value, value))
+            self.asked[key] = min(least, value), max(most, value)
         if span and not span[0] <= value <= span[1]:
             given, low, high = map(self.settings[name].show, (value, *span))
-            raise InputError(f"{self.name}.{name}: {given} is outside {whose}, {low} to {high}")
+            raise InputError(f"{self.name}.{name}: {given} is outside {whose}, {low} to {high}{self._wider(whose)}")
+
+    def _wider(self, whose: str) -> str:
+        if whose != "the instrument's range" or not self.models:
+            return ""
+        return f" for the {self.model}" if self.model else "; if it is another model, give the bench's `model`"
 
     def _setting(self, name: str) -> Setting:
         if name not in self.settings:

@@ -3,16 +3,20 @@
 import contextlib
 import math
 from collections.abc import Iterator
+from typing import ClassVar
 
 from labctl.drivers.errors import InstrumentError
 from labctl.drivers.instrument import Instrument
 
 TURNED_DOWN = "and labctl does not turn up what somebody has turned down"
-_STEP_TIME = 0.02  # seconds between the steps of a ramp, at most
+_STEP_TIME = 0.02  # seconds between the steps of a ramp, on a link that is quick enough
+_LONGEST_STEP = 0.25  # on a slower link than this, the ramp falls behind
 _STEPS_ACROSS_LIMITS = 50  # however fast the ramp
 
 
 class Ramping(Instrument):
+    step_dialogue: ClassVar[tuple[int, int]] = (1, 20)  # the queries and bytes of one step
+
     def make_safe(self) -> None:
         self._wanted = {**self._wanted, **self.safe_state}
         self._forgotten = [name for name in self._forgotten if name not in self.safe_state]
@@ -29,7 +33,10 @@ class Ramping(Instrument):
             self.ramping = False
 
     def _on_the_way(self, name: str, start: float, target: float, duration: float) -> Iterator[float]:
-        """The levels short of the target, each when it is due. It ends when the target is due."""
+        """The levels short of the target, each when it is due. It ends when the target is due.
+
+        A slow link keeps the rate by taking fewer steps.
+        """
         self._release(name)
         if not duration:
             return
@@ -37,10 +44,15 @@ class Ramping(Instrument):
         low, high = self.limits.get(name, (0.0, 0.0))
         share = min(abs(target - start) / (high - low), 1.0) if high > low else 0.0
         steps = max(1, math.ceil(max(duration / _STEP_TIME, share * _STEPS_ACROSS_LIMITS) - 1e-6))
-        last = self.clock.now()
-        for step in range(1, steps + 1):
-            self.clock.sleep(duration / steps - (self.clock.now() - last))
-            last = self.clock.now()
-            if step < steps:
-                yield start + (target - start) * step / steps
+        shortest, done, last = duration / steps, 0.0, self.clock.now()
+        exchanges = [self.wire.seconds(*self.step_dialogue)] * 2
+        while True:
+            # The quicker of the last two, so that one late reply does not become a jump.
+            stride = min(max(shortest, min(*exchanges, _LONGEST_STEP)), duration - done)
+            self.clock.sleep(stride - (self.clock.now() - last))
+            done, last = done + stride, self.clock.now()
+            if done >= duration - shortest * 1e-6:
+                break
+            yield start + (target - start) * done / duration
+            exchanges = [exchanges[1], self.clock.now() - last]
         self.ramping = False

@@ -16,6 +16,7 @@ _SILENCE = 0.1  # seconds without a byte, after which a drain ends
 
 RTS_CTS = 2
 """VISA's code for flow control by those lines."""
+TWO_STOP_BITS = 20
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,10 @@ class Transport(Protocol):
     def close(self) -> None: ...
 
 
+def is_simulator(address: str) -> bool:
+    return bool(_SIMULATED.search(address))
+
+
 def medium_of(address: str) -> str:
     """'serial', 'socket', 'gpib' or 'other'."""
     upper = address.upper()
@@ -67,7 +72,7 @@ def open_library(library: str) -> Any:
 
 
 def open_transport(address: str, framing: Framing, library: str | None, timeout: float) -> Transport:
-    manager = open_library(library or ("@py" if _SIMULATED.search(address) else ""))
+    manager = open_library(library or ("@py" if is_simulator(address) else ""))
     resource: Any = manager.open_resource(address, open_timeout=round(timeout * 1e3))
     try:
         session = getattr(manager.visalib, "sessions", {}).get(resource.session)

@@ -31,9 +31,12 @@ class SimulatedBench:
     def __init__(
         self, scene: str, options: SimulationSpec, instruments: Mapping[str, Mapping[str, Any]], clock: Clock
     ) -> None:
-        for name in (*options.initial, *options.models, *options.transports):
+        for name in (*options.initial, *options.left, *options.models, *options.transports):
             if name not in instruments:
                 raise InputError(f"the simulation names the unknown instrument '{name}'{suggest(name, instruments)}")
+        simulators = {name: SIMULATORS.find(entry["driver"]) for name, entry in instruments.items()}
+        models = {name: simulators[name].variant_of(it["model"]) for name, it in instruments.items() if it.get("model")}
+        options = options.model_copy(update={"models": models | options.models})
         self.clock = clock
         self.scene = SCENES.find(scene)(options, clock)
         self.simulators = self.scene.simulators
@@ -41,10 +44,15 @@ class SimulatedBench:
         for name, entry in instruments.items():
             place = (entry["driver"], entry.get("address") or name)
             if place not in shared:
-                shared[place] = SIMULATORS.find(entry["driver"])(name, self.scene)
+                shared[place] = simulators[name](name, self.scene)
+                if link := entry.get("link"):
+                    shared[place].per_query, shared[place].per_byte = link["per_query"], link["per_byte"]
             self.simulators[name] = shared[place]
             shared[place].attach(name, entry)
         with self.scene.lock:
+            for name, states in options.left.items():
+                for state in states:
+                    self.simulators[name].leave_in(state)
             for name, messages in options.initial.items():
                 self.simulators[name].prepare(messages)
             self.faults = self.scene.faults

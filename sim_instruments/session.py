@@ -50,9 +50,11 @@ class Session:
             self._faults.catch_up()
             if self._faults.unreachable(simulator):
                 raise ConnectionResetError
+            simulator.wait((len(message) + 1) * simulator.per_byte)
             reply = b"" if simulator.suffers("power_cycle") else simulator.respond(message, self._serial)
             if not reply:
                 return
+            simulator.wait(simulator.per_query + len(reply) * simulator.per_byte)
             reply, fault = self._faults.spoil(simulator, reply)
         if fault and fault.kind == "dropped_link":
             raise ConnectionResetError

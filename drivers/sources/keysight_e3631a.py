@@ -13,10 +13,10 @@ from labctl.drivers.errors import InstrumentError
 from labctl.drivers.instrument import DRIVERS
 from labctl.drivers.settings import Command, State, Value
 from labctl.drivers.sources.supply import Supply
-from labctl.drivers.transports import Framing
+from labctl.drivers.transports import TWO_STOP_BITS, Framing
 
 _VOLTAGE, _CURRENT = (Command(":INST:NSEL {channel};" + header) for header in (":VOLT", ":CURR"))
-_TWO_STOP_BITS, _DTR_DSR = 20, 4  # as VISA numbers them
+_DTR_DSR = 4  # as VISA numbers it
 
 
 @DRIVERS.register("keysight-e3631a")
@@ -27,7 +27,7 @@ class KeysightE3631a(Supply):
     identity_pattern = r"^(HEWLETT-PACKARD|Agilent|Keysight).*,\s*E3631A\b"
     framings: ClassVar[Mapping[str, Framing]] = {
         "serial": Framing(
-            serial={"baud_rate": 9600, "stop_bits": _TWO_STOP_BITS, "flow_control": _DTR_DSR}, greeting="SYST:REM"
+            serial={"baud_rate": 9600, "stop_bits": TWO_STOP_BITS, "flow_control": _DTR_DSR}, greeting="SYST:REM"
         )
     }
     ratings: ClassVar[Mapping[int, tuple[float, float]]] = {1: (6.18, 5.15), 2: (25.75, 1.03), 3: (-25.75, 1.03)}

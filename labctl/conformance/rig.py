@@ -11,6 +11,7 @@ from labctl.common.clock import Clock, VirtualClock
 from labctl.drivers import Instrument
 from labctl.drivers.defined import Defined
 from labctl.drivers.transports import Framing
+from labctl.drivers.wire import Wire
 from labctl.sim_instruments import SIMULATORS, Fault
 from labctl.sim_instruments.instruments.base import Simulator
 from labctl.sim_instruments.instruments.commands import Part
@@ -101,7 +102,8 @@ class _Wire:
 
 
 class Rig:
-    def __init__(self) -> None:
+    def __init__(self, wire: Wire = Wire()) -> None:  # noqa: B008  it cannot change
+        self.wire = wire
         self.clock = _Clock(0.0)
         self.table = Table(self.clock)
         self.sent: list[bytes] = []
@@ -111,12 +113,17 @@ class Rig:
         """A new driver, which knows nothing of earlier ones. Its simulator is made the first time."""
         opener = partial(self._open, name, driver.framings.get("socket", Framing()))
         instrument = driver(_ADDRESS, name=name, clock=self.clock, transport=opener, **keys)
+        instrument.wire = self.wire
         if name not in self.table.simulators:
             entry = instrument.options.model_dump(mode="json") | {"limits": instrument.limits}
             if isinstance(instrument, Defined):
                 entry["definition"] = instrument.definition.for_simulator()
-            self.table.simulators[name] = SIMULATORS.find(simulator)(name, self.table)
-            self.table.simulators[name].attach(name, entry)
+            kind = SIMULATORS.find(simulator)
+            if instrument.options.model:
+                self.table.options.models[name] = kind.variant_of(instrument.options.model)
+            made = self.table.simulators[name] = kind(name, self.table)
+            made.per_query, made.per_byte = self.wire
+            made.attach(name, entry)
         return instrument
 
     def connect(self, name: str, driver: type[Instrument], simulator: str, **keys: Any) -> Any:

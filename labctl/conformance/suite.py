@@ -8,8 +8,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from labctl.common.errors import InputError, LabctlError
+from labctl.conformance import leftovers
 from labctl.conformance.rig import Rig
 from labctl.drivers import Instrument, InstrumentError, LinkError, Setting, State
+from labctl.drivers.wire import Wire
 
 NAME = "it"
 _LINK_FAULTS = ("garbage", "late_reply", "dropped_link", "truncated_block")
@@ -80,8 +82,8 @@ class Suite:
         numbers = [name for name, setting in self.driver.settings.items() if setting.numeric]
         return {name: each[min(turn * (name in numbers), len(each) - 1)] for name, each in values.items() if each}
 
-    def start_again(self) -> None:
-        self.rig = Rig()
+    def start_again(self, wire: Wire = Wire()) -> None:  # noqa: B008  it cannot change
+        self.rig = Rig(wire)
         self.add_neighbours()
         self.it = self.connect()
         self.simulator = self.rig.table.simulators[NAME]
@@ -296,6 +298,16 @@ class Suite:
             require(not changed, f"it changed {', '.join(changed)}")
             self.it.connect()
             self.measure(self.state)
+
+    def check_leftovers(self) -> None:
+        """Left in any state that its simulator knows, or in several: the result is right, or flagged, or it is refused
+        before anything comes on."""
+        if not (states := list(self.simulator.leftovers)):
+            raise NotApplicable("its simulator knows no state that could be left in it")
+        expected, peak = [self.measure(self.state), self.measure(self.change)], self.rig.table.peak_current
+        for left in leftovers.mixtures(states, self.places):
+            if wrong := leftovers.try_from(self, NAME, left, expected, peak):
+                raise Nonconforming(f"left with {', '.join(left)}: {wrong}")
 
     def check_estimates(self) -> None:
         """A point takes the time that `check` would promise, within 5 % or 5 ms."""

@@ -33,6 +33,8 @@ class Finding:
     """ok, failed or in use."""
     identity: str = ""
     settings: dict[str, str] = field(default_factory=dict)
+    left: dict[str, str] = field(default_factory=dict)
+    """The state that is none of its settings."""
     warnings: list[str] = field(default_factory=list)
     problem: str = ""
     advice: list[str] = field(default_factory=list)
@@ -58,7 +60,10 @@ def _examine(instrument: Instrument, finding: Finding) -> None:
         finding.identity = instrument.identity
         found = {name: instrument.get(name) for name in instrument.snapshot()}
         finding.settings = {name: instrument.settings[name].show(value, 6) for name, value in found.items()}
+        left = instrument.survey()
+        finding.left = {name: each.reply for name, each in left.items()}
         finding.warnings += instrument.warnings
+        finding.warnings += [f"{instrument.name}: {each.consequence}" for each in left.values() if each.harm]
         if live := live_outputs(instrument, found):
             finding.warnings.append(f"{instrument.name} is live: {live}; 'labctl safe --bench ...' makes it safe")
     except InUse:
@@ -94,7 +99,10 @@ def _wrong_model(identity: str) -> str:
     patterns = {name: getattr(driver, "identity_pattern", None) for name, driver in DRIVERS.items()}
     fitting = [name for name, pattern in patterns.items() if pattern and re.search(pattern, identity, re.IGNORECASE)]
     if not fitting:
-        return f"wrong model: no driver fits '{identity}'; correct the address, or define the instrument in YAML"
+        return (
+            f"wrong model: no driver fits '{identity}'; correct the address, give `vouch_for` if it takes this "
+            "driver's commands, or define the instrument in YAML"
+        )
     return f"wrong model: '{identity}' needs `driver: {'` or `driver: '.join(fitting)}`; or else the address is wrong"
 
 

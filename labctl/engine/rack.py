@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from labctl.common.clock import Clock
 from labctl.common.errors import InputError, LabctlError
-from labctl.drivers import Instrument, Intervention, State
+from labctl.drivers import Instrument, InstrumentError, Intervention, State
 from labctl.engine.control import Control
 from labctl.engine.log import Log
 from labctl.engine.retrying import Retrying
@@ -74,6 +74,8 @@ class Rack:
         self.custody.refuse_if_switched_off(name)
         if "found" not in self.records[name]:
             self.records[name]["found"] = self.instruments[name].snapshot()
+        if findings := self.instruments[name].vet():
+            self.records[name].setdefault("left", {key: finding.reply for key, finding in findings.items()})
 
     def take_over(self, order: Sequence[str]) -> None:
         """A lone source that is found on ramps from its level. One of several starts afresh, in the `order` due."""
@@ -204,6 +206,16 @@ class Rack:
             self._restarts, self._cut_off = self._count_restarts(), set()
         if failures:
             raise Unsafe(may_be_live(failures.values()))
+
+    def give_back(self) -> None:
+        """A courtesy, so a failure is only a warning."""
+        for name in self.reached:
+            try:
+                if self.instruments[name].connected:
+                    self.instruments[name].give_back()
+            except InstrumentError as error:
+                self._log.warn(f"{error}; so not all that labctl changed in it was put back")
+        self.pass_on_warnings()
 
     def interventions(self) -> Mapping[str, Intervention]:
         """Those that came to light as outputs were switched off."""

@@ -10,7 +10,8 @@ from labctl.language.bench import Bench
 from labctl.language.files import Files
 from labctl.language.plan import Plan
 
-_MAY_DIFFER = ("address", "timeout", "baud_rate", "tolerance", "home", "identity", "found", "settings")
+_MAY_DIFFER = ("address", "timeout", "baud_rate", "tolerance", "home", "model", "vouch_for")
+_RECORDED = ("identity", "found", "left", "settings")
 
 
 def as_it_was_read(record: RunRecord) -> AbstractContextManager[None]:
@@ -28,7 +29,7 @@ def plan_to_continue(record: RunRecord, bench: Bench | None) -> Plan:
         raise InputError(f"run {record.id} cannot mix simulated and real data", bench.keys.where)
     for name in plan.instruments:
         before, now = record.instruments.get(name, {}), bench.describe(name)
-        for key in (before.keys() & now.keys()) - set(_MAY_DIFFER):
+        for key in (before.keys() & now.keys()) - {*_MAY_DIFFER, *_RECORDED}:
             if before[key] != now[key]:
                 cause = f"run {record.id} was measured with {name}'s {key} = {before[key]}, not {now[key]}"
                 raise InputError(cause, bench.keys["instruments"].lines[name])

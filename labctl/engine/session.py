@@ -198,6 +198,7 @@ class Session:
 
     def _drive(self, engine: Engine, rack: Rack) -> None:
         rack.connect()
+        self._check_ranges(rack)
         for warning in self.custody.lift_bars():
             self.log.warn(warning)
         rack.retrying(engine.keeper.auditor.look_back)
@@ -223,12 +224,21 @@ class Session:
                     engine.keeper.auditor.flag(intervention)
                     if not found:
                         self.custody.bar(intervention)
+                rack.give_back()
 
     def _replan_if_changed(self, rack: Rack) -> None:
         if plan := plan_after_pause(self.plan, self.database.run(self.record.id)):
             for instrument in rack.instruments.values():  # new drivers will not know what these have seen
                 instrument.confirm()
             raise _BenchChanged(plan)
+
+    def _check_ranges(self, rack: Rack) -> None:
+        """Only now is it known which model each instrument is."""
+        for name, instrument in rack.instruments.items():
+            assert self.plan.bench
+            for (setting, _), ends in (self.plan.bench.instruments[name].asked or {}).items():
+                for end in ends:
+                    instrument.check(setting, end)
 
     def _check_calibrations(self, rack: Rack) -> None:
         found = {

@@ -68,7 +68,7 @@ def open_station(
             station = Station(bench, remote.clock, remote.operate)
         elif bench and simulate:
             clock = clock or VirtualClock()
-            simulators = stack.enter_context(bench.simulate(clock))
+            simulators = stack.enter_context(bench.simulate(clock, link_time=True))
             station = Station(bench, clock, simulators.operate, simulators.addresses)
         else:
             station = Station(bench, clock or RealClock())

@@ -5,6 +5,7 @@ import json
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -159,6 +160,7 @@ class Bench:
                     raise InputError(f"the bench is marked as simulated, but {entry.address} is not a simulator's")
                 self._checked[name] = _check_entry(entry, self.keys["instruments"][name], files)
                 self.instruments[name] = self.build(name)
+                self.instruments[name].asked = {}
         self.needs = Needs({name: entry.needs for name, entry in self.file.instruments.items() if entry.needs})
         for name, needed in self.needs.direct.items():
             for number, other in enumerate(needed):
@@ -179,8 +181,8 @@ class Bench:
     ) -> Instrument:
         """A driver that is ready to connect. `address` is that of a simulator."""
         entry, checked = self.file.instruments[name], self._checked[name]
-        return checked.driver(
-            address or entry.address,
+        build = partial(
+            checked.driver,
             name=name,
             limits=checked.limits,
             ramp=checked.ramp,
@@ -189,6 +191,10 @@ class Bench:
             trace=trace,
             options=checked.options,
         )
+        instrument = build(address or entry.address)
+        if address:  # its simulator takes the time that the link would
+            instrument.wire = self.instruments[name].wire
+        return instrument
 
     def addresses(self, names: Iterable[str]) -> dict[str, str]:
         return {name: self.file.instruments[name].address for name in names}
@@ -214,13 +220,15 @@ class Bench:
                 scene = SCENES.find(keys["scene"])
             return keys["scene"], validate(scene.Options, keys.without("scene"))
 
-    def simulate(self, clock: Clock) -> "SimulatedBench":
-        """Start simulators of all the instruments."""
+    def simulate(self, clock: Clock, link_time: bool = False) -> "SimulatedBench":
+        """Start simulators of all the instruments; with `link_time`, as slow to reach as their addresses would be."""
         from labctl.drivers.defined import Defined
         from labctl.sim_instruments import SimulatedBench
 
         described = {name: self.describe(name) | {"limits": known.limits} for name, known in self.instruments.items()}
         for name, known in self.instruments.items():
+            if link_time:
+                described[name]["link"] = known.wire._asdict()
             if isinstance(known, Defined):
                 described[name]["definition"] = known.definition.for_simulator()
         with at(self.keys, "simulation"):

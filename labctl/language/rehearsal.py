@@ -60,6 +60,7 @@ class Rehearsal(Runner):
         self._left: dict[str, dict[str, Any]] = {}
 
     def rehearse(self, action: Action) -> Forecast:
+        self._sleep(sum(instrument.time_to_connect() for instrument in self.instruments.values()))
         try:
             action(self)
             self._catch_up()
@@ -130,7 +131,7 @@ class Rehearsal(Runner):
     def _make_safe(self) -> None:
         for name, state in self._in_force_state().items() if self.in_force else ():
             safe = {key: value for key, value in self.instruments[name].safe_state.items() if key in state}
-            self._sleep(self.instruments[name].time_to_apply(state, safe))
+            self._sleep(self.instruments[name].time_to_make_safe(state))
             self._left[name] = {**state, **safe}
         self.advance(Trigger.MADE_SAFE)
 
@@ -157,6 +158,9 @@ class Rehearsal(Runner):
             if self.instruments[name].kind == "analyser" and self.state[name].get("output", True):
                 self.needs.check_needed(name, self.state, self.instruments)
         self._sleep(acquisition.estimate(self))
+        for name, instrument in self.instruments.items():
+            if name not in acquisition.instruments[-1:] and not acquisition.buffered:
+                self._sleep(instrument.time_to_confirm(self.state[name]))
         self.exposure.read(acquisition.instruments, self.state, self.where)
         for name, state in self.state.items():
             has_level = state.get("current") or state.get("voltage")

@@ -27,7 +27,13 @@ class Simulator:
     greeting: ClassVar[bytes] = b""  # sent to each new socket
     message_end: ClassVar[re.Pattern[bytes]] = re.compile(rb"\n")
     variants: ClassVar[Sequence[str]] = ()  # the first is the default
+    leftovers: ClassVar[Mapping[str, Sequence[str]]] = {}  # states in which a colleague may leave it, as commands
     ailments: ClassVar[Sequence[str]] = ()  # the faults that only its kind can have
+
+    @classmethod
+    def variant_of(cls, model: str) -> str:
+        """The first variant of the model that a bench entry names."""
+        return next((each for each in cls.variants if model.upper() in re.split(r"[- ]", each.upper())), model)
 
     def __init__(self, name: str, scene: Scene) -> None:
         self.name = name
@@ -37,6 +43,7 @@ class Simulator:
         if self.variant and self.variant not in self.variants:
             raise InputError(f"{name} has no variant '{self.variant}'{suggest(self.variant, self.variants)}")
         self.serial_number = 100000 + zlib.crc32(name.encode()) % 900000
+        self.per_query = self.per_byte = 0.0  # seconds that its link takes
         self.refusals: list[str] = []  # the latest only
         self._random = np.random.default_rng([scene.options.seed, self.serial_number])
         self._ailing_until: dict[str, float] = {}
@@ -82,6 +89,12 @@ class Simulator:
             self.respond(message.encode())
             if self.refusals:
                 raise InputError(f"{self.name} refuses the initial command '{message}': {self.refusals[0]}")
+
+    def leave_in(self, state: str) -> None:
+        """One of its `leftovers`."""
+        if state not in self.leftovers:
+            raise InputError(f"{self.name} cannot be left with '{state}'{suggest(state, self.leftovers)}")
+        self.prepare(self.leftovers[state])
 
     def off_key(self) -> Sequence[str]:
         """The commands that do what its Output Off or Stop key does; none if it has no such key."""
@@ -130,8 +143,9 @@ class Simulator:
             self.scene.faults.catch_up()
 
     def wait(self, seconds: float) -> None:
-        end = self.now() + seconds
-        self.wait_until(lambda: end)
+        if seconds:
+            end = self.now() + seconds
+            self.wait_until(lambda: end)
 
     def polled(self, until: float) -> None:
         """A client asks about something that ends then. If it keeps asking while time stands still, move time on."""

@@ -38,6 +38,8 @@ class SimulationSpec(Model):
     """What goes wrong, and when."""
     initial: dict[str, tuple[str, ...]] = Field(default_factory=dict)
     """Commands that each named instrument has had since power-on, as if somebody had used it."""
+    left: dict[str, tuple[str, ...]] = Field(default_factory=dict)
+    """The same by name, from the states that each simulator knows: `{bias: [four-wire sensing]}`."""
     models: dict[str, str] = Field(default_factory=dict)
     """The variant of each named instrument, where its model has several: `{vna: ZVB20-4Port}`."""
     transports: dict[str, Literal["socket", "vxi11", "hislip", "pty"]] = Field(default_factory=dict)

@@ -1,0 +1,57 @@
+"""State that survives between users and is none of a driver's settings: what is asked, and what is done about it."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from labctl.drivers import replies
+
+
+@dataclass(frozen=True)
+class Leftover:
+    """It is always recorded with the run. `query` and `cure` may name the instrument's options, as in "{axis}"."""
+
+    query: str
+    harmless: tuple[str | float, ...] = ()
+    """The replies that need nothing done. With none, any reply is only recorded."""
+    harm: str = ""
+    """What any other reply means, such as 'relative mode is on, so readings would be differences'."""
+    cure: str = ""
+    """The command that ends it, sent before the first change or reading. Without one, the harm is a warning."""
+    refuse: bool = False
+    """Instead of that warning, nothing may be set or read until somebody has put it right."""
+    optional: bool = False
+    """Some units do not know the query. Finding that out costs a timeout."""
+
+    def judge(self, reply: str) -> "Finding":
+        if not self.harmless or any(_equals(reply, usual) for usual in self.harmless):
+            return Finding(reply)
+        return Finding(reply, self.harm, self.cure, self.refuse)
+
+
+class Finding(NamedTuple):
+    reply: str
+    harm: str = ""
+    cure: str = ""
+    refuse: bool = False
+
+    @property
+    def consequence(self) -> str:
+        """For `doctor`."""
+        return (
+            f"{self.harm}; a run {'puts that right' if self.cure else 'is refused' if self.refuse else 'warns of it'}"
+        )
+
+
+def plain_reply(text: str) -> str:
+    if not (text.isascii() and text.isprintable()):
+        raise ValueError("not text")
+    return text.strip("\"' ")
+
+
+def _equals(reply: str, usual: str | float) -> bool:
+    if isinstance(usual, str):
+        return reply.upper() == usual.upper()
+    try:
+        return replies.number(reply) == usual
+    except ValueError:
+        return False

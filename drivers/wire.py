@@ -1,0 +1,30 @@
+"""What a dialogue costs on the link that an address names, for estimates of time."""
+
+from typing import NamedTuple
+
+from labctl.drivers.transports import TWO_STOP_BITS, Framing, is_simulator, medium_of
+
+_GPIB = 3e-3, 1e-6  # seconds a query, and a byte
+_USB_OR_NETWORK = 1e-3, 1e-7
+_USUAL_BAUD = 9600
+
+
+class Wire(NamedTuple):
+    """The default is loopback, which costs nothing."""
+
+    per_query: float = 0.0
+    per_byte: float = 0.0
+
+    def seconds(self, queries: float, size: float) -> float:
+        """`size` counts the bytes both ways, those of commands without a reply too."""
+        return queries * self.per_query + size * self.per_byte
+
+
+def wire_of(address: str, framing: Framing) -> Wire:
+    medium = medium_of(address)
+    if is_simulator(address):
+        return Wire()
+    if medium != "serial":
+        return Wire(*(_GPIB if medium == "gpib" else _USB_OR_NETWORK))
+    bits = 11 if framing.serial.get("stop_bits") == TWO_STOP_BITS else 10
+    return Wire(0.0, bits / framing.serial.get("baud_rate", _USUAL_BAUD))
