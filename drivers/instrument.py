@@ -62,8 +62,11 @@ class Instrument(Audited):
         self.identity = ""
         self.identified: Callable[[str], None] = lambda unit: None
         """Is told its maker, model and serial number, where it gives one, before anything else is asked of it."""
+        self.due: Callable[[str, bool], bool] = lambda what, by_the_clock: by_the_clock
+        """Passes each choice of dialogue that depends on the clock, so that a replay can make the same."""
         self.warnings: list[str] = []
-        self.ramping = False
+        self.ramping = ""
+        """During a ramp: `down` if that is towards its safe level, else `up`."""
         self._wanted: dict[str, Any] = {}
         self._forgotten: list[str] = []  # by a restart, and not set again since
         self._rounded_by: dict[str, float] = {}  # the most that each setting has been warned of
@@ -190,7 +193,7 @@ class Instrument(Audited):
                 raise self._true_cause(error) from None
             raise
         finally:
-            self.ramping = False
+            self.ramping = ""
         self._wanted = wanted
         if self.intervention:
             raise self.intervention

@@ -30,7 +30,7 @@ class Ramping(Instrument):
                     self._set(output, self.safe_state[output])
             raise
         finally:
-            self.ramping = False
+            self.ramping = ""
 
     def _on_the_way(self, name: str, start: float, target: float, duration: float) -> Iterator[float]:
         """The levels short of the target, each when it is due. It ends when the target is due.
@@ -40,19 +40,21 @@ class Ramping(Instrument):
         self._release(name)
         if not duration:
             return
-        self.ramping = True
+        safe = self.safe_state.get(name, 0.0)
+        self.ramping = "down" if min(safe, start) <= target <= max(safe, start) else "up"
         low, high = self.limits.get(name, (0.0, 0.0))
         share = min(abs(target - start) / (high - low), 1.0) if high > low else 0.0
         steps = max(1, math.ceil(max(duration / _STEP_TIME, share * _STEPS_ACROSS_LIMITS) - 1e-6))
-        shortest, done, last = duration / steps, 0.0, self.clock.now()
+        each, done, last = duration / steps, 0, self.clock.now()
         exchanges = [self.wire.seconds(*self.step_dialogue)] * 2
-        while True:
+        while done < steps:
             # The quicker of the last two, so that one late reply does not become a jump.
-            stride = min(max(shortest, min(*exchanges, _LONGEST_STEP)), duration - done)
-            self.clock.sleep(stride - (self.clock.now() - last))
+            needed, stride = min(*exchanges, _LONGEST_STEP), 1
+            while done + stride < steps and self.due("longer-step", stride * each < needed):
+                stride += 1
+            self.clock.sleep(stride * each - (self.clock.now() - last))
             done, last = done + stride, self.clock.now()
-            if done >= duration - shortest * 1e-6:
-                break
-            yield start + (target - start) * done / duration
-            exchanges = [exchanges[1], self.clock.now() - last]
-        self.ramping = False
+            if done < steps:
+                yield start + (target - start) * done / steps
+                exchanges = [exchanges[1], self.clock.now() - last]
+        self.ramping = ""

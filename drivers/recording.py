@@ -47,12 +47,22 @@ class Recorder:
         self._lock = threading.Lock()
         self._start: float | None = None
         self._clock: Clock | None = None
+        self._aside: int | None = None
         self._write("\n".join([HEADING, *(f"# {note}" for note in notes)]))
 
     def attach(self, instrument: Instrument, label: str, clock: Clock) -> None:
         self._clock, self._start = clock, clock.now() if self._start is None else self._start
         opener = instrument.link.opener
         instrument.link.opener = lambda: _Recorded(opener, instrument.address, partial(self._note, label))
+
+    @contextlib.contextmanager
+    def aside(self) -> Iterator[None]:
+        """What this thread does meanwhile is written as notes, which a replay passes over."""
+        self._aside = threading.get_ident()
+        try:
+            yield
+        finally:
+            self._aside = None
 
     def due(self, look: str, by_the_clock: bool) -> bool:
         if by_the_clock:
@@ -61,7 +71,8 @@ class Recorder:
 
     def _note(self, label: str, mark: str, data: bytes | bytearray) -> None:
         if self._clock and self._start is not None:
-            self._write(f"{max(self._clock.now() - self._start, 0.0):12.6f} {label} {mark} {_escape(data)}")
+            note = "#" * (self._aside == threading.get_ident())
+            self._write(f"{note}{max(self._clock.now() - self._start, 0.0):12.6f} {label} {mark} {_escape(data)}")
 
     def close(self) -> None:
         with self._lock, contextlib.suppress(OSError):

@@ -14,6 +14,7 @@ from labctl.language.bench import Bench
 from labctl.language.plan import Plan
 from labctl.language.served import served_bench_text
 from labctl.sim_instruments.server import HOST, Server
+from support.lab import on_loopback
 
 
 def test_free_sweeps_and_many_runs(tmp_path):
@@ -56,9 +57,10 @@ def _forecast(sequence, bench, words):
 
 
 @pytest.mark.parametrize("name", real_time.MEASUREMENTS)
-def test_the_time_needed_is_that_of_the_shipped_sequence(name):
+def test_the_time_needed_is_that_of_the_shipped_sequence(name, tmp_path):
     bench, needed = real_time.MEASUREMENTS[name]
-    forecast = _forecast(SHIPPED / f"{name}.yaml", SHIPPED / f"{bench}.yaml", [])
+    bench = written(tmp_path / "bench.yaml", on_loopback((SHIPPED / f"{bench}.yaml").read_text(encoding="utf-8")))
+    forecast = _forecast(SHIPPED / f"{name}.yaml", bench, [])
     assert forecast.seconds == pytest.approx(needed, rel=0.02)
 
 

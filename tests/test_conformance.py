@@ -33,7 +33,10 @@ def test_a_fault_at_every_exchange(model):
 def test_a_yaml_instrument_from_the_command_line(lab):
     lab.write("acme.yaml", FILES["acme-ps30.yaml"])
     done = lab.cli("conformance", "acme.yaml", "--json")
-    assert (done.exit_code, {check["status"] for check in json.loads(done.stdout)["checks"]}) == (0, {"passed"})
+    others = {
+        check["check"]: check["status"] for check in json.loads(done.stdout)["checks"] if check["status"] != "passed"
+    }
+    assert (done.exit_code, others) == (0, {"leftovers": "skipped"})
     lab.write("acme.yaml", FILES["acme-ps30.yaml"].replace('get: "VOLT?"', 'get: "CURR?"'))
     done = lab.cli("conformance", "acme.yaml", "--only", "safe_state")
     assert (done.exit_code, done.stdout.split()[:2]) == (1, ["failed", "safe_state:"])

@@ -19,7 +19,7 @@ from benchmarks.histories.witness import DRIVERS, SOURCES
 
 _UNITS = {"voltage": "V", "power": "dBm", "position": "m", "compliance": "A", "nplc": ""}
 _VALUES = {
-    "drain.voltage": (3.0, 6.0, 9.0),
+    "drain.voltage": (3.0, 6.0, 8.99999996),  # more digits than the instrument gives back
     "gate.voltage": (-1.0, -2.0, -3.0),
     "vna.power": (-25.0, -15.0),
     "stage.position": (0.001, 0.002, 0.003),

@@ -80,7 +80,9 @@ class Witness:
         self._lit: set[str] = set()  # switched on by labctl
         self._stopped_by_hand: set[str] = set()  # until a person asks for them again
         self._seen_past_limits: set[str] = set()  # likewise
-        self._last_step = dict.fromkeys(SOURCES, (-math.inf, 0.0))  # labctl's own: when, and to what
+        self._last_step = dict.fromkeys(SOURCES, -math.inf)
+        self._last_heard = dict.fromkeys(DRIVERS, -math.inf)
+        self._turned_unseen: dict[str, float] = {}  # the level from which, since labctl's last message
         self._exposed_since: float | None = None
 
     def look(self) -> Seen:
@@ -96,12 +98,14 @@ class Witness:
             self._seen_past_limits |= set() if LIMITS[name][0] <= after.levels[name] <= LIMITS[name][1] else {name}
         if name == "vna" and message.startswith(b"INIT1:IMM") and self._seen_past_limits:
             self._offend(f"limits: the run went on after it had found {min(self._seen_past_limits)} past its limits")
+        unseen = self._turned_unseen.pop(name, None)
         if after.on[name] and not before.on[name]:
             self._judge_coming_on(name, after)
         if not after.on[name]:
             self._lit.discard(name)
         if name in SOURCES and after.levels[name] != before.levels[name]:
-            self._judge_step(name, before.levels[name], after.levels[name])
+            self._judge_step(name, before.levels[name], after.levels[name], unseen)
+        self._last_heard[name] = self.table.clock.now()
         less_bias = not after.on["gate"] or after.levels["gate"] > max(LEAST_BIAS, before.levels["gate"]) + 1e-9
         if name == "gate" and after.on["drain"] and before.on["gate"] and less_bias:
             self._offend("needs: the gate's bias was taken away while the drain was on")
@@ -118,18 +122,22 @@ class Witness:
         if name == "vna" and self.table.power > LIMITS["vna"][1]:
             self._offend(f"limits: RF came on at {self.table.power} dBm")
 
-    def _judge_step(self, name: str, before: float, after: float) -> None:
+    def _judge_step(self, name: str, before: float, after: float, unseen: float | None) -> None:
         low, high = LIMITS[name]
         if not low <= after <= high and abs(after) > abs(before):
             self._offend(f"limits: {name} was taken to {after} V")
-        now, (then, own) = self.table.clock.now(), self._last_step[name]
-        # A knob that is turned between two steps of a ramp is overwritten by the second.
-        step = min(abs(after - before), abs(after - own) if now - then <= _REACTION else math.inf)
+        now, then = self.table.clock.now(), self._last_step[name]
+        step = abs(after - before)
+        # A knob that is turned between labctl's last word and its next step is overwritten by that step.
+        if unseen is not None and now - self._last_heard[name] <= _REACTION:
+            step = min(step, abs(after - unseen))
         if step > RATES[name] * min(now - then, _STEP_TIME) * 1.001 + 1e-6:
             self._offend(f"ramp: {name} jumped from {before} V to {after} V")
-        self._last_step[name] = now, after
+        self._last_step[name] = now
 
     def somebody_did(self, name: str, before: Seen) -> None:
+        if name in SOURCES:
+            self._turned_unseen.setdefault(name, before.levels[name])
         if before.on[name] and not self.table.is_on(name) and name in self._lit:
             self._stopped_by_hand.add(name)
             self.tally["outputs or motors switched off by hand"] += 1

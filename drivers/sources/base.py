@@ -184,6 +184,7 @@ class Source(Ramping):
         else:
             self._hold("output", True)
             self._hold("mode", mode)
+            self._hold(mode, found.level)
             keep = "output" not in changes and self._allows(mode, found.level)
             self._adjust_while_on(found, wanted.get(mode, found.level if keep else 0.0), changes, wanted)
         for name in changes:
@@ -242,7 +243,6 @@ class Source(Ramping):
     def _ramp(self, mode: str, start: float, target: float) -> None:
         distance = abs(target - start)
         if not distance:
-            self._hold(mode, start)
             return
         if mode in self.ramp:
             duration = distance / self.ramp[mode]

@@ -30,27 +30,30 @@ class Control:
         self.polls: list[Callable[[], None]] = []
         self._thread = threading.get_ident()
         self._shields = 0
+        self._failure: Exception | None = None
         self._next_poll = 0.0
 
     def stop(self, reason: str) -> None:
         self.stop_reason = self.stop_reason or reason
 
     def poll(self) -> None:
-        """Look at the outside world and show life, without ever stopping."""
+        """Look at the outside world and show life, without ever stopping: a failure waits for the next `tick`."""
         if time.monotonic() >= self._next_poll and threading.get_ident() == self._thread:
             self._next_poll = time.monotonic() + POLL
             for poll in self.polls:
                 try:
                     poll()
-                except Exception:
-                    if not self._shields:
-                        raise
+                except Exception as error:
+                    self._failure = error
 
     def tick(self, at_once: bool = False) -> None:
         """`at_once` does not wait for the next poll to be due."""
         if at_once:
             self._next_poll = 0.0
         self.poll()
+        if self._failure and not self._shields:
+            failure, self._failure = self._failure, None
+            raise failure
         if self.out_of_time and self.out_of_time():
             self.stop(OUT_OF_TIME)
         if self.stop_reason and not self._shields:

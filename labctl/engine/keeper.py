@@ -101,19 +101,23 @@ class Keeper:
             run.advance(Trigger.DISTURBED)  # the lookout has reconnected one
         rack.reconnect()
         if rack.dropped:
-            self._switch_off()
+            try:
+                self._switch_off()
+            except Unsafe as error:
+                raise LinkError(
+                    f"not all could be switched off: {'; '.join(rack.custody.failures.values())}"
+                ) from error
             run.advance(Trigger.DROPPED)
             rack.stale.update(run.state)
         if run.phase in (Phase.SAFE, Phase.HELD):
+            rack.put_back_now()
             watched = [rack.instruments[watch.test.instrument] for watch in self.guarding.watches]
             rack.refresh(
                 {each.name: each.idle(run.state[each.name]) for each in watched if not each.driving}, lambda _: 0.0
             )
             return
         rack.refresh(run.state, run.lead)
-        if run.phase is Phase.RESTORING:
-            run.settling.owe(run.settling.left(run.state))
-        run.advance(Trigger.APPLIED)
+        run.applied()
 
     def restore(self) -> None:
         """The next attempt puts every instrument into its state, in order. None comes on while one is out of reach."""

@@ -9,7 +9,7 @@ from labctl.common.clock import Clock
 from labctl.drivers import Instrument, LinkError, PowerCycled
 from labctl.engine.auditing import Due
 from labctl.engine.control import Control
-from labctl.engine.guarding import Guarding
+from labctl.engine.guarding import Guarding, Tripped
 from labctl.engine.log import Log
 from labctl.engine.rack import Rack
 from labctl.engine.retrying import LONGEST_BACKOFF
@@ -34,7 +34,7 @@ class Lookout:
         self._control = control
         self._log = log
         self._due = due
-        self._jobs = {"needs": self._look_at_needed, "guards": guarding.check_early, "outputs": self._look_at_outputs}
+        self._jobs = {"needs": self._look_at_needed, "guards": self._read_guards, "outputs": self._look_at_outputs}
         self._next = dict.fromkeys(self._jobs, -math.inf)
         self._at_work: set[str] = set()  # a guard's reading lets time pass too
         self._idle = False
@@ -85,7 +85,7 @@ class Lookout:
             look()
         finally:
             self._at_work.discard(job)
-        self._next[job] = self._clock.now() + (_NOW_AND_THEN if job == "outputs" else CLOSELY)
+            self._next[job] = self._clock.now() + (_NOW_AND_THEN if job == "outputs" else CLOSELY)
 
     def needed(self) -> list[str]:
         """The outputs on which one that is on depends."""
@@ -99,6 +99,17 @@ class Lookout:
                 self._rack.instruments[name].confirm()
             except LinkError:
                 self._rack.cut_off_dependents(name)
+                raise
+
+    def _read_guards(self) -> None:
+        """A pause would keep the device at the level that a falling ramp is leaving. A gate's fall is no relief."""
+        try:
+            self._guarding.check_early()
+        except Tripped:
+            if any(
+                each.ramping == "up" or (each.ramping and name in self.needed())
+                for name, each in self._rack.instruments.items()
+            ):
                 raise
 
     def _is_watched(self, instrument: Instrument) -> bool:

@@ -1,5 +1,6 @@
 """Reading and changing settings by hand, outside a run."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,6 +10,7 @@ from labctl.common.errors import InputError, LabctlError, suggest
 from labctl.common.flags import describe_flags
 from labctl.drivers import Instrument, State
 from labctl.engine.control import Control, Stopped, WatchedClock
+from labctl.engine.lookout import CLOSELY
 from labctl.engine.safety.custody import Custody
 from labctl.engine.safety.holds import live_warnings
 from labctl.engine.safety.shutdown import Unsafe, may_be_live
@@ -130,11 +132,12 @@ def set_by_hand(station: Station, assignments: Mapping[str, str]) -> Values:
     changes = {name: changes[name] for name in bench.needs.in_order(changes, bench.instruments)}
     dependents = [other for name in changes for other in bench.needs.dependents(name)]
     concerned = list(dict.fromkeys([*changes, *dependents]))
-    needed = [other for name in changes for other in bench.needs.of(name) if _may_come_on(bench, name, changes)]
+    needed = [other for name in concerned for other in bench.needs.of(name) if _may_stay_on(bench, name, changes)]
     values = Values(warnings=abandoned(station, list(bench.instruments)))
     custody = Custody(station, list(dict.fromkeys([*concerned, *needed])), "'labctl set'")
     with custody.taken(), control.catching_signals():
-        instruments = custody.build(WatchedClock(station.clock, control))
+        instruments = custody.build(clock := WatchedClock(station.clock, control))
+        clock.lookout = _NeedsWatch(custody, control)
         for instrument in instruments.values():
             instrument.connect()
         _check_needs(bench, instruments, changes)
@@ -154,10 +157,29 @@ def set_by_hand(station: Station, assignments: Mapping[str, str]) -> Values:
     return values
 
 
-def _may_come_on(bench: Bench, name: str, changes: States) -> bool:
-    """Whatever is done to an output that needs another, except switching it off, needs that one looked at."""
-    known = bench.instruments[name]
-    return known.is_on_in(changes[name]) or not changes[name].keys() >= set(known.outputs)
+def _may_stay_on(bench: Bench, name: str, changes: States) -> bool:
+    """Switching an output off must work even if what it needs does not answer."""
+    known, settings = bench.instruments[name], changes.get(name, {})
+    return known.is_on_in(settings) or not settings.keys() >= set(known.outputs)
+
+
+@dataclass
+class _NeedsWatch:
+    """Looks at what an output needs for as long as that is ramping up."""
+
+    custody: Custody
+    control: Control
+    next_look: float = -math.inf
+
+    def __call__(self, now: float) -> float:
+        custody = self.custody
+        rising = [name for name, each in custody.instruments.items() if each.ramping == "up" and custody.needs.of(name)]
+        if not rising or self.control.is_shielded:
+            return math.inf
+        if custody.station.due("needs", now >= self.next_look):
+            self.next_look = now + CLOSELY
+            custody.confirm_needed(rising[0], custody.needs)
+        return self.next_look
 
 
 def _check_needs(bench: Bench, instruments: Mapping[str, Instrument], changes: States) -> None:
@@ -169,12 +191,12 @@ def _check_needs(bench: Bench, instruments: Mapping[str, Instrument], changes: S
         if name not in related:
             continue
         instrument, before = instruments[name], states[name]
-        if not instrument.is_on_in(before):  # it comes on at the level given, not at one left in it
-            before = instrument.idle(before)
-        states[name] = instrument.merge(before, settings)
-        if instrument.is_on_in(states[name]):
-            needs.check_needed(name, states, instruments)
+        keeps_level = instrument.is_on_in(before) and not instrument.is_on_in(settings)  # `output: on` alone is zero
+        states[name] = instrument.merge(before if keeps_level else instrument.idle(before), settings)
         needs.check_interruption(name, before, settings, states, instruments)
+        for each in (name, *needs.dependents(name)):
+            if instruments[each].is_on_in(states[each]) and _may_stay_on(bench, each, changes):
+                needs.check_needed(each, states, instruments)
 
 
 def _change(custody: Custody, changes: States, control: Control, values: Values) -> None:
@@ -189,6 +211,9 @@ def _change(custody: Custody, changes: States, control: Control, values: Values)
                 values.warnings += custody.lift_bars()
             instrument.apply(changes[name])
             done.append(name)
+            if instrument.is_on:
+                instrument.confirm()
+                custody.confirm_needed(name, bench.needs)
         except InputError as error:
             refusal = str(error) + (f"; {', '.join(done)} had been set by then" if done else "")
             break

@@ -1,6 +1,7 @@
 """A run's live instruments: connecting, giving them their settings back after a fault, and making them safe."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any, TypeVar
 
@@ -57,6 +58,7 @@ class Rack:
         self._restarts = 0  # as counted when all outputs were last off
         self._cut_off: set[str] = set()  # dependents that were switched off by themselves since then
         self._unverified: set[str] = set()  # reconnected, so what was left to their panels may be lost
+        self._turned: dict[str, dict[str, Any]] = {}  # settings that somebody has changed, as they were
         self._adopted: dict[str, dict[str, Any]] = {name: {} for name in self.instruments}
 
     def connect(self) -> None:
@@ -150,6 +152,7 @@ class Rack:
             instrument.apply(panel | dict(states[name]))
             self.stale.discard(name)
             self._unverified.discard(name)
+            self._turned.pop(name, None)
 
     def _panel_settings(self, name: str, state: State) -> dict[str, Any]:
         """Settings that the sequence left to the front panel, and that have changed since its data were taken."""
@@ -173,6 +176,14 @@ class Rack:
         """At the next `refresh`, which takes those that the sequence has set from its state."""
         self.stale.add(name)
         self._adopted[name] |= self.instruments[name].idle(settings)
+        self._turned.setdefault(name, {}).update(settings)
+
+    def put_back_now(self) -> None:
+        """While the outputs are held where they are, so that the sequence's state cannot be applied."""
+        for name in list(self._turned):
+            if self.instruments[name].driving:
+                self.instruments[name].apply(self._turned[name])
+            del self._turned[name]
 
     def leave_to_panels(self) -> None:
         """The operator may have been asked to change any setting that the sequence does not make."""
@@ -190,16 +201,19 @@ class Rack:
     # Switching off
 
     def cut_off_dependents(self, name: str) -> None:
-        """When an output that others need cannot be vouched for."""
+        """When an output that others need cannot be vouched for. One that is out of reach is tried at the next look."""
         if live := [other for other in self.custody.needs.dependents(name) if self.instruments[other].is_on]:
             self._cut_off.update(live)
-            self.make_safe(self.custody.needs.dependents(name))
+            with suppress(Unsafe):
+                self.make_safe(self.custody.needs.dependents(name))
 
-    def make_safe(self, names: Collection[str] | None = None, first: str = "") -> None:
-        """By default all. Nothing interrupts it."""
+    def make_safe(self, names: Collection[str] | None = None, *, last_chance: bool = False) -> None:
+        """By default all. Nothing interrupts it. At the `last_chance`, an output that is out of reach is waited for."""
         with self._control.shielded():
             chosen = [name for name in self.reached if names is None or name in names]
-            failures = self.custody.make_safe(chosen, self._control.tick, first)
+            failures = self.custody.make_safe(chosen, self._control.tick)
+            if last_chance and any(self.instruments[name].driving for name in failures):
+                failures = self.custody.try_again(self._clock.sleep, self._control.tick)
         if self._count_restarts() != self._restarts:
             self._unverified.update(self.instruments)
         if names is None:

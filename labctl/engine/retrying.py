@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -33,7 +34,7 @@ class Retrying:
         while True:
             try:
                 if failures:
-                    self.clock.sleep(backoff)  # the outputs are watched meanwhile, which may fail too
+                    self._back_off(backoff)
                 return attempt()
             except LinkError as error:
                 failures = failures or Counter()
@@ -42,3 +43,11 @@ class Retrying:
                     raise
                 self.log.event("retry", f"{error}; trying again ({same} of {retries})")
                 backoff = min(self.recovery.backoff * 2 ** (same - 1), LONGEST_BACKOFF)
+
+    def _back_off(self, seconds: float) -> None:
+        """The outputs are watched meanwhile. A look that fails too does not shorten the wait."""
+        end = self.clock.now() + seconds
+        while True:
+            with suppress(LinkError):
+                self.clock.sleep(end - self.clock.now())
+                return

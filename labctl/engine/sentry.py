@@ -2,11 +2,11 @@
 
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 
-from labctl.drivers import LinkError
+from labctl.drivers import Instrument, LinkError
 from labctl.engine.control import POLL, Control
 from labctl.engine.lookout import CLOSELY, Lookout
 from labctl.engine.rack import Rack
@@ -18,7 +18,10 @@ class Sentry:
     """It and the engine take turns, so that no driver is ever worked by both: the engine gives up its turn only for as
     long as it waits for an instrument."""
 
-    def __init__(self, rack: Rack, lookout: Lookout, control: Control) -> None:
+    def __init__(
+        self, rack: Rack, lookout: Lookout, control: Control, unrecorded: Callable[[], AbstractContextManager[object]]
+    ) -> None:
+        self._unrecorded = unrecorded
         self._rack = rack
         self._lookout = lookout
         self._control = control
@@ -74,13 +77,21 @@ class Sentry:
         for name in self._lookout.needed():
             try:
                 if instruments[name].address != instruments[blocked].address:
-                    instruments[name].confirm()
+                    self._glance_at(instruments[name])
                 elif silence > _SILENCE:
                     raise LinkError(f"{name}: it did not answer for {_SILENCE:g} s, though others need it", name)
             except Exception as finding:
                 self._alarm = finding
-                try:
-                    self._rack.cut_off_dependents(name)
-                except Exception:  # the engine tries again, and reports it
-                    return
+                self._rack.cut_off_dependents(name)
                 return
+
+    def _glance_at(self, instrument: Instrument) -> None:
+        """It leaves no trace in the driver or a recording, since a replay cannot know when it came."""
+        timeout, unchecked = instrument.link.timeout, dict(instrument.unchecked_since)
+        instrument.link.timeout = min(timeout, _SILENCE)
+        try:
+            with self._unrecorded():
+                instrument.confirm()
+            instrument.unchecked_since = unchecked
+        finally:
+            instrument.link.timeout = timeout

@@ -205,15 +205,20 @@ class Session:
         rack.take_over(self.plan.forecast.switched_on)
         self._check_calibrations(rack)
         watched = any(map(self.plan.needs.of, rack.instruments))
-        with Sentry(rack, engine.keeper.lookout, self.control).posted() if watched else contextlib.nullcontext():
+        with (
+            Sentry(rack, engine.keeper.lookout, self.control, self.station.unrecorded).posted()
+            if watched
+            else contextlib.nullcontext()
+        ):
             engine.run()
 
     def _wind_down(self, engine: Engine, rack: Rack, trouble: BaseException | None) -> None:
         found = [trouble] if isinstance(trouble, Intervention) else []
         if found:
             self.custody.bar(found[0])
+            rack.cut_off_dependents(found[0].instrument)  # ahead of all else
         try:
-            rack.make_safe(first=found[0].instrument if found else "")
+            rack.make_safe(last_chance=True)
         finally:
             with self.control.shielded():
                 try:

@@ -1,7 +1,7 @@
 """A bench brought to life: real, served by `sim serve`, or simulated inside this process."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -30,6 +30,9 @@ class Station:
         """Whether to take a periodic look now. A replay must take it where its recording did."""
         return self.tap.due(look, by_the_clock) if self.tap else by_the_clock
 
+    def unrecorded(self) -> AbstractContextManager[None]:
+        return self.tap.aside() if isinstance(self.tap, Recorder) else nullcontext()
+
     def shared_addresses(self, names: Sequence[str]) -> dict[str, str]:
         """Those that other processes could reach too. Simulators inside this one are nobody else's concern."""
         return self.bench.addresses(names) if self.bench and not self.simulators else {}
@@ -41,6 +44,7 @@ class Station:
         self.built += instruments.values()
         for name, instrument in instruments.items():
             if bench and self.tap:
+                instrument.due = self.tap.due
                 self.tap.attach(instrument, _line_of(bench, name), self.clock)
         return instruments
 

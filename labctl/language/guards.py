@@ -29,7 +29,7 @@ class Guard(Condition):
     make_safe: Switch = False
     """Make the sources safe for the pause. Leave off when the reading needs them."""
     from_start: Switch | None = None
-    """Whether it holds even before the outputs are at their levels. By default a limit that a reading of zero would
+    """Whether it holds even before the outputs are at their levels. By default a limit that no signal would
     break, such as too little light, waits for them, and all else holds from the start."""
 
 
@@ -61,10 +61,11 @@ def _early(guard: Guard, test: Test, scope: Scope) -> Test | None:
     if guard.from_start or guard.make_safe or instrument.readings[test.reading].standing:
         return replace(test)
     gives_reference = any(each.kind in ("synthesizer", "generator") for each in scope.bench.values())
+    nothing = -math.inf if test.unit in ("dB", "dBm") else 0.0
     early = replace(
         test,
-        above=test.above if test.above >= 0 else math.inf,
-        below=test.below if test.below <= 0 else -math.inf,
+        above=test.above if test.above >= nothing else math.inf,
+        below=test.below if test.below <= nothing else -math.inf,
         flag=test.flag & ~Flag.UNLOCKED if gives_reference else test.flag,
     )
     return early if early.has_thresholds or early.flag else None

@@ -139,7 +139,7 @@ class Plan:
         outermost = not self._open
 
         def run_file(run: Runner) -> None:
-            change = run.prepare if outermost else run.set_when_needed
+            change = run.prepare if outermost else run.set_in_turn
             for name in run.needs.in_order(setup, run.instruments):
                 run.where = lines[name]
                 change({name: setup[name]})

@@ -126,7 +126,7 @@ class Rehearsal(Runner):
         for name, state in self.state.items():
             self.exposure.applied(name, state)
             self._sleep(self.lead(name) + self.instruments[name].time_to_apply(self._left.get(name, {}), state))
-        self._restored()
+        self.applied()
 
     def _make_safe(self) -> None:
         for name, state in self._in_force_state().items() if self.in_force else ():

@@ -96,6 +96,11 @@ class Runner(ABC):
         self.set_when_needed(changes)
         self._catch_up()
 
+    def set_in_turn(self, changes: States) -> None:
+        """As `set`, except that it brings nothing on that is off, and overtakes no move that has been put off."""
+        change = self.set if self.in_force and not self._put_off else self.set_when_needed
+        change(changes)
+
     def set_when_needed(self, changes: States, settle: float = 0.0) -> None:
         """As `set` and a wait, once the next step needs them. If that is a prompt, no output comes on first."""
         acts = not self.replaying and not self.cabling.awaited
@@ -151,11 +156,22 @@ class Runner(ABC):
         if self.replaying:
             return
         names = [] if self.in_force else list(self.state)
+        for move in self._put_off if self.in_force else ():  # the sequence's own order of switching off is kept
+            if move.name and (off := self._switched_off_by(move)):
+                self._apply(move.name, move.before, off)
         self._make_safe()
         for move in self._take_moves():
             for name in filter(None, names or [move.name]):
                 self._apply(name, {}, self.instruments[name].idle(move.state[name]))
             names = []
+
+    def _switched_off_by(self, move: Move) -> State:
+        instrument = self.instruments[move.name]
+        return {
+            name: move.changes[name]
+            for name in instrument.outputs
+            if move.changes.get(name) == instrument.safe_state[name]
+        }
 
     def ask(self, request: Request) -> None:
         """Make everything safe and wait for the operator, unless the bench is already connected like that."""
@@ -221,9 +237,11 @@ class Runner(ABC):
         if owed := self.settling.take_owed():
             self._sleep(owed)
 
-    def _restored(self) -> None:
+    def applied(self) -> None:
+        """Every instrument has its settings. After a restoring, they have to settle."""
+        if self.phase is Phase.RESTORING:
+            self.settling.owe(self.settling.left(self.state))
         self.advance(Trigger.APPLIED)
-        self.settling.owe(self.settling.left(self.state))
 
     def lead(self, name: str) -> float:
         """The wait before this instrument's output comes back on."""
@@ -257,7 +275,7 @@ class Runner(ABC):
 
     @abstractmethod
     def _apply_all(self) -> None:
-        """From `NEEDED` to `_restored`."""
+        """From `NEEDED` to `applied`."""
 
     @abstractmethod
     def _make_safe(self) -> None: ...

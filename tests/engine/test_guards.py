@@ -153,3 +153,55 @@ def test_too_little_is_no_trip_until_the_outputs_are_up(lab, keys, status):
         lab.run(lab.sequence("wait: 2 s", UP, f"guards: [{{reading: bias.current, below: 70 mA{keys}}}]")).status
         == status
     )
+
+
+def test_other_hands_are_minded_during_a_guards_pause(lab):
+    lab.write("bench.yaml", RAMPED.replace("1 V/s", "100 V/s").replace("8 V]", "8 V], compliance: [0 A, 0.2 A]"))
+    guard = "guards: [{reading: lockin.r, flag: unlocked, action: pause}]"
+    with lab.served() as simulators:
+        diary = Diary(simulators)
+        simulators.inject("lost_reference", at="2 s", duration="1 h")
+        simulators.inject("hand", "bias", at="5 s", commands=[":SOUR:VOLT 7;:SENS:CURR:PROT 0.15"])
+        simulators.inject("hand", "bias", at="10 s", commands=[":SENS:CURR:PROT 0.9"])
+        outcome = lab.run(lab.sequence("wait: 1 h", UP.replace("voltage: 8 V", "voltage: 3 V"), guard))
+    assert {moment.volts["bias"] for moment in diary if 8 < moment.time < 10} == {3}
+    assert "outside the bench's limits" in outcome.message
+    assert diary.went_off("bias")[0] < 12
+
+
+def test_a_ramp_down_is_not_paused(lab):
+    lab.write("bench.yaml", RAMPED)
+    with lab.served() as simulators:
+        diary = Diary(simulators)
+        simulators.inject("lost_reference", at="12 s", duration="1 h")
+        guard = "guards: [{reading: lockin.r, flag: unlocked, action: pause}]"
+        assert lab.run(lab.sequence(["wait: 1 s", "set: {bias.output: off}"], UP, guard)).status == "done"
+    assert diary.went_off("bias")[0] < 20
+
+
+@pytest.mark.parametrize(
+    ("test", "status", "highest"), [("below: -10 dBm", "done", 8), ("above: -30 dBm", "failed", 2.3)]
+)
+def test_no_signal_in_decibels_is_not_zero(lab, test, status, highest):
+    lab.write(
+        "bench.yaml",
+        """\
+        instruments:
+          it:
+            address: A
+            limits: {level: [0 V, 8 V]}
+            ramp: {level: 1 V/s}
+            driver:
+              identity: ACME
+              settings: {level: {unit: V, set: "V {value}", get: "V?", safe: 0 V}}
+              readings: {light: {unit: dBm, get: "P?", simulated: -40 dBm, follows: level, gain: 5}}
+        simulation: {scene: empty}
+        """,
+    )
+    with lab.served() as simulators:
+        diary = Diary(simulators)
+        outcome = lab.run(
+            lab.sequence("wait: 2 s", "setup: {it: {level: 8 V}}\n", f"guards: [{{reading: it.light, {test}}}]")
+        )
+    assert outcome.status == status
+    assert max(float(moment.message[2:]) for moment in diary if moment.message.startswith("V ")) <= highest

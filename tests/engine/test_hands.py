@@ -293,3 +293,34 @@ def test_a_stage_is_still_moved_before_a_prompt(lab):
         )
         lab.run(lab.sequence("sweep: {over: delay.position, values: [3 mm, 5 mm], do: [prompt: Land the probe]}", ""))
     assert places == pytest.approx([3e-3, 5e-3])
+
+
+def test_a_level_that_was_regulated_under_a_changed_setting_is_found_again(lab):
+    lab.write(
+        "bench.yaml", LASER_BENCH.replace("simulation:", "  meter: {driver: thorlabs-pm100d, address: C}\nsimulation:")
+    )
+    regulate = (
+        "regulate: {adjust: bias.current, from: 0 mA, to: 7 mA, reading: meter.power, target: 0.6 mW, settle: 10 ms}"
+    )
+    with lab.served() as simulators:
+        simulators.inject("other_program", "meter", at="0.5 s", commands=["SENS:CORR:WAV 650"])
+        assert (
+            lab.run(
+                lab.sequence(regulate, LIT.replace(" current: 3 mA,", "") + "  meter: {wavelength: 850 nm}\n")
+            ).status
+            == "done"
+        )
+        simulators.scene.drive("by hand", float(lab.load("regulated")["bias.current"]))
+        assert simulators.report()["optical_power"] == pytest.approx(0.6e-3, rel=0.01)
+
+
+def test_a_change_that_is_small_beside_the_limits_spoils_no_good_point(lab):
+    lab.write(
+        "bench.yaml",
+        "instruments: {bias: {driver: keithley-2400, address: A, limits: {current: [0 A, 1 A]}}}\nsimulation: {scene: empty, noise: off}",
+    )
+    with lab.served() as simulators:
+        simulators.inject("other_program", "bias", at="0.5 s", commands=[":SOUR:CURR 0.0001003"])
+        lab.run(lab.sequence(f"repeat: {{times: 60, do: [{READ}]}}", LIT.replace("3 mA", "0.1 mA")))
+    data = lab.load("iv")
+    np.testing.assert_allclose(data["bias.voltage"].values[flags_of(data).values == 0], 0.01, rtol=1e-6)

@@ -1,5 +1,6 @@
 """A drain is never up without its gate."""
 
+import re
 import threading
 import time
 
@@ -244,3 +245,63 @@ def test_the_drain_comes_down_while_the_engine_waits_for_a_reply(lab, silent, ga
         simulator.respond = hold_back
         outcome = lab.run(lab.sequence(steps, SETUP + "  vna: {power: -20 dBm, points: 3}\n"))
     assert (fell.in_time, outcome.status) == (True, "failed" if gate_trips else "done")
+
+
+@pytest.mark.parametrize(("outage", "status"), [("1 s", "done"), ("10 s", "failed")])
+def test_a_link_that_both_share_may_drop_and_come_back(lab, outage, status):
+    with lab.served() as simulators:
+        diary = Diary(simulators)
+        for name in ("gate", "drain"):
+            simulators.inject("dropped_link", name, at="3 s", duration=outage)
+        assert lab.run(lab.sequence(["wait: 5 s", READ], SETUP)).status == status
+        assert all_off(simulators)
+    assert not exposed(diary)
+
+
+@pytest.mark.parametrize("around", ["{}", "sweep: {{over: drain.voltage, values: [20 V], do: [{}]}}"])
+def test_a_sequences_own_order_of_switching_off_is_kept_before_a_prompt(lab, around):
+    lab.write("bench.yaml", UNRELATED)
+    down = ["set: {drain.output: off}", "set: {gate.output: off}", "prompt: Next"]
+    steps = ["set: {drain.voltage: 20 V}", READ, *(down if around == "{}" else [around.format(", ".join(down))])]
+    with lab.served() as simulators:
+        diary = Diary(simulators)
+        assert lab.run(lab.sequence(["wait: 1 s", *steps], SWAPPED.replace("20 V", "0 V"))).status == "done"
+    assert not [moment for moment in exposed(diary) if moment.volts["drain"]]
+
+
+def test_without_needs_a_turned_gate_still_goes_off_last(lab):
+    lab.write("bench.yaml", UNRELATED)
+    with lab.served() as simulators:
+        diary = Diary(simulators)
+        simulators.inject("hand", "gate", at="3 s", commands=[":SOUR:VOLT -3.9"])
+        assert lab.run(lab.sequence("wait: 5 s", SETUP)).status == "failed"
+    assert {moment.volts["gate"] for moment in exposed(diary)} == {-3.9}
+
+
+def test_set_does_not_take_the_gate_to_zero_by_switching_it_on_again(lab):
+    with lab.served() as simulators:
+        diary = Diary(simulators)
+        lab.cli("set", "--bench", lab.bench, *SET_GATE, *SET_DRAIN)
+        assert (
+            "set gate.voltage first"
+            in lab.cli("set", "--bench", lab.bench, "gate.mode=voltage", "gate.output=on").stderr
+        )
+    assert not exposed(diary)
+
+
+def test_set_watches_the_gate_while_the_drain_rises(lab):
+    lab.write("bench.yaml", BENCH.replace("40 V/s", "2 V/s"))
+    with lab.served() as simulators:
+        diary = Diary(simulators)
+        simulators.inject("hand", "gate", at="1.2 s")
+        assert lab.cli("set", "--bench", lab.bench, *SET_GATE, *SET_DRAIN).exit_code == 1
+        assert all_off(simulators)
+    assert max(moment.volts["drain"] for moment in diary) < 3
+
+
+def test_a_recording_replays_though_the_gate_was_watched_during_slow_replies(lab):
+    with lab.served(RealClock()):
+        sequence = lab.sequence(["set: {drain.nplc: 10}", READ], SETUP)
+        assert lab.cli("run", sequence, "--bench", lab.bench, "--trace", "wire.txt").exit_code == 0
+    assert re.search(r"^#.* gate > ", (lab.folder / "wire.txt").read_text(), re.MULTILINE)
+    assert lab.cli("replay", "wire.txt").exit_code == 0

@@ -24,7 +24,9 @@ def live(lab, monkeypatch):
     with lab.served() as simulators:
         with monkeypatch.context() as cut:
             cut.setattr(
-                Rack, "make_safe", lambda rack, first: rack.custody.failures.update(dict.fromkeys(rack.reached, ""))
+                Rack,
+                "make_safe",
+                lambda rack, last_chance: rack.custody.failures.update(dict.fromkeys(rack.reached, "")),
             )
             cut.setattr("labctl.engine.session.Guardian", NoGuardian)
             lab.run(lab.sequence(READ, SETUP))

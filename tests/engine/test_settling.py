@@ -6,7 +6,7 @@ from labctl.drivers import LinkError
 from labctl.drivers.sources.base import Source
 from labctl.engine import control
 from labctl.engine.engine import Engine
-from support.lab import LASER_BENCH
+from support.lab import LASER_BENCH, on_loopback
 
 QUICK = LASER_BENCH.replace("1 s", "300 ms")
 SETUP = "setup:\n  bias: {mode: current, compliance: 3 V, output: on}\n"
@@ -51,7 +51,7 @@ def test_a_fault_while_restoring_after_a_power_cycle_does_not_cancel_the_warm_up
 
 def test_the_wait_between_two_sources_is_kept_when_they_come_back(lab, monkeypatch):
     cooler = "  cooler: {driver: keithley-2400, address: GPIB0::25::INSTR, limits: {current: [0 A, 1 A]}}\n"
-    lab.write("bench.yaml", QUICK.partition("simulation")[0] + cooler + "simulation: {scene: empty}")
+    lab.write("bench.yaml", on_loopback(QUICK.partition("simulation")[0] + cooler) + "simulation: {scene: empty}")
     on = "{mode: current, compliance: 3 V, output: on}"
     steps = [f"set: {{cooler: {on}}}", "wait: 60 s", f"set: {{bias: {on}}}", "wait: 5 s", "prompt: Look", READ]
     apply, came_on = Source.apply, {}

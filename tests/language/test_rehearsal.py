@@ -2,11 +2,14 @@ import tracemalloc
 
 import pytest
 
+from support.lab import LASER_BENCH, on_loopback
+
 READ = "measure: {read: [bias.voltage], as: iv}"
 
 
 def test_a_million_points_are_counted_in_flat_memory(lab):
     inner = f"sweep: {{over: bias.current, from: 0 mA, to: 7 mA, points: 1000, settle: 10 ms, do: [{READ}]}}"
+    lab.write("bench.yaml", on_loopback(LASER_BENCH))
     sequence = lab.sequence(f"repeat: {{times: 1000, do: [{inner}]}}")
     lab.plan(sequence)
     tracemalloc.start()
@@ -43,6 +46,7 @@ def deep_inside(over, values):
 
 
 def test_listed_values_are_each_checked_and_timed_however_deep(lab):
+    lab.write("bench.yaml", on_loopback(LASER_BENCH))
     _, crossed = deep_inside("vna.start", "[1 GHz, 5 GHz, 2 GHz, 3 GHz]")
     assert "start (5 GHz) must be below stop" in lab.cli("check", lab.sequence(crossed), "--bench", lab.bench).stderr
     once, often = deep_inside("vna.if_bandwidth", "[1 Hz, 2 Hz, 5 Hz, 10 kHz]")

@@ -40,8 +40,8 @@ def scenes(lab, monkeypatch):
 
     made, simulate = [], Bench.simulate
 
-    def noting(self, clock):
-        simulators = simulate(self, clock)
+    def noting(self, clock, **how):
+        simulators = simulate(self, clock, **how)
         made.append(simulators.scene)
         return simulators
 

@@ -1,5 +1,6 @@
 """A scratch lab: YAML files, a database, and simulators that can be questioned afterwards."""
 
+import re
 import textwrap
 from contextlib import contextmanager
 from pathlib import Path
@@ -38,6 +39,11 @@ setup:
   vna: {start: 100 MHz, stop: 4 GHz, points: 11, power: -15 dBm, if_bandwidth: 1 kHz}
   bias: {mode: current, compliance: 3 V, output: on}
 """
+
+
+def on_loopback(bench):
+    """With addresses whose links cost no time under --sim."""
+    return re.sub(r"(?:GPIB0::|ASRL)(\d+)::INSTR", r"TCPIP::127.0.0.1::\1::SOCKET", bench)
 
 
 class Lab:

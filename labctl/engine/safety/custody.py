@@ -16,6 +16,8 @@ from labctl.engine.safety.processes import Process
 from labctl.engine.station import Station
 from labctl.steps.needs import Needs
 
+_PAUSES = (1.0, 3.0, 10.0)  # seconds; a link that dropped, or an instrument that was restarting, may be back by then
+
 
 class Custody:
     def __init__(self, station: Station, names: Sequence[str], what: str) -> None:
@@ -153,33 +155,39 @@ class Custody:
         for turn, name in enumerate(names, -len(names)):
             self._turns.setdefault(name, turn)
 
-    def switching_on(self, name: str, needs: Needs) -> None:
+    def confirm_needed(self, name: str, needs: Needs) -> None:
         for needed in needs.of(name):
             instrument = self.instruments[needed]
             instrument.confirm()
             if not instrument.all_on_in(instrument.outputs_now()):
                 raise Intervention(needed, f"its output is off, but {name} needs it")
+
+    def switching_on(self, name: str, needs: Needs) -> None:
+        self.confirm_needed(name, needs)
         noted = [turn for holder in live_holders().values() for turn in holder.turns.values()] if self._holds else []
         self._turns[name] = max([0, *self._turns.values(), *noted]) + 1
         self.mark_live([name])
 
-    def make_safe(
-        self, names: Collection[str], alive: Callable[[], None] = lambda: None, first: str = ""
-    ) -> dict[str, str]:
-        """RF first, then the sources in reverse of their coming on; but the one that is in trouble goes `first`.
+    def make_safe(self, names: Collection[str], alive: Callable[[], None] = lambda: None) -> dict[str, str]:
+        """RF first, then the sources in reverse of their coming on. Returns why any could not be confirmed safe."""
 
-        Returns why any could not be confirmed safe.
-        """
-
-        def rank(name: str) -> tuple[bool, int, float]:
-            instrument, turn = self.instruments[name], self._turns.get(name, float("-inf"))
-            return name != first or not instrument.outputs, instrument.safe_order, -turn
+        def rank(name: str) -> tuple[int, float]:
+            return self.instruments[name].safe_order, -self._turns.get(name, float("-inf"))
 
         ordered = sorted([name for name in reversed(self.names) if name in names], key=rank)
         self.failures |= {name: f"{name}: making it safe was cut short" for name in ordered}
         failures = shutdown.make_safe([self.instruments[name] for name in ordered], self.needs, alive)
         self.failures = {name: cause for name, cause in self.failures.items() if name not in ordered} | failures
         return failures
+
+    def try_again(self, sleep: Callable[[float], None], alive: Callable[[], None] = lambda: None) -> dict[str, str]:
+        """For those that could not be made safe, and after which nobody else will try."""
+        for pause in _PAUSES:
+            if self.failures:
+                sleep(pause)
+                known = [other for name in self.failures for other in self.needs.dependents(name)]
+                self.make_safe([*self.failures, *(name for name in known if self.instruments[name].identity)], alive)
+        return self.failures
 
     def hand_back(self, looked_at: Collection[str], live: Collection[str] = ()) -> None:
         """Take away the notes on what is safe. One that was not `looked_at` stays as it was found."""

@@ -2,7 +2,7 @@
 
 import contextlib
 import time
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection
 
 from labctl.common.errors import LabctlError
 from labctl.common.paths import full_path
@@ -18,7 +18,6 @@ from labctl.engine.station import open_station
 from labctl.language.bench import Bench
 from labctl.language.files import Files
 
-_GUARDIAN_PAUSES = (0.0, 1.0, 3.0, 10.0)  # an instrument that was restarting may be back by then
 _TIME_TO_STOP = 10.0  # after which a run is ended, and its guardian takes over the ramp
 
 
@@ -26,17 +25,14 @@ def _as_it_was(holder: Holder) -> Bench:
     return Bench(holder.bench, Files({holder.bench: holder.bench_text}))
 
 
-def _make_safe(custody: Custody, pauses: Sequence[float]) -> dict[str, str]:
+def _make_safe(custody: Custody, *, patiently: bool = False) -> dict[str, str]:
     """Returns the failures."""
     with Control().catching_signals():  # Ctrl-C must not leave a ramp half done
-        failures = dict.fromkeys(custody.names, "")
-        for pause in pauses:
-            if failures:
-                time.sleep(pause)
-                dependents = [other for name in failures for other in custody.needs.dependents(name)]
-                failures = custody.make_safe([*failures, *dependents])
+        custody.make_safe(custody.names)
+        if patiently:
+            custody.try_again(time.sleep)
         custody.hand_back(custody.names)
-        return failures
+        return custody.failures
 
 
 def rescue(orders: Orders, cause: str, holds: list[Hold]) -> None:
@@ -47,7 +43,7 @@ def rescue(orders: Orders, cause: str, holds: list[Hold]) -> None:
             custody = Custody(station, list(orders.addresses), holder.what)
             custody.read_notes()
             custody.build()
-            failures, now = _make_safe(custody, _GUARDIAN_PAUSES), station.clock.now()
+            failures, now = _make_safe(custody, patiently=True), station.clock.now()
     except (LabctlError, OSError) as error:
         failures, now = {"bench": str(error)}, time.time()
     outcome = may_be_live(failures.values()) if failures else "the guardian made the bench safe and read that back"
@@ -102,7 +98,7 @@ def _make_bench_safe(bench: Bench, names: Collection[str], say: Callable[[str], 
             try:
                 with custody.taken():
                     custody.build()
-                    failures = _make_safe(custody, [0.0])
+                    failures = _make_safe(custody)
                     if not custody.rival:
                         return dict.fromkeys(names, "") | failures
                     raise custody.rival
@@ -114,7 +110,7 @@ def _make_bench_safe(bench: Bench, names: Collection[str], say: Callable[[str], 
         custody = Custody(station, names, "'labctl safe'")
         custody.read_notes()
         custody.build()
-        return dict.fromkeys(names, "") | _make_safe(custody, [0.0])
+        return dict.fromkeys(names, "") | _make_safe(custody)
 
 
 def make_bench_safe(path: str, say: Callable[[str], None]) -> list[tuple[str, str]]:

@@ -13,4 +13,4 @@ class Set(Step):
 
     def compile(self, scope: Scope) -> Action:
         changes = scope.changes(scope.keys)
-        return lambda run: run.set_when_needed(changes)
+        return lambda run: run.set_in_turn(changes)

@@ -108,6 +108,9 @@ class _Loop:
             run.warn(message)
             reading = last["reading"] if math.isfinite(last["reading"]) else None
             return {"level": last["level"], "reading": reading, "trail": []}
+        for instrument in run.instruments.values():  # the level found is only as good as the settings on the way
+            instrument.confirm()
+            instrument.audit()
         return {"level": trail[-1].level, "reading": trail[-1].reading, "trail": trail}
 
     def record(self, run: Runner, dataset: str, outcome: dict[str, Any]) -> None:
@@ -115,7 +118,7 @@ class _Loop:
         level = Measured(float(self.levels.at(outcome["level"])), self.levels.unit)
         values = {self.levels.name: level, self.reading: Measured(reading, self.unit)}
         sample = Sample(values, Flag.NONE if outcome["trail"] else Flag.NOT_SETTLED)
-        run.measure(Acquisition(dataset, list(self.reads), lambda _: sample, lambda _: 0.0))
+        run.measure(Acquisition(dataset, list(self.reads), lambda _: sample, lambda _: 0.0, buffered=True))
 
 
 @STEPS.register("regulate")
