@@ -94,7 +94,7 @@ class Witness:
 
     def labctl_did(self, name: str, message: bytes, before: Seen) -> None:
         after = self.look()
-        if name in self._lit and name in SOURCES and b":OUTP?;:SOUR:CURR?;:SOUR:VOLT?" in message:
+        if name in self._lit & self.lit_in_command and name in SOURCES and b":OUTP?;:SOUR:CURR?;:SOUR:VOLT?" in message:
             self._seen_past_limits |= set() if LIMITS[name][0] <= after.levels[name] <= LIMITS[name][1] else {name}
         if name == "vna" and message.startswith(b"INIT1:IMM") and self._seen_past_limits:
             self._offend(f"limits: the run went on after it had found {min(self._seen_past_limits)} past its limits")
