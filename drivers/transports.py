@@ -12,6 +12,9 @@ from labctl.drivers.errors import InstrumentError
 
 _SIMULATED = re.compile(r"(::|//)(127(\.\d+){3}|localhost)[:,]|/dev/(pts/|ttys)\d+::", re.IGNORECASE)
 _SILENCE = 0.1  # seconds without a byte, after which a drain ends
+_LINE_CHUNK = 20480  # pyvisa's own, and so one that every USB device has met
+_BLOCK_CHUNK = 2**20
+_BEYOND = 3  # bytes asked for past a block: one more than its longest terminator
 
 
 RTS_CTS = 2
@@ -80,7 +83,9 @@ def open_transport(address: str, framing: Framing, library: str | None, timeout:
             return _SocketTransport(resource, raw, framing)
         if raw is not None and isinstance(getattr(raw, "sock", None), socket.socket):
             raw.sock = _RpcSocket(raw.sock)
-        return _VisaTransport(resource, medium_of(address), framing, timeout)
+        if (medium := medium_of(address)) in ("serial", "socket"):
+            return _StreamTransport(resource, medium, framing, timeout)
+        return _MessageTransport(resource, timeout)
     except BaseException:
         resource.close()
         raise
@@ -157,32 +162,53 @@ class _SocketTransport:
 
 
 class _VisaTransport:
-    """Serial, GPIB, USB, VXI-11 and HiSLIP, and a vendor library's sockets."""
-
-    def __init__(self, resource: Any, medium: str, framing: Framing, timeout: float) -> None:
-        from pyvisa import constants
-
+    def __init__(self, resource: Any, timeout: float) -> None:
         self._resource = resource
-        self._ends = framing.read_ends
-        self._is_stream = medium in ("serial", "socket")  # no end-of-message signal and no device clear
         self._timeout = timeout
         resource.timeout = timeout * 1e3
         resource.read_termination = None
-        if medium == "serial":
-            resource.end_input = constants.SerialTermination.none
-            for name, value in framing.serial.items():
-                setattr(resource, name, value)
-        if medium == "socket":
-            resource.set_visa_attribute(constants.VI_ATTR_TCPIP_NODELAY, constants.VI_TRUE)
-        self.discard()  # unlike a new socket, these still hold what an earlier session left unread
 
     def write(self, data: bytes) -> None:
         self._resource.write_raw(data)
 
+    def close(self) -> None:
+        self._resource.close()
+
+    def _drain(self, chunk: int) -> None:
+        from pyvisa import VisaIOError
+
+        usual = self._timeout
+        self._allow(_SILENCE)
+        deadline = time.monotonic() + usual
+        with contextlib.suppress(VisaIOError):
+            while time.monotonic() < deadline:
+                self._resource.read_bytes(chunk, break_on_termchar=True)
+        self._allow(usual)
+
+    def _allow(self, timeout: float) -> None:
+        if timeout != self._timeout:
+            self._timeout = timeout
+            self._resource.timeout = timeout * 1e3
+
+
+class _StreamTransport(_VisaTransport):
+    """Serial ports and a vendor library's sockets, which have no end-of-message signal and no device clear."""
+
+    def __init__(self, resource: Any, medium: str, framing: Framing, timeout: float) -> None:
+        from pyvisa import constants
+
+        super().__init__(resource, timeout)
+        self._ends = framing.read_ends
+        if medium == "serial":
+            resource.end_input = constants.SerialTermination.none
+            for name, value in framing.serial.items():
+                setattr(resource, name, value)
+        else:
+            resource.set_visa_attribute(constants.VI_ATTR_TCPIP_NODELAY, constants.VI_TRUE)
+        self.discard()  # unlike a new socket of our own, these still hold what an earlier session left unread
+
     def read_line(self, timeout: float) -> bytes:
         self._allow(timeout)
-        if not self._is_stream:
-            return bytes(self._resource.read_raw())
         deadline = time.monotonic() + timeout
         line = bytearray(self._resource.read_bytes(1))
         while line[-1] not in self._ends:
@@ -193,33 +219,67 @@ class _VisaTransport:
 
     def read_exactly(self, count: int, timeout: float) -> bytes:
         self._allow(timeout)
-        if self._is_stream:
-            return bytes(self._resource.read_bytes(count, chunk_size=256))
-        data = b""
-        while len(data) < count:  # past the end of a message, pyvisa-py's HiSLIP returns nothing, for ever
-            if not (piece := self._resource.read_bytes(count - len(data), chunk_size=2**20, break_on_termchar=True)):
-                raise ConnectionError(f"the reply ended after {len(data)} of {count} bytes")
-            data += piece
+        return bytes(self._resource.read_bytes(count, chunk_size=256))
+
+    def discard(self) -> None:
+        self._drain(1)
+
+
+class _MessageTransport(_VisaTransport):
+    """GPIB, USB, VXI-11 and HiSLIP, where END marks the last byte of a reply.
+
+    pyvisa-py does not say whether a read that got all it asked for has met END: over VXI-11 it always says no, and over
+    USB yes. So each read asks for more than is due, and one that comes back short has met it.
+    """
+
+    def __init__(self, resource: Any, timeout: float) -> None:
+        super().__init__(resource, timeout)
+        self._pending = bytearray()
+        self._ended = False
+        self._clear()  # where there is none, `Link.identify` reads past what an earlier session left
+
+    def write(self, data: bytes) -> None:
+        self._forget()
+        super().write(data)
+
+    def read_line(self, timeout: float) -> bytes:
+        self._allow(timeout)
+        while not (self._ended or self._pending.endswith(b"\n")):
+            self._receive(_LINE_CHUNK)
+        line = bytes(self._pending) or b"\n"  # after a block, END alone is a terminator too
+        self._forget()
+        return line
+
+    def read_exactly(self, count: int, timeout: float) -> bytearray:
+        self._allow(timeout)
+        while (missing := count - len(self._pending)) > 0:
+            if self._ended:
+                raise ConnectionError(f"the reply ended after {len(self._pending)} of {count} bytes")
+            self._receive(missing + _BEYOND if missing <= _BLOCK_CHUNK else _BLOCK_CHUNK)
+        data, self._pending = self._pending[:count], self._pending[count:]
         return data
 
     def discard(self) -> None:
-        from pyvisa import VisaIOError
+        self._forget()
+        if not self._clear():
+            self._drain(_LINE_CHUNK)
 
-        if not self._is_stream:
+    def _receive(self, size: int) -> None:
+        chunk = self._resource.read_bytes(size, chunk_size=size, break_on_termchar=True)
+        self._pending += chunk
+        self._ended = len(chunk) < size
+
+    def _forget(self) -> None:
+        self._pending, self._ended = bytearray(), False
+
+    def _clear(self) -> bool:
+        """Whether it has a device clear. pyvisa-py's USB sessions have none."""
+        from pyvisa import VisaIOError, constants
+
+        try:
             self._resource.clear()
-            return
-        usual = self._timeout
-        self._allow(_SILENCE)
-        deadline = time.monotonic() + usual
-        with contextlib.suppress(VisaIOError):
-            while time.monotonic() < deadline:
-                self._resource.read_bytes(1)
-        self._allow(usual)
-
-    def close(self) -> None:
-        self._resource.close()
-
-    def _allow(self, timeout: float) -> None:
-        if timeout != self._timeout:
-            self._timeout = timeout
-            self._resource.timeout = timeout * 1e3
+        except VisaIOError as error:
+            if error.error_code != constants.StatusCode.error_nonsupported_operation:
+                raise
+            return False
+        return True

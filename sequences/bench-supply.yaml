@@ -11,8 +11,8 @@ instruments:
     address: USB0::0x2A8D::0x1102::MY00000001::INSTR
     channel: 2
     limits:
-      voltage: [0 V, 7 V]  # about 5 mA
-      compliance: [0 mA, 7 mA]  # the laser's limit
+      voltage: [0 V, 7 V]  # about 5 mA: this and the resistors are what protects the laser
+      compliance: [0 mA, 20 mA]  # only against a short circuit, since a supply cannot hold a few milliamperes
     ramp:
       voltage: 5 V/s
   pump:

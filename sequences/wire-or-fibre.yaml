@@ -10,7 +10,7 @@ setup:
   meter: {wavelength: 850 nm, averages: 10, range: auto}
   # With correction: on, calibrate the analyser from its own panel first.
   vna: {start: 10 MHz, stop: 4 GHz, points: $points, power: -12 dBm, if_bandwidth: 1 kHz, correction: on}
-  supply: {mode: voltage, compliance: 7 mA}
+  supply: {mode: voltage, compliance: 10 mA}
   pump: {mode: current, compliance: 2.5 V}
 
 steps:

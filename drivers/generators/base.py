@@ -119,9 +119,11 @@ class Generator(Ieee488):
                 return f"it would swing from {least_} to {most_} into {into}, outside {whose}, {low_} to {high_}"
         return ""
 
-    def _prepare(self) -> None:
-        self._set("output", False)
-        super()._prepare()
+    def _prepare_once(self) -> None:
+        if not self._prepared:
+            self.vet()
+            self._set("output", False)  # first, since undoing what was left in it can let a signal out
+        super()._prepare_once()
 
     def _apply(self, changes: State, wanted: State) -> None:
         if self.supervisor:

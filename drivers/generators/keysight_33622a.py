@@ -1,4 +1,4 @@
-"""Keysight 33622A, after the commands that published drivers send to it."""
+"""Keysight 33622A and 33522B, after the commands that published drivers send to them."""
 
 import math
 from collections.abc import Mapping
@@ -11,25 +11,43 @@ from labctl.common.units import show
 from labctl.drivers import replies
 from labctl.drivers.generators.base import Generator
 from labctl.drivers.instrument import DRIVERS
+from labctl.drivers.leftovers import Leftover
 from labctl.drivers.settings import Command, State, Value
 
 _SHAPES = {"sine": "SIN", "square": "SQU", "triangle": "TRI", "pulse": "PULS", "exponential": "ARB"}
 _FALL = "LABCTL_FALL"
-_FASTEST = 1e9  # samples a second
+_FASTEST = {"33622A": 1e9, "33522B": 250e6}  # samples a second
 _FASTEST_SQUARE = 100e6  # Hz; the other shapes' limits are unconfirmed, and left to the unit to refuse
 _FULL_SCALE = 32767
 _MODIFIERS = ("BURS", "AM", "FM", "PM", "FSK", "BPSK", "PWM", "SUM")
+_OFF = (0, "OFF")
+_BYTES_A_SAMPLE = 7
 
 
-def _sample_count(frequency: float, decay: float) -> int:
-    return max(1, min(int(_FASTEST / frequency), max(1000, math.ceil(20 / (frequency * decay))), 2**16))
+def _switched_off(header: str, harm: str, optional: bool = False) -> Leftover:
+    return Leftover(f"{header}?", _OFF, harm, f"{header} OFF", optional=optional)
+
+
+def _ties_of(channel: int) -> dict[str, Leftover]:
+    """Whichever channel they were set on, they bear on both."""
+    feed = f"SOUR{channel}:COMB:FEED"
+    return {
+        f"tracking_{channel}": _switched_off(f"SOUR{channel}:TRAC", "one channel tracks the other"),
+        f"combining_{channel}": Leftover(
+            f"{feed}?", ("NONE",), f"the other waveform is added to channel {channel}", f"{feed} NONE", optional=True
+        ),
+    }
 
 
 @DRIVERS.register("keysight-33622a")
 class Keysight33622a(Generator):
-    """Keysight 33622A waveform generator, 120 MHz. Each of its two channels is one entry of a bench."""
+    """Keysight 33622A (120 MHz) or 33522B (30 MHz) waveform generator. Each channel is one entry of a bench."""
 
-    identity_pattern = r"^(Agilent|Keysight) Technologies,\s*33622A"
+    identity_pattern = r"^(Agilent|Keysight) Technologies,\s*(33622A|33522B)"
+    models: ClassVar[Mapping[str, Mapping[str, tuple[float, float]]]] = {
+        "33622A": {},
+        "33522B": {"frequency": (1e-6, 30e6)},
+    }
     checked_with = ("QCoDeS Keysight33622A",)
     highest = 10.0
     commands: ClassVar[Mapping[str, Command]] = {
@@ -42,6 +60,20 @@ class Keysight33622a(Generator):
         "edge": Command("SOUR{channel}:FUNC:PULS:TRAN", "SOUR{channel}:FUNC:PULS:TRAN:LEAD?"),
         "output": Command("OUTP{channel}"),
     }
+    leftovers: ClassVar[Mapping[str, Leftover]] = {
+        **_ties_of(1),
+        **_ties_of(2),
+        "level_coupling": _switched_off("SOUR{channel}:VOLT:COUP", "the levels of its channels move together"),
+        "frequency_coupling": _switched_off("SOUR{channel}:FREQ:COUP", "the frequencies of its channels move together"),
+        "rate_coupling": _switched_off("SOUR{channel}:RATE:COUP", "its sample rates move together", optional=True),
+        "gate": Leftover(
+            "OUTP{channel}:MODE?", ("NORM",), "its output is gated", "OUTP{channel}:MODE NORM", optional=True
+        ),
+        "phase": Leftover("SOUR{channel}:PHAS?"),
+        "voltage_limits": Leftover("SOUR{channel}:VOLT:LIM:STAT?", optional=True),
+        "auto_range": Leftover("SOUR{channel}:VOLT:RANG:AUTO?", optional=True),
+        "sync": Leftover("OUTP:SYNC?"),
+    }
     _fall: tuple[int, float] | None = None  # the samples and time constant of the waveform uploaded
 
     def check_state(self, state: State) -> None:
@@ -49,13 +81,34 @@ class Keysight33622a(Generator):
         if state.get("output") and state["shape"] == "square" and state["frequency"] > _FASTEST_SQUARE:
             raise InputError(f"{self.name}: a square wave goes up to {show(_FASTEST_SQUARE, 'Hz')}")
         if state.get("output") and state["shape"] == "exponential":
-            step = 1 / (state["frequency"] * _sample_count(state["frequency"], state["decay"]))
+            step = 1 / (state["frequency"] * self._sample_count(state["frequency"], state["decay"]))
             if state["decay"] < 2 * step:
                 raise InputError(f"{self.name}: at this frequency the decay must be {show(2 * step, 's', 3)} or more")
 
+    def _sample_count(self, frequency: float, decay: float) -> int:
+        most = int(_FASTEST[self.model or "33622A"] / frequency)
+        return max(1, min(most, max(1000, math.ceil(20 / (frequency * decay))), 2**16))
+
+    def time_to_connect(self) -> float:
+        return self.wire.seconds(42, 1050)
+
+    def time_to_confirm(self, state: State) -> float:
+        return self.wire.seconds(6, 165) if state.get("output") else self.wire.seconds(2, 17)
+
+    def time_to_apply(self, state: State, changes: State) -> float:
+        wanted = self.merge(state, changes)
+        seconds = self.time_to_confirm(state) if changes else 0.0
+        if state.get("output") and wanted.get("output") and self._only_live(state, wanted):
+            return seconds + self.wire.seconds(12 + 2 * len(changes), 330 + 60 * len(changes)) * bool(changes)
+        if changes == self.safe_state or not self._could_run(wanted):
+            return seconds + self.wire.seconds(2, 25) * bool(changes)
+        samples = self._sample_count(wanted["frequency"], wanted["decay"]) if wanted["shape"] == "exponential" else 0
+        return seconds + self.wire.seconds(23, 900 + _BYTES_A_SAMPLE * samples)
+
     def _program(self, waveform: State) -> None:
         shape, frequency = waveform["shape"], waveform["frequency"]
-        self._source("TRAC OFF", "FREQ:MODE CW", *(f"{name}:STAT OFF" for name in _MODIFIERS), "FUNC SIN")
+        self._source("TRAC OFF", "VOLT:COUP OFF", "FREQ:COUP OFF")  # a hand may have tied them since the survey
+        self._source("FREQ:MODE CW", *(f"{name}:STAT OFF" for name in _MODIFIERS), "FUNC SIN")
         self._set("load", waveform["load"])  # first, since it rescales the levels
         # From here every frequency and shape can be reached without a conflict.
         self._source("VOLT:UNIT VPP", "VOLT MIN", "VOLT:OFFS 0", "FUNC:PULS:TRAN MIN", "FUNC:PULS:WIDT MIN")
@@ -73,7 +126,7 @@ class Keysight33622a(Generator):
 
     def _upload_fall(self, frequency: float, decay: float) -> None:
         """It starts at the highest level and ends at the lowest."""
-        count = _sample_count(frequency, decay)
+        count = self._sample_count(frequency, decay)
         fall = np.expm1(-np.arange(count) / (count * frequency * decay))
         codes = np.rint(_FULL_SCALE * (1 - 2 * fall / (fall[-1] or 1))).astype(int)
         self._source("DATA:VOL:CLE", f"DATA:ARB:DAC {_FALL}," + ",".join(map(str, codes)))

@@ -10,19 +10,30 @@ from labctl.drivers import replies
 from labctl.drivers.errors import InstrumentError
 from labctl.drivers.ieee488 import Ieee488
 from labctl.drivers.instrument import DRIVERS
+from labctl.drivers.leftovers import Finding, Leftover, plain_reply
 from labctl.drivers.settings import Command, Reading, Setting, State, Value
 
 _SAMPLE_TIME = 3e-3
 _IMPOSSIBLE = 1e20  # watts; an over-range arrives as a number near 9.9e37, of either sign
+_MEANING = {  # of a reading, and so asked again with each
+    "unit": Leftover(":SENS:POW:UNIT?", ("W",), "it is set to read in dBm", ":SENS:POW:UNIT W"),
+    "relative": Leftover(
+        ":SENS:POW:REF:STAT?", (0,), "relative mode is on, so readings would be differences", ":SENS:POW:REF:STAT 0"
+    ),
+}
+_READING = ";".join([":MEAS:POW?", *(each.query for each in _MEANING.values())])
 
 
 @DRIVERS.register("thorlabs-pm100d")
 class ThorlabsPm100d(Ieee488):
-    """Thorlabs PM100D optical power meter."""
+    """Thorlabs PM100D, PM100USB or PM400 optical power meter."""
 
     kind = "power_meter"
     checked_with = ("PyMeasure ThorlabsPM100USB",)
-    identity_pattern = r"^THORLABS,\s*PM100D\b"
+    identity_pattern = r"^THORLABS,\s*PM(100D|100USB|400)\b"
+    models: ClassVar[Mapping[str, Mapping[str, tuple[float, float]]]] = {  # the ranges are those of the sensor
+        model: {} for model in ("PM100D", "PM100USB", "PM400")
+    }
     meanings: ClassVar[Mapping[str, Setting]] = {
         "wavelength": Setting("The wavelength for which the sensor's response is corrected.", "m"),
         "averages": Setting("The samples in one reading, about 3 ms each.", holds=int, bounds=(1, math.inf)),
@@ -38,16 +49,31 @@ class ThorlabsPm100d(Ieee488):
         "auto_range": Command(":SENS:POW:RANG:AUTO", codes={False: 0, True: 1}),
         "attenuation": Command(":SENS:CORR", bounds=(-60, 60)),
     }
-    setup = (":SENS:POW:UNIT W",)
+    leftovers: ClassVar[Mapping[str, Leftover]] = {
+        **_MEANING,
+        "zero": Leftover(":SENS:CORR:COLL:ZERO:MAGN?", optional=True),
+        "low_pass": Leftover(":INP:PDI:FILT:LPAS:STAT?", optional=True),  # only with a photodiode
+    }
     _averages = 1
     _unscaled = False
 
+    def time_to_connect(self) -> float:
+        return self.wire.seconds(26, 720)
+
+    def time_to_apply(self, state: State, changes: State) -> float:
+        extra = ("wavelength" in changes) + (changes.get("range", "auto") != "auto")  # its bounds; auto-ranging off
+        return (len(changes) + extra) * self.wire.seconds(2, 60)
+
     def time_to_read(self, state: State, readings: Sequence[str]) -> float:
-        return _SAMPLE_TIME * float(state.get("averages", 1))
+        return _SAMPLE_TIME * float(state.get("averages", 1)) + self.wire.seconds(1, len(_READING) + 29)
+
+    def survey(self) -> dict[str, Finding]:
+        sensor = self.link.ask(":SYST:SENS:IDN?", plain_reply)
+        if sensor.lower().startswith("no sensor"):  # and then it may not answer the rest
+            return {"sensor": Finding(sensor, "no sensor is plugged in", refuse=True)}
+        return {"sensor": Finding(sensor), **super().survey()}
 
     def _prepare(self) -> None:
-        if self.link.ask(":SYST:SENS:IDN?", str).strip('"').lower().startswith("no sensor"):
-            raise InstrumentError(f"{self.name}: no sensor is plugged in")
         super()._prepare()
         self._averages, self._unscaled = self._get("averages"), False
 
@@ -84,7 +110,19 @@ class ThorlabsPm100d(Ieee488):
     def _read(self, readings: Sequence[str]) -> Sample:
         if "attenuation" not in self._wanted:
             self._drop_stored_attenuation()
-        [power] = self._ask_confirmed(":MEAS:POW?", [replies.number], 2 * _SAMPLE_TIME * self._averages)
+        power = self._absolute_watts()
         if abs(power) < _IMPOSSIBLE:
             return Sample({"power": Measured(power, "W")})
         return Sample({"power": Measured(math.nan, "W")}, Flag.OVERLOAD)
+
+    def _absolute_watts(self) -> float:
+        parsers = [replies.number, *[plain_reply] * len(_MEANING)]
+        for _ in range(2):
+            power, *replied = self._ask_confirmed(_READING, parsers, 2 * _SAMPLE_TIME * self._averages)
+            findings = map(Leftover.judge, _MEANING.values(), replied)
+            if not (harmful := [finding for finding in findings if finding.harm]):
+                return float(power)
+            for finding in harmful:
+                self._warn(f"{finding.harm}; labctl puts that right")
+                self._send(finding.cure)
+        raise InstrumentError(f"{self.name}: {harmful[0].harm}, and that cannot be undone")

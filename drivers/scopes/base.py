@@ -88,6 +88,10 @@ class Scope(Ieee488):
             raise InputError(f"{self.name}: the trigger level, {show(level, 'V')}, is off the screen of {source}")
 
     def time_to_read(self, state: State, readings: Sequence[str]) -> float:
+        return self._time_to_acquire(state)
+
+    @staticmethod
+    def _time_to_acquire(state: State) -> float:
         """For triggers that come much faster than records."""
         return float(state.get("averages", 1) * (state.get("span", 0.0) + _REARM))
 
@@ -127,6 +131,8 @@ class Scope(Ieee488):
             if name in state:
                 self._set(name, state[name])
         self._set_trigger(state)
+        for channel in readings:
+            self._forget_overload(channel)
         self._acquire(state)
         values, flags = {}, Flag.NONE
         for channel in readings:
@@ -142,7 +148,7 @@ class Scope(Ieee488):
 
     def _acquire(self, state: State) -> None:
         """Poll, since without a trigger *OPC? never answers."""
-        expected, patience = self.time_to_read(state, ()), self.options.trigger_timeout + state["span"]
+        expected, patience = self._time_to_acquire(state), self.options.trigger_timeout + state["span"]
         self.link.write(f"{self.start};*OPC")
         began = advanced = self.clock.now()
         count = 0
@@ -173,6 +179,9 @@ class Scope(Ieee488):
     def _record(self, channel: str) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """Times and volts."""
         raise NotImplementedError
+
+    def _forget_overload(self, channel: str) -> None:
+        """For a model that remembers one from earlier records."""
 
     def _overloaded(self, channel: str) -> bool:
         raise NotImplementedError

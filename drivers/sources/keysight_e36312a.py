@@ -1,24 +1,45 @@
-"""Keysight E36312A triple-output supply."""
+"""Keysight E36311A, E36312A and E36313A triple-output supplies."""
 
-from collections.abc import Mapping
-from typing import ClassVar
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, ClassVar
 
+from labctl.common.flags import Flag
+from labctl.common.units import show
+from labctl.drivers import replies
 from labctl.drivers.instrument import DRIVERS
+from labctl.drivers.leftovers import Finding, Leftover
 from labctl.drivers.settings import Command
-from labctl.drivers.sources.supply import Supply
+from labctl.drivers.sources.keysight_e3631a import AS_THE_E3631A, TRACKING
+from labctl.drivers.sources.supply import Accuracy, Panel, Rating, Supply
+
+_AT_6_V, _AT_25_V = Accuracy(3e-4, 3e-3), Accuracy(3e-4, 5e-3)
+_IN_EVERY_MODEL = ("tracking", "coupling", "over_voltage", "over_current")
 
 
 def _per_channel(header: str) -> Command:
     return Command(header + " {},(@{channel})", header + "? (@{channel})")
 
 
+def _undone(header: str, usual: str | float, harm: str, first: str = "") -> Leftover:
+    """The unconfirmed commands of one channel."""
+    return Leftover(
+        f"{header}? (@{{channel}})", (usual,), harm, f"{first}{header} {usual},(@{{channel}})", optional=True
+    )
+
+
 @DRIVERS.register("keysight-e36312a")
 class KeysightE36312a(Supply):
-    """One channel of a Keysight E36312A supply."""
+    """One channel of a Keysight E36311A, E36312A or E36313A supply. Channel 3 of the E36311A is negative."""
 
     checked_with = ("PyMeasure KeysightE36312A",)
-    identity_pattern = r"^Keysight.*,\s*E36312A\b"
-    ratings: ClassVar[Mapping[int, tuple[float, float]]] = {1: (6, 5), 2: (25, 1), 3: (25, 1)}
+    identity_pattern = r"^Keysight.*,\s*E3631[123]A\b"
+    ratings: ClassVar[Mapping[str, Sequence[Rating]]] = {
+        "E36312A": (Rating(6, 5, _AT_6_V, Accuracy(4e-4, 3e-3)), *[Rating(25, 1, _AT_25_V, Accuracy(4e-4, 2e-3))] * 2),
+        "E36311A": AS_THE_E3631A,
+        "E36313A": (Rating(6, 10, _AT_6_V, Accuracy(5e-4, 4e-3)), *[Rating(25, 2, _AT_25_V, Accuracy(4e-4, 3e-3))] * 2),
+    }
+    models: ClassVar[Mapping[str, Mapping[str, tuple[float, float]]]] = {model: {} for model in ratings}
     commands: ClassVar[Mapping[str, Command]] = {
         "voltage": _per_channel(":VOLT"),
         "current": _per_channel(":CURR"),
@@ -26,5 +47,83 @@ class KeysightE36312a(Supply):
         "voltage_compliance": _per_channel(":CURR"),
         "output": _per_channel(":OUTP"),
     }
-    measure = ":MEAS:VOLT? (@{channel});:MEAS:CURR? (@{channel})"
-    read_time = 0.1
+    leftovers: ClassVar[Mapping[str, Leftover]] = {
+        "pairing": Leftover(
+            ":OUTP:PAIR?",
+            ("OFF",),
+            "channels 2 and 3 are joined in series or in parallel; check the wiring, and make them independent on its "
+            "panel",
+            refuse=True,
+        ),
+        "tracking": TRACKING,
+        "coupling": Leftover(
+            ":OUTP:COUP:CHAN?",
+            ("NONE",),
+            "its channels are coupled, so others would come on and go off with this one",
+            ":OUTP:COUP:CHAN NONE",
+        ),
+        "on_delay": _undone(":OUTP:DEL:RISE", 0, "it comes on after a delay, so the device would miss the ramp"),
+        "off_delay": _undone(":OUTP:DEL:FALL", 0, "it goes off only after a delay"),
+        **{
+            f"{name}_mode": _undone(f":{header}:MODE", "FIX", f"a trigger would set its {name}", ":ABOR (@{channel});")
+            for name, header in (("voltage", "VOLT"), ("current", "CURR"))
+        },
+        "sensing": Leftover(
+            ":VOLT:SENS:SOUR? (@{channel})",
+            ("INT",),
+            "four-wire sensing is on, so with its sense leads open the voltage would be too high",
+        ),
+        "over_voltage": Leftover(":VOLT:PROT? (@{channel})"),
+        "over_current": Leftover(":CURR:PROT:STAT? (@{channel})"),
+    }
+    panel_parsers = (replies.finite, replies.finite, replies.switch)
+    panel_bytes = 36
+    step_dialogue = (1, 100)
+    witnesses = ("voltage",)  # sources disagree on the meaning of its status bits
+    read_time = 0.05
+    _lines_to_switch = 7
+
+    _least: float | None = None  # the lowest current that it can be set to, which on some units is not zero
+    _raised_from: float | None = None  # the level for which that stands in
+
+    def _take_model(self, model: str) -> None:
+        super()._take_model(model)
+        if model == "E36311A":
+            known = {name: replace(self.leftovers[name], optional=True) for name in _IN_EVERY_MODEL}
+            vars(self)["leftovers"] = known
+
+    def survey(self) -> dict[str, Finding]:
+        """What ties only other channels together is their user's business."""
+        findings, channel = super().survey(), self.options.channel
+        coupled = findings["coupling"].reply.upper()
+        concerns = {
+            "pairing": channel > 1,
+            "tracking": channel > 1,
+            "coupling": str(channel) in coupled.replace("ALL", "123"),
+        }
+        return {name: found if concerns.get(name, True) else Finding(found.reply) for name, found in findings.items()}
+
+    @property
+    def _panel_query(self) -> str:
+        return ";".join(self.commands[name].question(self._fields) for name in Panel._fields)
+
+    def _measure_query(self, mnemonic: str) -> str:
+        return f":MEAS:{mnemonic}? (@{self.options.channel})"
+
+    def _panel_from(self, replied: Sequence[Any]) -> Panel:
+        panel = Panel(*replied)
+        return panel._replace(current=0.0) if self._raised_from == 0 and panel.current == self._least else panel
+
+    def _put_level(self, mode: str, level: float) -> float:
+        if mode != "current":
+            return super()._put_level(mode, level)
+        if self._least is None:
+            self._least = self.link.ask(f":CURR? MIN,(@{self.options.channel})", replies.finite)
+        self._raised_from = level if level < self._least else None
+        if self._raised_from is not None:
+            self._warn(f"it takes no current below {show(self._least, 'A')}, and gives that in place of a lower one")
+        return super()._put_level(mode, max(level, self._least))
+
+    def _flags(self, panel: Panel, regulation: int, voltage: float | None) -> Flag:
+        too_high = self._mode == "current" and self._raised_from is not None
+        return super()._flags(panel, regulation, voltage) | (Flag.NOT_SETTLED if too_high else Flag.NONE)

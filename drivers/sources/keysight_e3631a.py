@@ -4,24 +4,37 @@ One switch serves all three outputs. So a channel also counts as off while it is
 parked before the switch closes, and it opens with the last channel.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar
 
 from labctl.common.errors import InputError
 from labctl.drivers import replies
 from labctl.drivers.errors import InstrumentError
 from labctl.drivers.instrument import DRIVERS
+from labctl.drivers.leftovers import Leftover
 from labctl.drivers.settings import Command, State, Value
-from labctl.drivers.sources.supply import Supply
+from labctl.drivers.sources.supply import Accuracy, Panel, Rating, Supply
 from labctl.drivers.transports import TWO_STOP_BITS, Framing
 
+AS_THE_E3631A = (
+    Rating(6.18, 5.15, Accuracy(1e-3, 5e-3), Accuracy(2e-3, 10e-3)),
+    *(Rating(volts, 1.03, Accuracy(5e-4, 20e-3), Accuracy(1.5e-3, 4e-3)) for volts in (25.75, -25.75)),
+)
+TRACKING = Leftover(":OUTP:TRAC?", (0, "OFF"), "tracking is on, so channels 2 and 3 follow each other", ":OUTP:TRAC 0")
+
 _VOLTAGE, _CURRENT = (Command(":INST:NSEL {channel};" + header) for header in (":VOLT", ":CURR"))
+_NAMES = {1: "P6V", 2: "P25V", 3: "N25V"}
 _DTR_DSR = 4  # as VISA numbers it
+_WHILE_OFF = 0.06  # amperes, in reverse, into a short circuit
+
+
+def _both_set_points(reply: str) -> list[float]:
+    return replies.fields([replies.finite] * 2)(reply.strip('"'))
 
 
 @DRIVERS.register("keysight-e3631a")
 class KeysightE3631a(Supply):
-    """One channel of a Keysight E3631A supply. Channel 3 is negative."""
+    """One channel of a Keysight E3631A supply. Channel 3 is negative. While off, it may give 0.6 V in reverse."""
 
     checked_with = ("PyMeasure KeysightE3631A",)
     identity_pattern = r"^(HEWLETT-PACKARD|Agilent|Keysight).*,\s*E3631A\b"
@@ -30,7 +43,7 @@ class KeysightE3631a(Supply):
             serial={"baud_rate": 9600, "stop_bits": TWO_STOP_BITS, "flow_control": _DTR_DSR}, greeting="SYST:REM"
         )
     }
-    ratings: ClassVar[Mapping[int, tuple[float, float]]] = {1: (6.18, 5.15), 2: (25.75, 1.03), 3: (-25.75, 1.03)}
+    ratings: ClassVar[Mapping[str, Sequence[Rating]]] = {"E3631A": AS_THE_E3631A}
     commands: ClassVar[Mapping[str, Command]] = {
         "voltage": _VOLTAGE,
         "current": _CURRENT,
@@ -38,33 +51,51 @@ class KeysightE3631a(Supply):
         "voltage_compliance": _CURRENT,
         "output": Command(":OUTP"),
     }
-    setup = (":OUTP:TRAC 0",)  # or channels 2 and 3 would follow each other
-    measure = ":INST:NSEL {channel};:MEAS:VOLT?;:MEAS:CURR?"
-    read_time = 0.2
+    leftovers: ClassVar[Mapping[str, Leftover]] = {"tracking": TRACKING}
+    panel_parsers = (_both_set_points, replies.switch)
+    panel_bytes = 24
+    step_dialogue = (1, 80)
+    read_time = 0.1
+    _lines_to_switch = 10
 
     def check_state(self, state: State) -> None:
         super().check_state(state)
         if state.get("output") and "compliance" not in state:
             raise InputError(f"{self.name}: set `compliance` to switch the output on")
 
+    def cautions(self, mode: str) -> Iterator[str]:
+        yield from super().cautions(mode)
+        if (limits := self.limits.get("current") or self._compliance_limits("A")) and limits[1] < _WHILE_OFF:
+            yield (
+                f"even while it is off, {self.name} may give 0.6 V or 60 mA in reverse, which is more than the bench "
+                "allows; use series resistors, and unplug the device when it is not in use"
+            )
+
+    @property
+    def _panel_query(self) -> str:
+        return f":APPL? {_NAMES[self.options.channel]};:OUTP?"
+
+    def _panel_from(self, replied: Sequence[Any]) -> Panel:
+        (voltage, current), closed = replied
+        return Panel(voltage, current, closed and bool(voltage or current))
+
+    def _measure_query(self, mnemonic: str) -> str:
+        return f":MEAS:{mnemonic}? {_NAMES[self.options.channel]}"
+
     def _switch_is_closed(self) -> bool:
-        return bool(super()._get("output"))
+        return self.link.ask(":OUTP?", replies.switch)
 
     def _set_points(self, channel: int) -> list[float]:
-        return self._ask_confirmed(f":INST:NSEL {channel};:VOLT?;:CURR?", [replies.finite] * 2)
+        found: list[float] = self._ask_confirmed(f":APPL? {_NAMES[channel]}", [_both_set_points])[0]
+        return found
 
     def _others(self) -> dict[int, list[float]]:
-        return {channel: self._set_points(channel) for channel in self.ratings if channel != self.options.channel}
+        return {channel: self._set_points(channel) for channel in _NAMES if channel != self.options.channel}
 
     def _park(self, channel: int) -> None:
         self._send(f":INST:NSEL {channel};:VOLT 0;:CURR 0")
         if any(self._set_points(channel)):
             raise InstrumentError(f"{self.name}: channel {channel} does not go to zero")
-
-    def _get(self, name: str) -> Any:
-        if name == "output":
-            return self._switch_is_closed() and any(self._set_points(self.options.channel))
-        return super()._get(name)
 
     def _protect(self, mode: str, wanted: State) -> None:
         if wanted.get("output") or self._get("output") or not self._switch_is_closed():  # else it must stay parked

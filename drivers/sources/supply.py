@@ -1,7 +1,7 @@
 """One channel of a bench supply. It has no modes: of its two set points, one is the level and one the compliance."""
 
-from collections.abc import Mapping, Sequence
-from typing import Annotated, Any, ClassVar
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 from pydantic import Field
 
@@ -9,15 +9,54 @@ from labctl.common.errors import InputError
 from labctl.common.flags import Flag
 from labctl.common.samples import Measured, Sample
 from labctl.common.schema import Whole
+from labctl.common.units import show
 from labctl.drivers import replies
 from labctl.drivers.declared import InstrumentOptions
 from labctl.drivers.errors import InstrumentError
 from labctl.drivers.ieee488 import Ieee488
 from labctl.drivers.settings import Quantity, State, Value
-from labctl.drivers.sources.base import Source
+from labctl.drivers.sources.base import Output, Source
 
-_CONSTANT_CURRENT, _CONSTANT_VOLTAGE = 1, 2
+_REGULATING = {"current": 1, "voltage": 2}  # the low two bits of a channel's status
 _READBACK_ERROR = (2e-3, 0.025)  # of a voltage, generously: a share of it, and volts
+_WORST_ERROR = 0.25  # of a compliance; one that may be passed by more than this share is not held
+_DIGITS = 9  # far more than any supply resolves, and short of the noise in a float
+_SET_POINT = {
+    "voltage": "voltage",
+    "current": "current",
+    "current_compliance": "voltage",
+    "voltage_compliance": "current",
+}
+_NUMBER_BYTES = 16  # in a reply, with its separator
+
+
+class Accuracy(NamedTuple):
+    """Of a set point, as its maker states it."""
+
+    share: float
+    offset: float
+
+    def at(self, value: float) -> float:
+        return self.share * abs(value) + self.offset
+
+    @property
+    def least_held(self) -> float:
+        return self.offset / (_WORST_ERROR - self.share)
+
+
+class Rating(NamedTuple):
+    volts: float
+    amperes: float
+    of_voltage: Accuracy
+    of_current: Accuracy
+
+
+class Panel(NamedTuple):
+    """A channel's set points and its switch."""
+
+    voltage: float
+    current: float
+    output: bool
 
 
 class SupplyOptions(InstrumentOptions):
@@ -28,54 +67,141 @@ class SupplyOptions(InstrumentOptions):
 
 
 class Supply(Source, Ieee488):
-    """A model's `measure` asks for the voltage and the current."""
+    """One line tells all that matters of a channel, and it rides along with each change of level and each reading."""
 
     Options = SupplyOptions
     derived = ("compliance", "mode")
     unsteady = ("mode",)
-    ratings: ClassVar[Mapping[int, tuple[float, float]]]  # each channel's volts and amperes
-    measure: ClassVar[str]
-    read_time: ClassVar[float]
+    ratings: ClassVar[Mapping[str, Sequence[Rating]]]  # of each model's channels; the first is the default
+    panel_parsers: ClassVar[Sequence[Callable[[str], Any]]]
+    panel_bytes: ClassVar[int]  # of the replies to `_panel_query`
+    witnesses: ClassVar[tuple[str, ...]] = ()  # measured with every reading, asked for or not
+    read_time: ClassVar[float]  # of one quantity
     _mode = ""
+
+    @property
+    def rating(self) -> Rating:
+        channel: int = self.options.channel
+        return self.ratings[self.model or next(iter(self.ratings))][channel - 1]
 
     def check(self, setting: str, value: Any) -> None:
         super().check(setting, value)
-        value = self.settings[setting].accept(value)
-        volts, amperes = self.ratings[self.options.channel]
-        if volts < 0 and (setting, value) == ("mode", "current"):
+        value, rating = self.settings[setting].accept(value), self.rating
+        if rating.volts < 0 and (setting, value) == ("mode", "current"):
             raise InputError(f"{self.name} is a negative output, which works in voltage mode only")
         unit = getattr(value, "unit", self.settings[setting].unit)
         if unit in ("V", "A"):
-            low, high = (Quantity(end, unit) for end in sorted((0.0, volts if unit == "V" else amperes)))
+            low, high = (Quantity(end, unit) for end in sorted((0.0, rating.volts if unit == "V" else rating.amperes)))
             self._check_within(setting, value, (low, high), f"the range of channel {self.options.channel}")
+        if setting == "compliance":
+            self._check_held(value, unit, "a compliance")
+
+    def check_state(self, state: State) -> None:
+        super().check_state(state)
+        if state.get("output") and "compliance" not in state:
+            unit = "A" if state["mode"] == "voltage" else "V"
+            if limits := self._compliance_limits(unit):
+                self._check_held(limits[1], unit, "the bench's limit")
+
+    def _check_held(self, value: float, unit: str, what: str) -> None:
+        accuracy = self.rating.of_voltage if unit == "V" else self.rating.of_current
+        if value < accuracy.least_held:
+            least = show(accuracy.least_held * 1.005, unit, 3)  # so that it is not rounded down
+            raise InputError(
+                f"{self.name} cannot hold {what} of {show(value, unit)}: channel {self.options.channel} may give "
+                f"{show(value + accuracy.at(value), unit, 3)}. Use a source meter, or protect the device with series "
+                f"resistors and the voltage limits, and allow a compliance of {least} or more"
+            )
+
+    def _wider(self, whose: str) -> str:
+        return super()._wider("the instrument's range" if whose.startswith("the range of channel") else whose)
+
+    def cautions(self, mode: str) -> Iterator[str]:
+        """Where, in that mode, it may give the device more than the bench's limits allow."""
+        accuracy = self.rating.of_current if mode == "current" else self.rating.of_voltage
+        if (most := max(map(abs, self.limits[mode]))) < accuracy.least_held:
+            limit, error = (show(value, self.settings[mode].unit, 3) for value in (most, accuracy.at(most)))
+            yield (
+                f"the {mode} of {self.name} is only good to {error}, so its limit of {limit} does not protect the "
+                "device; use a source meter, or voltage mode and series resistors"
+            )
+
+    # Estimates
+
+    def time_to_connect(self) -> float:
+        surveyed = self.wire.seconds(*self._usual_dialogue(4 + len(self.leftovers)))
+        return surveyed + 2 * len(self.settings) * self._time_of_line()
+
+    def time_to_confirm(self, state: State) -> float:
+        return self._time_of_line()
+
+    def time_to_apply(self, state: State, changes: State) -> float:
+        after = self.merge(state, changes)
+        order = self._order(after.get("mode", "voltage"), 1.25)
+        lines = self._lines_to_switch if set(changes) - {"current", "voltage"} else 0
+        dialogue = self._time_of_line(order) + (1 + lines) * self._time_of_line() if changes else 0.0
+        return super().time_to_apply(state, changes) + dialogue
 
     def time_to_read(self, state: State, readings: Sequence[str]) -> float:
-        return self.read_time
+        measured = self._to_measure(readings)
+        dialogue = self._time_of_line(*self._reading_queries(measured), replied=_NUMBER_BYTES * len(measured) + 2)
+        return self.read_time * len(measured) + dialogue
 
-    @property
-    def _regulation_query(self) -> str:
-        return f":STAT:QUES:INST:ISUM{self.options.channel}:COND?"
+    def _time_of_line(self, *ahead: str, replied: int = 0) -> float:
+        sent = len(";".join([*ahead, self._panel_query, "*ESR?\n"]))
+        return self.wire.seconds(1, sent + replied + self.panel_bytes)
 
-    def _present_mode(self) -> str:
+    # The dialogue
+
+    def confirm(self) -> None:
+        self._expect_panel(self._look())
+
+    def snapshot(self) -> dict[str, Value]:
+        """The set point that serves as the compliance is no level."""
+        found = self._get_all(list(self.settings))
+        return found | {"voltage" if found["mode"] == "current" else "current": 0.0}
+
+    def _look(self, *orders: str) -> Panel:
+        return self._panel_from(self._ask_confirmed(";".join([*orders, self._panel_query]), self.panel_parsers))
+
+    def _expect_panel(self, panel: Panel) -> None:
+        self._expect_output(self._output_of(panel))
+        if self.supervisor and "compliance" in self.held:
+            self._expect({"compliance": self._setting_of(panel, "compliance")})
+
+    def _output(self) -> Output:
+        return self._output_of(self._look())
+
+    def _output_of(self, panel: Panel) -> Output:
+        mode = self._mode_of(panel)
+        return Output(mode, panel.output, getattr(panel, mode))
+
+    def _mode_of(self, panel: Panel) -> str:
         """Until one is set: what a live output holds constant, or else what the bench has limits for."""
         if self._mode:
             return self._mode
-        if self._get("output"):
+        if panel.output:
             regulation = self.link.ask(self._regulation_query, replies.whole)
-            return "current" if regulation & 3 == _CONSTANT_CURRENT else "voltage"
+            return "current" if regulation & 3 == _REGULATING["current"] else "voltage"
         return "current" if "current" in self.limits and "voltage" not in self.limits else "voltage"
+
+    def _setting_of(self, panel: Panel, name: str) -> Any:
+        if name == "mode":
+            return self._mode_of(panel)
+        if name == "compliance":
+            return Quantity(panel.voltage, "V") if self._mode_of(panel) == "current" else Quantity(panel.current, "A")
+        return getattr(panel, _SET_POINT.get(name, name))
+
+    def _get(self, name: str) -> Any:
+        return self._setting_of(self._look(), name)
+
+    def _get_all(self, names: list[str]) -> dict[str, Value]:
+        panel = self._look()
+        return {name: self._setting_of(panel, name) for name in names}
 
     def _apply(self, changes: State, wanted: State) -> None:
         super()._apply(changes, wanted)
         self._mode = wanted.get("mode", self._mode)
-
-    def _get(self, name: str) -> Any:
-        return self._present_mode() if name == "mode" else super()._get(name)
-
-    def snapshot(self) -> dict[str, Value]:
-        """The set point that serves as the compliance is no level."""
-        found = super().snapshot()
-        return found | {"voltage" if found["mode"] == "current" else "current": 0.0}
 
     def _set(self, name: str, value: Value) -> None:
         if name == "mode":
@@ -83,20 +209,55 @@ class Supply(Source, Ieee488):
         else:
             super()._set(name, value)
 
+    def _put_level(self, mode: str, level: float) -> float:
+        found: float = getattr(self._look(self._order(mode, level)), mode)
+        return found
+
+    def _order(self, name: str, level: float) -> str:
+        return self.commands[name].order(f"{level:.{_DIGITS}g}", self._fields)
+
+    @property
+    def _regulation_query(self) -> str:
+        return f":STAT:QUES:INST:ISUM{self.options.channel}:COND?"
+
+    def _to_measure(self, readings: Sequence[str]) -> list[str]:
+        return [name for name in self.readings if name in readings or name in self.witnesses]
+
+    def _reading_queries(self, measured: Sequence[str]) -> list[str]:
+        return [*(self._measure_query(name[:4].upper()) for name in measured), self._regulation_query]
+
     def _read(self, readings: Sequence[str]) -> Sample:
-        line = ";".join([self.measure.format(**self._fields), self._regulation_query])
-        line += ";" + self.commands["voltage"].question(self._fields)
-        parsers = [replies.finite, replies.finite, replies.whole, replies.finite]
-        voltage, current, regulation, set_point = self._ask_confirmed(line, parsers, self.read_time)
+        names = self._to_measure(readings)
+        line = ";".join([*self._reading_queries(names), self._panel_query])
+        parsers = [*[replies.finite] * len(names), replies.whole, *self.panel_parsers]
+        found = self._ask_confirmed(line, parsers, self.read_time * len(names))
+        measured, regulation = dict(zip(names, found, strict=False)), found[len(names)]
+        panel = self._panel_from(found[len(names) + 1 :])
         if self.supervisor:
-            self.confirm()
-        if not (self.is_on if self.supervisor else self._get("output")):
+            self._expect_panel(panel)
+        if not (self.is_on if self.supervisor else panel.output):
             raise InstrumentError(f"{self.name}: cannot be read with its output off")
-        # The voltage is a second witness, since sources disagree on the meaning of the status bits.
-        sags = abs(set_point) - abs(voltage) > _READBACK_ERROR[0] * abs(set_point) + _READBACK_ERROR[1]
-        if self._present_mode() == "voltage":
-            held = sags or regulation & 3 != _CONSTANT_VOLTAGE
-        else:
-            held = regulation & 3 != _CONSTANT_CURRENT or abs(voltage) >= abs(set_point)
-        values = {"voltage": Measured(voltage, "V"), "current": Measured(current, "A")}
-        return Sample({name: values[name] for name in readings}, Flag.COMPLIANCE if held else Flag.NONE)
+        values = {name: Measured(measured[name], self.readings[name].unit) for name in readings}
+        return Sample(values, self._flags(panel, regulation, measured.get("voltage")))
+
+    def _flags(self, panel: Panel, regulation: int, voltage: float | None) -> Flag:
+        mode = self._mode_of(panel)
+        held = regulation & 3 != _REGULATING[mode]
+        if voltage is not None:
+            sag = abs(panel.voltage) - abs(voltage)
+            held |= sag > Accuracy(*_READBACK_ERROR).at(panel.voltage) if mode == "voltage" else sag <= 0
+        return Flag.COMPLIANCE if held else Flag.NONE
+
+    # For models to fill in.
+
+    _lines_to_switch: ClassVar[int]  # about so many like the panel's, to come on or go off
+
+    @property
+    def _panel_query(self) -> str:
+        raise NotImplementedError
+
+    def _panel_from(self, replied: Sequence[Any]) -> Panel:
+        raise NotImplementedError
+
+    def _measure_query(self, mnemonic: str) -> str:
+        raise NotImplementedError

@@ -7,11 +7,14 @@ from typing import ClassVar
 from labctl.drivers import replies
 from labctl.drivers.errors import InstrumentError
 from labctl.drivers.instrument import DRIVERS
+from labctl.drivers.settings import State
 from labctl.drivers.switches.base import Positions, Switch
 from labctl.drivers.transports import Framing
 
 _LETTERS = "ABCDEFGH"
 _HIGHEST = {"SPDT": 1, "SP4T": 4, "SP6T": 6}
+_LAYOUT = r"([1-8])(SPDT|SP4T|SP6T)"
+_BYTES_A_QUERY = 18
 
 
 @DRIVERS.register("minicircuits-rc")
@@ -19,14 +22,26 @@ class MinicircuitsRc(Switch):
     """Mini-Circuits RC box of SPDT, SP4T or SP6T switches."""
 
     identity_query = "MN?"
-    identity_pattern = r"^MN=RC-([1-8])(SPDT|SP4T|SP6T)"
+    identity_pattern = rf"^(MN=|Mini-Circuits,)RC-{_LAYOUT}"  # as it answers, and as `_identify` puts that
     framings: ClassVar[Mapping[str, Framing]] = {"socket": Framing(b"\r\n")}
 
     _type = ""
 
+    def time_to_connect(self) -> float:
+        return self.wire.seconds(2, 50) + 2 * self.time_to_confirm({})
+
+    def time_to_confirm(self, state: State) -> float:
+        """As for a box with one query for each switch; that of SPDT switches is quicker."""
+        return len(self._opened()) * self.wire.seconds(1, _BYTES_A_QUERY)
+
+    def time_to_apply(self, state: State, changes: State) -> float:
+        return super().time_to_apply(state, changes) + 3 * self.time_to_confirm(state) * bool(changes)
+
     def _identify(self) -> str:
         model = super()._identify()
-        count, self._type = re.findall(self.identity_pattern, model.upper())[0]
+        if not (layout := re.search(_LAYOUT, model.upper())):
+            raise InstrumentError(f"{self.name}: '{model}' names no SPDT, SP4T or SP6T switches, and only those work")
+        count, self._type = layout.groups()
         self.can_open = self._type != "SPDT"
         for path, positions in self.options.paths.items():
             for switch, position in positions.items():

@@ -53,9 +53,13 @@ class Synthesizer(Ieee488):
         cause = self._tripped()
         return f"since {cause}" if cause else super()._why_off()
 
+    def _prepare_once(self) -> None:
+        if not self._prepared and not self.is_on:
+            self.vet()
+            self._set("output", False)  # first, since the end of a sweep or a modulation changes what it gives
+        super()._prepare_once()
+
     def _prepare(self) -> None:
-        if not self.is_on:
-            self._set("output", False)
         super()._prepare()
         self._set("pulse_modulation", self._wanted.get("pulse_modulation", False))
 

@@ -1,14 +1,21 @@
 """Rohde & Schwarz SMB100A, after the vendor's examples and the manuals of the SMA100B and SMC100A."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 from labctl.common.units import show
 from labctl.drivers import replies
 from labctl.drivers.errors import InstrumentError
 from labctl.drivers.instrument import DRIVERS
-from labctl.drivers.settings import Command, Value
+from labctl.drivers.leftovers import Leftover
+from labctl.drivers.settings import Command, State, Value
 from labctl.drivers.synthesizers.base import Synthesizer
+
+_SETTLING = 3e-3
+# Queries and bytes:
+_TO_SET = {"frequency": (3, 105), "power": (3, 95), "output": (4, 90)}
+_TO_SET_ANOTHER = 2, 35
+_TO_GET = 1, 45
 
 
 @DRIVERS.register("rs-smb100a")
@@ -24,9 +31,38 @@ class RsSmb100a(Synthesizer):
         "output": Command("OUTP"),
     }
     family_range: ClassVar[Mapping[str, tuple[float, float]]] = {"power": (-145, 30)}  # with every option
-    setup = ("FREQ:MODE CW",)
+    leftovers: ClassVar[Mapping[str, Leftover]] = {
+        "frequency_mode": Leftover("FREQ:MODE?", ("CW", "FIX"), "its frequency is swept or listed", "FREQ:MODE CW"),
+        "level_mode": Leftover("POW:MODE?", ("CW", "FIX"), "its level is swept", "POW:MODE CW"),
+        "frequency_offset": Leftover("FREQ:OFFS?", (0,), "its display adds a frequency offset", "FREQ:OFFS 0"),
+        "multiplier": Leftover("FREQ:MULT?", (1,), "its display multiplies the frequency", "FREQ:MULT 1"),
+        **{name: Leftover(f"{name}:STAT?", (0,), f"{name} is on", f"{name}:STAT 0") for name in ("AM", "FM", "PM")},
+        "user_correction": Leftover(
+            "CORR:STAT?", (0,), "a table of user corrections is added to its level", "CORR:STAT 0", optional=True
+        ),
+        "level_offset": Leftover("POW:OFFS?"),
+        "level_limit": Leftover("POW:LIM?"),
+        "levelling": Leftover("POW:ALC?", optional=True),
+        "attenuator": Leftover("OUTP:AMOD?", optional=True),
+    }
+
+    def time_to_connect(self) -> float:
+        return self.wire.seconds(36, 750)
+
+    def time_to_confirm(self, state: State) -> float:
+        return self.wire.seconds(2, 16) + sum(name in state for name in self.vital) * self.wire.seconds(*_TO_GET)
+
+    def time_to_apply(self, state: State, changes: State) -> float:
+        names = {*changes, "power"} if changes.get("output") else changes
+        dialogue = sum(self.wire.seconds(*_TO_SET.get(name, _TO_SET_ANOTHER)) for name in names)
+        last_check = self.wire.seconds(2, 40)  # which overlaps the settling
+        return dialogue + self.wire.seconds(1, 8) + max(_SETTLING - last_check, 0.0) if changes else 0.0
+
+    def time_to_read(self, state: State, readings: Sequence[str]) -> float:
+        return len(readings) * self.wire.seconds(*_TO_GET) + self.time_to_confirm(state)
 
     # POW is the output plus POW:OFFS, and does not show that POW:LIM caps it. Both are somebody's choice, and stay.
+    # FREQ includes an offset and a multiplier. They are taken out at the start, but a hand may bring them back.
 
     def _put(self, name: str, value: Value) -> None:
         if name == "power":
@@ -37,17 +73,28 @@ class RsSmb100a(Synthesizer):
             if offset:
                 self._warn(f"its display adds a level offset of {show(offset, 'dB')}; power is that at the connector")
             value = round(float(value) + offset, 9)
+        if name == "frequency":
+            offset, multiplier = self._numbers("FREQ:OFFS?", "FREQ:MULT?")
+            value = float(value) * multiplier + offset
         super()._put(name, value)
 
     def _get(self, name: str) -> Any:
+        if name == "frequency":
+            return self._at_connector("FREQ?")[0]
         if name != "power":
             return super()._get(name)
         shown, offset, cap = self._numbers("POW?", "POW:OFFS?", "POW:LIM?")
         return min(round(shown - offset, 9), cap)
 
     def _frequency_range(self) -> tuple[float, float]:
-        low, high = self._numbers("FREQ? MIN", "FREQ? MAX")
+        low, high = self._at_connector("FREQ? MIN", "FREQ? MAX")
         return low, high
+
+    def _at_connector(self, *queries: str) -> list[float]:
+        *shown, offset, multiplier = self._numbers(*queries, "FREQ:OFFS?", "FREQ:MULT?")
+        if not multiplier:
+            raise InstrumentError(f"{self.name}: its frequency multiplier is zero; set it to 1 on its panel")
+        return [(frequency - offset) / multiplier for frequency in shown]
 
     def _tripped(self) -> str:
         tripped = self.link.ask("OUTP:PROT:TRIP?", replies.switch)

@@ -67,6 +67,15 @@ class SynthesizerSuite(Suite):
     step: ClassVar = {"frequency": 2e9}
     variations = ({"frequency": 1.23456789e9}, {"power": -12.3456}, {"power": -12.34})
 
+    def measure(self, changes: State) -> dict[str, Any]:
+        """With what really leaves the connector, since an offset or a sweep reads back as if all were well."""
+        self.it.apply(changes)
+        values, simulator = {}, self.rig.table.simulators[NAME]
+        if hasattr(simulator, "tone") and hasattr(simulator, "peak_dbm") and (tone := simulator.tone()):
+            values |= {"true frequency": tone.frequency, "true power": tone.dbm, "chopped": tone.chopped}
+            values["highest power"] = simulator.peak_dbm
+        return values | super().measure({})
+
     def check_leftover_level(self) -> None:
         """RF does not come on at a power that somebody left in it."""
         self.it.set(power=0)
@@ -86,6 +95,13 @@ class GeneratorSuite(Suite):
         {"shape": "pulse", "width": 1.23456e-6, "edge": 12.3e-9},
         {"shape": "exponential", "decay": 1.23456e-6},
     )
+
+    def measure(self, changes: State) -> dict[str, Any]:
+        """With the waveform that really leaves the connector."""
+        self.it.apply(changes)
+        wave = emf(self.rig.table, self.it.options.channel)
+        period = wave.at(np.linspace(0, 1 / wave.frequency, 16))
+        return {"true frequency": wave.frequency, "waveform": period, **super().measure({})}
 
     def check_swing(self) -> None:
         """The waveform is the one asked for, and one whose peaks would pass the bench's `voltage` is refused."""

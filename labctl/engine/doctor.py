@@ -17,6 +17,8 @@ _ENDINGS = {b"\n": "LF", b"\r": "CR", b"\r\n": "CR LF"}
 _PROBE_TIMEOUT = 0.5  # real seconds
 _LONGEST_IDENTITY = 300
 _NO_LIBRARY = re.compile(r"VISA library|install|No module named", re.IGNORECASE)
+_NO_PYUSB = re.compile(r"PyUSB", re.IGNORECASE)  # pyvisa-py names it both when it is missing and when its libusb is
+_THORLABS_ON_USB = re.compile(r"USB\d*::(0x1313|4883)::", re.IGNORECASE)
 _CHECK_ADDRESS = {
     "serial": "check the port's name (ASRL3::INSTR is COM3), your right to use it, and that no other program has it",
     "socket": "check the host and the port, the cable, and that the instrument's socket server is on and free",
@@ -86,13 +88,28 @@ def _explain(instrument: Instrument, finding: Finding) -> list[str]:
     try:
         instrument.link.open()
     except InstrumentError:
-        if _NO_LIBRARY.search(finding.problem):
-            return [
-                "no VISA library here can open this kind of address. GPIB and USB need the vendor's VISA (then set "
-                "`visa_library: '@ivi'`); serial ports and the network work with `visa_library: '@py'`"
-            ]
-        return [f"wrong address, or the instrument is off: {_CHECK_ADDRESS[medium]}"]
+        advice = [_why_unopened(finding.problem, medium)]
+        if instrument.kind == "power_meter" and _THORLABS_ON_USB.match(instrument.address):
+            advice.append(
+                "on Windows, VISA sees a Thorlabs meter only after Thorlabs' Driver Switcher has moved it from their "
+                "own driver (TLPM) to the VISA one (PM100D)"
+            )
+        return advice
     return _probe(instrument, medium)
+
+
+def _why_unopened(problem: str, medium: str) -> str:
+    if _NO_PYUSB.search(problem):
+        return (
+            "no VISA library here can open USB: `pip install pyusb libusb-package` for `visa_library: '@py'`, or "
+            "install the vendor's VISA and set `visa_library: '@ivi'`"
+        )
+    if _NO_LIBRARY.search(problem):
+        return (
+            "no VISA library here can open this kind of address. GPIB needs the vendor's VISA (then set "
+            "`visa_library: '@ivi'`); serial ports and the network work with `visa_library: '@py'`"
+        )
+    return f"wrong address, or the instrument is off: {_CHECK_ADDRESS[medium]}"
 
 
 def _wrong_model(identity: str) -> str:

@@ -8,6 +8,7 @@ from labctl.common.errors import Where
 from labctl.common.located import where_of
 from labctl.common.units import show
 from labctl.drivers import Instrument, State
+from labctl.drivers.sources.supply import Supply
 from labctl.language.bench import Bench
 
 Span = tuple[float, float]
@@ -61,7 +62,8 @@ def plan_warnings(bench: Bench | None, names: Iterable[str], exposure: Exposure)
     """The bench's warnings for the instruments that a sequence uses, then those about the use that it makes of them."""
     if bench is None:
         return []
-    return [*bench_warnings(bench, names), *_unramped_modes(bench, exposure), *_leftovers(bench, exposure)]
+    of_its_use = (warning for check in (_unramped_modes, _leftovers, _coarse) for warning in check(bench, exposure))
+    return [*bench_warnings(bench, names), *of_its_use]
 
 
 def _line(bench: Bench, name: str, *keys: str) -> Where | None:
@@ -93,9 +95,8 @@ def _reach(instrument: Instrument, setting: str, unit: str) -> Span:
     if instrument.kind == "source" and setting == "compliance":
         commands = [f"{mode}_compliance" for mode, due in _COMPLIANCE_UNITS.items() if due == unit]
         spans += [instrument.commands[command].bounds for command in commands if command in instrument.commands]
-    if hasattr(driver, "ratings") and unit in ("V", "A"):
-        volts, amperes = driver.ratings[instrument.options.channel]
-        spans.append(_between(0.0, volts if unit == "V" else amperes))
+    if isinstance(instrument, Supply) and unit in ("V", "A"):
+        spans.append(_between(0.0, instrument.rating.volts if unit == "V" else instrument.rating.amperes))
     if instrument.kind == "generator" and setting == "voltage":
         spans.append((-driver.highest, driver.highest))
     if instrument.kind == "stage" and setting == "delay":
@@ -147,6 +148,12 @@ def _unramped_modes(bench: Bench, exposure: Exposure) -> Iterator[str]:
                 f"{_line(bench, name, 'ramp', ramped)}: the ramp of {name} is for {ramped}, but {where} drives it in "
                 f"{mode} mode, so its {mode} will jump; {_ramp_remedy(source, mode)}"
             )
+
+
+def _coarse(bench: Bench, exposure: Exposure) -> Iterator[str]:
+    for name, mode in exposure.driven:
+        if isinstance(supply := bench.instruments[name], Supply):
+            yield from (f"{_line(bench, name, 'limits')}: {caution}" for caution in supply.cautions(mode))
 
 
 def _leftovers(bench: Bench, exposure: Exposure) -> Iterator[str]:

@@ -1,10 +1,10 @@
-"""Keysight 33622A waveform generator. Bursts, sweeps and modulation are settings only."""
+"""Keysight 33622A and 33522B waveform generators. No trigger or gate ever comes, and a sweep stands at its start."""
 
 from __future__ import annotations
 
 import math
 import re
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -14,9 +14,25 @@ from labctl.sim_instruments.instruments.scpi import Scpi
 from labctl.sim_instruments.scenes.base import Z0, Phasors, Reals
 from labctl.sim_instruments.scenes.signals import SILENCE, SYNC, Periodic
 
-_TOP = {"SQU": 100e6, "PULS": 100e6, "TRI": 800e3, "RAMP": 800e3}  # Hz; else 120 MHz
+
+class _Speed(NamedTuple):
+    sine: float  # Hz
+    square: float
+    ramp: float
+    edge: float  # seconds
+    width: float
+    samples: float  # a second
+
+    def of(self, shape: str) -> float:
+        return self.square if shape in ("SQU", "PULS") else self.ramp if shape in ("TRI", "RAMP") else self.sine
+
+
+_SPEEDS = {
+    "33622A": _Speed(120e6, 100e6, 800e3, 2.9e-9, 5e-9, 1e9),
+    "33522B": _Speed(30e6, 30e6, 200e3, 8.4e-9, 16e-9, 250e6),
+}
+_SWEEP_START = 100.0  # Hz
 _PEAK = 10.0  # volts, unloaded
-_FASTEST_EDGE, _NARROWEST = 2.9e-9, 5e-9
 _RISE = 2.563  # of a Gaussian edge, 10 to 90 %, in standard deviations
 _UPLOAD = re.compile(rb"DATA:ARB\w*(:DAC)?\s+[^,\n]+,\s*(#([1-9]))", re.IGNORECASE)
 _INFINITE = 9.9e37
@@ -58,7 +74,13 @@ class Channel(Part):
     limit_low = Setting("[SOURce#]:VOLTage:LIMit:LOW", Real(-_PEAK, _PEAK, "V"), -5.0)
     output = Setting("OUTPut#[:STATe]", BOOLEAN, False)
     polarity = Setting("OUTPut#:POLarity", Choice("NORMal|INVerted"), "NORM")
+    gate = Setting("OUTPut#:MODE", Choice("NORMal|GATed"), "NORM")
     tracking = Setting("[SOURce#]:TRACk", Choice("ON|OFF|INVerted"), "OFF")
+    levels_coupled = Setting("[SOURce#]:VOLTage:COUPle[:STATe]", BOOLEAN, False)
+    frequencies_coupled = Setting("[SOURce#]:FREQuency:COUPle[:STATe]", BOOLEAN, False)
+    rates_coupled = Setting("[SOURce#]:RATE:COUPle[:STATe]", BOOLEAN, False)
+    feed = Setting("[SOURce#]:COMBine:FEED", Choice("CH1|CH2|NONE"), "NONE")
+    auto_range = Setting("[SOURce#]:VOLTage:RANGe:AUTO", BOOLEAN, True)
     mode = Setting("[SOURce#]:FREQuency:MODE", Choice("CW|LIST|SWEep|FIXed"), "CW")
     burst = Setting("[SOURce#]:BURSt:STATe", BOOLEAN, False)
     modulated = Setting("[SOURce#]:AM|FM|PM|FSKey|BPSK|PWM|SUM:STATe", BOOLEAN, False)
@@ -66,9 +88,14 @@ class Channel(Part):
 
     def __init__(self, generator: Keysight33622a) -> None:
         self.generator = generator
-        self.values = {}
+        self.speed = _SPEEDS[generator.variant]
+        self.values = {"edge": max(4e-9, self.speed.edge)}
         self.waveforms: dict[str, Reals] = {}
         self.selected = "EXP_RISE"
+
+    @property
+    def other(self) -> Channel:
+        return next(channel for channel in self.generator.channels.values() if channel is not self)
 
     @property
     def share(self) -> float:
@@ -89,18 +116,18 @@ class Channel(Part):
         if self.shape == "SIN" and self.frequency > 60e6:
             swing = min(swing, (8 if self.frequency > 80e6 else 16) * self.share)
         period = 1 / self.frequency if self.shape == "PULS" else 1e6
-        shortest = max(_NARROWEST, 1.25 * self.edge)
+        shortest = max(self.speed.width, 1.25 * self.edge)
         return {
             "load": _Clipped(1, _INFINITE if self.load == _INFINITE else 10e3, "OHM"),
-            "frequency": _Clipped(1e-6, _TOP.get(self.shape, 120e6), "HZ"),
+            "frequency": _Clipped(1e-6, self.speed.of(self.shape), "HZ"),
             "amplitude": _Clipped(self._shown(2e-3 * self.share), self._shown(swing), "V"),
             "offset": _Clipped(low + self.vpp / 2, high - self.vpp / 2, "V"),
-            "edge": _Clipped(_FASTEST_EDGE, min(1e-6, 0.8 * self.width, 0.4 * period), "S"),
+            "edge": _Clipped(self.speed.edge, min(1e-6, 0.8 * self.width, 0.4 * period), "S"),
             "width": _Clipped(shortest, period - shortest, "S"),
             "duty": _Clipped(0.01, 99.99),
             "symmetry": _Clipped(0, 100),
             "phase": _Clipped(-360, 360, "DEG"),
-            "rate": _Clipped(1e-6, 250e6 if self.arb_filter == "OFF" else 1e9),
+            "rate": _Clipped(1e-6, self.speed.samples / (4 if self.arb_filter == "OFF" else 1)),
         }
 
     def adjust(self, name: str, value: Any) -> None:
@@ -111,9 +138,23 @@ class Channel(Part):
         if name in ("load", "unit"):  # the display moves, not the output
             self.amplitude, self.offset = self._shown(vpp * self.share / share), self.offset * self.share / share
         conflicts = [other for other in self.ranges() if self._clip(other)]
+        self._drag_other(name)
         self.generator.note_levels()
         if clipped or conflicts:
             raise Refusal(-222, "value clipped to limit") if clipped else Refusal(-221, f"{conflicts[0]} changed")
+
+    def _drag_other(self, name: str) -> None:
+        """A coupling is one switch for both channels."""
+        tracks = self.tracking != "OFF" or self.other.tracking != "OFF"
+        follows = {
+            **dict.fromkeys(("levels_coupled", "frequencies_coupled", "rates_coupled"), True),
+            **dict.fromkeys(("amplitude", "offset"), tracks or self.levels_coupled),
+            "frequency": tracks or self.frequencies_coupled,
+            "rate": tracks or self.rates_coupled,
+            "shape": tracks,
+        }
+        if follows.get(name):
+            self.other.values[name] = getattr(self, name)
 
     def _clip(self, name: str) -> bool:
         if not (allowed := self.ranges().get(name)):
@@ -164,15 +205,19 @@ class Channel(Part):
         """Unloaded. A period starts with the rising edge, or with a sine's or ramp's rise through its middle."""
         samples = self.waveforms.get(self.selected, np.linspace(-1, 1, 250))
         frequency = self.rate / len(samples) if self.shape == "ARB" else self.frequency
+        frequency = _SWEEP_START if self.mode in ("SWE", "LIST") else frequency
         k = np.arange(int(min(1e9 / frequency, 2**14)) + 2)
         phasors = _pulse(k, 0.5) if sync else self._harmonics(k, samples)
         if self.shape != "SIN" or sync:  # edges are never sharper than the harmonics kept can draw
-            sigma = max((self.edge if self.shape == "PULS" else _FASTEST_EDGE) / _RISE * frequency, 0.7 / len(k))
+            sigma = max((self.edge if self.shape == "PULS" else self.speed.edge) / _RISE * frequency, 0.7 / len(k))
             phasors *= np.exp(-2 * (np.pi * sigma * k) ** 2)
         phasors *= np.exp(1j * np.radians(self.phase) * k)
         if sync:
             return Periodic(frequency, 1.5 * (phasors + (k == 0)))
-        sign = -1 if self.polarity == "INV" else 1
+        sign = -1.0 if self.polarity == "INV" else 1.0
+        sign *= 0.0 if self.burst or self.gate == "GAT" else 0.5 if self.modulated else 1.0  # AM halves the carrier
+        if self.feed != "NONE":  # as if the other channel's waveform were like this one
+            sign *= 1 + self.other.vpp / self.vpp
         return Periodic(frequency, (sign * self.vpp / 2 * phasors + self.offset * (k == 0)) / self.share)
 
     def _harmonics(self, k: Any, samples: Reals) -> Phasors:
@@ -194,7 +239,22 @@ def _pulse(k: Any, duty: float) -> Phasors:
 
 @SIMULATORS.register("keysight-33622a")
 class Keysight33622a(Scpi):
-    identity = "Agilent Technologies,33622A,MY59{serial},A.02.03-3.15-03-64-02"
+    identity = "Agilent Technologies,{variant},MY59{serial},A.02.03-3.15-03-64-02"
+    variants = tuple(_SPEEDS)
+    leftovers: ClassVar = {
+        "coupled levels": ("SOUR1:VOLT:COUP ON",),
+        "coupled frequencies": ("SOUR1:FREQ:COUP ON",),
+        "coupled sample rates": ("SOUR1:RATE:COUP ON",),
+        "channel 1 tracks": ("SOUR1:TRAC ON",),
+        "channel 2 tracks": ("SOUR2:TRAC ON",),
+        "combined": ("SOUR1:COMB:FEED CH2", "SOUR2:COMB:FEED CH1"),
+        "gated": ("OUTP1:MODE GAT", "OUTP2:MODE GAT"),
+        "burst": ("SOUR1:BURS:STAT ON", "SOUR2:BURS:STAT ON"),
+        "modulation": ("SOUR1:AM:STAT ON", "SOUR2:AM:STAT ON"),
+        "sweep": ("SOUR1:FREQ:MODE SWE", "SOUR2:FREQ:MODE SWE"),
+        "inverted": ("OUTP1:POL INV", "OUTP2:POL INV"),
+        "rms": ("SOUR1:VOLT:UNIT VRMS", "SOUR2:VOLT:UNIT VRMS"),
+    }
     no_error = '+0,"No error"'
     queue_length = 20
     parts = (Channel,)

@@ -1,9 +1,9 @@
 """Keysight E3631A supply, whose three outputs have one switch."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 from labctl.sim_instruments.instruments.base import SIMULATORS
-from labctl.sim_instruments.instruments.commands import BOOLEAN, Refusal, Setting, command
+from labctl.sim_instruments.instruments.commands import Refusal, command
 from labctl.sim_instruments.instruments.supply import Channel, Supply
 
 
@@ -12,8 +12,11 @@ class E3631a(Supply):
     identity = "HEWLETT-PACKARD,E3631A,0,2.1-5.0-1.0"
     ranges = ((6.18, 5.15), (25.75, 1.03), (-25.75, 1.03))
     read_time = 0.1
-
-    tracking = Setting("OUTPut:TRACk[:STATe]", BOOLEAN, False)
+    leftovers: ClassVar = {
+        "tracking": ("OUTP:TRAC ON",),
+        "levels": ("APPL P6V,5,1", "APPL P25V,20,1", "APPL N25V,-20,1"),
+        "another channel selected": ("INST N25V",),
+    }
 
     def power_on(self) -> None:
         self._remote = False
@@ -32,16 +35,8 @@ class E3631a(Supply):
             raise Refusal(-108)
         return [self.channels[self.selected]]
 
-    def set_output(self, state: str, *which: str) -> None:
-        super().set_output(state, *which)
-        for channel in self.channels:
-            channel.on = self.channels[self.selected].on
-
-    def settle(self) -> None:
-        if self.tracking:
-            leader, follower = (2, 1) if self.selected == 2 else (1, 2)
-            self.channels[follower].voltage = 0.0 - self.channels[leader].voltage
-        super().settle()
+    def switched_with(self, chosen: list[Channel]) -> list[Channel]:
+        return self.channels
 
     @command("SYSTem:REMote")
     def go_remote(self) -> None:

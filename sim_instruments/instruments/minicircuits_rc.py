@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -34,6 +34,7 @@ class MinicircuitsRc(Simulator):
     terminator = b"\n\r"
     greeting = b"\r\n"
     variants = ("RC-2SP4T-A18", "RC-2SP6T-A12", "RC-8SPDT-A18", "RC-1SP4T-A18", "RC-4SPDT-A18", "RC-2SPDT-A18")
+    leftovers: ClassVar = {"another path": ("SP4TA:STATE:3", "SP4TB:STATE:2"), "half a path": ("SP4TA:STATE:1",)}
 
     def build(self) -> None:
         self._paths: Mapping[str, Mapping[str, int]] = {}
@@ -47,6 +48,9 @@ class MinicircuitsRc(Simulator):
         self._paths = entry.get("paths", {})
         if name not in self.scene.options.models:
             self.variant = next((variant for variant in self.variants if _fits(variant, self._paths)), self.variant)
+        if _layout(self.variant) != _layout(self.variants[0]):
+            order = "SETA=1" if "SPDT" in self.variant else f"{_layout(self.variant)[1]}A:STATE:1"
+            vars(self)["leftovers"] = {"half a path": (order,)}
         if self._paths and isinstance(self.scene, NetworkScene):
             self.scene.matrices[entry["analyser"]] = self
 

@@ -1,9 +1,9 @@
-"""Rohde & Schwarz RTO2044 oscilloscope. Every input is periodic, and is taken as it is when an acquisition starts."""
+"""Rohde & Schwarz RTO and RTE oscilloscopes. Every input is periodic, and is taken as an acquisition starts."""
 
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,9 @@ _LEVELS = 253  # of the converter, across the screen
 _BLIND = 1e-4  # seconds after each acquisition
 _AUTO_WAIT = 0.2
 _BANDS = {"FULL": 4e9, "B800": 800e6, "B200": 200e6, "B20": 20e6}
+_FILTERED = 500e3  # Hz: where somebody has left the digital filter, and that of high definition
+_IDENTITIES = {"RTO": "RTO,1329.7002k44", "RTE": "RTE,1326.2000k24"}
+_SCALES = {"RTO": Real(25e-12, 1e4, "S"), "RTE": Real(50e-12, 5e3, "S")}
 _AC_CORNER = 7.0  # Hz
 _FORMATS = {"REAL,32": "f4", "INT,8": "i1", "INT,16": "i2"}
 
@@ -35,7 +38,6 @@ class _Record(NamedTuple):
     start: float
     stop: float
     volts: Reals  # [sample, value]
-    clipped: bool
 
 
 class Channel(Part):
@@ -49,6 +51,11 @@ class Channel(Part):
     inverted = Setting("CHANnel#:INVert", BOOLEAN, False)
     impedance = Setting("CHANnel#:IMPedance", Real(0.1, 100e3, "OHM"), 50.0)  # only for power figures
     arithmetic = Setting("CHANnel#[:WAVeform]:ARIThmetics", Choice("OFF|AVERage|ENVelope"), "OFF")
+    decimation = Setting("CHANnel#[:WAVeform]:TYPE", Choice("SAMPle|PDETect|HRESolution|RMS"), "SAMP")
+    filtered = Setting("CHANnel#:DIGFilter:STATe", BOOLEAN, False)
+    attenuation = Setting("CHANnel#:EATTenuation", Real(1e-3, 1e6), 1.0)
+    skewed = Setting("CHANnel#:SKEW:MANual", BOOLEAN, False)
+    overloaded = Setting("CHANnel#:OVERload", BOOLEAN, False)  # it stays until it is set to false
 
     def __init__(self, scope: RsRto, number: int) -> None:
         self.scope = scope
@@ -58,6 +65,10 @@ class Channel(Part):
     @property
     def coarsest(self) -> float:
         return 1.0 if self.coupling == "DC" else 10.0
+
+    @property
+    def is_averaged(self) -> bool:
+        return self.arithmetic == "AVER" and not self.scope.segmented and self.scope.restart == "NONE"
 
     @property
     def middle(self) -> float:
@@ -75,10 +86,6 @@ class Channel(Part):
     @command("CHANnel#:RANGe?")
     def get_range(self) -> float:
         return self.scale * _DIVISIONS
-
-    @command("CHANnel#:OVERload?")
-    def overloaded(self) -> bool:
-        return bool(self.record and self.record.clipped)
 
     @command("CHANnel#[:WAVeform]:DATA:HEADer?")
     def header(self) -> tuple[float | int, ...]:
@@ -102,17 +109,19 @@ class Channel(Part):
     def response(self, frequency: Reals) -> Phasors:
         blocked = 1j * frequency / (1j * frequency + _AC_CORNER) if self.coupling == "AC" else 1.0
         sign = 0.0 if self.grounded else -1.0 if self.inverted else 1.0
-        return np.asarray(sign * blocked * 2 ** (-0.5 * (frequency / _BANDS[self.band]) ** 2), complex)
+        band = _FILTERED if self.filtered or self.scope.high_definition else _BANDS[self.band]
+        return np.asarray(sign * self.attenuation * blocked * 2 ** (-0.5 * (frequency / band) ** 2), complex)
 
     def digitise(self, volts: Reals, count: int, start: float, stop: float) -> None:
         """Noise dithers the converter, so that an average is finer than its steps."""
-        count, step = count if self.arithmetic == "AVER" else 1, self.scale * _DIVISIONS / _LEVELS
+        count, step = count if self.is_averaged else 1, self.scale * _DIVISIONS / _LEVELS
         noise = self.scope.complex_noise(len(volts)).real * math.hypot(2e-4, step) / math.sqrt(count)
         codes = (volts + noise - self.middle) / step
         codes = np.rint(codes) if count == 1 and noise.any() else codes
         held = self.middle + step * np.clip(codes, -127, 127)
-        width = 2 if self.arithmetic == "ENV" else 1
-        self.record = _Record(start, stop, np.tile(held[:, None], width), bool(np.abs(codes).max() > 127))
+        width = 2 if self.arithmetic == "ENV" or self.decimation == "PDET" else 1
+        self.record = _Record(start, stop, np.tile(held[:, None], width))
+        self.overloaded |= bool(np.abs(codes).max() > 127)
 
     def _finished(self) -> _Record:
         if self.scope.running:
@@ -124,10 +133,32 @@ class Channel(Part):
 
 @SIMULATORS.register("rs-rto")
 class RsRto(Scpi):
-    identity = "Rohde&Schwarz,RTO,1329.7002k44/{serial},3.70.1.0"
+    variants = tuple(_IDENTITIES)
     parts = (Channel,)
+    leftovers: ClassVar = {
+        "overload": ("CHAN1:OVER 1",),
+        "reference point": ("TIM:REF 10",),
+        "segmentation": ("ACQ:SEGM:STAT ON",),
+        "restarting averages": ("ACQ:ARES:MODE WFMS",),
+        "high definition": ("HDEF:STAT ON",),
+        "digital filter": ("CHAN1:DIGF:STAT ON",),
+        "peak detection": ("CHAN1:TYPE PDET",),
+        "trigger sequence": ("TRIG:SEQ:MODE ABR",),
+        "external trigger": ("TRIG1:SOUR EXT", "TRIG1:ANED:SLOP NEG", "TRIG1:ANED:GND ON"),
+        "input": ("CHAN1:COUP DC;POS 2;INV ON;GND ON;ARIT ENV;BAND B20",),
+        "export": ("EXP:WAV:INCX ON", "FORM INT,8"),
+    }
 
-    scale = Setting("TIMebase:SCALe", Real(25e-12, 1e4, "S"), 10e-9)
+    scale = Setting[float]("TIMebase:SCALe", lambda self: _SCALES[self.variant], 10e-9)
+    reference = Setting("TIMebase:REFerence", Real(0, 100), 50.0)  # per cent of the screen, at which `centre` lies
+    segmented = Setting("ACQuire:SEGMented:STATe", BOOLEAN, False)
+    restart = Setting("ACQuire:ARESet:MODE", Choice("NONE|TIME|WFMS"), "NONE")
+    high_definition = Setting("HDEFinition:STATe", BOOLEAN, False)
+    sequence = Setting("TRIGger:SEQuence:MODE", Choice("AONLy|ABR"), "AONL")  # the second event never comes
+    external_slope = Setting("TRIGger:ANEDge:SLOPe", Choice("POSitive|NEGative"), "POS")
+    external_grounded = Setting("TRIGger:ANEDge:GND", BOOLEAN, False)
+    external_filter = Setting("TRIGger:ANEDge:FILTer", Choice("OFF|LFReject|RFReject"), "OFF")
+    external_coupling = Setting("TRIGger:ANEDge:COUPling", Choice("DC|DCLimit|AC"), "DCL")
     centre = Setting("TIMebase:HORizontal:POSition", Real(-1e5, 1e5, "S"), 0.0)
     points = Setting("ACQuire:POINts[:VALue]", Integer(1000, 50_000_000), 1000)
     constant = Setting("ACQuire:POINts:AUTO", Choice("RESolution|RECLength"), "RES")
@@ -148,6 +179,9 @@ class RsRto(Scpi):
         self.form, self.running = "ASC,0", True
         self._began, self._cycle, self._taken = 0.0, math.inf, 0
 
+    def identify(self) -> str:
+        return f"Rohde&Schwarz,{_IDENTITIES[self.variant]}/{self.serial_number},3.70.1.0"
+
     def part(self, number: int) -> Channel:
         if number not in self.channels:
             raise Refusal(-114)
@@ -163,7 +197,8 @@ class RsRto(Scpi):
 
     @command("TIMebase:RANGe")
     def set_span(self, text: str) -> None:
-        self.adjust("scale", Real(25e-12 * _DIVISIONS, 1e4 * _DIVISIONS, "S").parse(text) / _DIVISIONS)
+        scales = _SCALES[self.variant]
+        self.adjust("scale", Real(scales.low * _DIVISIONS, scales.high * _DIVISIONS, "S").parse(text) / _DIVISIONS)
 
     @command("TIMebase:RANGe?")
     def span(self) -> float:
@@ -238,15 +273,16 @@ class RsRto(Scpi):
         for number, channel in self.channels.items():
             signals[number], channel.record = signals[number].filtered(channel.response), None
         source = SYNC if self.source == "EXT" else int(self.source[-1])
-        edge = None if self.mode == "FRE" else self._edge(signals[source], self.levels[source])
+        deaf = self.sequence != "AONL" or (source == SYNC and self.external_grounded)
+        edge = None if self.mode == "FRE" or deaf else self._edge(signals[source], self.levels[source])
         seconds, period = self.span() + _BLIND, 1 / signals[source].frequency
         if edge is None and self.mode == "NORM" and not forced:
             return math.inf
-        start, stop = self.centre - self.span() / 2, self.centre + self.span() / 2
+        start, stop = (self.centre + self.span() * (end - self.reference / 100) for end in (0, 1))
         times = np.linspace(start, stop, self.points, endpoint=False) + (self.noise(1.0) if edge is None else edge)
         for number, channel in self.channels.items():
             signal = signals[number]
-            if edge is None and channel.arithmetic == "AVER" and self.count > 1:  # only the mean survives
+            if edge is None and channel.is_averaged and self.count > 1:  # only the mean survives
                 signal = Periodic(SILENCE.frequency, np.append(signal.phasors[0], 0))
             if channel.on:
                 channel.digitise(signal.at(times), self.count, start, stop)
@@ -258,7 +294,8 @@ class RsRto(Scpi):
         """The time in a period at which the trigger fires."""
         before, after = signal.cycle - level, np.roll(signal.cycle, -1) - level
         rising, falling = (before < 0) & (after >= 0), (before > 0) & (after <= 0)
-        found = np.flatnonzero({"POS": rising, "NEG": falling, "EITH": rising | falling}[self.slope])
+        slope = self.external_slope if self.source == "EXT" else self.slope
+        found = np.flatnonzero({"POS": rising, "NEG": falling, "EITH": rising | falling}[slope])
         if not found.size or np.ptp(before) < 1e-4:
             return None
         at = found[np.argmax(np.abs(after - before)[found])]

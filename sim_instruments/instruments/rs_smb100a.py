@@ -1,7 +1,7 @@
 """Rohde & Schwarz SMB100A signal generator. Its variants are named by their highest frequency."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from labctl.sim_instruments.instruments.base import SIMULATORS
 from labctl.sim_instruments.instruments.commands import BOOLEAN, Choice, Real, Refusal, Setting, command
@@ -10,6 +10,9 @@ from labctl.sim_instruments.instruments.scpi import Scpi
 _LEVELS = (-120.0, 25.0)  # dBm at the connector
 _SETTLING = 3e-3
 _CRYSTAL_ERROR = 3e-8  # of its own reference, against the rest of the bench
+_AM_CREST = 2.3  # dB above the carrier, at a depth of 30 %
+_CARRIER_LEFT = -2.3  # dB, by FM or PM of index 1
+_USER_CORRECTION = 3.0  # dB, at every frequency of its table
 _DIGITS = {"frequency": 3, "level": 2, "offset": 2, "cap": 2}
 
 
@@ -26,8 +29,27 @@ class RsSmb100a(Scpi):
     identity = "Rohde&Schwarz,SMB100A,1406.6000k02/{serial},3.1.19.15-3.20.390.24"
     variants = tuple(f"{top}GHz" for top in (40, 31.8, 20, 12.75, 6, 3.2, 2.2, 1.1))
     ailments = ("lost_reference", "reverse_power")
+    leftovers: ClassVar = {
+        "frequency sweep": ("FREQ:MODE SWE",),
+        "level sweep": ("POW:STAR 10", "POW:MODE SWE"),
+        "frequency offset": ("FREQ:OFFS 5e9",),
+        "multiplier": ("FREQ:MULT 4",),
+        "level offset": ("POW:OFFS -20",),
+        "level limit": ("POW:LIM -25",),
+        "user correction": ("CORR ON",),
+        "AM": ("AM:STAT ON",),
+        "FM": ("FM:STAT ON",),
+        "PM": ("PM:STAT ON",),
+        "pulses": ("PULM:STAT ON",),
+    }
 
-    frequency = Setting("[SOURce]:FREQuency[:CW|FIXed]", lambda self: self.frequencies, 1e9)
+    frequency = Setting[float](  # as displayed
+        "[SOURce]:FREQuency[:CW|FIXed]",
+        lambda self: Real(self.displayed(self.frequencies.low), self.displayed(self.frequencies.high), "HZ"),
+        1e9,
+    )
+    shift = Setting("[SOURce]:FREQuency:OFFSet", Real(-67e9, 67e9, "HZ"), 0.0)
+    multiplier = Setting("[SOURce]:FREQuency:MULTiplier", Real(1, 10000), 1.0)
     mode = Setting("[SOURce]:FREQuency:MODE", Choice("CW|FIXed|SWEep"), "CW")
     start = Setting("[SOURce]:FREQuency:STARt", lambda self: self.frequencies, 100e6)
     stop = Setting("[SOURce]:FREQuency:STOP", lambda self: self.frequencies, 500e6)
@@ -42,6 +64,14 @@ class RsSmb100a(Scpi):
     )
     offset = Setting("[SOURce]:POWer[:LEVel][:IMMediate]:OFFSet", Real(-100, 100, "DB"), 0.0)
     cap = Setting("[SOURce]:POWer:LIMit[:AMPLitude]", Real(_LEVELS[0], 30, "DBM"), 30.0)
+    level_mode = Setting("[SOURce]:POWer:MODE", Choice("CW|FIXed|SWEep"), "CW")
+    level_start = Setting("[SOURce]:POWer:STARt", Real(*_LEVELS, "DBM"), -30.0)
+    levelling = Setting("[SOURce]:POWer:ALC[:STATe]", Choice("AUTO|ON|OFF"), "AUTO")
+    attenuator = Setting("OUTPut:AMODe", Choice("AUTO|FIXed"), "AUTO")
+    corrected = Setting("[SOURce]:CORRection[:STATe]", BOOLEAN, False)
+    am = Setting("[SOURce]:AM:STATe", BOOLEAN, False)
+    fm = Setting("[SOURce]:FM:STATe", BOOLEAN, False)
+    pm = Setting("[SOURce]:PM:STATe", BOOLEAN, False)
     chopped = Setting("[SOURce]:PULM:STATe", BOOLEAN, False)
     reference = Setting("[SOURce]:ROSCillator:SOURce", Choice("INTernal|EXTernal"), "INT")
     reference_rate = Setting("[SOURce]:ROSCillator:EXTernal:FREQuency", Real(5e6, 10e6, "HZ"), 10e6)
@@ -64,18 +94,28 @@ class RsSmb100a(Scpi):
         super().reset()
         self.cap = cap
 
+    def displayed(self, frequency: float) -> float:
+        return frequency * self.multiplier + self.shift
+
+    @property
+    def carrier(self) -> float:
+        return (self.frequency - self.shift) / self.multiplier
+
     def adjust(self, name: str, value: Any) -> None:
         if name == "output" and value and self.tripped:
             raise Refusal(-221, "the output protection has tripped")
         self.scene.catch_up()
         if name == "offset":  # the display moves, not the output
             self.level += value - self.offset
+        carrier = self.carrier
         super().adjust(name, round(value, _DIGITS[name]) if name in _DIGITS else value)
+        if name in ("shift", "multiplier"):
+            self.frequency = self.displayed(carrier)
         self.busy_until = self.now() + _SETTLING
 
     def settle(self) -> None:
         if tone := self.tone():
-            self.peak_dbm = max(self.peak_dbm, tone.dbm)
+            self.peak_dbm = max(self.peak_dbm, tone.dbm + _AM_CREST * self.am)
 
     def live(self) -> bool:
         return self.output and not self.suffers("power_cycle")
@@ -84,10 +124,12 @@ class RsSmb100a(Scpi):
         """A sweep stands at its start."""
         if not self.live():
             return None
-        frequency = self.start if self.mode == "SWE" else self.frequency
+        frequency = self.start if self.mode == "SWE" else self.carrier
         locked = self.reference == "EXT" and not self.suffers("lost_reference")
         error = 0.0 if locked else _CRYSTAL_ERROR
-        return Tone(frequency * (1 + error), min(self.level - self.offset, self.cap), self.chopped)
+        level = (self.level_start if self.level_mode == "SWE" else self.level) - self.offset
+        level = min(level + _USER_CORRECTION * self.corrected, self.cap) + _CARRIER_LEFT * (self.fm or self.pm)
+        return Tone(frequency * (1 + error), level, self.chopped)
 
     def suffer(self, kind: str, until: float) -> None:
         super().suffer(kind, until)

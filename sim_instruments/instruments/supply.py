@@ -1,11 +1,12 @@
 """What Keysight's triple-output supplies share."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 from labctl.common.errors import InputError
-from labctl.sim_instruments.instruments.commands import BOOLEAN, Choice, Integer, Real, command
+from labctl.sim_instruments.instruments.commands import BOOLEAN, Choice, Integer, Real, Setting, command
 from labctl.sim_instruments.instruments.scpi import Scpi
 from labctl.sim_instruments.instruments.source import OperatingPoint, force_voltage
 
@@ -20,6 +21,13 @@ class Channel:
     current: float
     voltage: float = 0.0
     on: bool = False
+    changes_at: float = -math.inf  # until then, the terminals are as before it was last switched
+    rise_delay: float = 0.0
+    fall_delay: float = 0.0
+    listed: float | None = None  # the voltage at which a list of levels holds it
+    sense: str = "INT"
+    over_voltage: float = math.inf
+    over_current: bool = False
     point: OperatingPoint = field(default_factory=OperatingPoint)
     settled: tuple[object, ...] = ()
 
@@ -29,8 +37,11 @@ class Supply(Scpi):
 
     no_error = '+0,"No error"'
     queue_length = 20
-    ranges: ClassVar[tuple[tuple[float, float], ...]]  # the most volts and amperes of each channel
+    ranges: tuple[tuple[float, float], ...]  # the most volts and amperes of each channel
+    least_current = 0.0
     read_time: ClassVar[float]
+
+    tracking = Setting("OUTPut:TRACk[:STATe]", BOOLEAN, False)
 
     def build(self) -> None:
         self._wired: dict[int, str] = {}  # the bench's name for each channel that it uses
@@ -43,8 +54,11 @@ class Supply(Scpi):
     def reset(self) -> None:
         super().reset()
         self.selected = 0
+        self._leader = 1  # of the two channels that may track, the one that was set last
         self.channels = [
-            Channel(Real(min(volts, 0), max(volts, 0), "V"), Real(0, amperes, "A"), float(int(amperes)))
+            Channel(
+                Real(min(volts, 0), max(volts, 0), "V"), Real(self.least_current, amperes, "A"), float(int(amperes))
+            )
             for volts, amperes in self.ranges
         ]
 
@@ -55,19 +69,32 @@ class Supply(Scpi):
         return _NAMES.index(Choice("|".join(_NAMES)).parse(name))
 
     def live(self) -> bool:
-        return any(channel.on for channel in self.channels)
+        return any(map(self._delivers, self.channels))
+
+    def _delivers(self, channel: Channel) -> bool:
+        return channel.on != (self.now() < channel.changes_at)
+
+    def catch_up(self) -> None:
+        if any(channel.changes_at > -math.inf for channel in self.channels):
+            self.settle()
 
     def show_real(self, value: float) -> str:
         return f"{value:+.8E}"
 
     def settle(self) -> None:
+        if self.tracking:
+            follower = self.channels[3 - self._leader]
+            follower.voltage = math.copysign(self.channels[self._leader].voltage, follower.volts.low) + 0.0
         for index, channel in enumerate(self.channels):
-            if channel.settled != (state := (channel.on, channel.voltage, channel.current)):
+            on, voltage = self._delivers(channel), channel.voltage if channel.listed is None else channel.listed
+            if channel.settled != (state := (on, voltage, channel.current)):
                 channel.settled, name = state, self._wired.get(index)
-                channel.point = OperatingPoint(channel.on * channel.voltage)
+                channel.point = OperatingPoint(on * voltage)
                 if name:
-                    if channel.on:
-                        channel.point = force_voltage(self.scene.load(name), channel.voltage, channel.current)
+                    if on:
+                        channel.point = force_voltage(self.scene.load(name), voltage, channel.current)
+                    if channel.point.voltage > channel.over_voltage or (channel.over_current and channel.point.limited):
+                        channel.on, channel.point = False, OperatingPoint()
                     self.scene.drive(name, channel.point.current)
 
     @command("INSTrument[:SELect]")
@@ -86,6 +113,10 @@ class Supply(Scpi):
     def set_voltage(self, value: str, *which: str) -> None:
         for channel in self.chosen(*which):
             channel.voltage = _level(channel.volts, value)
+            self._note_leader(channel)
+
+    def _note_leader(self, channel: Channel) -> None:
+        self._leader = next((index for index in (1, 2) if self.channels[index] is channel), self._leader)
 
     @command(f"[SOURce]:CURRent{_LEVEL}")
     def set_current(self, value: str, *which: str) -> None:
@@ -109,6 +140,7 @@ class Supply(Scpi):
         channel = self.channels[self.index_of(name)]
         levels = _level(channel.volts, voltage), _level(channel.amperes, current) if current else channel.current
         channel.voltage, channel.current = levels
+        self._note_leader(channel)
         self.select(name)
 
     @command("APPLy?")
@@ -118,8 +150,14 @@ class Supply(Scpi):
 
     @command("OUTPut[:STATe]")
     def set_output(self, state: str, *which: str) -> None:
-        for channel in self.chosen(*which):
-            channel.on = BOOLEAN.parse(state)
+        on = BOOLEAN.parse(state)
+        for channel in self.switched_with(self.chosen(*which)):
+            if channel.on != on:
+                delay = (channel.rise_delay if on else channel.fall_delay) * (self._delivers(channel) != on)
+                channel.on, channel.changes_at = on, self.now() + delay if delay else -math.inf
+
+    def switched_with(self, chosen: list[Channel]) -> list[Channel]:
+        raise NotImplementedError
 
     @command("OUTPut[:STATe]?")
     def output(self, *which: str) -> list[bool]:
@@ -136,10 +174,11 @@ class Supply(Scpi):
     @command("STATus:QUEStionable:INSTrument:ISUMmary#:CONDition?")
     def regulation(self, number: int) -> int:
         channel = self.channels[Integer(1, 3).parse(str(number)) - 1]
-        return 0 if not channel.on else 1 if channel.point.limited else 2
+        return 0 if not self._delivers(channel) else 1 if channel.point.limited else 2
 
     def _measured(self, *which: str) -> list[Channel]:
         self.wait(self.read_time)
+        self.settle()
         if which and not which[0].startswith("("):
             return [self.channels[self.index_of(which[0])]]
         return self.chosen(*which)

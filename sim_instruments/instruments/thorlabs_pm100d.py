@@ -1,13 +1,14 @@
-"""Thorlabs PM100D optical power meter, with a silicon photodiode."""
+"""Thorlabs PM100D, PM100USB and PM400 optical power meters, with a silicon photodiode."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 from labctl.sim_instruments.instruments.base import SIMULATORS
 from labctl.sim_instruments.instruments.commands import BOOLEAN, Choice, Integer, Real, Refusal, Setting, command
 from labctl.sim_instruments.instruments.scpi import Scpi
 
 _RANGES = tuple(5 * 10.0**power for power in range(-7, -1))  # watts
+_MODELS = ("PM100D", "PM100USB", "PM400")
 _OVER_RANGE = 9.9e37
 _SAMPLE_TIME = 3e-3
 _DARK_NOISE, _RELATIVE_NOISE = 2e-8, 1e-3  # rms in one sample
@@ -15,20 +16,31 @@ _DARK_NOISE, _RELATIVE_NOISE = 2e-8, 1e-3  # rms in one sample
 
 @SIMULATORS.register("thorlabs-pm100d")
 class Pm100d(Scpi):
-    identity = "Thorlabs,PM100D,P0{serial},2.8.1"
-    variants = ("S120C", "no sensor")
+    variants = ("S120C", "no sensor", *_MODELS)
+    leftovers: ClassVar = {
+        "relative": ("POW:REF 4e-4", "POW:REF:STAT 1"),
+        "dBm": ("POW:UNIT DBM",),
+        "attenuation": ("CORR 10",),
+        "low range": ("POW:RANG 1e-6",),
+    }
     no_error = '+0,"No error"'
 
     wavelength = Setting("[SENSe]:CORRection:WAVelength", Real(400, 1100), 635.0)
     attenuation = Setting("[SENSe]:CORRection[:LOSS][:INPut][:MAGNitude]", Real(-60, 60), 0.0)
     averages = Setting("[SENSe]:AVERage[:COUNt]", Integer(1, 10000), 1)
     unit = Setting("[SENSe]:POWer[:DC]:UNIT", Choice("W|DBM"), "W")
+    reference = Setting("[SENSe]:POWer[:DC]:REFerence", Real(0, _RANGES[-1], "W"), 0.0)
+    relative = Setting("[SENSe]:POWer[:DC]:REFerence:STATe", BOOLEAN, False)
+    low_pass = Setting("INPut[:PDIode]:FILTer[:LPASs][:STATe]", BOOLEAN, True)
     auto_range = Setting("[SENSe]:POWer[:DC]:RANGe:AUTO", BOOLEAN, True)
     top = Setting("[SENSe]:POWer[:DC]:RANGe[:UPPer]", Real(0, _RANGES[-1], "W"), _RANGES[-1])
 
     def reset(self) -> None:
         super().reset()
         self._reading: float | None = None
+
+    def identify(self) -> str:
+        return f"Thorlabs,{self.variant if self.variant in _MODELS else _MODELS[0]},P0{self.serial_number},2.8.1"
 
     def show_real(self, value: float) -> str:
         return f"{value:.9E}"
@@ -41,6 +53,10 @@ class Pm100d(Scpi):
     @command("SYSTem:SENSor:IDN?")
     def sensor(self) -> str:
         return "no sensor,no sensor,no sensor,0,0,0" if self._empty else "S120C,123456789,29-APR-2024,1,18,289"
+
+    @command("[SENSe]:CORRection:COLLect:ZERO:MAGNitude?")
+    def zero(self) -> float:
+        return 0.0
 
     @property
     def _empty(self) -> bool:
@@ -62,7 +78,7 @@ class Pm100d(Scpi):
         light = self.scene.optical_power()
         light += self.noise(math.hypot(_DARK_NOISE, _RELATIVE_NOISE * light) / math.sqrt(self.averages))
         light *= self.scene.wavelength / (self.wavelength * 1e-9)  # a photodiode counts photons
-        shown = light * 10 ** (self.attenuation / 10)
+        shown = light * 10 ** (self.attenuation / 10) - self.reference * self.relative
         if light > (_RANGES[-1] if self.auto_range else self.top):
             self._reading = _OVER_RANGE
         elif self.unit == "DBM":
