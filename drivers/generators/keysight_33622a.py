@@ -90,7 +90,7 @@ class Keysight33622a(Generator):
         return max(1, min(most, max(1000, math.ceil(20 / (frequency * decay))), 2**16))
 
     def time_to_connect(self) -> float:
-        return self.wire.seconds(42, 1050)
+        return self.wire.seconds(38, 850)
 
     def time_to_confirm(self, state: State) -> float:
         return self.wire.seconds(6, 165) if state.get("output") else self.wire.seconds(2, 17)
@@ -102,8 +102,9 @@ class Keysight33622a(Generator):
             return seconds + self.wire.seconds(12 + 2 * len(changes), 330 + 60 * len(changes)) * bool(changes)
         if changes == self.safe_state or not self._could_run(wanted):
             return seconds + self.wire.seconds(2, 25) * bool(changes)
+        timings = {"pulse": 2, "exponential": 1}.get(wanted["shape"], 0)
         samples = self._sample_count(wanted["frequency"], wanted["decay"]) if wanted["shape"] == "exponential" else 0
-        return seconds + self.wire.seconds(23, 900 + _BYTES_A_SAMPLE * samples)
+        return seconds + self.wire.seconds(28 + 4 * timings, 1020 + 115 * timings + _BYTES_A_SAMPLE * samples)
 
     def _program(self, waveform: State) -> None:
         shape, frequency = waveform["shape"], waveform["frequency"]

@@ -58,11 +58,12 @@ class ThorlabsPm100d(Ieee488):
     _unscaled = False
 
     def time_to_connect(self) -> float:
-        return self.wire.seconds(26, 720)
+        return self.wire.seconds(26, 600)
 
     def time_to_apply(self, state: State, changes: State) -> float:
         extra = ("wavelength" in changes) + (changes.get("range", "auto") != "auto")  # its bounds; auto-ranging off
-        return (len(changes) + extra) * self.wire.seconds(2, 60)
+        audited = len(changes.keys() & state.keys())  # before they are overwritten
+        return (len(changes) + extra) * self.wire.seconds(2, 58) + audited * self.wire.seconds(2, 38)
 
     def time_to_read(self, state: State, readings: Sequence[str]) -> float:
         return _SAMPLE_TIME * float(state.get("averages", 1)) + self.wire.seconds(1, len(_READING) + 29)

@@ -92,16 +92,16 @@ class RsRto(Scope):
             raise InputError(f"{self.name}: the external trigger takes a rising or a falling edge, not either")
 
     def time_to_connect(self) -> float:
-        return self.wire.seconds(72, 1600)
+        return self.wire.seconds(73, 1320)
 
     def time_to_apply(self, state: State, changes: State) -> float:
         return len({name[:3] for name in changes} & set(CHANNELS)) * self.wire.seconds(12, 240)
 
     def time_to_read(self, state: State, readings: Sequence[str]) -> float:
         """Every reading sets up anew all that it uses."""
-        inputs = len(self._used(state, readings)) * self.wire.seconds(17, 435)
+        inputs = len(self._used(state, readings)) * self.wire.seconds(17, 420)
         records = len(readings) * self.wire.seconds(5, 120 + 4 * state.get("points", _USUAL_POINTS))
-        return super().time_to_read(state, readings) + inputs + records + self.wire.seconds(20, 480)
+        return super().time_to_read(state, readings) + inputs + records + self.wire.seconds(15, 240)
 
     def _get(self, name: str) -> Any:
         if name == "trigger":

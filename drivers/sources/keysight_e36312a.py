@@ -81,7 +81,7 @@ class KeysightE36312a(Supply):
     step_dialogue = (1, 100)
     witnesses = ("voltage",)  # sources disagree on the meaning of its status bits
     read_time = 0.05
-    _lines_to_switch = 7
+    switch_dialogue = (5, 220)
 
     _least: float | None = None  # the lowest current that it can be set to, which on some units is not zero
     _raised_from: float | None = None  # the level for which that stands in

@@ -54,9 +54,9 @@ class KeysightE3631a(Supply):
     leftovers: ClassVar[Mapping[str, Leftover]] = {"tracking": TRACKING}
     panel_parsers = (_both_set_points, replies.switch)
     panel_bytes = 24
-    step_dialogue = (1, 80)
+    step_dialogue = (1, 62)
     read_time = 0.1
-    _lines_to_switch = 10
+    switch_dialogue = (10, 290)
 
     def check_state(self, state: State) -> None:
         super().check_state(state)
@@ -81,6 +81,11 @@ class KeysightE3631a(Supply):
 
     def _measure_query(self, mnemonic: str) -> str:
         return f":MEAS:{mnemonic}? {_NAMES[self.options.channel]}"
+
+    def _put_level(self, mode: str, level: float) -> float:
+        """The order selects the channel, so the query need not name it."""
+        [(voltage, current)] = self._ask_confirmed(f"{self._order(mode, level)};:APPL?", [_both_set_points])
+        return float(voltage if mode == "voltage" else current)
 
     def _switch_is_closed(self) -> bool:
         return self.link.ask(":OUTP?", replies.switch)

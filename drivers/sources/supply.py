@@ -1,5 +1,6 @@
 """One channel of a bench supply. It has no modes: of its two set points, one is the level and one the compliance."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Annotated, Any, ClassVar, NamedTuple
 
@@ -27,6 +28,7 @@ _SET_POINT = {
     "current_compliance": "voltage",
     "voltage_compliance": "current",
 }
+_JUST_NOW = 0.1  # seconds; a level that was seen since is not read again before a plain step
 _NUMBER_BYTES = 16  # in a reply, with its separator
 
 
@@ -67,7 +69,7 @@ class SupplyOptions(InstrumentOptions):
 
 
 class Supply(Source, Ieee488):
-    """One line tells all that matters of a channel, and it rides along with each change of level and each reading."""
+    """One line tells all that matters of a channel, and it rides along with each reading."""
 
     Options = SupplyOptions
     derived = ("compliance", "mode")
@@ -75,9 +77,11 @@ class Supply(Source, Ieee488):
     ratings: ClassVar[Mapping[str, Sequence[Rating]]]  # of each model's channels; the first is the default
     panel_parsers: ClassVar[Sequence[Callable[[str], Any]]]
     panel_bytes: ClassVar[int]  # of the replies to `_panel_query`
+    switch_dialogue: ClassVar[tuple[int, int]]  # the queries and bytes to come on or go off, on average
     witnesses: ClassVar[tuple[str, ...]] = ()  # measured with every reading, asked for or not
     read_time: ClassVar[float]  # of one quantity
     _mode = ""
+    _seen_at = -math.inf
 
     @property
     def rating(self) -> Rating:
@@ -136,11 +140,14 @@ class Supply(Source, Ieee488):
         return self._time_of_line()
 
     def time_to_apply(self, state: State, changes: State) -> float:
-        after = self.merge(state, changes)
-        order = self._order(after.get("mode", "voltage"), 1.25)
-        lines = self._lines_to_switch if set(changes) - {"current", "voltage"} else 0
-        dialogue = self._time_of_line(order) + (1 + lines) * self._time_of_line() if changes else 0.0
-        return super().time_to_apply(state, changes) + dialogue
+        if not changes:
+            return 0.0
+        ramp, step = super().time_to_apply(state, changes), self.wire.seconds(*self.step_dialogue)
+        # A ramp stands still for the look that a run takes each second, and its last step but one may end late.
+        seconds = ramp * (1 + self._time_of_line()) + step + (step / 2 if ramp > step else 0.0)
+        if changes.keys() != {mode := state.get("mode")}:
+            return seconds + self._time_of_line() + self.wire.seconds(*self.switch_dialogue)
+        return seconds + self._time_of_line() * (mode in self.ramp)
 
     def time_to_read(self, state: State, readings: Sequence[str]) -> float:
         measured = self._to_measure(readings)
@@ -168,6 +175,7 @@ class Supply(Source, Ieee488):
         self._expect_output(self._output_of(panel))
         if self.supervisor and "compliance" in self.held:
             self._expect({"compliance": self._setting_of(panel, "compliance")})
+        self._seen_at = self.clock.now()
 
     def _output(self) -> Output:
         return self._output_of(self._look())
@@ -200,8 +208,19 @@ class Supply(Source, Ieee488):
         return {name: self._setting_of(panel, name) for name in names}
 
     def _apply(self, changes: State, wanted: State) -> None:
-        super()._apply(changes, wanted)
+        if self._is_plain_step(changes):
+            self._step(self._mode, changes[self._mode])
+        else:
+            super()._apply(changes, wanted)
         self._mode = wanted.get("mode", self._mode)
+
+    def _is_plain_step(self, changes: State) -> bool:
+        """From a level that has just been seen, and without a ramp, which must start from the true one."""
+        mode = self._mode
+        if not (self.supervisor and self.is_on and changes.keys() == {mode} and mode in self.held):
+            return False
+        stale = self.clock.now() - self._seen_at > _JUST_NOW
+        return mode not in self.ramp and not self.supervisor.due("level", stale)
 
     def _set(self, name: str, value: Value) -> None:
         if name == "mode":
@@ -249,8 +268,6 @@ class Supply(Source, Ieee488):
         return Flag.COMPLIANCE if held else Flag.NONE
 
     # For models to fill in.
-
-    _lines_to_switch: ClassVar[int]  # about so many like the panel's, to come on or go off
 
     @property
     def _panel_query(self) -> str:

@@ -13,7 +13,7 @@ from labctl.drivers.synthesizers.base import Synthesizer
 
 _SETTLING = 3e-3
 # Queries and bytes:
-_TO_SET = {"frequency": (3, 105), "power": (3, 95), "output": (4, 90)}
+_TO_SET = {"frequency": (3, 85), "power": (3, 80), "output": (4, 90)}
 _TO_SET_ANOTHER = 2, 35
 _TO_GET = 1, 45
 
@@ -47,7 +47,7 @@ class RsSmb100a(Synthesizer):
     }
 
     def time_to_connect(self) -> float:
-        return self.wire.seconds(36, 750)
+        return self.wire.seconds(43, 780)
 
     def time_to_confirm(self, state: State) -> float:
         return self.wire.seconds(2, 16) + sum(name in state for name in self.vital) * self.wire.seconds(*_TO_GET)

@@ -92,7 +92,7 @@ def test_the_meter_corrects_for_wavelength_drops_a_stored_attenuation_and_flags_
         light = bench.report()["optical_power"]
         meter.set(wavelength=850e-9, averages=100)
         assert meter.read(["power"]).values["power"].value == pytest.approx(light)
-        assert "10 dB of attenuation stored" in meter.warnings[0]
+        assert "10 dB of attenuation stored" in meter.warnings[-1]
         meter.set(attenuation=20, wavelength=425e-9)
         assert meter.read(["power"]).values["power"].value == pytest.approx(200 * light)
         meter.set(range=50e-6)
@@ -117,7 +117,7 @@ def test_a_supply_flags_whichever_set_point_holds_it_down(driver):
     with connected("empty", channels(driver, 2)) as (_, supply):  # into 100 ohm
         for changes, voltage, flags in [
             ({"mode": "voltage", "voltage": 2, "compliance": 0.05, "output": True}, 2, Flag.NONE),
-            ({"compliance": 0.01}, 1, Flag.COMPLIANCE),
+            ({"compliance": 0.017}, 1.7, Flag.COMPLIANCE),
             ({"mode": "current", "current": 0.03, "compliance": 5}, 3, Flag.NONE),
             ({"current": 0.06}, 5, Flag.COMPLIANCE),
         ]:
