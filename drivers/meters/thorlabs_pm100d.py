@@ -61,7 +61,9 @@ class ThorlabsPm100d(Ieee488):
         return self.wire.seconds(26, 600)
 
     def time_to_apply(self, state: State, changes: State) -> float:
-        extra = ("wavelength" in changes) + (changes.get("range", "auto") != "auto")  # its bounds; auto-ranging off
+        extra: int = ("wavelength" in changes) + (
+            changes.get("range", "auto") != "auto"
+        )  # its bounds; auto-ranging off
         audited = len(changes.keys() & state.keys())  # before they are overwritten
         return (len(changes) + extra) * self.wire.seconds(2, 58) + audited * self.wire.seconds(2, 38)
 

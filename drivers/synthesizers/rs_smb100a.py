@@ -35,7 +35,9 @@ class RsSmb100a(Synthesizer):
         "frequency_mode": Leftover("FREQ:MODE?", ("CW", "FIX"), "its frequency is swept or listed", "FREQ:MODE CW"),
         "level_mode": Leftover("POW:MODE?", ("CW", "FIX"), "its level is swept", "POW:MODE CW"),
         "frequency_offset": Leftover("FREQ:OFFS?", (0,), "its display adds a frequency offset", "FREQ:OFFS 0"),
-        "multiplier": Leftover("FREQ:MULT?", (1,), "its display multiplies the frequency", "FREQ:MULT 1"),
+        "multiplier": Leftover(
+            "FREQ:MULT?", (1,), "its display multiplies the frequency", "FREQ:MULT 1", optional=True
+        ),
         **{name: Leftover(f"{name}:STAT?", (0,), f"{name} is on", f"{name}:STAT 0") for name in ("AM", "FM", "PM")},
         "user_correction": Leftover(
             "CORR:STAT?", (0,), "a table of user corrections is added to its level", "CORR:STAT 0", optional=True
@@ -64,6 +66,10 @@ class RsSmb100a(Synthesizer):
     # POW is the output plus POW:OFFS, and does not show that POW:LIM caps it. Both are somebody's choice, and stay.
     # FREQ includes an offset and a multiplier. They are taken out at the start, but a hand may bring them back.
 
+    def _prepare(self) -> None:
+        super()._prepare()
+        self._reach = self._frequency_range()  # a multiplier may have stretched it
+
     def _put(self, name: str, value: Value) -> None:
         if name == "power":
             offset, cap = self._numbers("POW:OFFS?", "POW:LIM?")
@@ -74,7 +80,7 @@ class RsSmb100a(Synthesizer):
                 self._warn(f"its display adds a level offset of {show(offset, 'dB')}; power is that at the connector")
             value = round(float(value) + offset, 9)
         if name == "frequency":
-            offset, multiplier = self._numbers("FREQ:OFFS?", "FREQ:MULT?")
+            offset, multiplier = self._with_display()
             value = float(value) * multiplier + offset
         super()._put(name, value)
 
@@ -91,10 +97,16 @@ class RsSmb100a(Synthesizer):
         return low, high
 
     def _at_connector(self, *queries: str) -> list[float]:
-        *shown, offset, multiplier = self._numbers(*queries, "FREQ:OFFS?", "FREQ:MULT?")
+        *shown, offset, multiplier = self._with_display(*queries)
         if not multiplier:
             raise InstrumentError(f"{self.name}: its frequency multiplier is zero; set it to 1 on its panel")
         return [(frequency - offset) / multiplier for frequency in shown]
+
+    def _with_display(self, *queries: str) -> list[float]:
+        """Then the offset and the multiplier. Making it safe must not hang on a query that its firmware may lack."""
+        if self._findings and self._findings["multiplier"].reply != "unknown":
+            return self._numbers(*queries, "FREQ:OFFS?", "FREQ:MULT?")
+        return [*self._numbers(*queries, "FREQ:OFFS?"), 1.0]
 
     def _tripped(self) -> str:
         tripped = self.link.ask("OUTP:PROT:TRIP?", replies.switch)

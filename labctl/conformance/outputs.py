@@ -70,7 +70,8 @@ class SynthesizerSuite(Suite):
     def measure(self, changes: State) -> dict[str, Any]:
         """With what really leaves the connector, since an offset or a sweep reads back as if all were well."""
         self.it.apply(changes)
-        values, simulator = {}, self.rig.table.simulators[NAME]
+        values: dict[str, Any] = {}
+        simulator = self.rig.table.simulators[NAME]
         if hasattr(simulator, "tone") and hasattr(simulator, "peak_dbm") and (tone := simulator.tone()):
             values |= {"true frequency": tone.frequency, "true power": tone.dbm, "chopped": tone.chopped}
             values["highest power"] = simulator.peak_dbm

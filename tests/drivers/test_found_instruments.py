@@ -10,6 +10,7 @@ from labctl.common.flags import Flag
 from labctl.conformance import SUITES, assert_conforms
 from labctl.conformance.rig import Rig
 from labctl.drivers import DRIVERS, InstrumentError
+from labctl.drivers.wire import Wire
 
 SINE = {"load": "high", "shape": "sine", "frequency": 1e5, "amplitude": 2.0, "output": True}
 VIEW = {"ch1_coupling": "1 Mohm", "ch1_range": 8.0, "span": 1e-5, "points": 1000, "trigger": "ch1"}
@@ -33,13 +34,23 @@ def test_a_meter_that_is_changed_between_readings_still_gives_watts(state):
 
 
 def test_a_frequency_offset_neither_moves_the_range_nor_a_later_step():
-    synth, simulator = found("rs-smb100a", "frequency offset", "multiplier")
+    synth, simulator = found("rs-smb100a", "frequency offset")
     synth.connect()
     assert synth.get("frequency") == 1e9
     synth.set(frequency=1e9, power=-10, output=True, reference="external")
     simulator.leave_in("frequency offset")
+    simulator.leave_in("multiplier")
     synth.set(frequency=7e9)
     assert simulator.tone().frequency == 7e9
+
+
+def test_a_unit_without_a_query_that_is_optional_still_works():
+    synth, simulator = found("rs-smb100a")
+    respond = simulator.respond
+    simulator.respond = lambda message, *rest: respond(message.replace(b"MULT", b"NONE"), *rest)
+    synth.connect()
+    synth.set(frequency=2e9, power=-10, output=True, reference="external")
+    assert (simulator.tone().frequency, synth.vet()["multiplier"].reply) == (2e9, "unknown")
 
 
 def test_rf_that_was_left_on_goes_off_before_its_sweep_is_ended():
@@ -176,6 +187,18 @@ def test_check_foresees_the_time_on_every_link(tmp_path, run, address):
     sequence = written(tmp_path / "sequence.yaml", f"setup: {{it: {{{setup}}}}}\nsteps: [{{{step}}}]")
     estimate, taken = _simulate(tmp_path, sequence, bench)
     assert estimate == pytest.approx(taken, rel=0.05)
+
+
+def test_the_switch_counts_its_dialogue():
+    suite = SUITES["switch"](DRIVERS["minicircuits-rc"], "minicircuits-rc", {}, 1)
+    suite.start_again(wire := Wire(3e-3, 1e-6))
+    suite.measure(suite.state)
+    suite.vna.set(output=False)
+    suite.rig.table.simulators["vna"].per_query = 0.0  # its share is not the switch's to count
+    began = suite.rig.clock.now()
+    suite.it.apply(suite.change)
+    estimate = suite.it.time_to_apply(suite.state, suite.change)
+    assert suite.rig.clock.now() - began == pytest.approx(estimate, abs=wire.per_query / 2)
 
 
 def test_a_point_on_the_e3631a_is_two_short_exchanges(tmp_path):
