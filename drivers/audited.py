@@ -46,6 +46,11 @@ class Audited(Declared):
         return self.is_on_in(self.held)
 
     @property
+    def staying(self) -> bool:
+        """Whether it is on, and to be kept so while the rest stands down."""
+        return self.stays_on and self.is_on
+
+    @property
     def driving(self) -> bool:
         """Whether we have taken it out of its safe state."""
         return any(self.held.get(name, safe) != safe for name, safe in self.safe_state.items())
@@ -82,7 +87,8 @@ class Audited(Declared):
 
     def expect_hands(self) -> None:
         """The operator has been asked to do something, which may be at its panel."""
-        self._release(*self.held)
+        kept = (*self.outputs, *self.vital) if self.staying else ()
+        self._release(*(name for name in list(self.held) if name not in kept))
 
     # For kinds and models to fill in.
 

@@ -34,6 +34,8 @@ class Declared:
     meanings: ClassVar[Mapping[str, Setting]] = {}
     derived: ClassVar[tuple[str, ...]] = ()  # settings that need no command of their own
     rampable: ClassVar[tuple[str, ...]] = ()
+    stays_on: ClassVar[bool] = False
+    """Its output looks after the device, as a cooler's does, so a run leaves it on whenever the rest stands down."""
     family_range: ClassVar[Mapping[str, tuple[float, float]]] = {}  # the most that any unit gives; only for warnings
     readings: ClassVar[Mapping[str, Reading]] = {}
     commands: ClassVar[Mapping[str, Command]] = {}
@@ -84,6 +86,11 @@ class Declared:
         return {}
 
     @property
+    def may_be_left_on(self) -> bool:
+        """Whether the bench counts it as safe with its output on, so that `make_safe` leaves that as it is."""
+        return False
+
+    @property
     def outputs(self) -> Sequence[str]:
         """The settings that switch something on."""
         return ("output",) if "output" in self.safe_state else ()
@@ -99,8 +106,10 @@ class Declared:
         return any(changes.get(name) == self.safe_state[name] for name in self.outputs)
 
     def idle(self, state: State) -> dict[str, Any]:
-        """A state with its outputs off and without its levels."""
+        """A state with its outputs off and without its levels. One that `stays_on` is not switched on, nor off."""
         safe = self.safe_state
+        if self.stays_on:
+            return {name: value for name, value in state.items() if not self.is_on_in({name: value})}
         return {
             name: safe.get(name, value) for name, value in state.items() if name in self.outputs or name not in safe
         }

@@ -17,6 +17,7 @@ from labctl.drivers.errors import InstrumentError, LinkError, NotAsSet, PowerCyc
 from labctl.drivers.leftovers import Finding, Leftover, plain_reply
 from labctl.drivers.link import Link, Trace
 from labctl.drivers.settings import Setting, State, Value
+from labctl.drivers.steadiness import Steadiness
 from labctl.drivers.transports import Framing, Transport, medium_of, open_transport
 from labctl.drivers.wire import wire_of
 
@@ -64,6 +65,10 @@ class Instrument(Audited):
         """Is told its maker, model and serial number, where it gives one, before anything else is asked of it."""
         self.warnings: list[str] = []
         self.ramping = False
+        self.left_on = False
+        """Whether `make_safe` last left its output on, as the bench allows."""
+        self.steadiness = Steadiness()
+        """Kept up by a driver that `stays_on`."""
         self._wanted: dict[str, Any] = {}
         self._forgotten: list[str] = []  # by a restart, and not set again since
         self._rounded_by: dict[str, float] = {}  # the most that each setting has been warned of

@@ -59,5 +59,9 @@ class Asking:
     def _safety_note(self) -> str:
         on_bench = self.plan.bench.instruments if self.plan.bench else {}
         others = [name for name, known in on_bench.items() if name not in self.plan.instruments and known.safe_state]
-        safe = f"Made safe: {', '.join(self.plan.instruments) or 'nothing'}."
+        staying = {each.name: each for each in self.station.built if each.staying}
+        safe = f"Made safe: {', '.join(name for name in self.plan.instruments if name not in staying) or 'nothing'}."
+        for name, each in staying.items():
+            levels = [f" at {each.settings[key].show(each.held[key])}" for key in each.vital if key in each.held]
+            safe += f" {name} stays on{''.join(levels)}."
         return f"{safe} Not part of this run, so possibly live: {', '.join(others)}." if others else safe

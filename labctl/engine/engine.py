@@ -120,7 +120,7 @@ class Engine(Runner):
     # Waiting
 
     def _ask(self, request: Request) -> None:
-        with self.pace.idle():
+        with self.pace.idle(), self.keeper.vigil.kept():
             self._asking(request)
         if not request.topic:  # free words may have asked for a change on a front panel
             self._rack.leave_to_panels()

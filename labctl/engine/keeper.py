@@ -21,6 +21,7 @@ from labctl.engine.lookout import Lookout
 from labctl.engine.progress import Pace
 from labctl.engine.rack import Rack
 from labctl.engine.safety.shutdown import Unsafe
+from labctl.engine.vigil import Vigil
 from labctl.language.plan import Plan
 from labctl.steps.phases import Phase, Trigger
 from labctl.steps.runner import Runner
@@ -38,6 +39,7 @@ class Keeper:
         self.guarding = Guarding(plan.watches, run, due)
         self.auditor = Auditor(rack, clock, log, due)
         self.lookout = Lookout(run, rack, self.guarding, clock, control, log, due)
+        self.vigil = Vigil(rack, self.auditor, control, log, due)
         self.outage: LinkError | None = None
         """What began the phase `OUTAGE`."""
         self.after_pause: Callable[[], None] = lambda: None
@@ -123,7 +125,7 @@ class Keeper:
     # Standing down
 
     def _switch_off(self) -> None:
-        self._rack.make_safe()
+        self._rack.make_safe(for_now=True)
         for intervention in self._rack.interventions().values():
             raise intervention
 
@@ -133,7 +135,7 @@ class Keeper:
         self.auditor.close_books()
 
     def give_up(self, error: LinkError) -> None:
-        """Settings are put off and guards go unread from here, so nothing may stay on."""
+        """Settings are put off and guards go unread from here, so no source may stay on."""
         self.outage = error
         self._run.advance(Trigger.GAVE_UP)
         with contextlib.suppress(Unsafe):  # the one that is out of reach is tried again at the end
@@ -181,7 +183,7 @@ class Keeper:
         """Inside an attempt."""
         if self._control.pause_wanted:
             self.make_safe()
-            with self._paused("paused on request, with the sources safe"):
+            with self._paused("paused on request, with the sources safe"), self.vigil.kept():
                 while self._control.pause_wanted:
                     time.sleep(POLL)
                     self._control.tick()

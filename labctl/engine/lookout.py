@@ -13,6 +13,7 @@ from labctl.engine.guarding import Guarding
 from labctl.engine.log import Log
 from labctl.engine.rack import Rack
 from labctl.engine.retrying import LONGEST_BACKOFF
+from labctl.steps.phases import Phase
 from labctl.steps.runner import Runner
 
 CLOSELY = 0.25
@@ -102,7 +103,9 @@ class Lookout:
                 raise
 
     def _is_watched(self, instrument: Instrument) -> bool:
-        """Only a source can be asked in the middle of its own work."""
+        """Only a source, or one that stays on, can be asked in the middle of its own work."""
+        if instrument.staying:
+            return self._run.phase is not Phase.OUTAGE  # whose waits are outside any attempt
         return (self._idle or instrument.safe_order == 1) and instrument.driving
 
     def _look_at_outputs(self) -> None:

@@ -48,7 +48,7 @@ def abandoned(station: Station, names: Sequence[str]) -> list[str]:
 
 def live_outputs(instrument: Instrument, found: State) -> str:
     """The settings that are not safe, in words. A level behind an output that is off does no harm."""
-    safe = instrument.safe_state
+    safe = {} if instrument.may_be_left_on else instrument.safe_state
     unsafe = [name for name in safe if name in found and found[name] != safe[name]]
     switches = [name for name in safe if isinstance(safe[name], bool)]
     if switches and not any(name in switches or isinstance(safe[name], str) for name in unsafe):

@@ -81,16 +81,18 @@ class Rack:
         """A lone source that is found on ramps from its level. One of several starts afresh, in the `order` due."""
         needs = self.custody.needs
         related = [name for name in self.instruments if needs.of(name) or needs.dependents(name)]
+        related += [name for name, instrument in self.instruments.items() if instrument.stays_on]
         names = list(dict.fromkeys([*order, *related]))
         self.custody.expect_order(order)
         asked = [name for name in names if name in related or self.instruments[name].kind == "source"]
         live = [name for name in asked if self.retrying(partial(self._found_on, name))]
         for name in live:
-            self._log.warn(f"{name} was found with its output on")
-        if live and len(names) > 1:
+            if not self.instruments[name].may_be_left_on:
+                self._log.warn(f"{name} was found with its output on")
+        if live and (len(names) > 1 or related):
             for name in live:  # so that it is noticed if somebody else switches one off first
                 self.instruments[name].adopt({}, dict.fromkeys(self.instruments[name].outputs[:1], True))
-            self.make_safe(names)
+            self.make_safe(names, for_now=True)
 
     def _found_on(self, name: str) -> bool:
         self.reconnect()
@@ -195,10 +197,11 @@ class Rack:
             self._cut_off.update(live)
             self.make_safe(self.custody.needs.dependents(name))
 
-    def make_safe(self, names: Collection[str] | None = None, first: str = "") -> None:
-        """By default all. Nothing interrupts it."""
+    def make_safe(self, names: Collection[str] | None = None, first: str = "", for_now: bool = False) -> None:
+        """By default all; `for_now`, all but those that stay on. Nothing interrupts it."""
         with self._control.shielded():
             chosen = [name for name in self.reached if names is None or name in names]
+            chosen = [name for name in chosen if not (for_now and self.instruments[name].staying)]
             failures = self.custody.make_safe(chosen, self._control.tick, first)
         if self._count_restarts() != self._restarts:
             self._unverified.update(self.instruments)

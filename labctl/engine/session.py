@@ -193,7 +193,9 @@ class Session:
             raise trouble
         engine.warn_of_flags()
         if rack.reached:
-            self.log.event("safe", "the instruments are safe, and that was read back")
+            self.log.event(
+                "safe", "; ".join(["the instruments are safe, and that was read back", *self.custody.left_on])
+            )
         self._report(engine)
 
     def _drive(self, engine: Engine, rack: Rack) -> None:

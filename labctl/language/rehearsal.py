@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 from labctl.common.errors import InputError, Where
 from labctl.common.samples import Sample
 from labctl.drivers import Instrument
+from labctl.drivers.steadiness import Steadiness
 from labctl.language.protection import Exposure
 from labctl.steps import Action, Request, Runner
 from labctl.steps.acquisition import Acquisition, Reads
@@ -58,6 +59,8 @@ class Rehearsal(Runner):
         self.exposure = Exposure(instruments)
         self._turns = _TURNS_WALKED
         self._left: dict[str, dict[str, Any]] = {}
+        self._staying = {name: Steadiness() for name, instrument in instruments.items() if instrument.stays_on}
+        self._walked = 0.0  # seconds, without the weights
 
     def rehearse(self, action: Action) -> Forecast:
         self._sleep(sum(instrument.time_to_connect() for instrument in self.instruments.values()))
@@ -67,6 +70,7 @@ class Rehearsal(Runner):
         except InputError as error:
             raise error.at(self.where) from None
         self._make_safe()
+        self._sleep(sum(self.instruments[name].time_to_make_safe(self.state[name]) for name in self._staying))
         return self.forecast
 
     def loop(self, count: int, listed: bool = False) -> Iterator[int]:
@@ -118,18 +122,30 @@ class Rehearsal(Runner):
             self.exposure.applied(name, self.state[name])
         else:
             before, self._left[name] = self._left.get(name, {}), dict(changes)
+        self._change(name, before, changes)
+
+    def _change(self, name: str, before: Mapping[str, Any], changes: Mapping[str, Any]) -> None:
         self._sleep(self.instruments[name].time_to_apply(before, changes))
+        if name in self._staying:
+            self._staying[name].note(changes, self._walked)
+
+    def _steady_for(self, name: str) -> Mapping[str, float]:
+        return self._staying[name].seconds(self._walked) if name in self._staying else {}
 
     def _apply_all(self) -> None:
         self.needs.check_state(self.state, self.instruments)
         self.advance(Trigger.NEEDED)
         for name, state in self.state.items():
             self.exposure.applied(name, state)
-            self._sleep(self.lead(name) + self.instruments[name].time_to_apply(self._left.get(name, {}), state))
+            self._sleep(self.lead(name))
+            self._change(name, self._left.get(name, {}), state)
         self._restored()
 
     def _make_safe(self) -> None:
         for name, state in self._in_force_state().items() if self.in_force else ():
+            if name in self._staying:
+                self._left[name] = dict(state)
+                continue
             safe = {key: value for key, value in self.instruments[name].safe_state.items() if key in state}
             self._sleep(self.instruments[name].time_to_make_safe(state))
             self._left[name] = {**state, **safe}
@@ -141,6 +157,7 @@ class Rehearsal(Runner):
 
     def _sleep(self, seconds: float) -> None:
         self.forecast.seconds += self.weight * seconds
+        self._walked += seconds
 
     def _ask(self, request: Request) -> None:
         if request.topic in self.instruments:

@@ -71,6 +71,8 @@ class Needs:
         for each in (name, needed):
             if not bench[each].outputs:
                 raise InputError(f"{each} has no output to switch, so it can have no part in `needs`")
+        if bench[name].stays_on:
+            raise InputError(f"{name} stays on while all else is made safe, so it cannot need {needed}")
         if bench[needed].kind == "analyser":
             raise InputError(f"{needed} cannot be needed: an analyser switches its own output as it works")
         if needed == name or name in self.of(needed):

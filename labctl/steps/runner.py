@@ -59,7 +59,7 @@ class Runner(ABC):
         self.prompts = 0
         self.results: RunContext | None = None  # a rehearsal has none
         self.after_loops: dict[str, Action] = {}  # done once the outermost loop has ended
-        self.settling = Settling()
+        self.settling = Settling(self._steady_for)
         self._put_off: list[Move] = []
 
     def advance(self, trigger: Trigger) -> None:
@@ -104,6 +104,10 @@ class Runner(ABC):
             self._want(name, changes[name])
             if acts:
                 self._put_off.append(Move(name, before, changes[name], 0.0, number > 0, *self._circumstances()))
+        if changes and all(self.instruments[name].stays_on for name in changes):
+            # A cooler's long wait is its own, unless a plain `wait` may also be meant to warm up an output.
+            live = [name for name, state in self.state.items() if self.instruments[name].is_on_in(state)]
+            self.settling.reserve_for([*changes, *(() if settle else live)])
         if settle:
             self.settling.waited(settle)
             if acts:
@@ -224,6 +228,10 @@ class Runner(ABC):
     def _restored(self) -> None:
         self.advance(Trigger.APPLIED)
         self.settling.owe(self.settling.left(self.state))
+
+    def _steady_for(self, name: str) -> Mapping[str, float]:
+        instrument = self.instruments[name]
+        return instrument.steadiness.seconds(self.now()) if instrument.staying else {}
 
     def lead(self, name: str) -> float:
         """The wait before this instrument's output comes back on."""

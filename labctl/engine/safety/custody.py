@@ -173,13 +173,18 @@ class Custody:
 
         def rank(name: str) -> tuple[bool, int, float]:
             instrument, turn = self.instruments[name], self._turns.get(name, float("-inf"))
-            return name != first or not instrument.outputs, instrument.safe_order, -turn
+            return name != first or not instrument.outputs or instrument.stays_on, instrument.safe_order, -turn
 
         ordered = sorted([name for name in reversed(self.names) if name in names], key=rank)
         self.failures |= {name: f"{name}: making it safe was cut short" for name in ordered}
         failures = shutdown.make_safe([self.instruments[name] for name in ordered], self.needs, alive)
         self.failures = {name: cause for name, cause in self.failures.items() if name not in ordered} | failures
         return failures
+
+    @property
+    def left_on(self) -> list[str]:
+        """In words, the outputs that making safe has left on."""
+        return [f"{name} stays on, as the bench says" for name, each in self.instruments.items() if each.left_on]
 
     def hand_back(self, looked_at: Collection[str], live: Collection[str] = ()) -> None:
         """Take away the notes on what is safe. One that was not `looked_at` stays as it was found."""

@@ -41,16 +41,18 @@ def _make_safe(custody: Custody, pauses: Sequence[float]) -> dict[str, str]:
 
 def rescue(orders: Orders, cause: str, holds: list[Hold]) -> None:
     """The guardian's work once the engine is gone: the hardware, then the database, then the notice."""
-    holder = orders.holder
+    holder, left_on = orders.holder, []
     try:
         with open_station(_as_it_was(holder)) as station:
             custody = Custody(station, list(orders.addresses), holder.what)
             custody.read_notes()
             custody.build()
             failures, now = _make_safe(custody, _GUARDIAN_PAUSES), station.clock.now()
+            left_on = custody.left_on
     except (LabctlError, OSError) as error:
         failures, now = {"bench": str(error)}, time.time()
     outcome = may_be_live(failures.values()) if failures else "the guardian made the bench safe and read that back"
+    outcome = "; ".join([outcome, *left_on])
     from labctl.db import Database
 
     if holder.database_in_place:
@@ -104,6 +106,8 @@ def _make_bench_safe(bench: Bench, names: Collection[str], say: Callable[[str], 
                     custody.build()
                     failures = _make_safe(custody, [0.0])
                     if not custody.rival:
+                        for remark in custody.left_on:
+                            say(remark)
                         return dict.fromkeys(names, "") | failures
                     raise custody.rival
             except InUse as refusal:
