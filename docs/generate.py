@@ -33,7 +33,12 @@ _PLAIN_TYPES = {
     list: "list",
     dict: "mapping",
 }
-_KINDS = {"lockin": "lock-in", "power_meter": "power meter", "scope": "oscilloscope"}
+_KINDS = {
+    "lockin": "lock-in",
+    "power_meter": "power meter",
+    "scope": "oscilloscope",
+    "temperature": "temperature controller",
+}
 _TITLES = {"Input": "Dataset or file", "Served": "Simulated bench"}  # where the class's name would not help
 
 Models = Mapping[str, type[BaseModel]]

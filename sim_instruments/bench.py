@@ -25,8 +25,18 @@ _TRANSPORTS: Mapping[str, Callable[[Sessions], RawSocket | Vxi11 | Hislip | Term
 }
 
 
+def _hosts(instruments: Mapping[str, Mapping[str, Any]]) -> dict[str, str]:
+    """For each entry, the one whose simulator answers it: a supply has channels, and a laser controller a cooler."""
+    hosts: dict[tuple[str, str], str] = {}
+    places = {name: (entry["driver"], entry.get("address") or name) for name, entry in instruments.items()}
+    for name, (driver, address) in places.items():
+        hosts.setdefault((driver, address), name)
+        hosts |= {(other, address): name for other in SIMULATORS.find(driver).also_serves}
+    return {name: hosts[place] for name, place in places.items()}
+
+
 class SimulatedBench:
-    """Serves one simulator for each driver and address, all in one scene, from creation until `close`."""
+    """Serves one simulator for each instrument, all in one scene, from creation until `close`."""
 
     def __init__(
         self, scene: str, options: SimulationSpec, instruments: Mapping[str, Mapping[str, Any]], clock: Clock
@@ -34,21 +44,23 @@ class SimulatedBench:
         for name in (*options.initial, *options.left, *options.models, *options.transports):
             if name not in instruments:
                 raise InputError(f"the simulation names the unknown instrument '{name}'{suggest(name, instruments)}")
-        simulators = {name: SIMULATORS.find(entry["driver"]) for name, entry in instruments.items()}
+        hosts = _hosts(instruments)
+        simulators = {name: SIMULATORS.find(instruments[host]["driver"]) for name, host in hosts.items()}
         models = {name: simulators[name].variant_of(it["model"]) for name, it in instruments.items() if it.get("model")}
-        options = options.model_copy(update={"models": models | options.models})
+        options = options.model_copy(
+            update={"models": {hosts[name]: it for name, it in (models | options.models).items()}}
+        )
         self.clock = clock
         self.scene = SCENES.find(scene)(options, clock)
         self.simulators = self.scene.simulators
-        shared: dict[tuple[str, str], Simulator] = {}
-        for name, entry in instruments.items():
-            place = (entry["driver"], entry.get("address") or name)
-            if place not in shared:
-                shared[place] = simulators[name](name, self.scene)
-                if link := entry.get("link"):
-                    shared[place].per_query, shared[place].per_byte = link["per_query"], link["per_byte"]
-            self.simulators[name] = shared[place]
-            shared[place].attach(name, entry)
+        shared: dict[str, Simulator] = {}
+        for name, host in hosts.items():
+            if host not in shared:
+                shared[host] = simulators[host](host, self.scene)
+                if link := instruments[host].get("link"):
+                    shared[host].per_query, shared[host].per_byte = link["per_query"], link["per_byte"]
+            self.simulators[name] = shared[host]
+            shared[host].attach(name, instruments[name])
         with self.scene.lock:
             for name, states in options.left.items():
                 for state in states:

@@ -11,34 +11,56 @@ from labctl.drivers import replies
 from labctl.drivers.errors import InstrumentError, Intervention
 from labctl.drivers.ieee488 import Ieee488
 from labctl.drivers.instrument import DRIVERS
+from labctl.drivers.leftovers import Finding, Leftover
 from labctl.drivers.settings import Command, Quantity, Reading, State, Value
 from labctl.drivers.sources.base import Output, Source
+from labctl.drivers.temperature.thorlabs_ted4000 import AT_COMPLIANCE, AT_COMPLIANCE_WARNING, FAULTS, TOO_HOT
 
-_COMPLIANCE, _INTERLOCK, _CURRENT_LIMIT, _INHIBITED = (1 << bit for bit in (1, 2, 3, 4))
+_COMPLIANCE, _INTERLOCK, _CURRENT_LIMIT, _INHIBITED, _PROTECTED, _WINDOW = (1 << bit for bit in (1, 2, 3, 4, 8, 9))
+_DARK = _INHIBITED | _PROTECTED  # either may only pause the light, with the output on
 _CAUSES = {
     1 << 0: "the key switch is locked",
     _COMPLIANCE: "the compliance voltage was reached, or the laser is not connected",
     _INTERLOCK: "the interlock is open",
     _INHIBITED: "the enable input is low",
     1 << 5: "the power limit was reached",
-    1 << 8: "the temperature protection is active",
-    1 << 14: "the controller is too hot",
+    _PROTECTED: "the temperature protection is active",
+    TOO_HOT: FAULTS[TOO_HOT],
+}
+_COOLER_WARNINGS = {
+    _WINDOW: "the laser is outside its cooler's temperature window",
+    AT_COMPLIANCE: AT_COMPLIANCE_WARNING,
 }
 _REGISTER = partial(replies.register, bits=16)
 _USUAL_DELAY = 2.0  # seconds from switching on to emission; for estimates only
 _DELAY_MARGIN = 0.1
 _READ_TIME = 5e-3
+_STATUS = ":SOUR:FUNC:MODE?;:OUTP?;:SOUR:CURR?;:OUTP:PROT:VOLT?;:STAT:MEAS:COND?"
+_MEASUREMENTS = {"voltage": ":MEAS:VOLT?", "current": ":MEAS:CURR?"}
+_RATINGS = {"4001": 1, "4005": 5, "4020": 20}  # amperes
+
+# The queries and bytes of each part of the dialogue
+_LOOK, _MEASUREMENT, _STEP = (1, 123), (0, 25), (1, 60)
+_START, _RESYNCHRONISING, _GOING_OFF = (25, 890), (4, 165), (5, 160)
+_WHILE_OFF, _COMING_ON, _NEW_COMPLIANCE = (6, 300), (7, 280), (5, 145)
 
 
-def _causes(bits: int) -> str:
-    return " and ".join(cause for bit, cause in _CAUSES.items() if bits & bit)
+def _causes(bits: int, named: Mapping[int, str] = _CAUSES) -> str:
+    return " and ".join(cause for bit, cause in named.items() if bits & bit)
 
 
 @DRIVERS.register("thorlabs-itc4000")
 class ThorlabsItc4000(Source, Ieee488):
-    """Thorlabs LDC4000 or ITC4000 laser diode controller, in constant current. Its cooler is never touched."""
+    """Thorlabs LDC4000 or ITC4000 laser diode controller, in constant current.
+
+    Its cooler is watched; to set that, add a `thorlabs-ted4000` with the same address.
+    """
 
     identity_pattern = r"^THORLABS,\s*(ITC|LDC)40\d\d"
+    models: ClassVar = {
+        model: {"current": (0, _RATINGS[model[3:]])}
+        for model in ("ITC4001", "ITC4005", "ITC4020", "LDC4005", "LDC4020")
+    }
     readings: ClassVar[Mapping[str, Reading]] = {
         **Source.readings,
         "interlock": Reading(
@@ -54,12 +76,25 @@ class ThorlabsItc4000(Source, Ieee488):
     }
     # The current of a 4020, and the voltage of the models for quantum cascade lasers.
     family_range: ClassVar[Mapping[str, tuple[float, float]]] = {"current": (0, 20), "compliance": (0, 20)}
-    setup = (":SOUR:AM:STAT 0",)  # modulation would add to the level
+    leftovers: ClassVar[Mapping[str, Leftover]] = {
+        "modulation": Leftover(
+            ":SOUR:AM:STAT?", (0,), "modulation is on, and would add to the level", ":SOUR:AM:STAT 0"
+        ),
+        "shape": Leftover(":SOUR:FUNC:SHAP?"),  # made DC as it comes on
+        "polarity": Leftover(":OUTP:POL?"),
+        "switch-on delay": Leftover(":OUTP:DEL?"),
+        "enable input": Leftover(":OUTP:PROT:EXT?"),
+        "temperature protection": Leftover(":OUTP:PROT:INT?", optional=True),
+    }
+    step_dialogue = _STEP
     stays_off = True
     _lit = False  # it has been seen on, and we have not switched it off
     _trip = ""  # outlasts `make_safe` and `connect`, so that no recovery brings the laser back
     _trip_reported = False
     _condition = 0
+    _compliance = 0.0
+    _cooling = False  # as last seen
+    _cooled = False  # its cooler has been seen on since the laser came on
     _dark_until = 0.0  # its switch-on delay; a ramp begun sooner would reach the laser as a step
     _rating = float("inf")
 
@@ -67,41 +102,119 @@ class ThorlabsItc4000(Source, Ieee488):
         if set(readings) != {"interlock"}:
             super().check_readable(state, readings)
 
+    def _time_for(self, *parts: tuple[int, int]) -> float:
+        return sum(self.wire.seconds(*part) for part in parts)
+
+    def time_to_connect(self) -> float:
+        return self._time_for(_START)
+
     def time_to_apply(self, state: State, changes: State) -> float:
-        coming_on = bool(changes.get("output") and not state.get("output"))
-        return super().time_to_apply(state, changes) + coming_on * (_USUAL_DELAY + _DELAY_MARGIN)
+        if not changes:
+            return 0.0
+        after = self.merge(state, changes)
+        seconds = super().time_to_apply(state, changes) + self._time_for(_LOOK, _LOOK)
+        was_on, is_on = state.get("output"), after.get("output")
+        if (state.get("current", 0.0) if was_on else 0.0) != (after.get("current", 0.0) if is_on else 0.0):
+            seconds += self._time_for(_STEP)  # the others fall within the ramp's own time
+        if was_on and is_on:
+            return seconds + self._time_for(_NEW_COMPLIANCE) * ("compliance" in changes)
+        if is_on:
+            return seconds + self._time_for(_WHILE_OFF, _COMING_ON) + _USUAL_DELAY + _DELAY_MARGIN
+        return seconds + self._time_for(_WHILE_OFF) + self._time_for(_GOING_OFF) * bool(was_on)
 
     def time_to_read(self, state: State, readings: Sequence[str]) -> float:
-        return _READ_TIME * len(set(readings) - {"interlock"})
+        return self._time_for(_LOOK) + (_READ_TIME + self._time_for(_MEASUREMENT)) * len(
+            _MEASUREMENTS.keys() & readings
+        )
+
+    def time_to_confirm(self, state: State) -> float:
+        return self._time_for(_LOOK)
+
+    def time_to_make_safe(self, state: State) -> float:
+        ramp = super().time_to_apply(state, {"output": False})
+        return ramp + self._time_for(
+            _RESYNCHRONISING, *([_LOOK, _LOOK, _STEP, _GOING_OFF] if state.get("output") else [])
+        )
+
+    @property
+    def _has_cooler(self) -> bool:
+        return "LDC" not in self.identity.upper()
+
+    def survey(self) -> dict[str, Finding]:
+        findings = super().survey()
+        self._output()
+        obstacles = _causes(self._condition & ~(_COMPLIANCE | _PROTECTED))  # the cooler may yet come on
+        findings["protections"] = Finding(
+            obstacles or "none", obstacles and f"the laser cannot come on while {obstacles}"
+        )
+        if self._has_cooler:
+            trouble = _causes(self._condition, FAULTS | _COOLER_WARNINGS)
+            reply = ("on" if self._cooling else "off") + (f"; {trouble}" if trouble else "")
+            findings["cooler"] = Finding(reply, trouble if self._cooling else "")
+        return findings
 
     def confirm(self) -> None:
         found = self._output()
         self._refuse_after_trip()
-        self._expect_output_and_compliance(found)
+        self._expect_status(found)
+
+    def _expect_status(self, found: Output) -> None:
+        self._expect_output(found)
+        self._expect({"compliance": Quantity(self._compliance, "V")})
 
     def _refuse_after_trip(self) -> None:
         if self._trip:
             self._trip_reported = True
             advice = "it stays off until the run is resumed, or `output` is set off and on"
-            raise Intervention(self.name, f"the laser went off: {self._trip}; {advice}")
+            raise Intervention(self.name, f"{self._trip}; {advice}")
 
     def _note_restart(self) -> None:
         super()._note_restart()
         if self._lit:
-            self._lit, self._trip = False, "the controller was restarted, so check its cooler"
+            self._lit, self._trip = False, "the laser went off: the controller was restarted, so check its cooler"
 
     def _output(self) -> Output:
-        parsers: list[Callable[[str], Any]] = [str.strip, replies.switch, replies.finite, _REGISTER]
-        line = ":SOUR:FUNC:MODE?;:OUTP?;:SOUR:CURR?;:STAT:MEAS:COND?"
-        mode, on, level, self._condition = self._ask_confirmed(line, parsers)
-        if self._lit and (not on or self._condition & _INHIBITED):
-            self._lit, self._trip = False, _causes(self._condition) or "it was switched off at the controller"
-            self._release("output")
-            self._set("output", on := False)  # or the light would come back with the enable input
-            if not _causes(self._condition) and (past := _causes(self.link.ask(":STAT:MEAS:EVEN?", _REGISTER))):
-                self._trip = past.replace(" is ", " was ")
-        self._lit = on and not self._condition & _INHIBITED
-        return Output("current" if mode == "CURR" else "power", on, level if mode == "CURR" else 0.0)
+        return self._look()[0]
+
+    def _look(self, *measurements: str) -> tuple[Output, list[float]]:
+        """The status comes last, so that it speaks for the measurements."""
+        cooler = [":OUTP2?"] * self._has_cooler
+        parsers: list[Callable[[str], Any]] = [replies.finite] * len(measurements)
+        parsers += [
+            str.strip,
+            replies.switch,
+            replies.finite,
+            replies.finite,
+            _REGISTER,
+            *[replies.switch] * len(cooler),
+        ]
+        found = self._ask_confirmed(";".join([*measurements, _STATUS, *cooler]), parsers)
+        mode, on, level, self._compliance, self._condition, *cooling = found[len(measurements) :]
+        self._cooling = any(cooling)
+        if self._lit and (not on or self._condition & _DARK):
+            self._note_trip()
+            on = False
+        self._lit = on and not self._condition & _DARK
+        self._watch_cooler()
+        output = Output("current" if mode == "CURR" else "power", on, level if mode == "CURR" else 0.0)
+        return output, found[: len(measurements)]
+
+    def _note_trip(self) -> None:
+        causes = _causes(self._condition)
+        self._lit, self._trip = False, f"the laser went off: {causes or 'it was switched off at the controller'}"
+        self._release("output")
+        self._set("output", False)  # or the light would come back with the enable input, or with the temperature
+        if not causes and (past := _causes(self.link.ask(":STAT:MEAS:EVEN?", _REGISTER))):
+            self._trip = f"the laser went off: {past.replace(' is ', ' was ')}"
+
+    def _watch_cooler(self) -> None:
+        """A laser that has had no cooler may need none. One that loses its cooler must go off."""
+        cooled, fault = self._cooled, _causes(self._condition & ~TOO_HOT, FAULTS)
+        self._cooled = self._lit and self._cooling and not fault
+        if self._lit and cooled and not self._cooled:
+            self._trip = self._trip or f"the laser has lost its cooler: {fault or 'that was switched off'}"
+        if self._cooled and (warning := _causes(self._condition, _COOLER_WARNINGS)):
+            self._warn(warning)
 
     def _apply(self, changes: State, wanted: State) -> None:
         if changes.get("output") is False and self._trip_reported:
@@ -145,6 +258,10 @@ class ThorlabsItc4000(Source, Ieee488):
     def _switch_on(self) -> None:
         if causes := _causes(self._condition & ~_COMPLIANCE):
             raise InstrumentError(f"{self.name}: the laser cannot come on: {causes}")
+        if self._cooling and (fault := _causes(self._condition, FAULTS)):
+            raise InstrumentError(f"{self.name}: the laser cannot come on: {fault}")
+        if self._has_cooler and not self._cooling:
+            self._warn("the laser comes on with its cooler off")
         delay, _ = self._ask_confirmed(":OUTP:DEL?;:STAT:MEAS:EVEN?", [replies.finite, _REGISTER])
         try:
             super()._set("output", True)
@@ -167,14 +284,16 @@ class ThorlabsItc4000(Source, Ieee488):
         return self._output().mode if name == "mode" else super()._get(name)
 
     def _read(self, readings: Sequence[str]) -> Sample:
-        queries = {"voltage": ":MEAS:VOLT?", "current": ":MEAS:CURR?"}
-        values = {name: self._ask_confirmed(queries[name], [replies.finite])[0] for name in readings if name in queries}
-        found, is_open = self._output(), bool(self._condition & _INTERLOCK)
-        if values or not is_open:  # an open interlock is left for whoever watches it to report
+        measured = [name for name in _MEASUREMENTS if name in readings]
+        found, numbers = self._look(*(_MEASUREMENTS[name] for name in measured))
+        is_open = bool(self._condition & _INTERLOCK)
+        if measured or not is_open:  # an open interlock is left for whoever watches it to report
             self._refuse_after_trip()
-        self._expect_output_and_compliance(found)
-        if values and not found.on:
+        self._expect_status(found)
+        if measured and not found.on:
             raise InstrumentError(f"{self.name}: cannot be read with its output off")
-        values["interlock"] = float(not is_open)
+        values = dict(zip(measured, numbers, strict=True)) | {"interlock": float(not is_open)}
         flags = Flag.COMPLIANCE if self._condition & (_COMPLIANCE | _CURRENT_LIMIT) else Flag.NONE
+        if measured and self._cooled and self._condition & _WINDOW:
+            flags |= Flag.NOT_SETTLED
         return Sample({name: Measured(values[name], self.readings[name].unit) for name in readings}, flags)

@@ -1,6 +1,6 @@
 """What every driver must do, tried against its simulator. In a test: `assert_conforms("acme-oven")`.
 
-The checks for all kinds are in `suite.py`, those of each kind in `outputs.py` and `receivers.py`.
+The checks for all kinds are in `suite.py`, those of each kind in `outputs.py`, `receivers.py` and `temperature.py`.
 """
 
 import inspect
@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from labctl.common.errors import InputError, suggest
-from labctl.conformance import outputs, receivers
+from labctl.conformance import outputs, receivers, temperature
 from labctl.conformance.rig import Hung
 from labctl.conformance.suite import Nonconforming, NotApplicable, Suite
 from labctl.drivers import DRIVERS, Instrument
@@ -30,6 +30,7 @@ SUITES: Mapping[str, type[Suite]] = {
     "stage": outputs.StageSuite,
     "switch": outputs.SwitchSuite,
     "synthesizer": outputs.SynthesizerSuite,
+    "temperature": temperature.TemperatureSuite,
 }
 
 

@@ -28,6 +28,7 @@ class Simulator:
     message_end: ClassVar[re.Pattern[bytes]] = re.compile(rb"\n")
     variants: ClassVar[Sequence[str]] = ()  # the first is the default
     leftovers: ClassVar[Mapping[str, Sequence[str]]] = {}  # states in which a colleague may leave it, as commands
+    also_serves: ClassVar[Sequence[str]] = ()  # other drivers, for a second bench entry at its address
     ailments: ClassVar[Sequence[str]] = ()  # the faults that only its kind can have
 
     @classmethod

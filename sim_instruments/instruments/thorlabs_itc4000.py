@@ -1,15 +1,26 @@
 """Thorlabs ITC4000 and LDC4000 laser diode controllers."""
 
 import math
-from typing import Any
+import re
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 from labctl.sim_instruments.instruments.base import SIMULATORS
-from labctl.sim_instruments.instruments.commands import BOOLEAN, Choice, Real, Refusal, Setting, command
+from labctl.sim_instruments.instruments.commands import BOOLEAN, Choice, Real, Refusal, Setting, command, find
 from labctl.sim_instruments.instruments.scpi import Scpi
 from labctl.sim_instruments.instruments.source import OperatingPoint, force_current
+from labctl.sim_instruments.instruments.thorlabs_cooler import WINDOW, Cooler, cooler_leftovers
+from labctl.sim_instruments.scenes.mount import Mount
 
 _KEY, _COMPLIANCE, _INTERLOCK, _LIMIT, _INHIBITED = (1 << bit for bit in range(5))
+_TEMPERATURE_PROTECTION = 1 << 8
 _READ_TIME = 5e-3
+_MODULATION = 1e-3  # amperes, from whatever is on the modulation input
+_DUTY_CYCLE = 0.1
+_NO_VALUE = 9.91e37
+_COOLER_SUFFIX = re.compile(r"(?<=^OUTP)2|(?<=^OUTPUT)2|(?<=^SOUR)2|(?<=^SOURCE)2|(?<=^SENS)3|(?<=^SENSE)3")
+_COOLER_ANYWHERE = re.compile(r"UNIT|SIM\w*:(SENS|CABL|REV)")
+_COOLER_OF_A_TED = re.compile("OUTP|SOUR|SENS")
 
 
 def _amperes(unit: "Itc4000") -> Real:
@@ -21,8 +32,24 @@ class Itc4000(Scpi):
     """`SIMulate:KEYLock` and `SIMulate:ENABle`, which a real one lacks, work the key and the enable input."""
 
     identity = "Thorlabs,{variant},M00{serial},1.8.0/1.5.0/2.3.0"
-    variants = ("ITC4001", "ITC4005", "ITC4020", "LDC4005", "LDC4020")
-    ailments = ("open_interlock",)
+    variants: ClassVar[tuple[str, ...]] = ("ITC4001", "ITC4005", "ITC4020", "LDC4005", "LDC4020")
+    ailments: ClassVar[tuple[str, ...]] = ("open_interlock",)
+    also_serves: ClassVar[tuple[str, ...]] = ("thorlabs-ted4000",)
+    leftovers: ClassVar[Mapping[str, list[str]]] = {
+        "a level": ["SOUR:CURR 0.019"],
+        "laser on": ["OUTP:DEL 0", "SOUR:CURR 0.005", "OUTP 1"],
+        "constant power": ["SOUR:FUNC:MODE POW"],
+        "pulses": ["SOUR:FUNC:SHAP PULS"],
+        "modulation": ["SOUR:AM 1"],
+        "low current limit": ["SOUR:CURR:LIM 0.001"],
+        "low compliance": ["OUTP:PROT:VOLT 0.1"],
+        "long delay": ["OUTP:DEL 30"],
+        "key locked": ["SIM:KEYL 1"],
+        "enable input low": ["OUTP:PROT:EXT ENAB", "SIM:ENAB 0"],
+        "temperature protection": ["OUTP:PROT:INT PROT"],
+        "cooler far from its setpoint": ["SOUR2:CURR:LIM 0", "SOUR2:TEMP 40C", "OUTP2 1"],
+        **{name: cooler_leftovers("2", "3")[name] for name in ("cooler on", "sensor unplugged", "cooler unplugged")},
+    }
     no_error = '+0,"No error"'
 
     output = Setting("OUTPut[:STATe]", BOOLEAN, False)
@@ -30,6 +57,7 @@ class Itc4000(Scpi):
     polarity = Setting("OUTPut:POLarity", Choice("CG|AG"), "CG")
     compliance = Setting("OUTPut:PROTection:VOLTage[:LEVel]", Real(0, 11, "V"), 5.0)
     enable_mode = Setting("OUTPut:PROTection:EXTernal[:MODE]", Choice("OFF|PROTection|ENABle"), "OFF")
+    temperature_mode = Setting("OUTPut:PROTection:INTernal[:MODE]", Choice("OFF|PROTection|ENABle"), "OFF")
     mode = Setting("SOURce:FUNCtion:MODE", Choice("CURRent|POWer"), "CURR")
     shape = Setting("SOURce:FUNCtion[:SHAPe]", Choice("DC|PULSe"), "DC")
     level = Setting("SOURce:CURRent[:LEVel][:IMMediate][:AMPLitude]", _amperes, 0.0)
@@ -38,6 +66,12 @@ class Itc4000(Scpi):
 
     def build(self) -> None:
         self.locked, self.enabled = False, True
+        self.has_laser, self.has_cooler = not self.variant.startswith("TED"), not self.variant.startswith("LDC")
+        self.cooler = Cooler(Mount(self.scene.clock))
+
+    def attach(self, name: str, entry: Mapping[str, Any]) -> None:
+        if entry.get("driver") in self.also_serves:
+            self.scene.mounts[name] = self.cooler.mount
 
     def power_on(self) -> None:
         self._past = 0
@@ -45,7 +79,7 @@ class Itc4000(Scpi):
 
     def reset(self) -> None:
         super().reset()
-        self.cooling = False
+        self.cooler.reset()
         self._emits_from = math.inf
         self._settled: tuple[object, ...] = ()
 
@@ -72,18 +106,34 @@ class Itc4000(Scpi):
                 raise Refusal(23, "Key switch is in locked position")
             if self.enable_mode == "PROT" and not self.enabled:
                 raise Refusal(25, "LD-ENABLE input is de-asserted")
+            if self.temperature_mode == "PROT" and self._too_far():
+                raise Refusal(26, "LD temperature protection is active")
             self._emits_from = self.now() + self.delay
         super().adjust(name, value)
 
     def catch_up(self) -> None:
         self.settle()
 
+    def _too_far(self) -> bool:
+        """From its temperature, if that is to protect the laser."""
+        return self.temperature_mode != "OFF" and (not self.cooler.on or bool(self.cooler.condition() & WINDOW))
+
+    def _mean_current(self) -> float:
+        """With no photodiode to satisfy it, the power loop goes to the limit."""
+        peak = min(self.level + self.modulated * _MODULATION, self.limit) if self.mode == "CURR" else self.limit
+        return peak * (_DUTY_CYCLE if self.shape == "PULS" else 1.0)
+
     def settle(self) -> None:
-        inhibited = self.enable_mode != "OFF" and not self.enabled
-        if self.locked or (inhibited and self.enable_mode == "PROT"):
+        self.cooler.settle()
+        if not self.has_laser:
+            return
+        inputs = ((self.enable_mode, not self.enabled), (self.temperature_mode, self._too_far()))
+        objections = {mode for mode, objects in inputs if objects} - {"OFF"}
+        if self.output and (self.locked or "PROT" in objections):
             self.output = False
-        emitting = self.output and not inhibited and self.now() >= self._emits_from
-        if self._settled != (state := (emitting * min(self.level, self.limit), self.compliance)):
+            self._past |= self.condition()
+        emitting = self.output and not objections and self.now() >= self._emits_from
+        if self._settled != (state := (emitting * self._mean_current(), self.compliance)):
             self._settled = state
             self._point = force_current(self.scene.load(self.name), *state)
             if self._point.limited:  # it trips; it does not clamp
@@ -93,18 +143,16 @@ class Itc4000(Scpi):
 
     def _execute(self, header: str, parameters: list[str]) -> Any:
         self.settle()
-        return super()._execute(header.replace("OUTPUT2", "COOLER").replace("OUTP2", "COOLER"), parameters)
-
-    @command("COOLER[:STATe]")
-    def set_cooler(self, state: str) -> None:
-        self.cooler()
-        self.cooling = BOOLEAN.parse(state)
-
-    @command("COOLER[:STATe]?")
-    def cooler(self) -> bool:
-        if self.variant.startswith("LDC"):
+        plain = _COOLER_SUFFIX.sub("", header) if self.has_laser else header
+        suffixed = plain != header if self.has_laser else _COOLER_OF_A_TED.match(header)
+        if not (suffixed or _COOLER_ANYWHERE.match(header)):
+            return super()._execute(header, parameters)
+        if not self.has_cooler:
             raise Refusal(-114)
-        return self.cooling
+        found, _ = find((Cooler,), plain)
+        if not found.fewest <= len(parameters) <= found.most:
+            raise Refusal(-109 if len(parameters) < found.fewest else -108)
+        return found.run(self.cooler, *parameters)
 
     @command("SIMulate:KEYLock")
     def turn_key(self, locked: str) -> None:
@@ -123,8 +171,9 @@ class Itc4000(Scpi):
             _INTERLOCK: self.suffers("open_interlock"),
             _LIMIT: self.output and self.level > self.limit,
             _INHIBITED: self.enable_mode != "OFF" and not self.enabled,
+            _TEMPERATURE_PROTECTION: self._too_far(),
         }
-        return sum(bit for bit, state in bits.items() if state)
+        return sum(bit for bit, state in bits.items() if state) | self.cooler.condition()
 
     @command("STATus:MEASurement[:EVENt]?")
     def past_conditions(self) -> int:
@@ -155,4 +204,6 @@ class Itc4000(Scpi):
 
     @command("MEASure[:SCALar]:TEMPerature?")
     def measure_temperature(self) -> float:
-        return 25.0 if self.cooler() else 27.0
+        if not self.has_cooler:
+            raise Refusal(-113)
+        return self.cooler.shown(self.cooler.reading + self.noise(1e-3)) if self.cooler.has_sensor else _NO_VALUE

@@ -15,6 +15,7 @@ from labctl.common.clock import Clock
 from labctl.common.registry import Registry
 from labctl.common.schema import Model, Switch, Whole
 from labctl.sim_instruments.faults import Fault, Faults
+from labctl.sim_instruments.scenes.mount import Mount
 
 if TYPE_CHECKING:
     from labctl.sim_instruments.instruments.base import Simulator
@@ -81,6 +82,7 @@ class Scene:
         self.simulators: dict[str, Simulator] = {}
         self.faults = Faults(self.simulators, clock, options.seed)
         self.axes: dict[str, Axis] = {}
+        self.mounts: dict[str, Mount] = {}  # by the bench entry that controls each
         self.currents: dict[str, float] = {}
         self.peak_current = 0.0
         self.cable_moves = 0
@@ -145,8 +147,12 @@ class Scene:
                 "moving": {name: axis.moving() for name, axis in self.axes.items()},
                 "faults": dict(self.faults.counts),
                 "exchanges": dict(self.faults.exchanges),
+                "coolers": {name: mount.target is not None for name, mount in self.mounts.items()},
+                "temperatures": {name: mount.temperature for name, mount in self.mounts.items()},
                 **self.facts(),
             }
 
     def _outputs(self) -> dict[str, bool]:
-        return {name: live for name, simulator in self.simulators.items() if (live := simulator.live()) is not None}
+        """Without the coolers, which are meant to be on while cables move."""
+        live = {name: simulator.live() for name, simulator in self.simulators.items() if name not in self.mounts}
+        return {name: on for name, on in live.items() if on is not None}

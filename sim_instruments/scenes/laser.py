@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,6 +29,12 @@ _JUNCTION_VOLTS = 0.06
 _SATURATION = 4e-3 / math.expm1((2.0 - 4e-3 * SERIES_OHMS) / _JUNCTION_VOLTS)  # 2 V at 4 mA
 _REVERSE_OHMS = 1e8
 
+# Both laws, and the threshold's coefficient, are from Finisar's data sheet of the HFE4093-342, an 850 nm VCSEL (2014,
+# page 4). That the threshold is least at 25 °C, and the size of the slope's coefficient, are assumed.
+RATED_AT = 25.0  # °C
+_THRESHOLD_PER_KELVIN_SQUARED = 1.1e-4
+_SLOPE_PER_KELVIN = -6e-3
+
 
 def root(rising: Callable[[float], float], low: float, high: float) -> float:
     """Bisection, since loading scipy.optimize takes longer than a simulated run."""
@@ -44,6 +50,14 @@ class Laser:
 
     threshold: float = THRESHOLD
     rollover: float = math.inf
+    slope: float = 1.0  # as a share of that at 25 °C
+
+    def at(self, celsius: float) -> "Laser":
+        """The same laser on a mount at this temperature. Its roll-over stays as far above the threshold."""
+        warmer = celsius - RATED_AT
+        rise = self.threshold * _THRESHOLD_PER_KELVIN_SQUARED * warmer**2
+        slope = max(0.0, 1 + _SLOPE_PER_KELVIN * warmer)
+        return replace(self, threshold=self.threshold + rise, rollover=self.rollover + rise, slope=slope)
 
     def voltage_at(self, current: float) -> float:
         if current < 0:
@@ -57,7 +71,7 @@ class Laser:
 
     def power(self, current: float) -> float:
         """Watts from one mirror, spontaneous emission included."""
-        return self._steady_state(current)[1] * _WATTS_PER_PHOTON
+        return self._steady_state(current)[1] * _WATTS_PER_PHOTON * self.slope
 
     def response(self, current: float, frequency: Reals) -> Phasors:
         """Small-signal W/A. Modulation is too quick to heat the chip."""
@@ -68,7 +82,9 @@ class Laser:
         emission = _GAIN * photons + 2 * _SPONTANEOUS * carriers
         s = 2j * np.pi * frequency
         poles = (s + _LOSS_RATE - gain) * (s + self._decay_rate + _GAIN * photons) + emission * gain
-        return np.asarray(self._efficiency(current) * _WATTS_PER_PHOTON / _CHARGE * emission / poles, complex)
+        return np.asarray(
+            self.slope * self._efficiency(current) * _WATTS_PER_PHOTON / _CHARGE * emission / poles, complex
+        )
 
     @property
     def _decay_rate(self) -> float:

@@ -11,12 +11,13 @@ from labctl.common.clock import Clock
 from labctl.common.errors import InputError
 from labctl.common.schema import Impedance, Switch, parse_switch
 from labctl.sim_instruments.instruments.thorlabs_itc4000 import Itc4000
-from labctl.sim_instruments.scenes.base import SCENES, Load, Resistor
+from labctl.sim_instruments.scenes.base import SCENES, Load, Phasors, Reals, Resistor
 from labctl.sim_instruments.scenes.circuit import GROUND, Circuit
-from labctl.sim_instruments.scenes.laser import Laser, root
+from labctl.sim_instruments.scenes.laser import RATED_AT, Laser, root
 from labctl.sim_instruments.scenes.vcsel import Vcsel, netlist
 
 _PUMP_THRESHOLD, _PUMP_SLOPE = 30e-3, 0.65  # A, and W/A at the far end of the fibre
+_PUMP_T0 = 140.0  # kelvin for a factor of e in threshold; photonica.io's glossary gives 120 to 160 for AlGaAs
 _RESPONSIVITY = 0.06  # A/W, of the converter
 _CLAMP_VOLTS, _CLAMP_AMPERES, _CLAMP_KNEE = 6.5, 10e-3, 0.2  # a point on its stack of diodes, and volts per e-fold
 _UNPLUGGED = Resistor(1e12)
@@ -75,7 +76,16 @@ class PowerOverFibre(Vcsel):
             self._with_leads.branch(f"{pin} supply lead", pin, GROUND, options.resistors + ohms)
 
     def _is_pump(self, source: str) -> bool:
-        return isinstance(self.simulators.get(source), Itc4000)
+        return isinstance(controller := self.simulators.get(source), Itc4000) and controller.has_laser
+
+    def holds_the_vcsel(self, controller: str) -> bool:
+        return not self._is_pump(controller)
+
+    def _pump_threshold(self, source: str) -> float:
+        """It follows its own controller's cooler, if the bench has an entry for that."""
+        own = (mount for name, mount in self.mounts.items() if self.simulators[name] is self.simulators.get(source))
+        mount = next(own, None)
+        return _PUMP_THRESHOLD * (math.exp((mount.temperature - RATED_AT) / _PUMP_T0) if mount else 1.0)
 
     @property
     def _wired(self) -> bool:
@@ -83,7 +93,9 @@ class PowerOverFibre(Vcsel):
 
     @property
     def pump_power(self) -> float:
-        return sum(_PUMP_SLOPE * max(current - _PUMP_THRESHOLD, 0.0) for current in self._pumps.values())
+        return sum(
+            _PUMP_SLOPE * max(current - self._pump_threshold(name), 0.0) for name, current in self._pumps.items()
+        )
 
     def circuit(self) -> Circuit:
         return self._with_leads if self._wired else super().circuit()
@@ -96,6 +108,9 @@ class PowerOverFibre(Vcsel):
             self._pumps[source] = current
         else:
             super().drive(source, current * self._leads)
+        self._convert()
+
+    def _convert(self) -> None:
         wired, photocurrent = self.bias - self.currents.get("the converter", 0.0), _RESPONSIVITY * self.pump_power
 
         def surplus(delivered: float) -> float:
@@ -103,6 +118,19 @@ class PowerOverFibre(Vcsel):
             return delivered + _CLAMP_AMPERES * math.exp(min(exponent, 50)) - photocurrent
 
         super().drive("the converter", root(surplus, 0.0, photocurrent) if photocurrent else 0.0)
+
+    def optical_power(self) -> float:
+        self._follow_the_pump()
+        return super().optical_power()
+
+    def device(self, frequency: Reals) -> Phasors:
+        self._follow_the_pump()
+        return super().device(frequency)
+
+    def _follow_the_pump(self) -> None:
+        """Its light drifts with its mount while no source changes."""
+        if self.mounts:
+            self._convert()
 
     def reconnect(self, request: Mapping[str, Any]) -> None:
         if "leads" not in request:

@@ -54,9 +54,18 @@ class Vcsel(NetworkScene):
 
     def __init__(self, options: Options, clock: Clock) -> None:
         super().__init__(options, clock, 3)
-        self.laser = Laser(options.threshold, options.rollover if options.heating else math.inf)
+        self._rated = Laser(options.threshold, options.rollover if options.heating else math.inf)
         self.light_on_meter = options.light_on_meter
         self._circuit = netlist()
+
+    @property
+    def laser(self) -> Laser:
+        """On the mount of the bench's first temperature controller; without one, at 25 °C."""
+        mount = next((mount for name, mount in self.mounts.items() if self.holds_the_vcsel(name)), None)
+        return self._rated.at(mount.temperature) if mount else self._rated
+
+    def holds_the_vcsel(self, controller: str) -> bool:
+        return True
 
     @property
     def bias(self) -> float:
@@ -69,11 +78,11 @@ class Vcsel(NetworkScene):
         return self._circuit
 
     def load(self, source: str) -> Load:
-        return self.laser
+        return self._rated
 
     def device(self, frequency: Reals) -> Phasors:
         s = self.circuit().s(frequency)
-        shape = self.laser.response(self.bias, frequency) / self.laser.response(_NETLIST_BIAS, frequency)
+        shape = self.laser.response(self.bias, frequency) / self._rated.response(_NETLIST_BIAS, frequency)
         line = np.exp(-2j * np.pi * frequency * _LINE_DELAY)
         s[:, 2, :2] *= (shape * line)[:, None]
         s[:, 2, 2] *= line**2

@@ -1,0 +1,227 @@
+"""Temperature controllers: a loop that holds a mount at a set point, and stays on while the sources stand down."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+from labctl.common.errors import InputError
+from labctl.common.flags import Flag
+from labctl.common.samples import Measured, Sample
+from labctl.common.schema import Switch
+from labctl.drivers.declared import InstrumentOptions
+from labctl.drivers.errors import InstrumentError, Intervention
+from labctl.drivers.instrument import Instrument
+from labctl.drivers.leftovers import Finding
+from labctl.drivers.settings import Reading, Setting, State, Value
+
+ZERO_CELSIUS = 273.15  # in kelvin
+_OVERSHOOT = 5.0  # kelvin beyond the bench's limits that a loop may swing before it counts as having run away
+_FRESH_START = (3, 40)  # the queries and bytes with which making safe looks for a restart
+_DECIMALS = 4  # finer than any of them resolves; it hides the rounding of a conversion
+
+
+class Scale(NamedTuple):
+    """The unit that a controller was left in. It stays so, for whoever reads its display."""
+
+    at_zero_celsius: float = 0.0
+    per_kelvin: float = 1.0
+
+    def to_celsius(self, shown: float) -> float:
+        return round((shown - self.at_zero_celsius) / self.per_kelvin, _DECIMALS)
+
+    def from_celsius(self, celsius: float) -> float:
+        return round(celsius * self.per_kelvin + self.at_zero_celsius, _DECIMALS)
+
+
+class Status(NamedTuple):
+    """In degrees Celsius, or NaN."""
+
+    output: bool
+    setpoint: float
+    temperature: float
+    fault: str = ""
+    """Why the loop cannot be trusted to hold the set point."""
+
+    @property
+    def settings(self) -> dict[str, Value]:
+        return {"setpoint": self.setpoint, "output": self.output}
+
+
+class TemperatureController(Instrument):
+    """A model gives `_status` in one round trip, and `_put`."""
+
+    class Options(InstrumentOptions):
+        """Bench keys of a temperature controller."""
+
+        leave_on: Switch = False
+        """Whether it stays on at the end of a run and after `labctl safe`. Nothing watches it then."""
+
+    kind = "temperature"
+    stays_on = True
+    vital = ("setpoint",)
+    meanings: ClassVar[Mapping[str, Setting]] = {
+        "setpoint": Setting("The temperature to hold. Setting it does not wait for the mount to get there.", "degC"),
+        "output": Setting("Whether the loop is on. It stays on through prompts, pauses and calibrations.", holds=bool),
+    }
+    readings: ClassVar[Mapping[str, Reading]] = {
+        "temperature": Reading("At the loop's sensor. Can be read with the output off.", "degC")
+    }
+    status_bytes: ClassVar[int]  # there and back
+    order_dialogue: ClassVar[tuple[int, int]]  # the queries and bytes of `_put` and of the check for errors
+    start_dialogue: ClassVar[tuple[int, int]]  # those of connecting, surveying and preparing
+
+    _scale = Scale()
+    _own_limits = (-math.inf, math.inf)  # on the set point, as somebody has set them in it
+    _fault = ""
+    _has_been_within = False
+
+    @property
+    def safe_state(self) -> State:
+        return {"output": False}
+
+    @property
+    def may_be_left_on(self) -> bool:
+        return bool(self.options.leave_on)
+
+    def check(self, setting: str, value: Any) -> None:
+        super().check(setting, value)
+        if setting == "setpoint":
+            if setting not in self.limits:
+                advice = "add `limits: {setpoint: [low, high]}`"
+                raise InputError(f"the bench gives {self.name} no setpoint limits; {advice}")
+            celsius = float(self.settings[setting].accept(value))
+            self._check_within(setting, celsius, self._own_limits, "the limits that are set in the controller")
+
+    def check_state(self, state: State) -> None:
+        if state.get("output") and "setpoint" not in state:
+            raise InputError(f"{self.name}: set `setpoint` to switch the output on")
+
+    # Estimates
+
+    def _time_for(self, looks: int, orders: int = 0) -> float:
+        queries, size = self.order_dialogue
+        return self.wire.seconds(looks + orders * (1 + queries), (looks + orders) * self.status_bytes + orders * size)
+
+    def time_to_connect(self) -> float:
+        return self.wire.seconds(*self.start_dialogue)
+
+    def time_to_apply(self, state: State, changes: State) -> float:
+        return self._time_for(bool(changes), sum(state.get(name) != value for name, value in changes.items()))
+
+    def time_to_read(self, state: State, readings: Sequence[str]) -> float:
+        return self._time_for(1)
+
+    def time_to_confirm(self, state: State) -> float:
+        return self._time_for(1)
+
+    def time_to_make_safe(self, state: State) -> float:
+        on = bool(state.get("output"))
+        return self.wire.seconds(*_FRESH_START) + self._time_for(1 + on, on and not self.may_be_left_on)
+
+    # Looking
+
+    def _status(self) -> Status:
+        """Also sets `_scale`."""
+        raise NotImplementedError
+
+    def _look(self) -> Status:
+        found = self._status()
+        self._fault = found.fault
+        self.steadiness.note(found.settings, self.clock.now())
+        return found
+
+    def _get(self, name: str) -> Any:
+        return self._look().settings[name]
+
+    def _get_all(self, names: list[str]) -> dict[str, Value]:
+        return {name: value for name, value in self._look().settings.items() if name in names}
+
+    def snapshot(self) -> dict[str, Value]:
+        return self._look().settings
+
+    def survey(self) -> dict[str, Finding]:
+        found = self._look()
+        harm = found.fault or self._beyond_limits(found)
+        return {"loop": Finding(harm or "in order", harm, refuse=bool(harm)), **super().survey()}
+
+    def confirm(self) -> None:
+        self._vouch_for(self._look())
+
+    def _vouch_for(self, found: Status) -> None:
+        since = self.unchecked_since.get("output")
+        if self.is_on and found.output and (harm := found.fault or self._runaway(found)):
+            raise Intervention(self.name, harm, since)
+        self._expect(found.settings)
+        if self.supervisor and self.is_on and (harm := self._beyond_limits(found)):
+            raise Intervention(self.name, harm, since)
+
+    def _beyond_limits(self, found: Status) -> str:
+        if not found.output or self._allows("setpoint", found.setpoint):
+            return ""
+        return f"it is on with a setpoint of {self._show(found.setpoint)}, outside the bench's limits"
+
+    def _runaway(self, found: Status) -> str:
+        """A mount may start outside the limits, as a cryostat does, so only leaving them counts."""
+        low, high = self.limits.get("setpoint", (-math.inf, math.inf))
+        self._has_been_within |= low <= found.temperature <= high
+        if not self._has_been_within or self._is_near_limits(found):
+            return ""
+        return f"its temperature has run away to {self._show(found.temperature)}, outside the bench's limits"
+
+    def _is_near_limits(self, found: Status) -> bool:
+        low, high = self.limits.get("setpoint", (-math.inf, math.inf))
+        return low - _OVERSHOOT <= found.temperature <= high + _OVERSHOOT
+
+    def _show(self, celsius: float) -> str:
+        return self.settings["setpoint"].show(celsius, 6)
+
+    def _why_off(self) -> str:
+        return f"as {self._fault}" if self._fault else super()._why_off()
+
+    def _note_restart(self) -> None:
+        self.steadiness.note(self.safe_state, self.clock.now())
+        super()._note_restart()
+
+    def _read(self, readings: Sequence[str]) -> Sample:
+        self._vouch_for(found := self._look())
+        flags = Flag.OVERLOAD if math.isnan(found.temperature) else Flag.NONE
+        return Sample({"temperature": Measured(found.temperature, "degC")}, flags)
+
+    # Switching
+
+    def _apply(self, changes: State, wanted: State) -> None:
+        found = self._look()
+        if self.supervisor or "output" not in changes:
+            self._vouch_for(found)
+        on = changes.get("output")
+        if found.fault and (on or "setpoint" in changes):
+            raise InstrumentError(f"{self.name}: {found.fault}")
+        if on is False:
+            self._bring("output", False, found)
+        if on or "setpoint" in changes:
+            self.check("setpoint", wanted["setpoint"])  # again, now that its own limits are known
+            self._bring("setpoint", wanted["setpoint"], found)
+        if on:
+            self._has_been_within &= found.output
+            self._bring("output", True, found)
+
+    def _bring(self, name: str, value: Value, found: Status) -> None:
+        """A loop that is as it should be is not disturbed."""
+        if found.settings[name] == value:
+            self._hold(name, value)
+        else:
+            self._set(name, value)
+
+    def make_safe(self) -> None:
+        self._wanted = {**self._wanted, **self.safe_state}
+        self._forgotten = [name for name in self._forgotten if name not in self.safe_state]
+        super().make_safe()
+
+    def _make_safe(self) -> None:
+        """Even with `leave_on`, one whose set point or temperature is beyond the bench's limits goes off."""
+        found = self._look()
+        self.left_on = (
+            found.output and self.may_be_left_on and self._is_near_limits(found) and not self._beyond_limits(found)
+        )
+        if found.output and not self.left_on:
+            self._set("output", False)

@@ -1,0 +1,117 @@
+"""Lake Shore 336. As in Lake Shore's own driver, every message ends in `*ESR?`, so none overtakes the one before."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, ClassVar, Literal
+
+from pydantic import Field
+
+from labctl.common.schema import Whole
+from labctl.drivers import replies
+from labctl.drivers.ieee488 import Ieee488
+from labctl.drivers.instrument import DRIVERS
+from labctl.drivers.leftovers import Finding, Leftover
+from labctl.drivers.settings import Command, Value
+from labctl.drivers.temperature.base import ZERO_CELSIUS, Scale, Status, TemperatureController
+from labctl.drivers.transports import Framing
+
+_RANGES = ("off", "low", "medium", "high")
+_INPUTS = ("none", "A", "B", "C", "D")
+_MODES = ("off", "closed loop", "zone", "open loop")
+_SCALES = {1: Scale(ZERO_CELSIUS), 2: Scale()}  # the third choice is the sensor's own volts or ohms
+_HEATER_FAULTS = {1: "its heater is not connected", 2: "its heater is shorted"}
+_ODD_PARITY = 1
+
+
+def _named(names: tuple[str, ...], number: int) -> str:
+    return names[number] if 0 <= number < len(names) else f"number {number}"
+
+
+@DRIVERS.register("lakeshore-336")
+class Lakeshore336(TemperatureController, Ieee488):
+    """Lake Shore 336, one heater loop to a bench entry. It only heats. Its setpoint is in °C like any other's."""
+
+    class Options(TemperatureController.Options):
+        """Bench keys of a Lake Shore 336."""
+
+        loop: Annotated[Whole, Field(ge=1, le=2)] = 1
+        """The heater output."""
+        input: Literal["A", "B", "C", "D"] = "A"
+        """The sensor that the loop follows. A loop that was left on another is refused."""
+        heater_range: Literal["low", "medium", "high"] = "low"
+        """The range in which the heater comes on. Each gives ten times the power of the one before."""
+
+    identity_pattern = r"^LSCI,\s*MODEL336\b"
+    checked_with = ("PyMeasure LakeShore3xx", "QCoDeS LakeshoreModel336")
+    error_query = ""
+    framings: ClassVar = {"serial": Framing(serial={"baud_rate": 57600, "data_bits": 7, "parity": _ODD_PARITY})}
+    commands: ClassVar[Mapping[str, Command]] = {
+        "setpoint": Command("SETP {loop},{}", bounds=(-ZERO_CELSIUS, math.inf)),
+        "output": Command("RANGE {loop},{}"),
+    }
+    leftovers: ClassVar[Mapping[str, Leftover]] = {
+        "manual output": Leftover("MOUT? {loop}", (0,), "a manual output is added to the loop's", "MOUT {loop},0"),
+        "pid": Leftover("PID? {loop}"),
+        "heater": Leftover("HTRSET? {loop}"),
+        "sensor": Leftover("INTYPE? {input}"),
+        "curve": Leftover("INCRV? {input}"),
+        "filter": Leftover("FILTER? {input}"),
+    }
+    status_bytes = 114
+    order_dialogue = (2, 30)
+    start_dialogue = (17, 820)
+
+    _on_at_power_up = False
+
+    def _send(self, *templates: str) -> None:
+        for template in templates:
+            self._ask_confirmed(template.format(**self._fields), [])
+
+    def _status(self) -> Status:
+        line = "RANGE? {loop};SETP? {loop};CRDG? {input};RDGST? {input};HTRST? {loop};OUTMODE? {loop};INTYPE? {input}"
+        parsers: list[Callable[[str], Any]] = [replies.whole, replies.finite, replies.finite, replies.register]
+        parsers += [replies.whole, replies.fields([replies.whole] * 3), replies.fields([replies.whole] * 5)]
+        power, setpoint, temperature, invalid, heater, (mode, sensor, self._on_at_power_up), (*_, unit) = (
+            self._ask_confirmed(line.format(**self._fields), parsers)
+        )
+        power, mode, sensor = _named(_RANGES, power), _named(_MODES, mode), _named(_INPUTS, sensor)
+        due, self._scale = self.options, _SCALES.get(unit, Scale(math.nan))
+        faults = {
+            f"input {due.input} gives no valid temperature; check its sensor and its curve": invalid,
+            _HEATER_FAULTS.get(heater, f"its heater has the fault {heater}"): heater,
+            f"loop {due.loop} is in the mode '{mode}', not in closed loop": mode != "closed loop",
+            f"loop {due.loop} follows input {sensor}, but the bench's `input` is {due.input}": sensor != due.input,
+            f"input {due.input} is in sensor units, so the setpoint is no temperature": unit not in _SCALES,
+            f"its heater is on in the range {power}, but the bench's `heater_range` is {due.heater_range}": (
+                power not in ("off", due.heater_range)
+            ),
+        }
+        fault = " and ".join(words for words, found in faults.items() if found)
+        return Status(power != "off", self._scale.to_celsius(setpoint), math.nan if invalid else temperature, fault)
+
+    def survey(self) -> dict[str, Finding]:
+        findings = super().survey()
+        line = "RAMP? {loop};TLIMIT? {input}".format(**self._fields)
+        (ramps, rate), cut_off = self._ask_confirmed(
+            line, [replies.fields([replies.switch, replies.finite]), replies.finite]
+        )
+        findings["ramp"] = Finding("off")
+        if ramps:
+            harm = f"its setpoint ramps at {rate:g} K/min, so it would lag behind the one recorded"
+            findings["ramp"] = Finding(f"{rate:g} K/min", harm, f"RAMP {{loop}},0,{rate:g}")
+        # Beyond its limit, which is in kelvin, it switches all heaters off.
+        self._own_limits = -ZERO_CELSIUS, _SCALES[1].to_celsius(cut_off) if cut_off else math.inf
+        findings["temperature limit"] = Finding(self._show(self._own_limits[1]) if cut_off else "off")
+        findings["on at power-up"] = (
+            Finding("yes", "after a power cut its heater comes back on by itself")
+            if self._on_at_power_up
+            else Finding("no")
+        )
+        return findings
+
+    def _put(self, name: str, value: Value) -> None:
+        if name == "setpoint":
+            value = self._scale.from_celsius(float(value))
+        else:
+            value = _RANGES.index(self.options.heater_range if value else "off")
+        self._send(self.commands[name].order(value, self._fields))
