@@ -29,6 +29,7 @@ instruments:
 
 simulation:  # used only with --sim
   scene: power-over-fibre
+  left: {pump: [cooler on]}  # as from its front panel; a run warns if it is off
   resistors: 500 ohm
   seed: 7
   noise: on
