@@ -189,6 +189,11 @@ class Custody:
                 self.make_safe([*self.failures, *(name for name in known if self.instruments[name].identity)], alive)
         return self.failures
 
+    @property
+    def left_on(self) -> list[str]:
+        """In words, the outputs that making safe has left on."""
+        return [f"{name} stays on, as the bench says" for name, each in self.instruments.items() if each.left_on]
+
     def hand_back(self, looked_at: Collection[str], live: Collection[str] = ()) -> None:
         """Take away the notes on what is safe. One that was not `looked_at` stays as it was found."""
         doubtful = {*self.failures, *live, *(self._found_live - set(looked_at))}
