@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Any, ClassVar, NamedTuple
 
 from labctl.common.errors import InputError
@@ -50,6 +51,7 @@ class Source(Ramping):
         "current": Reading("The current through the terminals.", "A"),
     }
     stays_off: ClassVar[bool] = False  # after a restart, until somebody asks for it again
+    wiring: ClassVar[tuple[str, ...]] = ()  # settings that can change only while the output is off
     _ranged_for = ""
 
     @property
@@ -100,10 +102,16 @@ class Source(Ramping):
             return float(state.get(mode, 0.0)) if state.get("output") and state.get("mode") == mode else 0.0
 
         after = self.merge(state, changes)
-        return sum(abs(delivered(after, mode) - delivered(state, mode)) / rate for mode, rate in self.ramp.items())
+        stops = (state, {}, after) if self.interrupts(state, changes) else (state, after)
+        return sum(
+            abs(delivered(end, mode) - delivered(start, mode)) / rate
+            for start, end in pairwise(stops)
+            for mode, rate in self.ramp.items()
+        )
 
     def interrupts(self, state: State, changes: State) -> bool:
-        return super().interrupts(state, changes) or changes.get("mode", state.get("mode")) != state.get("mode")
+        rewired = any(changes[name] != state.get(name) for name in ("mode", *self.wiring) if name in changes)
+        return super().interrupts(state, changes) or rewired
 
     def confirm(self) -> None:
         self._expect_output_and_compliance(self._output())
@@ -173,7 +181,7 @@ class Source(Ramping):
             raise InstrumentError(f"{self.name}: its output has gone off; set `output: on` to bring it back")
         if on:
             self.check_state({**wanted, "mode": mode})
-        if found.on and (not on or found.mode != mode):
+        if found.on and (not on or found.mode != mode or self._needs_rewiring(changes, wanted)):
             self._switch_off(found)
             found = Output(found.mode, False, 0.0)
         if not found.on:
@@ -187,13 +195,24 @@ class Source(Ramping):
             keep = "output" not in changes and self._allows(mode, found.level)
             self._adjust_while_on(found, wanted.get(mode, found.level if keep else 0.0), changes, wanted)
         for name in changes:
-            if name not in (*_MODES, "mode", "compliance", "output"):
+            if name not in (*_MODES, "mode", "compliance", "output", *self.wiring):
                 self._set(name, changes[name])
+
+    def _needs_rewiring(self, changes: State, wanted: State) -> bool:
+        for name in self.wiring:
+            if name in changes:
+                if self._get(name) != changes[name]:
+                    return True
+                self._hold(name, changes[name])
+        return False
 
     def _configure_while_off(self, mode: str, wanted: State, coming_on: bool) -> None:
         self._release("output", "compliance", *_MODES)
         if "mode" in wanted:
             self._set("mode", mode)
+        for name in self.wiring:
+            if name in wanted:
+                self._set(name, wanted[name])
         if coming_on or "compliance" in wanted:
             self.check_state({**wanted, "mode": mode})
             self._protect(mode, wanted)

@@ -1,8 +1,10 @@
-"""Keithley 2400 SourceMeter."""
+"""Keithley Series 2400 SourceMeters."""
 
+import math
 import re
 import struct
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, ClassVar
 
 from labctl.sim_instruments.instruments.base import SIMULATORS
 from labctl.sim_instruments.instruments.commands import (
@@ -15,47 +17,77 @@ from labctl.sim_instruments.instruments.commands import (
     command,
     unquote,
 )
-from labctl.sim_instruments.instruments.scpi import Scpi
-from labctl.sim_instruments.instruments.source import OperatingPoint, force_current, force_voltage
+from labctl.sim_instruments.instruments.keithley_smu import (
+    FOUR_WIRE,
+    REAR,
+    Ranges,
+    SourceMeter,
+    amperes,
+    decades,
+    volts,
+)
 
-_VOLTS, _AMPERES = Real(-210, 210, "V"), Real(-1.05, 1.05, "A")
-_RANGES = {"volt": (0.21, 2.1, 21.0, 210.0), "curr": (1.05e-6, 1.05e-5, 1.05e-4, 1.05e-3, 1.05e-2, 0.105, 1.05)}
 _ELEMENTS = ("VOLT", "CURR", "RES", "TIME", "STAT")
 _ELEMENT = Choice("VOLTage|CURRent|RESistance|TIME|STATus")
 _FUNCTION = Choice("VOLTage|CURRent|RESistance")
-_LEVEL = "[:LEVel][:IMMediate][:AMPLitude]"
 _UNAVAILABLE, _OVERFLOW = 9.91e37, 9.9e37
-_NOISE_PER_RANGE = 2e-6  # rms, at one power-line cycle
-
-
-def _range_for(quantity: str, value: float) -> float:
-    return next((top for top in _RANGES[quantity] if abs(value) <= top), _RANGES[quantity][-1])
+_SOURCE_MODE = Choice("FIXed|SWEep")
+_LOW_VOLTS, _HIGH_AMPERES = (0.21, 2.1, 21.0), (*decades(-5, 0), 3.15)
 
 
 @SIMULATORS.register("keithley-2400")
-class Keithley2400(Scpi):
-    """Settings of voltage and current are named alike, so that a rule is written once for both."""
+class Keithley2400(SourceMeter):
+    """Where the manual leaves it open whether :READ? gives the result of math or of an offset, it does."""
 
-    identity = "KEITHLEY INSTRUMENTS INC.,MODEL 2400,1{serial},C30   Mar 17 2006 09:29:29/A02  /K/J"
+    identity = "KEITHLEY INSTRUMENTS INC.,MODEL {variant},1{serial},C30   Mar 17 2006 09:29:29/A02  /K/J"
     message_end = re.compile(rb"[\r\n]")
-    ailments = ("open_interlock",)
+    models: ClassVar = {
+        "2400": Ranges((*_LOW_VOLTS, 210.0), decades(-6, 0), (21.0, 0.105)),
+        "2401": Ranges(_LOW_VOLTS, decades(-6, 0), (21.0, 1.05)),
+        "2410": Ranges((*_LOW_VOLTS, 1100.0), (*decades(-6, -3), 0.021, 0.105, 1.05), (21.0, 0.021)),
+        "2420": Ranges((*_LOW_VOLTS, 63.0), _HIGH_AMPERES, (21.0, 1.05)),
+        "2425": Ranges((*_LOW_VOLTS, 105.0), _HIGH_AMPERES, (21.0, 1.05)),
+        "2430": Ranges((*_LOW_VOLTS, 105.0), _HIGH_AMPERES, (21.0, 1.05)),
+        "2440": Ranges((0.21, 2.1, 10.5, 42.0), (*decades(-5, 0), 5.25), (10.5, 1.05)),
+    }
+    variants = tuple(models)
+    leftovers: ClassVar = {
+        FOUR_WIRE: [":SYST:RSEN ON"],
+        REAR: [":ROUT:TERM REAR"],
+        "auto-ranged down": [":SENS:VOLT:RANG 0.2;RANG:AUTO ON", ":SENS:CURR:RANG 1e-6;RANG:AUTO ON"],
+        "low measuring range": [":SENS:VOLT:RANG 0.2", ":SENS:CURR:RANG 1e-6"],
+        "low source range": [":SOUR:VOLT:RANG 0.2", ":SOUR:CURR:RANG 1e-6"],
+        "moving filter": [":SENS:AVER:TCON MOV;STAT ON"],
+        "long filter": [":SENS:AVER:COUN 100;STAT ON"],
+        "math": [":CALC1:STAT ON"],
+        "relative offset": [":CALC2:NULL:OFFS 0.05;STAT ON"],
+        "no auto-zero": [":SYST:AZER OFF"],
+        "source delay": [":SOUR:DEL 60"],
+        "trigger delay": [":TRIG:DEL 60"],
+        "trigger link": [":TRIG:SOUR TLIN"],
+        "armed by the bus": [":ARM:SOUR BUS"],
+        "many readings": [":TRIG:COUN 10;:ARM:COUN 10"],
+        "sweep": [":SOUR:CURR:STAR 0.015;MODE SWE", ":SOUR:VOLT:STAR 4;MODE SWE"],
+        "auto-ohms": [':SENS:RES:MODE AUTO;:SENS:FUNC "RES"'],
+        "one function": [":SENS:FUNC:CONC OFF"],
+        "automatic output-off": [":SOUR:CLE:AUTO ON"],
+        "binary data": [":FORM:DATA SRE;ELEM TIME"],
+        "over-voltage protection": [":SOUR:VOLT:PROT 20"],
+        "open when off": [":OUTP:SMOD HIMP"],
+        "488.1 protocol": [":SYST:MEP:STAT 0"],
+    }
 
-    output = Setting("OUTPut[:STATe]", BOOLEAN, False)
-    mode = Setting("SOURce:FUNCtion[:MODE]", Choice("VOLTage|CURRent"), "VOLT")
-    volt_level = Setting(f"SOURce:VOLTage{_LEVEL}", _VOLTS, 0.0)
-    curr_level = Setting(f"SOURce:CURRent{_LEVEL}", _AMPERES, 0.0)
-    volt_source_range = Setting("SOURce:VOLTage:RANGe", _VOLTS, 21.0)
-    curr_source_range = Setting("SOURce:CURRent:RANGe", _AMPERES, 1.05e-4)
-    volt_source_auto = Setting("SOURce:VOLTage:RANGe:AUTO", BOOLEAN, True)
-    curr_source_auto = Setting("SOURce:CURRent:RANGe:AUTO", BOOLEAN, True)
-    volt_sweep = Setting("SOURce:VOLTage:MODE", Choice("FIXed"), "FIX")
-    curr_sweep = Setting("SOURce:CURRent:MODE", Choice("FIXed"), "FIX")
-    volt_limit = Setting("[SENSe]:VOLTage[:DC]:PROTection[:LEVel]", _VOLTS, 21.0)
-    curr_limit = Setting("[SENSe]:CURRent[:DC]:PROTection[:LEVel]", _AMPERES, 1.05e-4)
-    volt_sense_range = Setting("[SENSe]:VOLTage[:DC]:RANGe[:UPPer]", _VOLTS, 21.0)
-    curr_sense_range = Setting("[SENSe]:CURRent[:DC]:RANGe[:UPPer]", _AMPERES, 1.05e-4)
-    volt_sense_auto = Setting("[SENSe]:VOLTage[:DC]:RANGe:AUTO", BOOLEAN, True)
-    curr_sense_auto = Setting("[SENSe]:CURRent[:DC]:RANGe:AUTO", BOOLEAN, True)
+    volt_sweep = Setting("SOURce:VOLTage:MODE", _SOURCE_MODE, "FIX")
+    curr_sweep = Setting("SOURce:CURRent:MODE", _SOURCE_MODE, "FIX")
+    volt_start = Setting("SOURce:VOLTage:STARt", volts, 0.0)
+    curr_start = Setting("SOURce:CURRent:STARt", amperes, 0.0)
+    volt_limit = Setting("[SENSe]:VOLTage[:DC]:PROTection[:LEVel]", volts, 21.0)
+    curr_limit = Setting("[SENSe]:CURRent[:DC]:PROTection[:LEVel]", amperes, 1.05e-4)
+    shape = Setting("SOURce:FUNCtion:SHAPe", lambda it: Choice("DC|PULSe" if it.variant == "2430" else "DC"), "DC")
+    calculating = Setting("CALCulate:STATe", BOOLEAN, False)
+    relative = Setting("CALCulate#:NULL:STATe", BOOLEAN, False)
+    offset = Setting("CALCulate#:NULL:OFFSet", Real(), 0.0)
+    guard = Setting("SYSTem:GUARd", Choice("CABLe|OHMS"), "CABL")
     resistance_mode = Setting("[SENSe]:RESistance:MODE", Choice("MANual|AUTO"), "MAN")
     resistance_auto = Setting("[SENSe]:RESistance:RANGe:AUTO", BOOLEAN, True)
     nplc = Setting("[SENSe]:VOLTage|CURRent|RESistance[:DC]:NPLCycles", Real(0.01, 10), 1.0)
@@ -70,19 +102,21 @@ class Keithley2400(Scpi):
     four_wire = Setting("SYSTem:RSENse", BOOLEAN, False)
     auto_zero = Setting("SYSTem:AZERo[:STATe]", BOOLEAN, True)
     beeper = Setting("SYSTem:BEEPer:STATe", BOOLEAN, True)
-    line_frequency = Setting("SYSTem:LFRequency", Integer(50, 60), 50)
     display = Setting("DISPlay:ENABle", BOOLEAN, True)
-    terminals = Setting("ROUTe:TERMinals", Choice("FRONt|REAR"), "FRON")
     trigger_count = Setting("TRIGger[:SEQuence]:COUNt", Integer(1, 2500), 1)
     trigger_delay = Setting("TRIGger[:SEQuence]:DELay", Real(0, 999.9999, "S"), 0.0)
-    trigger_source = Setting("TRIGger[:SEQuence]:SOURce", Choice("IMMediate"), "IMM")
+    trigger_source = Setting("TRIGger[:SEQuence]:SOURce", Choice("IMMediate|TLINk"), "IMM")
     arm_count = Setting("ARM[:SEQuence][:LAYer]:COUNt", Integer(1, 2500), 1)
-    arm_source = Setting("ARM[:SEQuence][:LAYer]:SOURce", Choice("IMMediate"), "IMM")
+    arm_source = Setting("ARM[:SEQuence][:LAYer]:SOURce", Choice("IMMediate|TLINk|BUS|MANual"), "IMM")
     byte_order = Setting("FORMat:BORDer", Choice("NORMal|SWAPped"), "NORM")
     buffer_size = Setting("TRACe|DATA:POINts", Integer(1, 2500), 100)
     buffer_feed = Setting("TRACe|DATA:FEED", Choice("SENSe|SENSe1"), "SENS")
     buffer_control = Setting("TRACe|DATA:FEED:CONTrol", Choice("NEXT|NEVer"), "NEV")
     measurement_mask = Setting("STATus:MEASurement:ENABle", Integer(0, 65535), 0)
+
+    def build(self) -> None:
+        super().build()
+        self._scpi_protocol = True
 
     def power_on(self) -> None:
         self._switched_on = self.now()
@@ -96,15 +130,14 @@ class Keithley2400(Scpi):
         self._elements = list(_ELEMENTS)
         self._binary = False
         self._readings: list[dict[str, float]] = []
-        self._settled: tuple[object, ...] = ()
+        self._stack: list[float] = []
+        self._swept_to: float | None = None
+        self._protection = math.inf
 
-    def live(self) -> bool:
-        return self.output
-
-    def suffer(self, kind: str, until: float) -> None:
-        super().suffer(kind, until)
-        self.output = False
-        self.settle()
+    def split(self, message: str) -> Iterator[tuple[str, list[str]]]:
+        if not (self._scpi_protocol or self.serial) and "?" in message and ";" in message:
+            raise Refusal(-102)
+        return super().split(message)
 
     def join(self, replies: list[bytes]) -> bytes:
         return b";".join(replies) + (b"\r" if self.serial else b"\n")
@@ -117,31 +150,43 @@ class Keithley2400(Scpi):
 
     def adjust(self, name: str, value: Any) -> None:
         quantity, _, field = name.partition("_")
-        if name == "output" and value and self.suffers("open_interlock"):
-            raise Refusal(802, "OUTPUT blocked by output enable")
         if field == "count" and quantity != "filter":
             if value * (self.arm_count if quantity == "trigger" else self.trigger_count) > 2500:
                 raise Refusal(-221)
-        elif field.endswith("_range"):
-            value = _range_for(quantity, value)
-            if field == "source_range" and abs(getattr(self, f"{quantity}_level")) > value:
-                raise Refusal(-221)
-            setattr(self, name.replace("range", "auto"), False)
-        elif field == "limit" and abs(value) < getattr(self, f"{quantity}_sense_range") / 1050:
-            raise Refusal(822, "Too small for sense range")
-        elif field == "level":
-            self._make_room(quantity, value)
+        elif field == "level" and self.resistance_mode == "AUTO" and "RES" in self._functions:
+            raise Refusal(825, "Invalid with auto-ohms on")
         elif name == "concurrent" and not value:
             self._functions = {"VOLT"}
+        elif name == "source_delay":
+            self.automatic_delay = False
         super().adjust(name, value)
 
-    def settle(self) -> None:
-        limit = self._limit()
-        force, level = (force_current, self.curr_level) if self.mode == "CURR" else (force_voltage, self.volt_level)
-        if self._settled != (state := (self.output, force, level, limit)):
-            self._settled = state
-            self._point = force(self.scene.load(self.name), level, limit) if self.output else OperatingPoint()
-            self.scene.drive(self.name, self._point.current)
+    def senses_remotely(self) -> bool:
+        return self.four_wire
+
+    def over_voltage(self) -> float:
+        return self._protection
+
+    def level(self) -> float:
+        if self._swept_to is not None:
+            return self._swept_to
+        return super().level() if self.shape == "DC" else 0.0  # between pulses
+
+    @command("SOURce:VOLTage:PROTection[:LEVel]")
+    def set_protection(self, level: str) -> None:
+        self._protection = math.inf if level.upper() == "NONE" else abs(volts(self).parse(level))
+
+    @command("SOURce:VOLTage:PROTection[:LEVel]?")
+    def get_protection(self) -> float:
+        return min(self._protection, self.ranges.volt[-1])
+
+    @command("SYSTem:MEP[:STATe]")
+    def set_protocol(self, scpi: str) -> None:
+        self._scpi_protocol = BOOLEAN.parse(scpi)
+
+    @command("SYSTem:MEP[:STATe]?")
+    def get_protocol(self) -> bool:
+        return self._scpi_protocol
 
     @command("[SENSe]:FUNCtion[:ON]")
     def add_functions(self, first: str, *others: str) -> None:
@@ -186,11 +231,11 @@ class Keithley2400(Scpi):
 
     @command("[SENSe]:VOLTage[:DC]:PROTection:TRIPped?")
     def voltage_tripped(self) -> bool:
-        return self._point.limited and self.mode == "CURR"
+        return self.point.limited and self.mode == "CURR"
 
     @command("[SENSe]:CURRent[:DC]:PROTection:TRIPped?")
     def current_tripped(self) -> bool:
-        return self._point.limited and self.mode == "VOLT"
+        return self.point.limited and self.mode == "VOLT"
 
     @command("OUTPut:ENABle|INTerlock:TRIPped?")
     def enabled(self) -> bool:
@@ -200,7 +245,7 @@ class Keithley2400(Scpi):
     def condition(self) -> int:
         self.polled(self.busy_until)
         full = len(self._buffer) >= self.buffer_size and not self.busy()
-        return full << 9 | self.enabled() << 11 | self._point.limited << 14
+        return full << 9 | self.enabled() << 11 | self.point.limited << 14
 
     @command("INITiate[:IMMediate]")
     def initiate(self) -> None:
@@ -211,18 +256,19 @@ class Keithley2400(Scpi):
             self.settle()
         if not self.output:
             raise Refusal(803, "Not permitted with OUTPUT off")
+        if self.trigger_source != "IMM" or self.arm_source != "IMM":  # nothing here sends that trigger
+            self._readings = []
+            return
+        self._swept_to = self.of(self.sourced, "start") if self.of(self.sourced, "sweep") == "SWE" else None
+        self.auto_range()
         cycles = self.nplc * (self.filter_count if self.filtering else 1)
-        each = cycles / 50 * 3 + 2e-3 + self.source_delay + self.trigger_delay
+        each = cycles / 50 * 3 + 2e-3 + self.source_delay * (not self.automatic_delay) + self.trigger_delay
         count, now = self.trigger_count * self.arm_count, self.now()
         self._readings = [self._reading(cycles, now + each * (n + 1)) for n in range(count)]
-        self.busy_until = now + each * count
+        self.busy_until, self._swept_to = now + each * count, None
         if self.buffer_control == "NEXT":
             self._buffer = (self._buffer + self._readings)[: self.buffer_size]
         self.output = not self.automatic_off
-
-    @command("ABORt")
-    def abort(self) -> None:
-        self.busy_until = 0.0
 
     @command("FETCh?", "[SENSe]:DATA[:LATest]?")
     def fetch(self) -> bytes:
@@ -290,25 +336,6 @@ class Keithley2400(Scpi):
     def clear_errors(self) -> None:
         self.errors.clear()
 
-    @command("SYSTem:BEEPer[:IMMediate]", "SYSTem:LOCal|REMote")
-    def front_panel(self, *_: str) -> None:
-        """There is none."""
-
-    def _make_room(self, quantity: str, level: float) -> None:
-        if getattr(self, f"{quantity}_source_auto"):
-            setattr(self, f"{quantity}_source_range", _range_for(quantity, level))
-        elif abs(level) > getattr(self, f"{quantity}_source_range"):
-            raise Refusal(-222)
-
-    def _limit(self) -> float:
-        """The compliance, or less on a low fixed measuring range or at the edge of the power envelope."""
-        if self.mode == "CURR":
-            other, envelope = "volt", 21.0 if abs(self.curr_level) > 0.105 else 210.0
-        else:
-            other, envelope = "curr", 0.105 if abs(self.volt_level) > 21 else 1.05
-        top = envelope if getattr(self, f"{other}_sense_auto") else getattr(self, f"{other}_sense_range")
-        return float(min(abs(getattr(self, f"{other}_limit")), top, envelope))
-
     def _named(self, *names: str) -> set[str]:
         return {_FUNCTION.parse(unquote(name).upper().removesuffix(":DC")) for name in names}
 
@@ -321,19 +348,28 @@ class Keithley2400(Scpi):
         self.settle()
 
     def _reading(self, cycles: float, time: float) -> dict[str, float]:
-        point, reading = self._point, {"TIME": time - self._switched_on}
-        for name, true, level in (("VOLT", point.voltage, self.volt_level), ("CURR", point.current, self.curr_level)):
+        point, reading = self.point, {"TIME": time - self._switched_on}
+        for name in ("VOLT", "CURR"):
             if self._functions & {name, "RES"}:
-                reading[name] = true + self.noise(_NOISE_PER_RANGE * _range_for(name.lower(), true) / cycles**0.5)
+                reading[name] = self.measured(name.lower(), cycles)
             else:
-                reading[name] = level if name == self.mode else _UNAVAILABLE
+                reading[name] = self.level() if name == self.mode else _UNAVAILABLE
+        reading[self.limited.upper()] = self._processed(reading)
         ohms = reading["VOLT"] / reading["CURR"] if reading["CURR"] else _OVERFLOW
         reading["RES"] = ohms if "RES" in self._functions else _UNAVAILABLE
-        by_range = self._limit() < abs(self.volt_limit if self.mode == "CURR" else self.curr_limit)
-        bits = {2: self.terminals == "FRON", 16 if by_range else 3: point.limited, 22: self.four_wire}
+        by_range = self.limit() < abs(self.of(self.limited, "limit"))
+        bits = {1: self.filtering, 2: self.terminals == "FRON", 16 if by_range else 3: point.limited}
+        bits |= {4: self.held_by_protection(), 5: self.calculating, 6: self.relative, 22: self.four_wire}
         bits |= {11 + n: name in self._functions for n, name in enumerate(_ELEMENTS[:3])}
         bits[14 if self.mode == "VOLT" else 15] = True
         return reading | {"STAT": float(sum(state << bit for bit, state in bits.items()))}
+
+    def _processed(self, reading: dict[str, float]) -> float:
+        value = reading["VOLT"] * reading["CURR"] if self.calculating else reading[self.limited.upper()]
+        if self.filtering and self.filter_type == "MOV":
+            self._stack = [*self._stack, value][-self.filter_count :]
+            value = sum(self._stack) / len(self._stack)
+        return value - self.offset * self.relative
 
     def _encode(self, readings: list[dict[str, float]]) -> bytes:
         if not readings:

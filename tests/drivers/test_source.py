@@ -6,6 +6,7 @@ from labctl.common.errors import InputError
 from labctl.common.flags import Flag
 from labctl.drivers import InstrumentError, LinkError, PowerCycled
 from labctl.drivers.sources.keithley_2400 import Keithley2400
+from labctl.drivers.wire import Wire
 from support.transcripts import Panel
 from support.wire import wired
 
@@ -22,11 +23,20 @@ def connect(limits=(0, 7e-3), clock=None, mode="CURR", on="0", current="0", volt
             ":SOUR:CURR": current,
             ":SOUR:VOLT": voltage,
             ":SENS:VOLT:PROT": "21",
+            **dict.fromkeys((":SYST:RSEN", ":SENS:AVER", ":CALC1:STAT", ":CALC2:NULL:STAT", ":TRIG:DEL"), "0"),
+            **dict.fromkeys((":SYST:MEP:STAT", ":SYST:AZER", ":SOUR:DEL:AUTO"), "1"),
+            **dict.fromkeys((":TRIG:SOUR", ":ARM:SOUR"), "IMM"),
+            ":ROUT:TERM": "FRON",
+            ":SOUR:VOLT:PROT": "210",
+            ":OUTP:SMOD": "NORM",
+            ":SYST:GUAR": "CABL",
+            ":SYST:LFR": "50",
             ":READ": "+1.9E+00,+4.0E-03,+3.891600E+04",
         }
     )
     limits = {"current": limits, "compliance": ("0 V", "3 V")}
     bias = Keithley2400("x", limits=limits, ramp={"current": "5 mA/s"}, clock=clock or VirtualClock(0), transport=panel)
+    bias.wire = Wire()
     bias.connect()
     assert not panel.writes
     return bias, panel
@@ -78,7 +88,7 @@ def test_compliance_changes_while_on_and_a_point_costs_three_round_trips():
     bias.apply(ON)
     panel.writes = []
     bias.set(compliance=2.5)
-    assert panel.writes == [(":SENS:VOLT:PROT", "2.5")]
+    assert [write for write in panel.writes if ":RANG" not in write[0]] == [(":SENS:VOLT:PROT", "2.5")]
     panel.sent = []
     bias.set(current="4.05 mA")
     assert bias.read(["voltage"]) == ({"voltage": (1.9, "V", ())}, Flag.NONE)

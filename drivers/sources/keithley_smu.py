@@ -1,0 +1,280 @@
+"""What Keithley's source meters share: their wiring, a fixed measuring range, and a short dialogue."""
+
+import math
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+from labctl.common.flags import Flag
+from labctl.common.samples import Measured, Sample
+from labctl.common.units import show
+from labctl.drivers.errors import InstrumentError
+from labctl.drivers.ieee488 import Ieee488
+from labctl.drivers.leftovers import Finding
+from labctl.drivers.settings import Quantity, Setting, State, Value
+from labctl.drivers.sources.base import Output, Source
+
+LIMITED = {"current": "voltage", "voltage": "current"}  # by the compliance, in each mode
+_OUTPUT = ("mode", "output", "current", "voltage")
+_ACCURACY = 1e-3  # of the highest level allowed; a reading further from the level is worth asking for the level
+_FINE = 0.01  # of the same; for a lower level the source's rounding matters, so it is always read back
+_JUST_NOW = 0.1  # seconds
+_SLOW_BYTE = 5e-5  # seconds; a serial line, where bytes cost more than round trips
+_READINGS_A_COMPLIANCE = 6  # on such a line, which makes about once a second
+_LONGEST_NPLC = 10
+
+# Queries and bytes, both ways.
+_LOOK, _LEVEL_LOOK, _COMPLIANCE = (1, 85), (1, 43), (0, 31)
+_LEVEL, _LEVEL_UNREAD, _SETTING = (1, 52), (1, 27), (2, 48)
+_COMING_ON, _GOING_OFF, _AFRESH = (13, 370), (4, 88), (3, 47)
+
+
+class Taken(NamedTuple):
+    """One reading."""
+
+    voltage: float
+    current: float
+    flags: Flag
+    shows: State
+    """The settings that its status tells of."""
+
+
+class SourceMeter(Source, Ieee488):
+    """A model adds the commands `<mode>_range` for the source and `<mode>_sense` for what it measures in that mode."""
+
+    meanings: ClassVar[Mapping[str, Setting]] = {
+        **Source.meanings,
+        "four_wire": Setting("Senses the voltage through leads of its own. Off unless set.", holds=bool),
+        "terminals": Setting("The sockets in use.", "", str, ("front", "rear")),
+    }
+    wiring = ("four_wire", "terminals")
+    passing = (*Source.passing, "four_wire")
+    step_dialogue = (1, 45)
+    conversions: ClassVar[int]  # for one reading
+    reading_bytes: ClassVar[int]
+    connecting_dialogue: ClassVar[tuple[int, int]]
+
+    _known_on = False
+    _vouched_at = -math.inf
+    _level_unread = False
+    _readings_unchecked = 0  # since the compliance was last asked for
+
+    def _take(self, also: Sequence[str]) -> tuple[Taken, dict[str, Value]]:
+        """A reading, and these settings in the same round trip."""
+        raise NotImplementedError
+
+    # Estimates
+
+    @property
+    def _is_slow(self) -> bool:
+        return self.wire.per_byte > _SLOW_BYTE
+
+    def _time_for(self, *dialogues: tuple[int, int]) -> float:
+        return sum(self.wire.seconds(*each) for each in dialogues)
+
+    def _integration(self, nplc: float = _LONGEST_NPLC) -> float:
+        return self.conversions * nplc / 50 + 2e-3  # at 50 Hz
+
+    def time_to_connect(self) -> float:
+        return self._time_for(self.connecting_dialogue)
+
+    def time_to_confirm(self, state: State) -> float:
+        return self._time_for(_LOOK, _COMPLIANCE)
+
+    def time_to_read(self, state: State, readings: Sequence[str]) -> float:
+        compliance = self._time_for(_COMPLIANCE) / (_READINGS_A_COMPLIANCE if self._is_slow else 1)
+        return self._integration(float(state.get("nplc", 1))) + self.wire.seconds(1, self.reading_bytes) + compliance
+
+    def time_to_apply(self, state: State, changes: State) -> float:
+        if not changes:
+            return 0.0
+        ramp, after = super().time_to_apply(state, changes), self.merge(state, changes)
+        # A ramp stands still for the look that a run takes each second.
+        seconds = ramp * (1 + self.time_to_confirm(state) * self._is_slow) + self._overrun(ramp)
+        level = _LEVEL_UNREAD if self._is_slow else _LEVEL
+        if state.get("output") and set(changes) == {mode := state.get("mode")}:
+            return seconds + self._time_for(level, *[_LEVEL_LOOK] * (mode in self.ramp))
+        dialogue = [_LOOK, *(_SETTING for name in changes if name in ("nplc", *self.wiring))]
+        breaks = state.get("output") and self.interrupts(state, changes)
+        if breaks:
+            dialogue.append(_GOING_OFF)
+        if after.get("output") and (breaks or not state.get("output")):
+            dialogue.append(_COMING_ON)
+        elif "compliance" in changes:
+            dialogue += [_SETTING] * 3
+        if after.get("output") and after.get(after.get("mode", "")):
+            dialogue.append(level)
+        return seconds + self._time_for(*dialogue)
+
+    def time_to_make_safe(self, state: State) -> float:
+        if not state.get("output"):
+            return self._time_for(_AFRESH, _LOOK)
+        ramp = super().time_to_apply(state, {"output": False})
+        return ramp + self._overrun(ramp) + self._time_for(_AFRESH, _LOOK, _COMPLIANCE, _LOOK, _GOING_OFF)
+
+    def _overrun(self, ramp: float) -> float:
+        """On a slow line the last step but one is still under way when the target is due."""
+        step = self._time_for(self.step_dialogue)
+        return step / 2 if self._is_slow and ramp > step else 0.0
+
+    # As it is found
+
+    def survey(self) -> dict[str, Finding]:
+        findings = super().survey()
+        name = "over-voltage protection"
+        reply, compliance = findings[name].reply, self._compliance_limits("V")
+        highest = max(map(abs, (*self.limits.get("voltage", ()), *(compliance or ()), 0.0)))
+        if (number := re.search(r"[\d.]+(E[+-]?\d+)?", reply)) and float(number[0]) < highest:
+            harm = f"its {name} holds the output to {show(float(number[0]), 'V')}, below the bench's limits"
+            findings[name] = Finding(reply, harm)
+        return findings
+
+    def _needs_rewiring(self, changes: State, wanted: State) -> bool:
+        unasked = changes.get("output") and "four_wire" not in wanted and self._get("four_wire")
+        return bool(unasked) or super()._needs_rewiring(changes, wanted)
+
+    def _configure_while_off(self, mode: str, wanted: State, coming_on: bool) -> None:
+        super()._configure_while_off(mode, wanted, coming_on)
+        if coming_on and "four_wire" not in wanted:
+            if self._get("four_wire"):
+                self._warn("four-wire sensing was left on, and is now off; set `four_wire: on` if its leads are wired")
+                self._set("four_wire", False)
+            self._hold("four_wire", False)
+        if coming_on and "terminals" not in wanted and self._get("terminals") == "rear":
+            self._warn("it was left on its rear terminals, and stays so; set `terminals` to say which are wired")
+
+    def _protect(self, mode: str, wanted: State) -> None:
+        """The measuring range caps the output as the compliance does, and auto-ranging may leave a low range only at
+        the next reading. So it is fixed at the compliance, which must at no time be far below it."""
+        command, sense = f"{mode}_compliance", f"{mode}_sense"
+        left = self._get(command)
+        allowed = self._compliance_limits("V" if mode == "current" else "A") or (0.0, left)
+        if (lower := wanted.get("compliance", allowed[1])) < left:
+            self._put(sense, lower)
+        super()._protect(mode, wanted)
+        self._put(sense, self.held["compliance"])
+        if not self._same("compliance", self.held["compliance"], self._get_all(["compliance"])["compliance"]):
+            raise InstrumentError(f"{self.name}: its compliance changed with its measuring range")
+
+    # The dialogue
+
+    def _question(self, name: str) -> str:
+        return self.commands[name].question(self._fields)
+
+    def _ask_with(
+        self, queries: Mapping[str, Callable[[str], Any]], names: Sequence[str], extra_time: float = 0.0
+    ) -> tuple[list[Any], dict[str, Value]]:
+        """Replies to these queries, and these settings, in one round trip. A compliance must be one that is held."""
+        unit = getattr(self.held.get("compliance"), "unit", "")
+        compliance = "current_compliance" if unit == "V" else "voltage_compliance"
+        commands = [compliance if name == "compliance" else name for name in names]
+        line = ";".join([*queries, *map(self._question, commands)])
+        answers = self._ask_confirmed(line, [*queries.values(), *map(self._decoder, commands)], extra_time)
+        found = dict(zip(names, answers[len(queries) :], strict=True))
+        if "compliance" in found:
+            found["compliance"], self._readings_unchecked = Quantity(found["compliance"], unit), 0
+        self._known_on = found.get("output", self._known_on)
+        return answers[: len(queries)], found
+
+    def _get_all(self, names: list[str]) -> dict[str, Value]:
+        return self._ask_with({}, names)[1] if names else super()._get_all(names)
+
+    def _output(self) -> Output:
+        return self._output_among(self._get_all(list(_OUTPUT)))
+
+    @staticmethod
+    def _output_among(found: State) -> Output:
+        return Output(found["mode"], found["output"], found[found["mode"]])
+
+    def _watched_compliance(self) -> list[str]:
+        return ["compliance"] if self.supervisor and "compliance" in self.held else []
+
+    def confirm(self) -> None:
+        found = self._get_all([*_OUTPUT, *(compliance := self._watched_compliance())])
+        self._expect_output(self._output_among(found))
+        self._expect({name: found[name] for name in compliance})
+        self._note_vouching()
+
+    def _note_vouching(self) -> None:
+        if self.supervisor and self.held.get("mode") not in self.ramp:
+            self._vouched_at = self.clock.now()
+
+    def _apply(self, changes: State, wanted: State) -> None:
+        mode = self._ranged_for
+        if not (self.supervisor and changes.keys() == {mode} and self.is_on and mode in self.held):
+            super()._apply(changes, wanted)
+            return
+        # A ramp must start from the true level. A plain step needs no second look at what has just been seen.
+        if mode in self.ramp or self.supervisor.due("level", self.clock.now() - self._vouched_at > _JUST_NOW):
+            self.audit(["output", mode])
+        self._ramp(mode, float(self.held[mode]), changes[mode])
+
+    def _put_level(self, mode: str, level: float) -> float:
+        """On a slow line the next reading stands in for the read-back. The reply still shows that the level is set."""
+        order = self.commands[mode].order(level, self._fields)
+        coarse = mode in self.limits and abs(level) >= _FINE * self._highest(mode) and mode not in self._rounded_by
+        self._level_unread = bool(self.supervisor and self._is_slow and coarse)
+        if self._level_unread:
+            self._ask_confirmed(order, [])
+            return level
+        return float(self._ask_confirmed(f"{order};{self._question(mode)}", [self._decoder(mode)])[0])
+
+    def _highest(self, mode: str) -> float:
+        return max(map(abs, self.limits[mode]))
+
+    def _is_near(self, mode: str, level: Any, found: float) -> bool:
+        return level is not None and abs(found - level) <= _ACCURACY * self._highest(mode)
+
+    def _same(self, name: str, held: Any, found: Any) -> bool:
+        if self._level_unread and name == self._ranged_for:
+            return self._is_near(name, held, found)
+        return super()._same(name, held, found)
+
+    def _make_safe(self) -> None:
+        self.link.write(":ABOR")
+        self._release("compliance")
+        found = self._output()
+        if found.on:
+            self._switch_off(found)  # which reads back the level and the switch
+        elif found.level:
+            self._step(found.mode, 0.0)
+
+    def _read(self, readings: Sequence[str]) -> Sample:
+        # With the output off a 2400 does not answer, which would cost a timeout and hide the cause.
+        if not (self._known_on and self.is_on) and not self._output().on:
+            self._refuse_to_read()
+        self._known_on = False
+        self._readings_unchecked += 1
+        due = not self._is_slow or self._readings_unchecked >= _READINGS_A_COMPLIANCE
+        taken, found = self._take(self._watched_compliance() if due else [])
+        if not taken.shows["output"]:
+            self._refuse_to_read()
+        self._known_on = True
+        values = {"voltage": taken.voltage, "current": taken.current}
+        if self.supervisor:
+            self._vouch_by(taken, values, found)
+        overload = Flag.OVERLOAD if any(math.isnan(values[name]) for name in readings) else Flag.NONE
+        measured = {name: Measured(values[name], self.readings[name].unit) for name in readings}
+        return Sample(measured, taken.flags | overload)
+
+    def _refuse_to_read(self) -> None:
+        self._expect({"output": False})
+        raise InstrumentError(f"{self.name}: cannot be read with its output off")
+
+    def _vouch_by(self, taken: Taken, values: Mapping[str, float], found: State) -> None:
+        """A reading shows that the output is on, in which mode, and at about which level. It also shows any change
+        of the compliance that makes a difference: the output is then held down, or has passed the old one."""
+        mode = taken.shows["mode"]
+        level, compliance = self.held.get(mode), float(self.held.get("compliance", math.inf))
+        within = not taken.flags and abs(values[LIMITED[mode]]) <= compliance
+        if within and self._is_near(mode, level, values[mode]) and not self.key_pressed:
+            self._expect({"output": True, "mode": mode, mode: level})
+            self._note_vouching()
+        else:
+            self.confirm()
+        self._expect(found)
+        if doubted := [name for name in self.wiring if name in taken.shows and self._differs(name, taken.shows[name])]:
+            self.audit(doubted)
+
+    def _differs(self, name: str, shown: Value) -> bool:
+        return self.held.get(name, shown) != shown
