@@ -91,7 +91,7 @@ class Keithley2400(SourceMeter):
     setup = (':SENS:FUNC "VOLT";:SENS:FUNC "CURR"', ":TRIG:COUN 1;:FORM:ELEM VOLT,CURR,STAT")
     conversions = 3  # signal, reference and zero
     reading_bytes = 57
-    connecting_dialogue = (60, 1330)
+    connecting_dialogue = (52, 1250)
     _joins_queries = False  # until it is known not to be in the 488.1 protocol, where each must be alone on its line
 
     def survey(self) -> dict[str, Finding]:

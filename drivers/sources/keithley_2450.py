@@ -77,7 +77,7 @@ class Keithley2450(SourceMeter):
     resets = (":ABOR", ":SENS:COUN 1", ":FORM:DATA ASC", ":FORM:ASC:PREC 0")
     conversions = 4  # signal, source, reference and zero
     reading_bytes = 117
-    connecting_dialogue = (68, 1500)
+    connecting_dialogue = (60, 1450)
 
     def _identify(self) -> str:
         identity = super()._identify()

@@ -26,7 +26,7 @@ _LONGEST_NPLC = 10
 # Queries and bytes, both ways.
 _LOOK, _LEVEL_LOOK, _COMPLIANCE = (1, 85), (1, 43), (0, 31)
 _LEVEL, _LEVEL_UNREAD, _SETTING = (1, 52), (1, 27), (2, 48)
-_COMING_ON, _GOING_OFF, _AFRESH = (13, 370), (4, 88), (3, 47)
+_COMING_ON, _GOING_OFF, _AFRESH = (13, 460), (4, 91), (3, 47)
 
 
 class Taken(NamedTuple):
@@ -49,13 +49,14 @@ class SourceMeter(Source, Ieee488):
     }
     wiring = ("four_wire", "terminals")
     passing = (*Source.passing, "four_wire")
-    step_dialogue = (1, 45)
+    step_dialogue = (1, 40)
     conversions: ClassVar[int]  # for one reading
     reading_bytes: ClassVar[int]
     connecting_dialogue: ClassVar[tuple[int, int]]
 
     _known_on = False
     _vouched_at = -math.inf
+    _confirmed = -1, Output("", False, 0.0)  # at which exchange, and what was found
     _level_unread = False
     _readings_unchecked = 0  # since the compliance was last asked for
 
@@ -89,11 +90,11 @@ class SourceMeter(Source, Ieee488):
         if not changes:
             return 0.0
         ramp, after = super().time_to_apply(state, changes), self.merge(state, changes)
-        # A ramp stands still for the look that a run takes each second.
-        seconds = ramp * (1 + self.time_to_confirm(state) * self._is_slow) + self._overrun(ramp)
+        seconds = ramp + self._overrun(ramp) + self._standstill(state, ramp)
         level = _LEVEL_UNREAD if self._is_slow else _LEVEL
         if state.get("output") and set(changes) == {mode := state.get("mode")}:
-            return seconds + self._time_for(level, *[_LEVEL_LOOK] * (mode in self.ramp))
+            talk = self._time_for(level, *[_LEVEL_LOOK] * (mode in self.ramp))
+            return seconds + talk + self._standstill(state, talk + self.time_to_read(state, ())) * bool(ramp)
         dialogue = [_LOOK, *(_SETTING for name in changes if name in ("nplc", *self.wiring))]
         breaks = state.get("output") and self.interrupts(state, changes)
         if breaks:
@@ -110,7 +111,11 @@ class SourceMeter(Source, Ieee488):
         if not state.get("output"):
             return self._time_for(_AFRESH, _LOOK)
         ramp = super().time_to_apply(state, {"output": False})
-        return ramp + self._overrun(ramp) + self._time_for(_AFRESH, _LOOK, _COMPLIANCE, _LOOK, _GOING_OFF)
+        return ramp + self._overrun(ramp) + self._time_for(_AFRESH, _LOOK, _COMPLIANCE, _GOING_OFF)
+
+    def _standstill(self, state: State, seconds: float) -> float:
+        """On a slow line a ramp waits for the look that a run takes for each second that passes."""
+        return seconds * self.time_to_confirm(state) if self._is_slow else 0.0
 
     def _overrun(self, ramp: float) -> float:
         """On a slow line the last step but one is still under way when the target is due."""
@@ -191,6 +196,7 @@ class SourceMeter(Source, Ieee488):
 
     def confirm(self) -> None:
         found = self._get_all([*_OUTPUT, *(compliance := self._watched_compliance())])
+        self._confirmed = self.link.exchanges, self._output_among(found)
         self._expect_output(self._output_among(found))
         self._expect({name: found[name] for name in compliance})
         self._note_vouching()
@@ -213,7 +219,7 @@ class SourceMeter(Source, Ieee488):
         """On a slow line the next reading stands in for the read-back. The reply still shows that the level is set."""
         order = self.commands[mode].order(level, self._fields)
         coarse = mode in self.limits and abs(level) >= _FINE * self._highest(mode) and mode not in self._rounded_by
-        self._level_unread = bool(self.supervisor and self._is_slow and coarse)
+        self._level_unread = self._is_slow and (self.ramping or bool(self.supervisor and coarse))
         if self._level_unread:
             self._ask_confirmed(order, [])
             return level
@@ -231,9 +237,12 @@ class SourceMeter(Source, Ieee488):
         return super()._same(name, held, found)
 
     def _make_safe(self) -> None:
+        exchange, found = self._confirmed
+        just_seen = exchange == self.link.exchanges
         self.link.write(":ABOR")
         self._release("compliance")
-        found = self._output()
+        if not just_seen:
+            found = self._output()
         if found.on:
             self._switch_off(found)  # which reads back the level and the switch
         elif found.level:
