@@ -2,18 +2,46 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
+import mmap
 import socket
+import tempfile
 import threading
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from labctl.common.clock import Clock, RealClock
+from labctl.common.clock import Clock, RealClock, VirtualClock
 from labctl.common.errors import InputError, LabctlError
 from labctl.sim_instruments.server import HOST
 
 if TYPE_CHECKING:
     from labctl.sim_instruments.bench import SimulatedBench
+
+
+_TIME_BYTES = 8
+
+
+class SharedClock(VirtualClock):
+    """Keeps its time in a mapped file, so that other processes can look at it without a round trip."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._file = tempfile.NamedTemporaryFile(prefix="labctl-clock-")  # noqa: SIM115  it lasts until `close`
+        self._file.truncate(_TIME_BYTES)
+        self.path = self._file.name
+        self._shown = memoryview(mmap.mmap(self._file.fileno(), _TIME_BYTES)).cast("d")
+        self._showing = threading.Lock()
+        self.sleep(0.0)
+
+    def sleep(self, seconds: float) -> None:
+        with self._showing:
+            super().sleep(seconds)
+            self._shown[0] = self.now()
+
+    def close(self) -> None:
+        self._file.close()
 
 
 def answer_calls(bench: SimulatedBench, connection: socket.socket) -> None:
@@ -22,6 +50,7 @@ def answer_calls(bench: SimulatedBench, connection: socket.socket) -> None:
     calls: dict[str, Callable[..., object]] = {
         "pace": lambda: [clock.speed, clock.origin] if isinstance(clock, RealClock) else None,
         "now": clock.now,
+        "clock_file": lambda: clock.path if isinstance(clock, SharedClock) else None,
         "sleep": clock.sleep,
         "operate": bench.operate,
         "inject": bench.inject,
@@ -90,9 +119,13 @@ class RemoteBench:
 class _RemoteClock:
     def __init__(self, bench: RemoteBench) -> None:
         self._bench = bench
+        self._shown: memoryview[float] | None = None
+        if path := bench.call("clock_file"):
+            with contextlib.suppress(OSError), Path(path).open("rb") as file:  # if it may not, it asks
+                self._shown = memoryview(mmap.mmap(file.fileno(), _TIME_BYTES, access=mmap.ACCESS_READ)).cast("d")
 
     def now(self) -> float:
-        return float(self._bench.call("now"))
+        return self._shown[0] if self._shown else float(self._bench.call("now"))
 
     def sleep(self, seconds: float) -> None:
         if seconds > 0:

@@ -35,7 +35,7 @@ class Source(Ramping):
 
     kind = "source"
     safe_order = 1
-    passing = (*_MODES, "mode", "compliance")
+    passing: ClassVar[tuple[str, ...]] = (*_MODES, "mode", "compliance")
     meanings: ClassVar[Mapping[str, Setting]] = {
         "mode": Setting("What the source holds constant. The bench must give limits for it.", "", str, _MODES),
         "compliance": Setting("The most voltage in current mode, or the most current in voltage mode.", "", Quantity),

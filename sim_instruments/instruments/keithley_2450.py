@@ -185,4 +185,4 @@ class Keithley2450(SourceMeter):
             self._stack = [*self._stack, value][-self.of(function, "filter_count") :]
             value = sum(self._stack) / len(self._stack)
         value -= self.of(function, "offset") * self.of(function, "relative")
-        return value * float(self.of(function, "factor") if self.of(function, "math") else 1)
+        return float(value * self.of(function, "factor") if self.of(function, "math") else value)

@@ -1,6 +1,6 @@
-"""PyMeasure's drivers, unmodified, get the scene's values from our simulators."""
+"""PyMeasure's and QCoDeS's drivers, unmodified, get the scene's values from our simulators."""
 
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 
 import pytest
 
@@ -31,6 +31,38 @@ def test_keithley_2400():
         source.enable_source()
         assert source.voltage == pytest.approx(2.0)
         assert bench.report()["current"] == pytest.approx(4e-3)
+
+
+def test_keithley_2450():
+    from pymeasure.instruments.keithley import Keithley2450
+
+    with client(Keithley2450, "vcsel", "keithley-2450") as (bench, source):
+        source.apply_current(current_range=0.01, compliance_voltage=3)
+        source.measure_voltage(nplc=2)
+        source.source_current = 4e-3
+        source.enable_source()
+        assert (source.voltage, source.voltage_nplc) == pytest.approx((2.0, 2))
+        assert bench.report()["current"] == pytest.approx(4e-3)
+        source.use_rear_terminals()
+        assert not source.source_enabled
+
+
+def test_keithley_2450_from_qcodes():
+    keithley = pytest.importorskip("qcodes.instrument_drivers.Keithley")
+    with (
+        wired("vcsel", {"it": {"driver": "keithley-2450"}}) as bench,
+        closing(keithley.Keithley2450("smu", bench.addresses["it"], visalib="@py")) as smu,
+    ):
+        smu.source.function("voltage")
+        smu.sense.function("current")
+        smu.source.limit(0.007)
+        smu.sense.four_wire_measurement(True)
+        smu.source.voltage(2)
+        smu.output_enabled(True)
+        assert (smu.sense.current(), smu.source.limit_tripped()) == (pytest.approx(4e-3), False)
+        smu.source.limit(0.002)
+        assert (smu.sense.current(), smu.source.limit_tripped()) == (pytest.approx(2e-3), True)
+        assert bench.simulators["it"].errors == []
 
 
 def test_e36312a():

@@ -1,21 +1,153 @@
 """The Keithley source meters as they are found, judged from their simulators."""
 
+from contextlib import contextmanager
+
 import pytest
 
-from labctl.drivers import DRIVERS
+from labctl.common.errors import InputError
+from labctl.drivers import DRIVERS, InstrumentError
 from support.wire import wired
 
-MODELS = pytest.mark.parametrize("model", ["keithley-2400", "keithley-2450"])
+MODELS = pytest.mark.parametrize("driver", ["keithley-2400", "keithley-2450"])
 LIMITS = {"current": (0, 7e-3), "voltage": (0, 3)}
 ON = {"mode": "current", "compliance": "3 V", "output": True}
+LIT = {**ON, "current": 4e-3}
+
+
+@contextmanager
+def found(driver="keithley-2400", *left, initial=(), variant="", **keys):
+    options = {"left": {"bias": left}, "initial": {"bias": initial}, "models": {"bias": variant} if variant else {}}
+    with wired("vcsel", {"bias": {"driver": driver}}, **options) as bench:
+        keys = {"limits": LIMITS, "ramp": {"current": 5e-3}, **keys}
+        with DRIVERS[driver](bench.addresses["bias"], name="bias", clock=bench.clock, **keys) as bias:
+            yield bench, bias, bench.simulators["bias"]
 
 
 @MODELS
-def test_the_light_follows_the_level_before_the_source_is_read(model):
-    with wired("vcsel", {"bias": {"driver": model}}) as bench:
-        with DRIVERS[model](bench.addresses["bias"], limits=LIMITS, clock=bench.clock) as bias:
-            bias.apply(ON)
-            for level in (0, 3e-3, 7e-3):
-                bias.set(current=level)
-                assert bench.report()["current"] == pytest.approx(level)
-                assert not bias.read(["voltage"]).flags
+def test_the_light_follows_the_level_before_the_source_is_read(driver):
+    with found(driver) as (bench, bias, _):
+        bias.apply(ON)
+        for level in (0, 3e-3, 7e-3):
+            bias.set(current=level)
+            assert bench.report()["current"] == pytest.approx(level)
+            assert not bias.read(["voltage"]).flags
+
+
+@MODELS
+def test_the_measuring_range_follows_the_compliance_both_ways(driver):
+    with found(driver) as (bench, bias, _):
+        for compliance in (20e-9, 3e-3, 1e-6):
+            bias.set(mode="voltage", voltage=3, compliance=compliance, output=True)
+            assert bench.report()["current"] == pytest.approx(compliance)
+
+
+@MODELS
+def test_open_sense_leads_never_drive_the_output_up(driver):
+    with found(driver, "four-wire sensing") as (bench, bias, _):
+        bias.set(mode="voltage", voltage=2, compliance="7 mA", output=True)
+        assert bench.report()["peak_current"] == pytest.approx(4e-3)
+        assert "four-wire sensing was left on" in bias.warnings[0]
+
+
+@MODELS
+@pytest.mark.parametrize("change", [{"four_wire": True}, {"terminals": "rear"}])
+def test_rewiring_ramps_down_first_and_only_when_it_must(driver, change):
+    with found(driver) as (bench, bias, simulator):
+        bias.apply(LIT)
+        for seconds in (1.6, 0):
+            began = bench.clock.now()
+            bias.apply(change)
+            assert bench.clock.now() - began == pytest.approx(seconds, abs=1e-4)
+        assert (simulator.senses_remotely(), simulator.terminals == "REAR") == (
+            "four_wire" in change,
+            "terminals" in change,
+        )
+        assert (bench.report()["current"], bias.warnings) == (pytest.approx(4e-3), [])
+        assert bias.time_to_apply(bias.merge({}, {**LIT, "compliance": 3.0}), change) == pytest.approx(1.6)
+
+
+@MODELS
+def test_rear_terminals_are_kept_with_a_warning(driver):
+    with found(driver, "rear terminals") as (_, bias, simulator):
+        bias.apply(LIT)
+        assert (simulator.terminals, "rear terminals" in bias.warnings[0]) == ("REAR", True)
+
+
+@MODELS
+def test_somebody_s_over_voltage_protection_is_kept(driver):
+    with found(driver, "over-voltage protection", limits={"current": (0, 7e-3), "voltage": (0, 30)}) as (_, bias, it):
+        bias.apply(LIT)
+        assert it.over_voltage() <= 20
+        assert "below the bench's limits" in bias.warnings[0]
+
+
+@MODELS
+def test_every_cure_leaves_nothing_to_cure(driver):
+    left = ["moving filter", "math", "relative offset", "no auto-zero", "source delay"]
+    with found(driver, *left) as (_, bias, _):
+        assert sum(bool(each.cure) for each in bias.survey().values()) >= len(left)
+        bias.apply(LIT)
+        assert not any(each.harm for each in bias.survey().values())
+
+
+def test_the_488_1_protocol_is_spoken_and_not_changed():
+    with found("keithley-2400", "488.1 protocol") as (bench, bias, simulator):
+        bias.apply(LIT)
+        assert bias.read(["voltage"]).values["voltage"].value == pytest.approx(2)
+        began = bench.clock.now()
+        with type(bias)(bias.address, limits=LIMITS, ramp=bias.ramp, clock=bench.clock):
+            pass
+        assert bench.clock.now() - began == pytest.approx(0.8, abs=1e-4)
+        assert (simulator.live(), simulator.get_protocol()) == (False, False)
+
+
+@pytest.mark.parametrize(
+    ("model", "volts", "amperes"),
+    [
+        ("2401", 21, 1.05),
+        ("2410", 1100, 1.05),
+        ("2420", 63, 3.15),
+        ("2425", 105, 3.15),
+        ("2430", 105, 3.15),
+        ("2440", 42, 5.25),
+    ],
+)
+def test_a_sibling_has_its_own_ranges(model, volts, amperes):
+    with found(variant=model, limits={"current": (0, 10), "voltage": (0, 2000)}, ramp={}) as (_, bias, simulator):
+        for mode, most, compliance in (("voltage", volts, "1 mA"), ("current", amperes, "2 V")):
+            bias.apply({"mode": mode, mode: most, "compliance": compliance, "output": True})
+            assert simulator.level() == most
+            with pytest.raises(InputError, match=f"for the {model}"):
+                bias.apply({mode: 1.01 * most})
+
+
+def test_a_2430_in_pulse_mode_is_refused():
+    with found(variant="2430", initial=[":SOUR:FUNC:SHAP PULS"]) as (_, bias, simulator):
+        with pytest.raises(InstrumentError, match="pulse mode"):
+            bias.apply(LIT)
+        assert not simulator.live()
+
+
+def test_the_bench_can_vouch_for_another_model(monkeypatch):
+    from labctl.sim_instruments import SIMULATORS
+
+    monkeypatch.setattr(SIMULATORS["keithley-2400"], "identity", "KEITHLEY INSTRUMENTS INC.,MODEL 6430,1,C30")
+    with pytest.raises(InstrumentError, match="wrong driver"), found():
+        pass
+    with found(vouch_for="MODEL 6430") as (bench, bias, _):
+        bias.apply(LIT)
+        assert (bench.report()["current"], "vouches" in bias.warnings[0]) == (pytest.approx(4e-3), True)
+
+
+@pytest.mark.parametrize(("left", "cause"), [("TSP command set", "takes TSP"), ("2400 command set", "emulates a 2400")])
+def test_a_2450_in_another_command_set_is_told_apart(left, cause):
+    with pytest.raises(InstrumentError, match=f"{cause}.*choose SCPI"), found("keithley-2450", left):
+        pass
+
+
+def test_a_2450_never_passes_off_another_function():
+    with found("keithley-2450") as (bench, bias, _):
+        bias.apply(LIT)
+        bench.inject("other_program", "bias", commands=[':SENS:FUNC "RES"'])
+        with pytest.raises(InstrumentError, match="measure RES"):
+            bias.read(["voltage"])

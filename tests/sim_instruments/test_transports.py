@@ -1,4 +1,5 @@
 import os
+from contextlib import closing
 
 import pytest
 import pyvisa
@@ -7,6 +8,7 @@ from labctl.drivers import DRIVERS, InstrumentError, LinkError
 from labctl.engine.safety.holds import Hold
 from labctl.language.bench import Bench
 from labctl.language.served import served_bench_text
+from labctl.sim_instruments.control import RemoteBench, SharedClock
 from support.wire import failing_soon, wired
 
 needs_pty = pytest.mark.skipif(os.name != "posix", reason="needs pseudo-terminals")
@@ -97,3 +99,13 @@ def test_the_chosen_visa_library_reaches_pyvisa(tmp_path, monkeypatch):
             with bench.build(name, simulators.clock):
                 pass
     assert asked == ["RsVisa32.dll", "@ivi"]
+
+
+def test_a_shared_clock_is_read_without_a_round_trip():
+    with closing(SharedClock()) as clock, wired("empty", clock=clock) as bench:
+        with closing(RemoteBench(bench.serve_control())) as remote:
+            began = remote.clock.now()
+            remote.clock.sleep(2)
+        remote.call = None
+        clock.sleep(3)
+        assert remote.clock.now() == clock.now() == began + 5

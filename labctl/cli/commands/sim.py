@@ -38,18 +38,20 @@ def _speed(text: str) -> float:
 def serve(bench: str, output: Path, speed: str) -> None:
     """Serve a bench's simulators on loopback until ended."""
     import time
+    from contextlib import closing, nullcontext
 
-    from labctl.common.clock import RealClock, VirtualClock
+    from labctl.common.clock import RealClock
     from labctl.engine.control import POLL, Control
     from labctl.language.bench import Bench
     from labctl.language.served import served_bench_text
+    from labctl.sim_instruments.control import SharedClock
 
     source, factor, control = Bench(bench), _speed(speed), Control()
     if output.exists() and output.samefile(bench):
         raise InputError("--write-bench would overwrite the bench file itself")
     check_own(output, "labctl sim serve", "a bench that this command wrote")
-    clock = VirtualClock() if factor == math.inf else RealClock(factor)
-    with control.catching_signals(), source.simulate(clock) as simulators:
+    pace = closing(SharedClock()) if factor == math.inf else nullcontext(RealClock(factor))
+    with control.catching_signals(), pace as clock, source.simulate(clock) as simulators:
         text = served_bench_text(source, simulators.addresses, simulators.serve_control())
         write_files([(output, text)], overwrite=True)
         for name, address in simulators.addresses.items():

@@ -1,0 +1,67 @@
+"""A 2400 on a serial line says less, and still notices other hands."""
+
+import numpy as np
+import pytest
+
+from benchmarks import dialogue
+from labctl.common.flags import Flag
+
+BENCH = """\
+instruments:
+  bias: {{driver: keithley-2400, address: ASRL1::INSTR, limits: {{current: [0 mA, 7 mA], compliance: [0 V, 3 V]}}}}
+simulation:
+  scene: vcsel
+  noise: off
+  faults: [{{kind: other_program, instrument: bias, at: {} s, commands: ["{}"]}}]
+"""
+ON = "setup: {bias: {mode: current, compliance: 3 V, output: on}}\n"
+READ = "measure: {read: [bias.voltage, bias.current], as: iv}"
+
+
+def sweep(lab, at, command, then=""):
+    lab.write("bench.yaml", BENCH.format(at, command))
+    steps = f"sweep: {{over: bias.current, from: 3 mA, to: 6.123456789 mA, points: 40, do: [{READ}{then}]}}"
+    return lab.run(lab.sequence(steps, ON))
+
+
+@pytest.mark.parametrize("at", [4.0, 4.3, 4.6])
+def test_a_compliance_that_holds_the_output_down_spoils_no_good_point(lab, at):
+    outcome = sweep(lab, at, ":SENS:VOLT:PROT 1.5")
+    data = lab.load("iv")
+    assert (outcome.status, "it was put back" in "".join(outcome.warnings)) == ("done", True)
+    assert np.diff(data["bias.voltage"]).min() > 0
+    assert not np.any(data.get("flags", 0) & Flag.COMPLIANCE)
+
+
+def test_a_compliance_past_the_limits_ends_the_run_within_six_points(lab):
+    outcome = sweep(lab, 4, ":SENS:VOLT:PROT 21")
+    assert (outcome.status, "21 V, outside the bench's limits" in outcome.message) == ("failed", True)
+    assert 1 <= np.count_nonzero(lab.load("iv")["flags"]) <= 6
+
+
+@pytest.mark.parametrize("at", [4.0, 4.2, 4.4, 4.6])
+def test_a_level_turned_down_after_a_reading_is_not_turned_up(lab, at):
+    outcome = sweep(lab, at, ":SOUR:CURR 0.001", ", wait: 0.6 s")
+    assert (outcome.status, "turned down" in outcome.message) == ("failed", True)
+
+
+def test_a_level_that_was_not_read_back_is_not_taken_for_a_change(lab):
+    outcome = sweep(lab, 999, "*CLS", ", wait: 0.6 s")
+    assert (outcome.status, outcome.warnings) == ("done", [])
+
+
+def test_bytes_a_point_and_the_way_to_safety(tmp_path):
+    case = dialogue.CASES["2400"]
+    assert dialogue.bytes_a_point(tmp_path, case) <= case.allowed * case.least
+    taken, ramp = dialogue.time_to_make_safe(tmp_path)
+    assert ramp <= taken <= 1.2 * ramp
+
+
+@pytest.mark.parametrize("link", dialogue.LINKS)
+@pytest.mark.parametrize("starter", ["three-port", "bias-sweep"])
+def test_check_foresees_the_source_s_link(tmp_path, starter, link):
+    text = (dialogue.SHIPPED / "bench-vcsel.yaml").read_text(encoding="utf-8")
+    text = text.replace("GPIB0::20::INSTR", dialogue.LINKS["loopback"].format(1))
+    bench = dialogue.written(tmp_path / "bench.yaml", text.replace("GPIB0::24::INSTR", dialogue.LINKS[link].format(2)))
+    estimate, taken = dialogue._simulate(tmp_path, dialogue.SHIPPED / f"{starter}.yaml", bench)
+    assert estimate == pytest.approx(taken, rel=0.05)
