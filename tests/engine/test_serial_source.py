@@ -1,10 +1,14 @@
 """A 2400 on a serial line says less, and still notices other hands."""
 
+from itertools import count
+
 import numpy as np
 import pytest
 
 from benchmarks import dialogue
 from labctl.common.flags import Flag
+from labctl.engine.tracing import replay
+from labctl.sim_instruments.instruments.keithley_2400 import Keithley2400
 
 BENCH = """\
 instruments:
@@ -39,15 +43,32 @@ def test_a_compliance_past_the_limits_ends_the_run_within_six_points(lab):
     assert 1 <= np.count_nonzero(lab.load("iv")["flags"]) <= 6
 
 
-@pytest.mark.parametrize("at", [4.0, 4.2, 4.4, 4.6])
-def test_a_level_turned_down_after_a_reading_is_not_turned_up(lab, at):
-    outcome = sweep(lab, at, ":SOUR:CURR 0.001", ", wait: 0.6 s")
+@pytest.mark.parametrize("after", [3, 4, 5])
+def test_a_level_turned_down_after_a_reading_is_not_turned_up(lab, monkeypatch, after):
+    fetch, readings = Keithley2400.fetch, count(1)
+
+    def fetch_and_turn_down(simulator):
+        if next(readings) == after:
+            simulator.adjust("curr_level", 1e-3)
+        return fetch(simulator)
+
+    monkeypatch.setattr(Keithley2400, "fetch", fetch_and_turn_down)
+    outcome = sweep(lab, 999, "*CLS", ", wait: 0.2 s")
     assert (outcome.status, "turned down" in outcome.message) == ("failed", True)
 
 
 def test_a_level_that_was_not_read_back_is_not_taken_for_a_change(lab):
     outcome = sweep(lab, 999, "*CLS", ", wait: 0.6 s")
     assert (outcome.status, outcome.warnings) == ("done", [])
+
+
+def test_a_replay_looks_at_the_level_where_its_recording_did(lab):
+    lab.write("bench.yaml", BENCH.format(999, "*CLS"))
+    steps = [f"sweep: {{over: bias.current, values: [3 mA, 4 mA, 5 mA], do: [{READ}]}}", "wait: 0.5 s"] * 2
+    steps[2] = steps[2].replace("as: iv", "as: again")
+    assert lab.cli("run", lab.sequence(steps, ON), "--bench", lab.bench, "--sim", "--trace", "wire.txt").exit_code == 0
+    assert "~ level" in (lab.folder / "wire.txt").read_text(encoding="ascii")
+    assert replay(lab.folder / "wire.txt").status == "done"
 
 
 def test_bytes_a_point_and_the_way_to_safety(tmp_path):
