@@ -13,6 +13,7 @@ import pytest
 from labctl.common.errors import InputError
 from labctl.conformance import SUITES, assert_conforms, examine
 from labctl.drivers import DRIVERS, InstrumentError, LinkError
+from labctl.drivers.leftovers import Finding
 from labctl.sim_instruments import SIMULATORS
 
 PAGE = (Path(__file__).parents[1] / "docs" / "extending.md").read_text(encoding="utf-8")
@@ -115,6 +116,10 @@ def swapped(real, self, reading, parameters, points):
     return real(self, reading, [f"S{name[2]}{name[1]}" for name in parameters], points)
 
 
+def overlooking_power(real, self, table):
+    return real(self, table) | {name: Finding("unknown") for name, left in table.items() if left.of_power}
+
+
 BREAKAGES = [
     ("keysight-pna", "limits", "_check_within", nothing, "outside the limits"),
     (
@@ -139,6 +144,7 @@ BREAKAGES = [
     ("keithley-2400", "needs_limits", "apply", nothing, "without limits"),
     ("keysight-e3631a", "readings", "_read", unflagged, "no flag"),
     ("keysight-e5071c", "s_parameters", "_matrix", swapped, "S is"),
+    ("rs-zvb", "leftovers", "_inspect", overlooking_power, "highest port power"),
     ("rs-zva", "leftover_level", "_allows", lambda *_: True, "leftover power"),
     ("rs-smb100a", "leftover_level", "apply", lambda real, self, to: real(self, {"power": -20, **to}), "leftover"),
     ("keysight-33622a", "swing", "_excess", lambda *_: "", "beyond the bench's limits"),

@@ -1,8 +1,8 @@
 """Vector network analysers: one triggered sweep, and its traces as a matrix."""
 
-import math
+import re
 from collections.abc import Mapping, Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,21 +11,29 @@ from labctl.common.errors import InputError
 from labctl.common.flags import Flag
 from labctl.common.samples import Coordinate, Measured, Sample
 from labctl.common.units import show
-from labctl.drivers.analysers.stimulus import GRID, Stimulus, same
-from labctl.drivers.analysers.sweeps import Segment, grid_of, pairs_in, segments_in
-from labctl.drivers.errors import InstrumentError
+from labctl.drivers import replies
+from labctl.drivers.analysers.left import UNKNOWN, Left
+from labctl.drivers.analysers.stimulus import GRID, same
+from labctl.drivers.analysers.sweeps import grid_of
+from labctl.drivers.analysers.timing import Timed
+from labctl.drivers.errors import InstrumentError, LinkError
 from labctl.drivers.ieee488 import OPERATION_COMPLETE
 from labctl.drivers.settings import Reading, State
 
 Traces = NDArray[np.complex128]
 
 _OVERFLOW = 9e37
-_POINT_OVERHEAD = 20e-6  # seconds
+_TROUBLES = {  # by their bits in the register of hardware integrity
+    2: (Flag.UNLOCKED, "its source or reference was unlocked"),
+    4: (Flag.NOT_SETTLED, "its source was unlevelled; lower `power`"),
+    8: (Flag.OVERLOAD, "a receiver was overloaded; lower `power`"),
+}
+_BEFORE_A_SWEEP = ("start", "stop", "points", "spacing", "power", "correction", "output")
 
 
-class Analyser(Stimulus):
-    """Works channel 1. A model needs a command for each setting and for `sweep_time`, the declarations below,
-    `_lay_segments`, `_define` and `_trace`."""
+class Analyser(Timed):
+    """Works channel 1. A model needs a command for each setting and for `sweep_time`, the declarations below, and
+    the methods at the end."""
 
     readings: ClassVar[Mapping[str, Reading]] = {
         "s": Reading("The S-parameters against frequency.", scalar=False),
@@ -36,9 +44,15 @@ class Analyser(Stimulus):
     trigger: ClassVar[tuple[str, ...]]  # the last one starts the sweeps
     frequency_query: ClassVar[str]
     switch_term: ClassVar[str] = ""  # the parameter, with {idle} and {driven} ports
-    keeps_raw: ClassVar[bool] = True  # else raw data need a sweep of their own, with correction off
-    bandwidth_steps: ClassVar[tuple[float, ...]] = (1, 1.5, 2, 3, 5, 7)  # these two only for estimates of time
-    preset_bandwidth: ClassVar[float] = 10e3
+    exact_label: ClassVar[str]  # these three are patterns of what it says about the correction of a trace
+    interpolated_label: ClassVar[str] = ""
+    uncorrected_label: ClassVar[str]
+
+    # Each of these is asked again only when what it depends on has changed.
+    _layout: tuple[object, ...] = ()
+    _grid: tuple[object, NDArray[np.float64]] | None = None
+    _uncorrected: list[str] | None = None
+    _said: frozenset[str] = frozenset()
 
     def check_readable(self, state: State, readings: Sequence[str]) -> None:
         super().check_readable(state, readings)
@@ -47,63 +61,128 @@ class Analyser(Stimulus):
             raise InputError(f"{self.name}: start ({start}) must be below stop ({stop})")
         if "switch_terms" in readings and self.port_count < 2:
             raise InputError(f"{self.name}: switch terms need two ports")
+        if self.options.keep_fixture and set(readings) - {"s"}:
+            raise InputError(f"{self.name}: with keep_fixture it gives only s, as the fixture may reach the others too")
 
-    def time_to_read(self, state: State, readings: Sequence[str]) -> float:
-        table = [Segment(0, 0, state.get("points", 201))]
-        if state.get("spacing") == "segments":
-            table = segments_in(state["segments"])
-        usual = state.get("if_bandwidth", self.preset_bandwidth)
-        sweep = sum(row.points * (1 / self._stepped(row.if_bandwidth or usual) + _POINT_OVERHEAD) for row in table)
-        twice = not self.keeps_raw and "s" in readings and len(readings) > 1 and state.get("correction", True)
-        return float(sweep * len(self._ports(state)) * state.get("averages", 1) * (2 if twice else 1))
+    def _prepare(self) -> None:
+        self._layout, self._uncorrected = (), None
+        super()._prepare()
 
-    def _stepped(self, bandwidth: float) -> float:
-        decade = 10.0 ** math.floor(math.log10(bandwidth))
-        return next(step * decade for step in (*self.bandwidth_steps, 10) if step * decade >= bandwidth * (1 - 1e-9))
-
-    def _ports(self, state: State) -> Sequence[int]:
-        return next(iter(pairs_in(state.get("pair", ""))), range(1, self.port_count + 1))
+    def _apply(self, changes: State, wanted: State) -> None:
+        self._uncorrected = None
+        super()._apply(changes, wanted)
 
     def _read(self, readings: Sequence[str]) -> Sample:
         self.check_readable(self._wanted, readings)
         self._give_correction_back()
-        corrected = self._get("correction")
-        self._confirm()
+        found = self._look_before()
+        corrected = found["correction"]
         self._expect({"correction": corrected})
         self._compare("correction", self._wanted.get("correction", corrected), corrected)
-        apart = [name for name in readings if name != "s" and corrected and not self.keeps_raw]
-        values = self._acquire([name for name in readings if name not in apart])
+        apart = [name for name in readings if name != "s" and corrected and not self._keeps_raw(self._wanted)]
+        values, flags = self._acquire([name for name in readings if name not in apart], found)
         if apart:
             self._owes_correction = True
             self._set("correction", False)
-            values |= self._acquire(apart)
+            more = self._acquire(apart, self._look_before())
+            values, flags = {**values, **more.values}, flags | more.flags
             self._give_correction_back()
-        overflowed = any(np.isnan(measured.value).any() for measured in values.values())
-        return Sample({name: values[name] for name in readings}, Flag.OVERLOAD if overflowed else Flag.NONE)
+        return Sample({name: values[name] for name in readings}, flags)
 
-    def _acquire(self, readings: Sequence[str]) -> dict[str, Measured]:
+    def _look_before(self) -> dict[str, Any]:
+        """All that a sweep depends on. It also reads away the troubles of earlier sweeps."""
+        timing = "segment_time" if self._wanted.get("spacing") == "segments" else "sweep_time"
+        timing = timing if timing in self.commands else "sweep_time"
+        layout = self._layout_queries()
+        found, answers = self._look((*_BEFORE_A_SWEEP, timing), [*layout, *self._trouble_queries()[:1]])
+        self._object_to_strays()
+        return found | {"sweep_time": found[timing], "layout": answers[: len(layout)]}
+
+    def _trouble_queries(self) -> tuple[str, ...]:
+        """The register of events misses a trouble that began earlier, and that of conditions one that has ended."""
+        known = self._as_found.get("hardware status", UNKNOWN) != UNKNOWN
+        return ("STAT:QUES:INT:HARD?", "STAT:QUES:INT:HARD:COND?") if known else ()
+
+    def _acquire(self, readings: Sequence[str], found: dict[str, Any]) -> Sample:
         if not readings:
-            return {}
-        ports = self._ports(self._wanted)
+            return Sample({})
+        ports, exchanges = self._ports(self._wanted), self.link.exchanges
         tables = {name: self._parameters(name, ports) for name in ("s", *readings)}
-        self._define(list(dict.fromkeys(filter(None, (each for table in tables.values() for each in table)))), ports)
-        frequency = self._frequencies()
+        parameters = list(dict.fromkeys(filter(None, (each for table in tables.values() for each in table))))
+        if self._layout != (parameters, found["layout"]):
+            self._layout = ()
+            self._define(parameters, ports)
+        frequency = self._frequencies(found, parameters[0])
+        flags = self._check_correction(tables["s"]) if "s" in readings and found["correction"] else Flag.NONE
+        if self.link.exchanges != exchanges:
+            found = self._look_before()
+            self._layout = parameters, found["layout"]
         if self._wanted.get("output", True):
-            self._radiate(self._wanted)
+            self._radiate(self._wanted, found)
         else:
             self._set("output", False)
-        self._sweep(len(ports))
+        self._sweep(found["sweep_time"], len(ports))
         labels = np.array([str(port + 1) for port in range(len(ports))])
         axes = (Coordinate("frequency", frequency, "Hz"), Coordinate("port_out", labels), Coordinate("port_in", labels))
         values = {}
         for name in readings:
             s = _without_overflows(self._matrix(name, tables[name], len(frequency)))
             values[name] = Measured(s.reshape(len(ports), len(ports), -1).transpose(2, 0, 1).copy(), "", axes)
-        if self.supervisor:
-            self.confirm()
-        else:
-            self._confirm()
-        return values
+            flags |= Flag.OVERLOAD if np.isnan(s).any() else Flag.NONE
+        return Sample(values, flags | self._look_after())
+
+    def _look_after(self) -> Flag:
+        """As `confirm`, with the troubles of the sweep."""
+        held = [name for name in self.vital if name in self.held and self.supervisor] or ["output"]
+        found, registers = self._look(held, self._trouble_queries(), at_all=True)
+        self._expect(found)
+        self._object_to_strays()
+        flags = Flag.NONE
+        for bit, (flag, cause) in _TROUBLES.items():
+            if any(self._register(text) & bit for text in registers):
+                flags |= flag
+                self._say_once(cause)
+        return flags
+
+    def _register(self, text: str) -> int:
+        try:
+            return replies.register(text, bits=16)
+        except ValueError:
+            raise LinkError(f"{self.name}: garbled reply {text!r}: not its hardware's status") from None
+
+    def _say_once(self, message: str) -> None:
+        """A run takes warnings away as they come, so each trace would bring another."""
+        if message not in self._said:
+            self._said |= {message}
+            self._warn(message)
+
+    def _check_correction(self, parameters: Sequence[str]) -> Flag:
+        """`correction` is only a switch: a calibration may be missing, or cover other frequencies or ports."""
+        if self._uncorrected is None or not self._layout:
+            labels = {name: self._correction_label(name) for name in parameters}
+            off = [name for name, label in labels.items() if re.fullmatch(self.uncorrected_label, label, re.IGNORECASE)]
+            if off == list(parameters) and self._wanted.get("correction"):
+                raise InstrumentError(
+                    f"{self.name}: correction is on, but no calibration covers this sweep ('{labels[off[0]]}'); "
+                    "calibrate it over these frequencies, or set correction: off"
+                )
+            if off:
+                self._say_once(f"no calibration applies to {', '.join(off)} in this sweep, so `s` is flagged untrusted")
+            for label in sorted({label for name, label in labels.items() if name not in off}):
+                self._remark_on(label)
+            self._uncorrected = off
+        return Flag.UNTRUSTED if self._uncorrected else Flag.NONE
+
+    def _remark_on(self, label: str) -> None:
+        if label == UNKNOWN:
+            self._say_once("it does not tell whether a calibration applies; check that at its panel")
+        elif re.fullmatch(self.interpolated_label, label, re.IGNORECASE):
+            self._say_once(f"its calibration is interpolated ('{label}'), as it was made at other frequencies")
+        elif not re.fullmatch(self.exact_label, label, re.IGNORECASE):
+            self._say_once(f"its calibration is in doubt ('{label}'): it may have been made with other settings")
+
+    def _ask_label(self, query: str) -> str:
+        return self._inspect({"label": Left(query)})["label"].reply
 
     def _parameters(self, reading: str, ports: Sequence[int]) -> list[str]:
         """Row by row; an empty name stands for zeros."""
@@ -111,10 +190,14 @@ class Analyser(Stimulus):
             return [self.switch_term.format(idle=i, driven=j) * (i != j) for i in ports for j in ports]
         return [f"S{i}{j}" for i in ports for j in ports]
 
-    def _frequencies(self) -> NDArray[np.float64]:
+    def _frequencies(self, now: State, parameter: str) -> NDArray[np.float64]:
         """Those of the coming sweep, which must be the ones asked for."""
         wanted = self._wanted
-        points = len(grid_of(wanted)) if wanted.get("spacing") == "segments" else self._get("points")
+        key = [now.get(name) for name in GRID], [wanted.get(name) for name in GRID]
+        if self._grid and self._grid[0] == key and now["spacing"] in ("linear", "log"):
+            return self._grid[1].copy()
+        points = len(grid_of(wanted)) if wanted.get("spacing") == "segments" else now["points"]
+        self._select(parameter)  # the stimulus of a user's trace may be times
         found = self._doubles(self.frequency_query, points)
         self._confirm()
         asked = found
@@ -123,38 +206,45 @@ class Analyser(Stimulus):
         if len(asked) != points or (points > 1 and not same(asked, found)):
             sweeps = (f"{show(f[0], 'Hz')} to {show(f[-1], 'Hz')} in {len(f)} points" for f in (found, asked))
             raise InstrumentError("{}: its frequencies ({}) are not those asked for ({})".format(self.name, *sweeps))
+        self._grid = key, found
         return found
 
-    def _sweep(self, driven: int) -> None:
-        once = self._sweep_time() * self._wanted.get("averages", 1)
+    def _sweep(self, seconds: float, driven: int) -> None:
+        """The unit's time may be for one driven port or for all."""
+        once = seconds * self._wanted.get("averages", 1)
         self._start()
-        if not self._finished():
-            # A full calibration drives all of its ports, whichever are measured. A unit's time may cover them all.
-            patience = 5.0 + 2 * once * (self.port_count - driven)
-            self._wait(self._finished, once * driven, "the sweep", patience, soonest=once)
+        # A full calibration drives all of its ports, whichever are measured.
+        patience = 5.0 + 2 * once * (self.port_count - driven)
+        self._wait(self._finished, once * driven, "the sweep", patience, soonest=once)
 
     def _start(self) -> None:
         for command in self.trigger:
             self.link.write(command)
-
-    def _sweep_time(self) -> float:
-        """For one driven port."""
-        return float(self._get("sweep_time"))
+        self._confirm()
 
     def _finished(self) -> bool:
         return bool(self._events() & OPERATION_COMPLETE)
 
     def _matrix(self, reading: str, parameters: Sequence[str], points: int) -> Traces:
         """The traces of the finished sweep, one after another."""
-        return np.concatenate(
-            [self._trace(name, reading == "raw", points) if name else np.zeros(points) for name in parameters]
-        )
+        raw = reading == "raw" and self._keeps_raw(self._wanted)
+        return np.concatenate([self._trace(name, raw, points) if name else np.zeros(points) for name in parameters])
 
     def _doubles(self, query: str, count: int) -> NDArray[np.float64]:
         return np.frombuffer(self.link.ask_block(query, 8 * count), "<f8")
 
     def _define(self, parameters: Sequence[str], ports: Sequence[int]) -> None:
         """Have these measured, and no other port driven."""
+        raise NotImplementedError
+
+    def _layout_queries(self) -> list[str]:
+        """Their replies change when the traces do."""
+        raise NotImplementedError
+
+    def _select(self, parameter: str) -> None:
+        raise NotImplementedError
+
+    def _correction_label(self, parameter: str) -> str:
         raise NotImplementedError
 
     def _trace(self, parameter: str, raw: bool, points: int) -> Traces:

@@ -2,64 +2,112 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from labctl.drivers import replies
+from labctl.drivers.analysers import left
 from labctl.drivers.analysers.base import Analyser, Traces
+from labctl.drivers.analysers.borrowed import reaching
+from labctl.drivers.analysers.left import Left
 from labctl.drivers.analysers.stimulus import COMMON
 from labctl.drivers.analysers.sweeps import Segment
 from labctl.drivers.instrument import DRIVERS
+from labctl.drivers.leftovers import Finding
 from labctl.drivers.settings import Command
 
 _MEASURING_OR_ARMED = 16 | 32
+_TRACE_FUNCTIONS = {  # of the selected trace. Sources differ on which of them reach its complex data
+    "gate": "CALC1:FILT:TIME:STAT",
+    "time domain": "CALC1:TRAN:TIME:STAT",
+    "smoothing": "CALC1:SMO",
+    "conversion": "CALC1:CONV",
+    "equation": "CALC1:EQU:STAT",
+    "electrical delay": "CALC1:CORR:EDEL:TIME",
+    "phase offset": "CALC1:CORR:OFFS:PHAS",
+    "mixed mode": "CALC1:FSIM:BAL:PAR{trace}:STAT",
+}
 
 
 @DRIVERS.register("keysight-e5071c")
 class KeysightE5071c(Analyser):
-    """Keysight (Agilent) E5071C vector network analyser. It gives no switch terms."""
+    """Keysight (Agilent) E5071C, E5061B or E5063A vector network analyser. It gives no switch terms."""
 
-    identity_pattern = r"^(Keysight|Agilent)[^,]*,\s*E5071C"
+    identity_pattern = r"^(Keysight|Agilent)[^,]*,\s*(E5071C|E5061B|E5063A)"
     readings: ClassVar = {name: Analyser.readings[name] for name in ("s", "raw")}
     commands: ClassVar[Mapping[str, Command]] = {**COMMON, "points": Command("SENS1:SWE:POIN", bounds=(2, 20001))}
+    models = reaching({"E5071C": (9e3, 20e9), "E5061B": (5, 3e9), "E5063A": (50e3, 18e9)})
+    range_queries = ("SERV:SWE:FREQ:MIN?", "SERV:SWE:FREQ:MAX?")
+    leftovers = left.KEYSIGHT | {
+        "coupling of port powers": left.power("SOUR1:POW:PORT:COUP", "1", "its ports have powers of their own"),
+        "port {port} power calibration": left.power_calibration("SOUR1:POW:PORT{port}:CORR"),
+        "frequency offset": left.refused("SENS1:OFFS", "0", "frequency offset mode is on"),
+        "point trigger": left.suspended("TRIG:POIN", "0"),
+        "trigger scope": left.noted("TRIG:SCOP"),
+        "averaging trigger": left.noted("TRIG:AVER"),
+        "channel 1 continuous": left.noted("INIT1:CONT"),
+        "traces": Left("CALC1:PAR:COUN?", optional=False),
+        "selected trace": Left("SERV:CHAN1:TRAC:ACT?"),
+        "active channel": Left("SERV:CHAN:ACT?"),
+    }
     resets = ("TRIG:SCOP ACT",)
-    setup = (
-        "FORM:BORD SWAP",
-        "DISP:WIND1:ACT",
-        "TRIG:SOUR BUS",
-        "TRIG:AVER ON",
-        "INIT1:CONT OFF",
-        "SOUR1:POW:PORT:COUP ON",
-        "SENS1:SWE:TIME:AUTO ON",
-    )
+    setup = ("FORM:BORD SWAP", "DISP:WIND1:ACT", "TRIG:SOUR BUS", "TRIG:AVER ON", "INIT1:CONT OFF")
     averaging = ("SENS1:AVER:COUN {count}", "SENS1:AVER {on}")
     # *OPC waits only for TRIG:SING, which may block every query, so that the sweep could not be stopped.
     trigger = ("ABOR", "SENS1:AVER:CLE", "INIT1", "TRIG")
     frequency_query = "SENS1:FREQ:DATA?"
     preset_bandwidth = 70e3
+    exact_label, uncorrected_label = ".*", "NONE.*"  # it names the type of calibration, not how well that fits
+    raw_size = 40
 
-    _defined: Sequence[str] = ()
+    def __init__(self, *arguments: Any, **keys: Any) -> None:
+        super().__init__(*arguments, **keys)
+        self._defined: Sequence[str] = ()
+        self._trace_undo: dict[int, dict[str, str]] = {}
 
-    def _prepare(self) -> None:
-        self._defined = ()
-        super()._prepare()
+    def _further(self, findings: Mapping[str, Finding]) -> dict[str, Left]:
+        count = int(findings["traces"].reply)
+        return {f"trace {number}": Left(f"CALC1:PAR{number}:DEF?", optional=False) for number in range(1, count + 1)}
+
+    def _restore_traces(self, as_found: Mapping[str, str]) -> None:
+        undo, self._trace_undo, self._defined = self._trace_undo, {}, ()
+        theirs = [as_found[f"trace {number}"] for number in range(1, int(as_found["traces"]) + 1)]
+        commands = [f"CALC1:PAR:COUN {max([len(theirs), *undo])}"]
+        commands += [f"CALC1:PAR{number}:DEF {name}" for number, name in enumerate(theirs, 1)]
+        for number, functions in undo.items():
+            commands += [f"CALC1:PAR{number}:SEL", *functions.values()] if functions else []
+        commands.append(f"CALC1:PAR:COUN {len(theirs)}")
+        places = {"CALC1:PAR{}:SEL": as_found["selected trace"], "DISP:WIND{}:ACT": as_found["active channel"]}
+        self._write(*commands, *(command.format(number) for command, number in places.items() if number.isdigit()))
 
     def _lay_segments(self, table: Sequence[Segment], power: float) -> None:
         rows = ",".join(",".join(map(repr, row)) for row in table)
         self._send("FORM:DATA ASC", f"SENS1:SEGM:DATA 5,0,1,0,0,0,{len(table)},{rows}")
 
     def _define(self, parameters: Sequence[str], ports: Sequence[int]) -> None:
-        if parameters != self._defined:
-            self._defined = ()
-            traces = (f"CALC1:PAR{number}:DEF {name}" for number, name in enumerate(parameters, 1))
-            self._send(f"CALC1:PAR:COUN {len(parameters)}", *traces)
-            self._defined = parameters
+        """Its traces are numbered, so labctl's take the place of the user's, with whatever those had switched on."""
+        self._defined = ()
+        traces = (f"CALC1:PAR{number}:DEF {name}" for number, name in enumerate(parameters, 1))
+        self._send(f"CALC1:PAR:COUN {len(parameters)}", *traces)
+        for number in range(1, len(parameters) + 1):
+            self.link.write(f"CALC1:PAR{number}:SEL")
+            table = {name: left.suspended(header, "0").at(trace=number) for name, header in _TRACE_FUNCTIONS.items()}
+            self._put_right(table, self._trace_undo.setdefault(number, {}))
+        self._defined = parameters
+
+    def _layout_queries(self) -> list[str]:
+        return ["CALC1:PAR:COUN?"]
+
+    def _select(self, parameter: str) -> None:
+        self.link.write(f"CALC1:PAR{self._defined.index(parameter) + 1}:SEL")
+
+    def _correction_label(self, parameter: str) -> str:
+        return self._ask_label(f"SENS1:CORR:TYPE{self._defined.index(parameter) + 1}?")
 
     def _finished(self) -> bool:
-        condition = self.link.ask("STAT:OPER:COND?", partial(replies.register, bits=16))
-        self._confirm()
+        [condition] = self._ask_confirmed("STAT:OPER:COND?", [partial(replies.register, bits=16)])
         return not condition & _MEASURING_OR_ARMED
 
     def _doubles(self, query: str, count: int) -> NDArray[np.float64]:
@@ -71,5 +119,5 @@ class KeysightE5071c(Analyser):
             self.link.write("FORM:DATA ASC")
             numbers = self.link.ask(f"SENS1:DATA:RAWD? {parameter}", replies.fields([replies.number] * 2 * points))
             return np.array(numbers).view(np.complex128)
-        self.link.write(f"CALC1:PAR{self._defined.index(parameter) + 1}:SEL")
+        self._select(parameter)
         return self._doubles("CALC1:DATA:SDAT?", 2 * points).view(np.complex128)

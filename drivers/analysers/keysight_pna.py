@@ -1,15 +1,33 @@
 """Keysight PNA, after its programming help. Traces are read singly, as sources disagree on the order of a matrix."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
+from labctl.drivers.analysers import left
+from labctl.drivers.analysers.borrowed import reaching
+from labctl.drivers.analysers.left import UNKNOWN, Left
 from labctl.drivers.analysers.named_traces import NamedTraces
 from labctl.drivers.analysers.stimulus import COMMON
 from labctl.drivers.analysers.sweeps import Segment
 from labctl.drivers.instrument import DRIVERS
+from labctl.drivers.leftovers import Finding
 from labctl.drivers.settings import Command
 
 _MODE = Command("SENS1:SWE:MODE", codes={word: word for word in ("HOLD", "CONT", "GRO", "SING")})
+_EXTENDED = 900.0  # Hz, with the low-frequency option of the PNA and PNA-X
+_BENCH_TOPS = {1: 13.5e9, 2: 26.5e9, 4: 43.5e9, 5: 50e9, 7: 70e9}  # by the model's last digit
+_MODULE_TOPS = (4.5e9, 6.5e9, 9e9, 14e9, 20e9, 26.5e9, 32e9, 44e9, 53e9)
+_A_AND_B = {f"N52{family}{digit}": (_EXTENDED, top) for family in "24" for digit, top in _BENCH_TOPS.items()}
+_A_AND_B |= {"N5249": (_EXTENDED, 8.5e9), "N5239": (300e3, 8.5e9), "N5231": (300e3, 13.5e9), "N5232": (300e3, 20e9)}
+_A_AND_B |= {"N5234": (10e6, 43.5e9), "N5235": (10e6, 50e9)}
+_SPANS = (
+    {model + letter: span for model, span in _A_AND_B.items() for letter in "AB"}
+    | {"N5230A": (300e3, 50e9), "N5230C": (300e3, 50e9), "N5250C": (10e6, 110e9)}
+    | {f"E836{n}{letter}": (10e6, top) for n, top in enumerate((70e9, 20e9, 40e9, 50e9), 1) for letter in "ABC"}
+    | {f"P937{n}A": (300e3, top) for n, top in enumerate(_MODULE_TOPS[:6])}
+    | {f"P500{n}B": (9e3 if top <= 20e9 else 100e3, top) for n, top in enumerate(_MODULE_TOPS)}
+    | {f"M980{n}A": (9e3 if top <= 20e9 else 100e3, top) for n, top in enumerate(_MODULE_TOPS)}
+)
 
 
 def _channels(reply: str) -> list[str]:
@@ -20,28 +38,52 @@ def _channels(reply: str) -> list[str]:
 
 @DRIVERS.register("keysight-pna")
 class KeysightPna(NamedTraces):
-    """Keysight (Agilent) PNA, PNA-L or PNA-X vector network analyser."""
+    """Keysight (Agilent) PNA, PNA-L, PNA-X, P937xA, P500xB or M980xA vector network analyser."""
 
-    identity_pattern = r"^(Keysight|Agilent)[^,]*,\s*(N52[2-6]\d|E836\d)[A-C]"
+    identity_pattern = r"^(Keysight|Agilent)[^,]*,\s*((N52[2-6]\d|E836\d)[A-C]|P937\dA|P500\dB|M980\dA)"
     checked_with = ("QCoDeS PNA",)
     commands = COMMON
-    setup = (
-        "FORM REAL,64",
-        "FORM:BORD SWAP",
-        "TRIG:SOUR IMM",
-        "SOUR1:POW:COUP ON",
-        "SENS1:AVER:MODE SWE",
-        "SENS1:SWE:TIME:AUTO ON",
-    )
+    models = reaching(_SPANS)
+    range_queries = ("SYST:CAP:FREQ:MIN?", "SYST:CAP:FREQ:MAX?")
+    leftovers = left.KEYSIGHT | {
+        "coupling of port powers": left.power("SOUR1:POW:COUP", "1", "its ports have powers of their own"),
+        "port {port} source": left.refused("SOUR1:POW{port}:MODE", "AUTO", "the source of port {port} is not on Auto"),
+        "port {port} power calibration": left.power_calibration("SOUR1:POW{port}:CORR"),
+        "frequency offset": left.refused("SENS1:FOM", "0", "frequency offset mode is on"),
+        "averaging mode": left.suspended("SENS1:AVER:MODE", "SWE"),
+        "trigger mode": left.suspended("SENS1:SWE:TRIG:MODE", "CHAN"),
+        "hardware status": Left("STAT:QUES:INT:HARD:COND?"),
+        "traces": Left("CALC1:PAR:CAT:EXT?", optional=False),
+        "selected trace": Left("CALC1:PAR:SEL?"),
+        "channels": Left("SYST:CHAN:CAT?"),
+    }
+    setup = ("FORM REAL,64", "FORM:BORD SWAP", "TRIG:SOUR IMM")
     averaging = ("SENS1:AVER:COUN {count}", "SENS1:SWE:GRO:COUN {count}", "SENS1:AVER {on}")
     trigger = ("SENS1:SWE:MODE HOLD", "SENS1:AVER:CLE", "SENS1:SWE:MODE GRO")
     frequency_query = "SENS1:X?"
     catalogue_query = "CALC1:PAR:CAT:EXT?"
     definition = "CALC1:PAR:DEF:EXT"
+    redefinition = ("CALC1:PAR:SEL '{name}'", "CALC1:PAR:MOD:EXT '{parameter}'")
+    label_query = "CALC1:CORR:IND?"
+    exact_label, interpolated_label, uncorrected_label = "MAST|DELT", "INT", "NONE|INV"
     data_query = "CALC1:DATA? SDATA"
     raw_query = "CALC1:DATA? RDATA"
     switch_term = "a{idle}/b{idle},{driven}"
     preset_bandwidth = 100e3
+
+    def _further(self, findings: Mapping[str, Finding]) -> dict[str, Left]:
+        numbers = re.findall(r"\d+", findings["channels"].reply)
+        return {f"channel {number} sweep mode": left.noted(f"SENS{number}:SWE:MODE") for number in numbers}
+
+    def _define(self, parameters: Sequence[str], ports: Sequence[int]) -> None:
+        """Its fixture simulator cannot be asked about while no trace is selected, as it may have been found."""
+        super()._define(parameters, ports)
+        unasked = [name for name, finding in self.vet().items() if finding.reply == UNKNOWN and name in self._table]
+        self._put_right({name: self._table[name] for name in unasked if "FSIM" in self._table[name].query}, self._undo)
+
+    def _as_defined(self, parameter: str) -> str:
+        """The catalogue has '_' for the comma before a ratio's source port."""
+        return parameter if parameter.startswith("S") else parameter.replace("_", ",")
 
     def _prepare(self) -> None:
         """Other channels would go on sweeping, at powers of their own."""
@@ -56,6 +98,4 @@ class KeysightPna(NamedTraces):
             self._send(*(f"SENS1:SEGM{number}:{field}" for field in fields))
 
     def _finished(self) -> bool:
-        mode = self.link.ask(_MODE.question({}), _MODE.decode)
-        self._confirm()
-        return bool(mode == "HOLD")
+        return self._ask_confirmed(_MODE.question({}), [_MODE.decode]) == ["HOLD"]

@@ -1,15 +1,68 @@
 """What the Rohde & Schwarz analysers share, after the ZVA/ZVB/ZVT operating manual and the ZNB user manual."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
 
+from labctl.drivers.analysers import left
 from labctl.drivers.analysers.base import Traces
-from labctl.drivers.analysers.named_traces import NamedTraces
+from labctl.drivers.analysers.left import Left
+from labctl.drivers.analysers.named_traces import OURS, NamedTraces
 from labctl.drivers.analysers.stimulus import COMMON
 from labctl.drivers.analysers.sweeps import Segment
-from labctl.drivers.settings import Command
+from labctl.drivers.leftovers import Finding
+from labctl.drivers.settings import Command, State
+
+_NETWORKS = "CALC1:TRAN:VNET"
+_MOST_PORTS = 4  # that a bench can use
+TRACES_LOST = "the traces on channel 1 are deleted, and come back at the end without their formats, scales and markers"
+
+
+class _PowerOffset(Left):
+    """'5,CPAD' adds to the channel's power, and '5,ONLY' replaces it."""
+
+    def judge(self, reply: str) -> Finding:
+        finding = super().judge(reply)
+        if not finding.harm or not (reply.startswith("-") or "ONLY" in reply.upper()):
+            return finding
+        port = self.harm.partition(" has ")[0]
+        harm = f"{port} has a power of its own ({finding.reply}), which may be protecting something"
+        return Finding(finding.reply, f"{harm}; set its offset to 0 dB from the channel's power", refuse=True)
+
+
+_OFFSET = left.power("SOUR1:POW{port}:OFFS", "0,CPAD", "port {port} has a power offset")
+_REFERENCE = left.suspended("SENS1:PORT{port}:ZREF", "50,0", "port {port} is renormalised from 50 Ω")
+LEFTOVERS = {
+    "port {port} power offset": replace(_PowerOffset(**vars(_OFFSET)), harmless=("0,CPAD", "0,CPADD", "0")),
+    "port {port} power slope": left.power("SOUR1:POW{port}:SLOP", "0", "port {port}'s power slopes with frequency"),
+    "port {port} permanent source": left.power("SOUR1:POW{port}:PERM", "0", "port {port} sends while others do"),
+    "port {port} source": left.refused("SOUR1:POW{port}:STAT", "1", "the source of port {port} is switched off"),
+    "port {port} power calibration": left.power_calibration("SOUR1:POW{port}:CORR:STAT"),
+    "frequency conversion": left.refused("SENS1:FREQ:CONV", "FUND", "it is set up for frequency conversion"),
+    "port {port} extension": left.fixture("SENS1:CORR:EDEL{port}", "port {port} has a length offset"),
+    "port {port} loss": left.fixture("SENS1:CORR:LOSS{port}", "port {port} has a loss offset"),
+    "port {port} DC loss": left.fixture("SENS1:CORR:LOSS{port}:OFFS", "port {port} has a constant loss offset"),
+    "port {port} fixture compensation": replace(  # switching it off would discard its measurements
+        left.refused("SENS1:CORR:OFFS{port}:DFC", "0", "port {port} has a fixture compensation (or use keep_fixture)"),
+        of_fixture=True,
+    ),
+    "port {port} de-embedding": left.fixture(_NETWORKS + ":SEND:DEEM{port}", "port {port} is de-embedded"),
+    "port {port} embedding": left.fixture(_NETWORKS + ":SEND:EMB{port}", "port {port} is embedded"),
+    "ground loop de-embedding": left.fixture(_NETWORKS + ":GLO:DEEM", "a ground loop is de-embedded"),
+    "ground loop embedding": left.fixture(_NETWORKS + ":GLO:EMB", "a ground loop is embedded"),
+    "port {port} reference impedance": replace(_REFERENCE, harmless=("50,0", "50")),
+    "sweep time": left.SWEEP_TIME,
+    "hardware status": Left("STAT:QUES:INT:HARD:COND?"),
+    "ports": Left("INST:PORT:COUN?"),
+    "traces": Left("CALC1:PAR:CAT?", optional=False),
+    "selected trace": Left("CALC1:PAR:SEL?"),
+    "group of traces": Left("CALC1:PAR:DEF:SGR?"),
+    "sweep scope": left.noted("INIT:SCOP"),
+    "trigger source": left.noted("TRIG1:SOUR"),
+    "channel 1 continuous": left.noted("INIT1:CONT"),
+}
 
 
 class RohdeSchwarz(NamedTraces):
@@ -20,46 +73,73 @@ class RohdeSchwarz(NamedTraces):
         "averages": Command("SENS1:AVER:COUN", bounds=(1, 5000)),
         "segment_time": Command("SENS1:SEGM:SWE:TIME:SUM"),
     }
-    resets = ("INIT:SCOP SING", "SENS1:SWE:TIME:AUTO ON", "SOUR1:LPOR:CLE ALL")
-    setup: ClassVar[tuple[str, ...]] = ("FORM REAL,64", "FORM:BORD SWAP", "INIT1:CONT OFF", "TRIG1:SOUR IMM")
+    leftovers = LEFTOVERS
+    range_queries = ("SYST:FREQ? MIN", "SYST:FREQ? MAX")
+    resets: ClassVar[tuple[str, ...]] = ("INIT:SCOP SING", "SOUR1:LPOR:CLE ALL")
+    setup = ("FORM REAL,64", "FORM:BORD SWAP", "INIT1:CONT OFF", "TRIG1:SOUR IMM")
     averaging = ("SENS1:AVER:COUN {count}", "SENS1:SWE:COUN {count}", "SENS1:AVER {on}")
     trigger = ("SENS1:AVER:CLE", "INIT1:IMM")
     frequency_query = "CALC1:DATA:STIM?"
     catalogue_query = "CALC1:PAR:CAT?"
     definition = "CALC1:PAR:SDEF"
+    redefinition = ("CALC1:PAR:MEAS '{name}','{parameter}'",)
+    showing = ("DISP:WIND1:TRAC:EFE '{name}'",)
     data_query = "CALC1:DATA? SDAT"
     switch_term = "A{idle}D{driven}/B{idle}D{driven}"
+    label_query = "SENS1:CORR:SST?"
+    exact_label, interpolated_label, uncorrected_label = "Cal", "Cai|Cal int", "|.*Off"
+    reply_size = 3
 
     _group: Sequence[int] = ()
     _has_groups = True  # early firmware has not
 
-    def _prepare(self) -> None:
+    def survey(self) -> dict[str, Finding]:
+        findings = super().survey()
+        pairs = list(_balanced({name: finding.reply for name, finding in findings.items()}).values())
+        harm = f"ports {' and '.join(pairs)} are balanced; to measure them singly, {TRACES_LOST}"
+        return findings | {"balanced ports": Finding("; ".join(pairs), harm) if pairs else Finding("none")}
+
+    def _further(self, findings: Mapping[str, Finding]) -> dict[str, Left]:
+        count = min(int(ports), _MOST_PORTS) if (ports := findings["ports"].reply).isdigit() else self.port_count
+        return {f"logical port {number}": Left(f"SOUR1:LPOR{number}?") for number in range(1, count + 1)}
+
+    def _restore_traces(self, as_found: Mapping[str, str]) -> None:
+        self._write(*(f"SOUR1:LPOR{number} {pair}" for number, pair in _balanced(as_found).items()))
+        super()._restore_traces(as_found)
+
+    def _users_traces(self, as_found: Mapping[str, str]) -> dict[str, str]:
+        theirs = super()._users_traces(as_found)
+        return theirs if _has_users_group(as_found) else {name: theirs[name] for name in theirs if "_SG_" not in name}
+
+    def _delete_ours(self, names: Sequence[str]) -> None:
+        if self._group and names:
+            self._write("CALC1:PAR:DEL:SGR")
         self._group = ()
-        super()._prepare()
+        super()._delete_ours(names)
+
+    def _queries_for(self, reading: str, traces: int, state: State) -> int:
+        in_group = reading == "s" or (reading == "raw" and not self._keeps_raw(state))
+        return 1 if in_group else traces
 
     def _lay_segments(self, table: Sequence[Segment], power: float) -> None:
         rows = (f"{row.start!r},{row.stop!r},{row.points},{power!r},AUTO,0,{row.if_bandwidth!r}" for row in table)
         self._send("SENS1:SEGM:DEL:ALL", *(f"SENS1:SEGM{number}:INS {row}" for number, row in enumerate(rows, 1)))
 
     def _start(self) -> None:
-        super()._start()
-        self._confirm()  # reads away the completion of an interrupted sweep; *CLS could hide a restart
+        super()._start()  # also reads away the completion of an interrupted sweep; *CLS could hide a restart
         self.link.write("*OPC")
 
-    def _sweep_time(self) -> float:
-        return float(self._get("segment_time" if self._wanted.get("spacing") == "segments" else "sweep_time"))
-
     def _define(self, parameters: Sequence[str], ports: Sequence[int]) -> None:
-        if self._has_groups and f"S{ports[0]}{ports[0]}" in parameters and self._group != sorted(ports):
-            self._group = ()
+        """A channel has one group, so if that is the user's, traces are read singly."""
+        self._group = ()
+        if self._has_groups and f"S{ports[0]}{ports[0]}" in parameters and not _has_users_group(self._as_found):
             self._has_groups = self._knows("CALC1:PAR:DEF:SGR " + ",".join(map(str, sorted(ports))))
             self._group = sorted(ports) if self._has_groups else ()
-        grouped = [f"S{i}{j}" for i in self._group for j in self._group]
-        super()._define([name for name in parameters if self.keeps_raw or name not in grouped], ports)
+        super()._define(parameters, ports)
 
     def _matrix(self, reading: str, parameters: Sequence[str], points: int) -> Traces:
         grouped = [f"S{i}{j}" for i in self._group for j in self._group]
-        if sorted(parameters) != grouped or (reading == "raw" and self.keeps_raw):
+        if sorted(parameters) != grouped or (reading == "raw" and self._keeps_raw(self._wanted)):
             return super()._matrix(reading, parameters, points)
         traces = self._doubles("CALC1:DATA:SGR? SDAT", 2 * len(grouped) * points).view(np.complex128)
         if list(parameters) == grouped:
@@ -74,5 +154,17 @@ class Zvx(RohdeSchwarz):
         **RohdeSchwarz.commands,
         "points": Command("SENS1:SWE:POIN", bounds=(1, 60001)),
     }
-    keeps_raw = False
     bandwidth_steps = (1, 2, 5)
+
+    def _keeps_raw(self, state: State) -> bool:
+        return False
+
+
+def _balanced(found: Mapping[str, str]) -> dict[str, str]:
+    """Pairs such as '1,3', by the number of their logical port."""
+    return {name.split()[-1]: pair for name, pair in found.items() if name.startswith("logical port") and "," in pair}
+
+
+def _has_users_group(found: Mapping[str, str]) -> bool:
+    """One that is found with labctl's traces was left by labctl."""
+    return found["group of traces"][:1].isdigit() and OURS not in found["traces"].upper()

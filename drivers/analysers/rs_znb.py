@@ -1,14 +1,42 @@
 """Rohde & Schwarz ZNB."""
 
-from labctl.drivers.analysers.rohde_schwarz import RohdeSchwarz
+from collections.abc import Mapping
+
+from labctl.drivers.analysers import left
+from labctl.drivers.analysers.borrowed import reaching
+from labctl.drivers.analysers.left import Left
+from labctl.drivers.analysers.rohde_schwarz import LEFTOVERS, RohdeSchwarz
 from labctl.drivers.instrument import DRIVERS
+from labctl.drivers.leftovers import Finding
+from labctl.drivers.settings import State
 
 
 @DRIVERS.register("rs-znb")
 class RsZnb(RohdeSchwarz):
-    """Rohde & Schwarz ZNB vector network analyser."""
+    """Rohde & Schwarz ZNB, ZNBT, ZNA, ZNC, ZND, ZNL or ZNLE vector network analyser."""
 
-    identity_pattern = r"^Rohde.Schwarz,\s*ZNB"
+    identity_pattern = r"^Rohde.Schwarz,\s*ZN[ABCDL]"
     checked_with = ("scikit-rf ZVA", "RsInstrument")
-    setup = ("INIT:CONT:ALL OFF", *RohdeSchwarz.setup)
+    models = reaching(
+        {"ZNB4": (9e3, 4.5e9), "ZNB8": (9e3, 8.5e9), "ZNBT8": (9e3, 8.5e9), "ZNB43": (100e3, 43.5e9)}
+        | {f"{family}{int(top)}": (100e3, top * 1e9) for family in ("ZNB", "ZNBT") for top in (20, 26.5, 40)}
+        | {f"ZNA{int(top)}": (100e3, top * 1e9) for top in (26.5, 43.5, 50)}
+        | {"ZNA67": (100e3, 70e9), "ZNC3": (9e3, 3e9), "ZND": (100e3, 8.5e9)}
+        | {f"ZNL{int(top)}": (5e3, top * 1e9) for top in (3, 4.5, 6, 14, 20)}
+        | {f"ZNLE{int(top)}": (100e3, top * 1e9) for top in (3, 4.5, 6, 14)}
+        | {"ZNLE18": (100e3, 20e9)}
+    )
+    leftovers = LEFTOVERS | {
+        "averaging mode": left.suspended("SENS1:AVER:MODE", "RED"),  # of complex numbers, so that noise cancels
+        "channels": Left("CONF:CHAN:CAT?"),
+    }
+    resets = ("INIT:CONT:ALL OFF", *RohdeSchwarz.resets)
     raw_query = "CALC1:DATA? NCD"
+
+    def _further(self, findings: Mapping[str, Finding]) -> dict[str, Left]:
+        others = [number for number in findings["channels"].reply.split(",")[::2] if number.isdigit() and number != "1"]
+        return super()._further(findings) | {f"channel {n} continuous": left.noted(f"INIT{n}:CONT") for n in others}
+
+    def _keeps_raw(self, state: State) -> bool:
+        """Its uncorrected data are taken before the averaging."""
+        return bool(state.get("averages", 1) == 1)

@@ -9,8 +9,10 @@ from numpy.typing import NDArray
 from labctl.common.errors import InputError
 from labctl.common.samples import Sample
 from labctl.drivers import replies
+from labctl.drivers.analysers import left
 from labctl.drivers.analysers.base import Traces
-from labctl.drivers.analysers.rohde_schwarz import Zvx
+from labctl.drivers.analysers.borrowed import reaching
+from labctl.drivers.analysers.rohde_schwarz import LEFTOVERS, TRACES_LOST, Zvx
 from labctl.drivers.analysers.sweeps import Pairs, pairs_in
 from labctl.drivers.errors import InstrumentError
 from labctl.drivers.instrument import DRIVERS
@@ -25,6 +27,11 @@ class RsZva(Zvx):
 
     identity_pattern = r"^Rohde.Schwarz,\s*ZVA"
     checked_with = ("scikit-rf ZVA", "RsInstrument")
+    models = reaching(
+        {"ZVA8": (300e3, 8e9), "ZVA67": (10e6, 70e9)}
+        | {f"ZVA{top}": (10e6, top * 1e9) for top in (24, 40, 50, 80, 110)}
+    )
+    leftovers = LEFTOVERS | {"true differential mode": left.suspended("SOUR1:TDIF:STAT", "0")}
     meanings: ClassVar[Mapping[str, Setting]] = {
         **Zvx.meanings,
         _MODE: Pairs(
@@ -65,13 +72,23 @@ class RsZva(Zvx):
         pairs = pairs_in(str(value))
         if pairs and not self._has_option():
             raise InstrumentError(f"{self.name}: true differential mode needs the option ZVA-K6, which it lacks")
+        if pairs and self._users_traces(self._as_found):
+            self._say_once(f"for true differential mode, {TRACES_LOST}")
         if self._get(_MODE) != "off":
             self._send("SOUR1:TDIF:STAT OFF")
-        self._group, self._balanced = (), "unknown"  # changing the ports deletes the traces
+        self._layout, self._group, self._balanced = (), (), "unknown"  # changing the ports deletes the traces
         self._send("SOUR1:LPOR:CLE ALL", *(f"SOUR1:LPOR{n} {plus},{minus}" for n, (plus, minus) in enumerate(pairs, 1)))
         if pairs:
             self._send("SOUR1:TDIF:STAT ON")
         self._balanced = str(value)
+
+    def _restore_traces(self, as_found: Mapping[str, str]) -> None:
+        if self._balanced != "off":
+            self._put(_MODE, "off")
+        super()._restore_traces(as_found)
+
+    def _queries_for(self, reading: str, traces: int, state: State) -> int:
+        return super()._queries_for(reading, traces, state) if state.get(_MODE, "off") == "off" else traces
 
     def _read(self, readings: Sequence[str]) -> Sample:
         if self._balanced != (wanted := self._wanted.get(_MODE, "off")):  # each new connection starts single-ended

@@ -1,21 +1,17 @@
 """Rohde & Schwarz ZVB."""
 
-from collections.abc import Mapping
-from typing import ClassVar
-
+from labctl.drivers.analysers.borrowed import reaching
 from labctl.drivers.analysers.rohde_schwarz import Zvx
 from labctl.drivers.instrument import DRIVERS
-from labctl.drivers.settings import Command
 
 
 @DRIVERS.register("rs-zvb")
 class RsZvb(Zvx):
-    """Rohde & Schwarz ZVB vector network analyser."""
+    """Rohde & Schwarz ZVB or ZVT vector network analyser."""
 
-    identity_pattern = r"^Rohde.Schwarz,\s*ZVB"
+    identity_pattern = r"^Rohde.Schwarz,\s*ZV[BT]"
     checked_with = ("scikit-rf ZVA", "RsInstrument")
-    commands: ClassVar[Mapping[str, Command]] = {
-        **Zvx.commands,
-        "start": Command("SENS1:FREQ:STAR", bounds=(300e3, 20e9)),
-        "stop": Command("SENS1:FREQ:STOP", bounds=(300e3, 20e9)),
-    }
+    models = reaching(
+        {"ZVB4": (300e3, 4e9), "ZVB8": (300e3, 8e9), "ZVB14": (10e6, 14e9), "ZVB20": (10e6, 20e9)}
+        | {"ZVT8": (300e3, 8e9), "ZVT20": (10e6, 20e9)}
+    )

@@ -3,18 +3,16 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Annotated, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
-from pydantic import Field
 
 from labctl.common.errors import InputError
-from labctl.common.schema import Count
 from labctl.common.units import show
+from labctl.drivers.analysers.borrowed import Borrowed
 from labctl.drivers.analysers.sweeps import Pairs, Segment, Segments, pairs_in, segments_in
-from labctl.drivers.declared import InstrumentOptions
 from labctl.drivers.errors import InstrumentError
-from labctl.drivers.ieee488 import Ieee488
+from labctl.drivers.leftovers import plain_reply
 from labctl.drivers.settings import Command, Setting, State, Value
 
 _RANGE = ("start", "stop", "points")
@@ -33,22 +31,14 @@ COMMON = {
     "output": Command("OUTP"),
     "sweep_time": Command("SENS1:SWE:TIME"),
 }
-"""What all makes spell alike. Ranges differ from unit to unit, so the unit itself is left to refuse or to clip."""
+"""What all makes spell alike. Most ranges differ from unit to unit, which is left to refuse or to clip."""
 
 
-class AnalyserOptions(InstrumentOptions):
-    """Bench keys of an analyser."""
-
-    ports: Annotated[Count, Field(le=4)] = 2
-    """How many of its ports are measured, counting from port 1."""
-
-
-class Stimulus(Ieee488):
+class Stimulus(Borrowed):
     """The half of an analyser that is set."""
 
     kind = "analyser"
     safe_order = 0
-    Options = AnalyserOptions
     meanings: ClassVar[Mapping[str, Setting]] = {
         "start": Setting("The lowest frequency of the sweep.", "Hz"),
         "stop": Setting("The highest frequency of the sweep.", "Hz"),
@@ -71,10 +61,6 @@ class Stimulus(Ieee488):
     family_range: ClassVar[Mapping[str, tuple[float, float]]] = {"power": (-math.inf, 20)}  # with high-power options
     averaging: ClassVar[tuple[str, ...]]  # with {count}, and {on} as 0 or 1
     _owes_correction = False
-
-    @property
-    def port_count(self) -> int:
-        return int(self.options.ports)
 
     @property
     def safe_state(self) -> State:
@@ -121,6 +107,7 @@ class Stimulus(Ieee488):
         self._set("output", False)
         yield
         if comes_back:
+            self._prepare_once()
             self._radiate(self._wanted)
 
     @staticmethod
@@ -147,11 +134,20 @@ class Stimulus(Ieee488):
         return super()._get(name)
 
     def _get_all(self, names: list[str]) -> dict[str, Value]:
-        if not self.supervisor or not names or not self.commands.keys() >= set(names):
-            return super()._get_all(names)
-        line = ";:".join(self.commands[name].question(self._fields) for name in names)
+        return self._look(names)[0] if names else super()._get_all(names)
+
+    def _look(
+        self, names: Sequence[str], queries: Sequence[str] = (), *, at_all: bool = False
+    ) -> tuple[dict[str, Any], list[str]]:
+        """These settings, and the replies to other queries, in one round trip. With `power` goes what adds to it."""
+        questions = [self.commands[name].question(self._fields) for name in names]
         parsers = [_spacing if name == "spacing" else self._decoder(name) for name in names]
-        return dict(zip(names, self._ask_confirmed(line, parsers), strict=True))
+        answers = self._ask_watching(
+            [*questions, *queries],
+            [*parsers, *[plain_reply] * len(queries)],
+            lambda left: at_all or (left.of_power and "power" in names),
+        )
+        return dict(zip(names, answers, strict=False)), answers[len(names) :]
 
     def _put(self, name: str, value: Value) -> None:
         super()._put(name, _SPACINGS[str(value)] if name == "spacing" else value)
@@ -216,11 +212,12 @@ class Stimulus(Ieee488):
             self._set("correction", True)
             self._owes_correction = False
 
-    def _radiate(self, wanted: State) -> None:
-        spacing, power, on = self._get("spacing"), self._get("power"), self._get("output")
-        self._confirm()
+    def _radiate(self, wanted: State, just_read: State | None = None) -> None:
+        found = just_read or self._look(("spacing", "power", "output"))[0]
+        spacing, power, on = found["spacing"], found["power"], found["output"]
         if self.supervisor:
             self._expect({"spacing": spacing, "power": power, "output": on})
+        self._object_to_strays()
         cause = ""
         if spacing not in ("linear", "log", wanted.get("spacing")):  # these have powers of their own
             cause = f"it was left in a sweep of the type '{spacing}'; set start, stop and points, or segments"

@@ -1,7 +1,7 @@
 """The suites of the kinds that measure."""
 
 from collections.abc import Iterator
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from labctl.common.flags import Flag
 from labctl.conformance.suite import NAME, Suite, raises, require, require_close
 from labctl.drivers import DRIVERS, InstrumentError, State
 from labctl.drivers.scopes.base import CHANNELS
+from labctl.sim_instruments.instruments.channel import Analyser
 
 
 class AnalyserSuite(Suite):
@@ -22,6 +23,11 @@ class AnalyserSuite(Suite):
         {"true_differential": "1-3"},
     )
     readings = ("s",)
+
+    def measure(self, changes: State) -> dict[str, Any]:
+        """With the power at its ports, which S-parameters do not show."""
+        values, simulator = super().measure(changes), self.simulator
+        return values | ({"the highest port power": simulator.swept_at} if isinstance(simulator, Analyser) else {})
 
     def check_s_parameters(self) -> None:
         """A non-reciprocal device comes back with every S-parameter in its place, at the frequencies asked for."""

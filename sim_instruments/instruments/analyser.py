@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from labctl.common.errors import InputError
+from labctl.sim_instruments.instruments.analyser_ports import Fixture
 from labctl.sim_instruments.instruments.base import Simulator
 from labctl.sim_instruments.instruments.commands import Refusal
 from labctl.sim_instruments.scenes.base import Phasors, Reals
@@ -95,6 +96,8 @@ class Sweep:
     noise: Phasors  # [frequency, out, in], against the driving wave
     corrected: bool
     rf_on: bool
+    averages: int = 1
+    fixture: Fixture | None = None
 
     @classmethod
     def take(
@@ -109,7 +112,7 @@ class Sweep:
             raise Refusal(-222, str(error)) from None
         variance = 10 ** ((_NOISE_DBM_PER_HZ - stimulus.power) / 10) * stimulus.bandwidth / averages
         noise = analyser.complex_noise(*network.shape) * np.sqrt(variance / 2)[:, None, None]
-        return cls(stimulus, network, noise, corrected, bool(analyser.live()))
+        return cls(stimulus, network, noise, corrected, bool(analyser.live()), averages)
 
     def trace(self, parameter: Parameter, raw: bool = False) -> Phasors:
         if parameter.modes:
@@ -129,8 +132,12 @@ class Sweep:
             return self.noise[place]
         if letter == "A":
             return self._raw[0][place]
-        exact = letter == "S" and self.corrected and not raw
-        return (self.network if exact else self._raw[1])[place] + self.noise[place]
+        return (self._shown if letter == "S" and not raw else self._raw[1])[place] + self.noise[place]
+
+    @cached_property
+    def _shown(self) -> Phasors:
+        s = self.network if self.corrected else self._raw[1]
+        return self.fixture.applied(s, self.stimulus.frequency) if self.fixture else s
 
     @cached_property
     def _raw(self) -> tuple[Phasors, Phasors]:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
 from labctl.sim_instruments.instruments.analyser import Parameter, Stimulus, Sweep, s_parameter
+from labctl.sim_instruments.instruments.analyser_ports import Fixture, per_trace, processed
 from labctl.sim_instruments.instruments.base import INSTANT
 from labctl.sim_instruments.instruments.commands import BOOLEAN, Choice, Integer, Part, Real, Refusal, Setting, command
 from labctl.sim_instruments.instruments.scpi import Scpi, block
@@ -24,16 +25,8 @@ _FORMATS: Mapping[str, Any] = {
     "IMAG": np.imag,
 }
 _FORMAT = Choice("MLOGarithmic|MLINear|PHASe|UPHase|REAL|IMAGinary|POLar|SMITh")
-
-
-@dataclass(frozen=True)
-class Clipped(Real):
-    """A value out of range becomes the nearest one, with no error."""
-
-    def parse(self, text: str) -> float:
-        if text.upper().startswith(("MIN", "MAX")):
-            return super().parse(text)
-        return min(max(Real(unit=self.unit).parse(text), self.low), self.high)
+_MOST_LEVELLED, _MOST_RECEIVED = 10.0, 15.0  # dBm
+UNLEVELLED, OVERLOADED = 4, 8
 
 
 @dataclass
@@ -57,6 +50,19 @@ class Analyser(Scpi):
     bandwidth_steps: ClassVar[tuple[float, ...]] = (1, 1.5, 2, 3, 5, 7)
     presets: ClassVar[Mapping[str, Any]] = {}  # of a channel
     queue_length = 100
+    leftovers: ClassVar[Mapping[str, Sequence[str]]] = {
+        "RF off": ["OUTP OFF"],
+        "high power": ["SOUR:POW 10"],
+        "log sweep": ["SENS:SWE:TYPE LOG"],
+        "averaging": ["SENS:AVER:COUN 50", "SENS:AVER ON"],
+        "correction off": ["SENS:CORR OFF"],
+        "external trigger": ["TRIG:SOUR EXT"],
+        "big-endian text": ["FORM:BORD NORM", "FORM ASC"],
+        "second channel": ["SOUR2:POW 10"],
+        "gating": ["CALC:FILT:TIME:STAT ON"],
+        "smoothing": ["CALC:SMO ON"],
+        "time domain": ["CALC:TRAN:TIME:STAT ON"],
+    }
 
     output = Setting("OUTPut#[:STATe]", BOOLEAN, True)
     byte_order = Setting("FORMat:BORDer", Choice("NORMal|SWAPped"), "NORM")
@@ -65,10 +71,12 @@ class Analyser(Scpi):
         self.model, _, ports = self.variant.partition("-")
         self.frequencies = self.number_kind(*self.ranges[self.model], "HZ")
         self.port_count = self.cable_count = int(ports[0])
+        self.swept_at = -math.inf  # the highest power in the last sweep
 
     def attach(self, name: str, entry: Mapping[str, Any]) -> None:
         """Only the ports that the bench uses have cables. Unless a variant is named, it has enough of them."""
-        if entry.get("ports", 0) > self.port_count and name not in self.scene.options.models:
+        free = name not in self.scene.options.models or entry.get("model")
+        if entry.get("ports", 0) > self.port_count and free and f"{self.model}-4Port" in self.variants:
             self.variant = f"{self.model}-4Port"
             self.build()
         self.cable_count = min(entry.get("ports", self.port_count), self.port_count)
@@ -80,9 +88,15 @@ class Analyser(Scpi):
         super().reset()
         self.bits = 0  # ASCII
         self.channels: dict[int, Any] = {}
+        self.troubles = self.past_troubles = 0  # the hardware's, in the last sweep and since they were last read
 
     def live(self) -> bool:
         return self.output and not self.suffers("power_cycle")
+
+    def highest_power(self) -> float:
+        """In dBm, at any port with a cable, from channel 1 or from another that sweeps by itself."""
+        sweeping = [channel for channel in self.channels.values() if channel.number == 1 or channel.free_running()]
+        return max(channel.highest_power() for channel in sweeping) if self.live() else -math.inf
 
     def part(self, number: int) -> Any:
         if not 1 <= number <= 255:
@@ -121,20 +135,6 @@ class Analyser(Scpi):
             channel.abort()
 
 
-class Keysight(Analyser):
-    """Numbers are signed, and a setting out of range is clipped without a word."""
-
-    number_kind = Clipped
-    no_error = '+0,"No error"'
-
-    def show(self, value: Any) -> str:
-        return f"{value:+d}" if type(value) is int else super().show(value)
-
-    def show_real(self, value: float) -> str:
-        mantissa, exponent = f"{value:+.11E}".split("E")
-        return f"{mantissa}E{int(exponent):+04d}"
-
-
 class Channel(Part):
     """Its traces are by name; a model whose traces are numbered names them by their numbers."""
 
@@ -151,6 +151,9 @@ class Channel(Part):
     averaging = Setting("[SENSe#]:AVERage[:STATe]", BOOLEAN, False)
     average_count = Setting[int]("[SENSe#]:AVERage:COUNt", lambda self: self.analyser.average_counts, 10)
     corrected = Setting("[SENSe#]:CORRection[:STATe]", BOOLEAN, True)
+    set_gate, get_gate = per_trace("CALCulate#:FILTer[:GATE]:TIME:STATe", "gate", BOOLEAN, False)
+    set_transform, get_transform = per_trace("CALCulate#:TRANsform:TIME:STATe", "time_domain", BOOLEAN, False)
+    set_smoothing, get_smoothing = per_trace("CALCulate#:SMOothing[:STATe]", "smoothing", BOOLEAN, False)
 
     def __init__(self, analyser: Any, number: int) -> None:
         self.analyser = analyser
@@ -158,7 +161,9 @@ class Channel(Part):
         self.values = dict(analyser.presets)
         self.traces: dict[str, Parameter] = {}
         self.formats: dict[str, str] = {}
+        self.functions: dict[str, dict[str, Any]] = {}  # of each trace
         self.selected = ""
+        self.calibrated = True
         self.segments: list[Segment] = []
         self.began = self.ends = -math.inf
         self._sweep: Sweep | None = None
@@ -167,6 +172,36 @@ class Channel(Part):
 
     def free_running(self) -> bool:
         raise NotImplementedError
+
+    def port_key(self, name: str, port: int) -> str:
+        if not 1 <= port <= self.analyser.port_count:
+            raise Refusal(-114)
+        return f"{name}_{port}"
+
+    def at_ports(self, name: str, preset: Any) -> Reals:
+        return np.array([self.values.get(f"{name}_{port + 1}", preset) for port in range(self.analyser.port_count)])
+
+    def trace_settings(self) -> dict[str, Any]:
+        if not self.selection():
+            raise Refusal(-221, "no trace is selected")
+        return self.functions.setdefault(self.selected, {})
+
+    def port_powers(self, stimulus: Stimulus) -> Reals:
+        """In dBm, as [frequency, port]."""
+        raise NotImplementedError
+
+    def highest_power(self) -> float:
+        return float(self.port_powers(self.stimulus())[:, : self.analyser.cable_count].max())
+
+    def fixture(self) -> Fixture:
+        raise NotImplementedError
+
+    def converts_frequency(self) -> bool:
+        """Whether the receivers listen elsewhere than the source sends."""
+        raise NotImplementedError
+
+    def corrects(self) -> bool:
+        return self.corrected and self.calibrated
 
     def adjust(self, name: str, value: Any) -> None:
         if name in ("start", "stop", "centre", "span", "spacing", "points", "bandwidth", "power", "averaging"):
@@ -256,6 +291,10 @@ class Channel(Part):
             traces[:, int(traces.shape[1] * done) :] = 0  # not swept yet
         return traces
 
+    def selected_data(self, raw: bool = False) -> Phasors:
+        traces, functions = self.measured(self.selection(), raw), self.functions.get(self.selected)
+        return processed(traces, self.stimulus().frequency, functions) if functions and not raw else traces
+
     def formatted(self, traces: Phasors) -> Reals:
         """One number for each point, or two in the polar formats."""
         return np.asarray(_FORMATS.get(self.get_format(), pairs)(traces)).ravel()
@@ -278,8 +317,21 @@ class Channel(Part):
         self._sweep = None  # so that a refused sweep leaves no older data to read
         analyser = self.analyser
         ports = (analyser.cable_count, analyser.port_count)
-        self._sweep = Sweep.take(analyser, self.stimulus(), ports, averages, self.corrected)
-        return self._sweep
+        sweep = self._sweep = Sweep.take(analyser, self.stimulus(), ports, averages, self.corrects())
+        sweep.fixture, sent = self.fixture(), self.port_powers(sweep.stimulus)
+        most = analyser.swept_at = sent[:, : analyser.cable_count].max() if sweep.rf_on else -math.inf
+        troubles = self._troubles(sweep, most) if most > -math.inf else 0
+        if len(analyser.channels) > 1:
+            analyser.swept_at = analyser.highest_power()
+        analyser.past_troubles |= troubles & ~analyser.troubles
+        analyser.troubles = troubles
+        sweep.network *= np.isfinite(sent[0]) * (not self.converts_frequency())
+        return sweep
+
+    def _troubles(self, sweep: Sweep, most: float) -> int:
+        cabled = self.analyser.cable_count
+        gain = np.abs(sweep.network[:, :cabled, :cabled]).max()
+        return UNLEVELLED * bool(most > _MOST_LEVELLED) | OVERLOADED * bool(gain > 10 ** ((_MOST_RECEIVED - most) / 20))
 
 
 def pairs(traces: Phasors) -> Reals:

@@ -5,20 +5,28 @@ from typing import Any, ClassVar
 import numpy as np
 
 from labctl.sim_instruments.instruments.analyser import s_parameter
+from labctl.sim_instruments.instruments.analyser_ports import per_port, per_trace
 from labctl.sim_instruments.instruments.base import SIMULATORS
-from labctl.sim_instruments.instruments.channel import Channel, Clipped, Keysight, Segment, pairs
-from labctl.sim_instruments.instruments.commands import BOOLEAN, Choice, Integer, Refusal, Setting, command
+from labctl.sim_instruments.instruments.channel import Segment, pairs
+from labctl.sim_instruments.instruments.commands import BOOLEAN, Choice, Integer, Real, Refusal, Setting, command
+from labctl.sim_instruments.instruments.keysight_analyser import Clipped, Keysight, KeysightChannel
 
 _BITS = {"ASC": 0, "REAL32": 32, "REAL": 64}
 _MEASURING, _WAITING = 16, 32
+_SIBLINGS = {"E5061B": (5.0, 3e9), "E5063A": (1e5, 18e9)}
 
 
-class EnaChannel(Channel):
+class EnaChannel(KeysightChannel):
     """Idle, or initiated and so waiting for a trigger."""
 
     spacing = Setting("[SENSe#]:SWEep:TYPE", Choice("LINear|LOGarithmic|SEGMent"), "LIN")
     continuous = Setting("INITiate#:CONTinuous", BOOLEAN, False)
-    coupled = Setting("SOURce#:POWer:PORT:COUPle", BOOLEAN, True)
+    offset_frequency = Setting("[SENSe#]:OFFSet[:STATe]", BOOLEAN, False)
+    set_port_power, get_port_power = per_port("SOURce#:POWer:PORT#", "power", Real(-55, 10), 0.0)
+    set_flattened, get_flattened = per_port("SOURce#:POWer:PORT#:CORRection[:STATe]", "flattened", BOOLEAN, False)
+    set_conversion, get_conversion = per_trace("CALCulate#:CONVersion[:STATe]", "conversion", BOOLEAN, False)
+    set_equation, get_equation = per_trace("CALCulate#:EQUation:STATe", "equation", BOOLEAN, False)
+    set_mixed, get_mixed = per_port("CALCulate#:FSIMulator:BALun:PARameter#:STATe", "mixed_mode", BOOLEAN, False)
 
     def __init__(self, analyser: Any, number: int) -> None:
         super().__init__(analyser, number)
@@ -29,10 +37,27 @@ class EnaChannel(Channel):
     def free_running(self) -> bool:
         return bool(self.continuous and self.analyser.source == "INT")
 
+    def port_key(self, name: str, port: int) -> str:
+        return f"{name}_{self._known(port)}" if name == "mixed_mode" else super().port_key(name, port)
+
+    def converts_frequency(self) -> bool:
+        return self.offset_frequency
+
+    @command("[SENSe#]:CORRection:CLEar")
+    def forget_calibration(self) -> None:
+        self.calibrated = False
+
+    @command("[SENSe#]:CORRection:TYPE#?")
+    def correction_type(self, trace: int) -> str:
+        self._known(trace)
+        return "SOLT2,1,2,0,0" if self.corrects() else "NONE,0,0,0,0"
+
     def waiting(self) -> bool:
         return (self.armed or self.continuous) and not self.sweeping()
 
     def trigger(self) -> None:
+        if self.analyser.by_point:  # it takes one, and waits for the next trigger
+            return
         self.armed = False
         self.begin(self.average_count if self.averaging and self.analyser.trigger_averages else 1)
 
@@ -52,6 +77,7 @@ class EnaChannel(Channel):
     def set_trace_count(self, count: str) -> None:
         names = map(str, range(1, Integer(1, 16).parse(count) + 1))
         self.traces = {name: self.traces.get(name, s_parameter("S11", 1)) for name in names}
+        self.selected = self.selected if self.selected in self.traces else "1"
 
     @command("CALCulate#:PARameter:COUNt?")
     def trace_count(self) -> int:
@@ -71,7 +97,7 @@ class EnaChannel(Channel):
 
     @command("CALCulate#[:SELected]:DATA:SDATa?")
     def complex_data(self) -> bytes:
-        return bytes(self.analyser.encode(pairs(self.measured(self.selection()))))
+        return bytes(self.analyser.encode(pairs(self.selected_data())))
 
     @command("CALCulate#:TRACe#:DATA:SDATa?")
     def trace_data(self, trace: int) -> bytes:
@@ -80,7 +106,7 @@ class EnaChannel(Channel):
     @command("CALCulate#[:SELected]:DATA:FDATa?")
     def formatted_data(self) -> bytes:
         """Always two numbers for each point."""
-        traces = self.measured(self.selection())
+        traces = self.selected_data()
         numbers = self.formatted(traces)
         return bytes(self.analyser.encode(pairs(numbers.astype(complex)) if numbers.size == traces.size else numbers))
 
@@ -124,9 +150,19 @@ class EnaChannel(Channel):
 
 @SIMULATORS.register("keysight-e5071c")
 class KeysightE5071c(Keysight):
-    identity = "Agilent Technologies,E5071C,MY46{serial},A.11.08"
+    identity = "Agilent Technologies,{model},MY46{serial},A.11.08"
     ranges: ClassVar = {"8.5GHz": (9e3, 8.5e9), "4.5GHz": (9e3, 4.5e9), "14GHz": (3e5, 14e9), "20GHz": (3e5, 20e9)}
-    variants = tuple(f"{model}-{ports}Port" for model in ranges for ports in (2, 4))
+    variants = (*(f"{model}-{n}Port" for model in ranges for n in (2, 4)), *(f"{model}-2Port" for model in _SIBLINGS))
+    ranges |= _SIBLINGS
+    leftovers: ClassVar = {
+        **Keysight.leftovers,
+        "second channel": ["SOUR2:POW 10", "INIT2:CONT ON", "DISP:WIND2:ACT"],
+        "uncoupled port power": ["SOUR:POW:PORT:COUP OFF", "SOUR:POW:PORT2 10"],
+        "frequency offset": ["SENS:OFFS ON"],
+        "point trigger": ["TRIG:POIN ON"],
+        "no calibration": ["SENS:CORR:CLE"],
+        "conversion of a hidden trace": ["CALC:PAR:COUN 3", "CALC:PAR3:SEL", "CALC:CONV ON", "CALC:PAR:COUN 1"],
+    }
     parts = (EnaChannel,)
     point_counts = Integer(2, 20001)
     average_counts = Integer(1, 999)
@@ -137,6 +173,17 @@ class KeysightE5071c(Keysight):
     source = Setting("TRIGger[:SEQuence]:SOURce", Choice("INTernal|EXTernal|MANual|BUS"), "INT")
     trigger_averages = Setting("TRIGger[:SEQuence]:AVERage", BOOLEAN, False)
     scope = Setting("TRIGger[:SEQuence]:SCOPe", Choice("ALL|ACTive"), "ALL")
+    by_point = Setting("TRIGger[:SEQuence]:POINt", BOOLEAN, False)
+
+    @classmethod
+    def variant_of(cls, model: str) -> str:
+        """The variants of the E5071C itself are named by their options."""
+        return "20GHz-2Port" if model.upper() == "E5071C" else super().variant_of(model)
+
+    def identify(self) -> str:
+        return self.identity.format(
+            model=self.model if self.model in _SIBLINGS else "E5071C", serial=self.serial_number
+        )
 
     def power_on(self) -> None:
         self.values, self.bits = {}, 0
@@ -169,6 +216,22 @@ class KeysightE5071c(Keysight):
     @command("SERVice:PORT:COUNt?")
     def ports(self) -> int:
         return self.port_count
+
+    @command("SERVice:SWEep:FREQuency:MINimum?")
+    def lowest(self) -> float:
+        return self.frequencies.low
+
+    @command("SERVice:SWEep:FREQuency:MAXimum?")
+    def highest(self) -> float:
+        return self.frequencies.high
+
+    @command("SERVice:CHANnel:ACTive?")
+    def active_channel(self) -> int:
+        return self.active
+
+    @command("SERVice:CHANnel#:TRACe:ACTive?")
+    def active_trace(self, number: int) -> int:
+        return int(self.part(number).selected)
 
     @command("DISPlay:WINDow#:ACTivate")
     def activate(self, number: int) -> None:

@@ -7,20 +7,29 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from labctl.sim_instruments.instruments.analyser import Parameter, Wave, s_parameter
+from labctl.sim_instruments.instruments.analyser import Parameter, Stimulus, Wave, s_parameter
+from labctl.sim_instruments.instruments.analyser_ports import per_port
 from labctl.sim_instruments.instruments.base import SIMULATORS
-from labctl.sim_instruments.instruments.channel import Clipped, Keysight, Segment, pairs
+from labctl.sim_instruments.instruments.channel import OVERLOADED, Segment, pairs
 from labctl.sim_instruments.instruments.commands import BOOLEAN, Choice, Integer, Refusal, Setting, command, unquote
-from labctl.sim_instruments.instruments.named_channel import NamedChannel
-from labctl.sim_instruments.scenes.base import Phasors
+from labctl.sim_instruments.instruments.keysight_analyser import Clipped, Keysight, KeysightChannel
+from labctl.sim_instruments.instruments.named_channel import CALIBRATIONS, HardwareStatus, NamedChannel
+from labctl.sim_instruments.scenes.base import Phasors, Reals
+
+_BENCH_TOPS = {1: 13.5e9, 2: 26.5e9, 4: 43.5e9, 5: 50e9, 7: 67e9}  # by the model's last digit
+_MODULE_TOPS = (4.5e9, 6.5e9, 9e9, 14e9, 20e9, 26.5e9, 32e9, 44e9, 53e9)
+_SMALL = {"N5231": (3e5, 13.5e9), "N5232": (3e5, 20e9), "N5239": (3e5, 8.5e9), "N5249": (1e7, 8.5e9)}
+_SMALL |= {"N5234": (1e7, 43.5e9), "N5235": (1e7, 50e9)}
 
 
-class PnaChannel(NamedChannel):
+class PnaChannel(NamedChannel, KeysightChannel):
     """Traces are single-precision inside the instrument. Defining one does not select it."""
 
     group_count = Setting("[SENSe#]:SWEep:GROups:COUNt", Integer(1, 2_000_000), 1)
-    average_mode = Setting("[SENSe#]:AVERage:MODE", Choice("POINt|SWEep"), "SWE")
-    coupled = Setting("SOURce#:POWer:COUPle", BOOLEAN, True)
+    trigger_mode = Setting("[SENSe#]:SWEep:TRIGger:MODE", Choice("CHANnel|SWEep|POINt|TRACe"), "CHAN")
+    offset_frequency = Setting("[SENSe#]:FOM[:STATe]", BOOLEAN, False)
+    set_source, get_source = per_port("SOURce#:POWer#:MODE", "source", Choice("AUTO|ON|OFF|NOCTL"), "AUTO")
+    set_flattened, get_flattened = per_port("SOURce#:POWer#:CORRection[:STATe]", "flattened", BOOLEAN, False)
     own_bandwidths = Setting("[SENSe#]:SEGMent:BWIDth[:RESolution]:CONTrol", BOOLEAN, False)
     own_powers = Setting("[SENSe#]:SEGMent:POWer[:LEVel]:CONTrol", BOOLEAN, False)
 
@@ -32,6 +41,42 @@ class PnaChannel(NamedChannel):
 
     def free_running(self) -> bool:
         return bool(self.mode == "CONT" and self.analyser.source == "IMM")
+
+    @command("SOURce#:POWer#[:LEVel][:IMMediate][:AMPLitude]")
+    def set_power(self, port: int, text: str) -> None:
+        name = "power" if self.coupled or port == 1 else self.port_key("power", port)
+        self.adjust(name, self.analyser.powers.parse(text))
+
+    def port_powers(self, stimulus: Stimulus) -> Reals:
+        return np.where(self.at_ports("source", "AUTO") == "OFF", -np.inf, super().port_powers(stimulus))
+
+    @command("[SENSe#]:AVERage:MODE")
+    def set_average_mode(self, mode: str) -> None:
+        self.average_mode()
+        self.values["average_mode"] = Choice("POINt|SWEep").parse(mode)
+
+    @command("[SENSe#]:AVERage:MODE?")
+    def average_mode(self) -> str:
+        if self.analyser.model.startswith("E836"):
+            raise Refusal(-113)
+        return str(self.values.get("average_mode", "SWE"))
+
+    def converts_frequency(self) -> bool:
+        return self.offset_frequency
+
+    @command("CALCulate#:FSIMulator:STATe?")
+    def simulates(self) -> bool:
+        self.selected_number()
+        return self.simulating
+
+    @command("CALCulate#:CORRection[:STATe]:INDicator?")
+    def correction_label(self) -> str:
+        self.selected_number()
+        return "NONE" if not self.corrects() else "INT" if self.interpolates() else "MAST"
+
+    @command("CALCulate#:PARameter:SELect?")
+    def selected_name(self) -> str:
+        return f'"{self.selected * bool(self.selection())}"'
 
     def adjust(self, name: str, value: Any) -> None:
         super().adjust(name, "LIN" if name == "spacing" and value == "SEGM" and not self.table() else value)
@@ -47,6 +92,10 @@ class PnaChannel(NamedChannel):
 
     def begin(self, sweeps: int) -> None:
         super().begin(sweeps)
+        if self.trigger_mode == "POIN":  # each trigger of the group has taken one point
+            self._sweep = None
+        self.analyser.troubles &= ~OVERLOADED  # its register has no such bit
+        self.analyser.past_troubles &= ~OVERLOADED
         self.analyser.busy_until = self.ends
 
     @command("[SENSe#]:SWEep:MODE?")
@@ -118,7 +167,7 @@ class PnaChannel(NamedChannel):
     @command("CALCulate#:DATA?")
     def trace_data(self, form: str) -> bytes:
         form = Choice("SDATA|FDATA|RDATA").parse(form)
-        traces = self.measured(self.selection(), raw=form == "RDATA")
+        traces = self.selected_data(raw=form == "RDATA")
         return bytes(self.analyser.encode(self.formatted(traces) if form == "FDATA" else pairs(traces)))
 
     @command("CALCulate#:X[:VALues]?")
@@ -146,13 +195,29 @@ class PnaChannel(NamedChannel):
 
 
 @SIMULATORS.register("keysight-pna")
-class KeysightPna(Keysight):
+class KeysightPna(Keysight, HardwareStatus):
     identity = "Keysight Technologies,{model},MY48{serial},A.10.65.01"
-    ranges: ClassVar = {
-        "N5230C": (3e5, 13.5e9),
-        "N5222B": (1e7, 26.5e9),
-        "N5242A": (1e7, 26.5e9),
-        "N5245A": (1e7, 5e10),
+    ranges: ClassVar = (
+        {"N5230C": (3e5, 13.5e9), "N5230A": (3e5, 13.5e9), "N5250C": (1e7, 110e9)}
+        | {f"N52{kind}{n}{age}": (1e7, top) for kind in "24" for n, top in _BENCH_TOPS.items() for age in "AB"}
+        | {model + age: span for model, span in _SMALL.items() for age in "AB"}
+        | {f"E836{n}{age}": (1e7, top) for n, top in enumerate((67e9, 20e9, 40e9, 50e9), 1) for age in "ABC"}
+        | {f"P937{n}A": (3e5, top) for n, top in enumerate(_MODULE_TOPS[:6])}
+        | {
+            m.format(n): (9e3 if n < 5 else 1e5, top)
+            for m in ("P500{}B", "M980{}A")
+            for n, top in enumerate(_MODULE_TOPS)
+        }
+    )
+    leftovers: ClassVar = {
+        **Keysight.leftovers,
+        **CALIBRATIONS,
+        "uncoupled port power": ["SOUR:POW:COUP OFF", "SOUR:POW2 10"],
+        "source off": ["SOUR:POW2:MODE OFF"],
+        "frequency offset": ["SENS:FOM ON"],
+        "point trigger": ["SENS:SWE:TRIG:MODE POIN"],
+        "de-embedding, and no trace": [*Keysight.leftovers["de-embedding"], "CALC:PAR:DEL:ALL"],
+        "gated trace of labctl's": ["CALC:PAR:EXT 'LAB_S11',S11", "CALC:PAR:SEL 'LAB_S11'", "CALC:FILT:TIME:STAT ON"],
     }
     variants = tuple(f"{model}-{ports}Port" for model in ranges for ports in (2, 4))
     parts = (PnaChannel,)
@@ -192,6 +257,14 @@ class KeysightPna(Keysight):
     @command("SYSTem:CAPability:HARDware:PORTs:COUNt?")
     def ports(self) -> int:
         return self.port_count
+
+    @command("SYSTem:CAPability:FREQuency:MINimum?")
+    def lowest(self) -> float:
+        return self.frequencies.low
+
+    @command("SYSTem:CAPability:FREQuency:MAXimum?")
+    def highest(self) -> float:
+        return self.frequencies.high
 
     @command("SYSTem:CHANnels:CATalog?")
     def channel_numbers(self) -> str:

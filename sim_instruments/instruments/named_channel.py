@@ -1,11 +1,44 @@
 """A channel as Rohde & Schwarz and the PNA both have it: traces by name, and segments edited field by field."""
 
-from labctl.sim_instruments.instruments.analyser import Parameter
-from labctl.sim_instruments.instruments.channel import Channel, Segment
+import numpy as np
+
+from labctl.sim_instruments.instruments.analyser import Parameter, Stimulus
+from labctl.sim_instruments.instruments.channel import Analyser, Channel, Segment
 from labctl.sim_instruments.instruments.commands import Refusal, command, unquote
+
+CALIBRATIONS = {
+    "calibration of a narrower band": ["SENS:FREQ:STAR 1.5e9;STOP 2.5e9", "SENS:CORR:COLL:SAVE"],
+    "calibration at other frequencies": ["SENS:FREQ:STAR 0.9e9;STOP 3.3e9", "SENS:CORR:COLL:SAVE"],
+}
+
+
+class HardwareStatus(Analyser):
+    @command("STATus:QUEStionable:INTegrity:HARDware:CONDition?")
+    def present_troubles(self) -> int:
+        return self.troubles
+
+    @command("STATus:QUEStionable:INTegrity:HARDware[:EVENt]?")
+    def new_troubles(self) -> int:
+        troubles, self.past_troubles = self.past_troubles, 0
+        return troubles
 
 
 class NamedChannel(Channel):
+    calibrated_at: Stimulus | None = None  # until somebody calibrates it, it is perfect everywhere
+
+    @command("[SENSe#]:CORRection:COLLect:SAVE")
+    def calibrate(self) -> None:
+        self.calibrated_at, self.corrected = self.stimulus(), True
+
+    def corrects(self) -> bool:
+        if not self.calibrated_at:
+            return self.corrected
+        known, swept = self.calibrated_at.frequency, self.stimulus().frequency
+        return self.corrected and bool(known[0] <= swept[0] and swept[-1] <= known[-1])
+
+    def interpolates(self) -> bool:
+        return bool(self.calibrated_at and not np.isin(self.stimulus().frequency, self.calibrated_at.frequency).all())
+
     def parameter(self, text: str) -> Parameter:
         raise NotImplementedError
 
@@ -26,6 +59,7 @@ class NamedChannel(Channel):
 
     @command("CALCulate#:PARameter:DELete[:NAME]")
     def delete(self, name: str) -> None:
+        self.functions.pop(self.known(name), None)
         del self.traces[self.known(name)]
 
     @command("[SENSe#]:SEGMent:DELete:ALL")

@@ -1,16 +1,37 @@
 """What the Rohde & Schwarz analysers share, beside their channels."""
 
-from labctl.sim_instruments.instruments.channel import Analyser
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
+
 from labctl.sim_instruments.instruments.commands import BOOLEAN, Choice, Integer, Real, Refusal, Setting, command
+from labctl.sim_instruments.instruments.named_channel import CALIBRATIONS, HardwareStatus
 from labctl.sim_instruments.instruments.rs_channel import RsChannel
 
 
-class RohdeSchwarz(Analyser):
+class RohdeSchwarz(HardwareStatus):
     """Blocks are little-endian unless told otherwise, and a setting out of range is refused."""
 
     parts = (RsChannel,)
     average_counts = Integer(1, 1000)
     powers = Real(-40, 13, "DBM")
+    leftovers: ClassVar[Mapping[str, Sequence[str]]] = {
+        **HardwareStatus.leftovers,
+        **CALIBRATIONS,
+        "port power offset": ["SOUR:POW2:OFFS 15,CPAD"],
+        "lowered port power": ["SOUR:POW1:OFFS -20,CPAD", "SOUR:POW2:OFFS -20,CPAD"],
+        "fixed port power": ["SOUR:POW1:OFFS 0,ONLY"],
+        "power slope": ["SOUR:POW1:SLOP 5"],
+        "source off": ["SOUR:POW2:STAT OFF"],
+        "frequency conversion": ["SENS:FREQ:CONV ARB"],
+        "port extension": ["SENS:CORR:EDEL1 1e-10", "SENS:CORR:LOSS2 1", "SENS:CORR:LOSS1:OFFS 0.5"],
+        "fixture compensation": ["SENS:CORR:OFFS1:DFC ON"],
+        "de-embedding": ["CALC:TRAN:VNET:SEND:DEEM1 ON", "CALC:TRAN:VNET:GLO:DEEM ON"],
+        "embedding": ["CALC:TRAN:VNET:SEND:EMB2 ON", "CALC:TRAN:VNET:GLO:EMB ON"],
+        "renormalisation": ["SENS:PORT2:ZREF 75,0"],
+        "balanced ports": ["SOUR:LPOR1 1,2", "CALC:PAR:SDEF 'Mixed','SDD11'"],
+        "group of traces": ["CALC:PAR:DEF:SGR 1,2"],
+        "gated trace of labctl's": ["CALC:PAR:SDEF 'LAB_S11','S11'", "CALC:TRAN:TIME:STAT ON"],
+    }
 
     active_channel = Setting("INSTrument:NSELect", Integer(1, 255), 1)
     scope = Setting("INITiate#[:IMMediate]:SCOPe", Choice("ALL|SINGle"), "ALL")

@@ -3,10 +3,26 @@
 import re
 from typing import Any
 
-from labctl.sim_instruments.instruments.analyser import Parameter, Wave, s_parameter
+import numpy as np
+
+from labctl.sim_instruments.instruments.analyser import Parameter, Stimulus, Wave, s_parameter
+from labctl.sim_instruments.instruments.analyser_ports import NETWORK, Fixture, per_port
 from labctl.sim_instruments.instruments.channel import pairs
-from labctl.sim_instruments.instruments.commands import BOOLEAN, Choice, Integer, Refusal, Setting, command, unquote
+from labctl.sim_instruments.instruments.commands import (
+    BOOLEAN,
+    Choice,
+    Integer,
+    Real,
+    Refusal,
+    Setting,
+    command,
+    unquote,
+)
 from labctl.sim_instruments.instruments.named_channel import NamedChannel
+from labctl.sim_instruments.scenes.base import Reals
+
+_LEVEL = "SOURce#:POWer#[:LEVel][:IMMediate]"
+_NETWORKS = "CALCulate#:TRANsform:VNETworks:SENDed"
 
 
 class RsChannel(NamedChannel):
@@ -15,6 +31,19 @@ class RsChannel(NamedChannel):
     sweep_count = Setting("[SENSe#]:SWEep:COUNt", Integer(1, 999999), 1)
     continuous = Setting("INITiate#:CONTinuous", BOOLEAN, True)
     trigger = Setting("TRIGger#[:SEQuence]:SOURce", Choice("IMMediate|EXTernal|TIMer|MANual"), "IMM")
+    conversion = Setting("[SENSe#]:FREQuency:CONVersion", Choice("FUNDamental|ARBitrary|MIXer"), "FUND")
+    ground_loop = Setting("CALCulate#:TRANsform:VNETworks:GLOop:DEEMbedding[:STATe]", BOOLEAN, False)
+    added_ground_loop = Setting("CALCulate#:TRANsform:VNETworks:GLOop:EMBedding[:STATe]", BOOLEAN, False)
+    set_slope, get_slope = per_port(f"{_LEVEL}:SLOPe", "slope", Real(-40, 40), 0.0)
+    set_source, get_source = per_port("SOURce#:POWer#:STATe", "source", BOOLEAN, True)
+    set_permanent, get_permanent = per_port("SOURce#:POWer#:PERManent[:STATe]", "permanent", BOOLEAN, False)
+    set_flattened, get_flattened = per_port("SOURce#:POWer#:CORRection:STATe", "flattened", BOOLEAN, False)
+    set_delay, get_delay = per_port("[SENSe#]:CORRection:EDELay#[:TIME]", "delay", Real(), 0.0)
+    set_loss, get_loss = per_port("[SENSe#]:CORRection:LOSS#", "loss", Real(-200, 200), 0.0)
+    set_dc_loss, get_dc_loss = per_port("[SENSe#]:CORRection:LOSS#:OFFSet", "dc_loss", Real(-200, 200), 0.0)
+    set_direct, get_direct = per_port("[SENSe#]:CORRection:OFFSet#:DFComp[:STATe]", "compensated", BOOLEAN, False)
+    set_removed, get_removed = per_port(f"{_NETWORKS}:DEEMbedding#[:STATe]", "de_embedded", BOOLEAN, False)
+    set_added, get_added = per_port(f"{_NETWORKS}:EMBedding#[:STATe]", "embedded", BOOLEAN, False)
 
     def __init__(self, analyser: Any, number: int) -> None:
         super().__init__(analyser, number)
@@ -22,7 +51,41 @@ class RsChannel(NamedChannel):
         self.balanced: dict[int, tuple[int, int]] = {}  # the physical ports of logical ones
 
     def free_running(self) -> bool:
-        return self.continuous
+        """Only the ZNB has this switch for each channel."""
+        return bool(self.analyser.part(1).continuous)
+
+    @command(f"{_LEVEL}:OFFSet")
+    def set_offset(self, port: int, decibels: str, meaning: str) -> None:
+        self.values[self.port_key("absolute", port)] = Choice("ONLY|CPADd").parse(meaning) == "ONLY"
+        self.values[self.port_key("offset", port)] = Real(-300, 300).parse(decibels)
+
+    @command(f"{_LEVEL}:OFFSet?")
+    def get_offset(self, port: int) -> list[Any]:
+        absolute = self.values.get(self.port_key("absolute", port))
+        return [self.values.get(self.port_key("offset", port), 0.0), "ONLY" if absolute else "CPAD"]
+
+    @command("[SENSe#]:PORT#:ZREFerence")
+    def set_impedance(self, port: int, real: str, _imaginary: str = "0") -> None:
+        self.values[self.port_key("impedance", port)] = Real(1e-3, 1e7).parse(real)
+
+    @command("[SENSe#]:PORT#:ZREFerence?")
+    def get_impedance(self, port: int) -> list[float]:
+        return [self.values.get(self.port_key("impedance", port), 50.0), 0.0]
+
+    def port_powers(self, stimulus: Stimulus) -> Reals:
+        base = stimulus.power[:, None] * np.logical_not(self.at_ports("absolute", False))
+        sloping = (stimulus.frequency - stimulus.frequency[0])[:, None] / 1e9 * self.at_ports("slope", 0.0)
+        offsets = np.where(self.at_ports("source", True), self.at_ports("offset", 0.0), -np.inf)
+        return np.asarray(base + sloping + offsets)
+
+    def fixture(self) -> Fixture:
+        removed = 1.0 * self.at_ports("de_embedded", False) + self.at_ports("compensated", False) + self.ground_loop
+        networks = NETWORK ** (self.at_ports("embedded", False) - removed + self.added_ground_loop)
+        loss = self.at_ports("loss", 0.0) + self.at_ports("dc_loss", 0.0)
+        return Fixture(self.at_ports("delay", 0.0), networks * 10 ** (loss / 20), self.at_ports("impedance", 50.0))
+
+    def converts_frequency(self) -> bool:
+        return self.conversion != "FUND"
 
     def trace_name(self, quoted: str) -> str:
         return unquote(quoted).upper()
@@ -62,6 +125,12 @@ class RsChannel(NamedChannel):
         self.balanced[logical] = pair
         self.traces, self.group = {}, {}
 
+    @command("SOURce#:LPORt#?")
+    def physical_ports(self, logical: int) -> list[int]:
+        if logical in self.balanced:
+            return list(self.balanced[logical])
+        return [self._mode("S", logical).index(1.0) + 1]
+
     @command("SOURce#:LPORt#:CLEar")
     def unbalance(self, _logical: int, which: str) -> None:
         Choice("ALL").parse(which)
@@ -74,7 +143,11 @@ class RsChannel(NamedChannel):
 
     @command("[SENSe#]:CORRection:SSTate?")
     def correction_label(self) -> str:
-        return "'CAL'" if self.corrected else "'CAL OFF'"
+        if not self.corrects() or (self.selection()[:1] and self.selection()[0].above.letter != "S"):
+            return "'Cal Off'"
+        if self.calibrated_at and self.calibrated_at.power[0] != self.stimulus().power[0]:
+            return "'Ca?'"
+        return "'Cal int'" if self.interpolates() else "'Cal'"
 
     @command("INITiate#[:IMMediate][:DUMMy]")
     def initiate(self) -> None:
@@ -84,6 +157,7 @@ class RsChannel(NamedChannel):
     @command("CALCulate#:PARameter:SDEFine")
     def define(self, name: str, parameter: str) -> None:
         self.traces[self.trace_name(name)] = self.parameter(parameter)
+        self.functions.pop(self.trace_name(name), None)
         self.select(name)
 
     @command("CALCulate#:PARameter:MEASure")
@@ -122,6 +196,9 @@ class RsChannel(NamedChannel):
 
     @command("CALCulate#:DATA:STIMulus?")
     def stimulus_data(self) -> bytes:
+        """That of the selected trace."""
+        if self.trace_settings().get("time_domain"):
+            return bytes(self.analyser.encode(np.linspace(-1e-9, 4e-9, len(self.stimulus().frequency))))
         return self.frequencies()
 
     @command("CALCulate#:DATA?")
@@ -162,5 +239,6 @@ class RsChannel(NamedChannel):
         form = self.forms.parse(form)
         if form == "UCD" and any(parameter.above.letter == "S" for parameter in parameters):
             raise Refusal(-221, "only for waves and ratios")
-        traces = self.measured(parameters, raw=form == "NCD")
+        raw = form == "NCD"
+        traces = self.selected_data(raw) if parameters == self.selection() else self.measured(parameters, raw)
         return bytes(self.analyser.encode(self.formatted(traces) if form == "FDAT" else pairs(traces)))

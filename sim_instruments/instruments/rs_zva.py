@@ -29,8 +29,9 @@ class ZvaChannel(RsChannel):
 @SIMULATORS.register("rs-zva")
 class RsZva(RohdeSchwarz):
     identity = "Rohde&Schwarz,{variant},1145111052{serial},3.60"
-    ranges: ClassVar = {"ZVA8": (300e3, 8e9)} | {f"ZVA{top}": (10e6, top * 1e9) for top in (24, 40, 50, 67)}
+    ranges: ClassVar = {"ZVA8": (300e3, 8e9)} | {f"ZVA{top}": (10e6, top * 1e9) for top in (24, 40, 50, 67, 80, 110)}
     variants = tuple(f"{model}-{ports}Port" for model in ranges for ports in (4, 2))
+    leftovers: ClassVar = {**RohdeSchwarz.leftovers, "true differential mode": ["SOUR:LPOR1 1,3", "SOUR:TDIF ON"]}
     parts = (ZvaChannel,)
     point_counts = Integer(1, 60001)
     bandwidths = Real(1, 1e6, "HZ")

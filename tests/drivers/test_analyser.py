@@ -10,12 +10,25 @@ from support.transcripts import Panel, block
 TRACES = np.array([11, 11 + 1j, 12, 12 + 1j, 21, 21 + 1j, 22, 22 + 1j], "<c16")
 
 
+class EarlyZvb(Panel):
+    """Refuses every query but those that it is given."""
+
+    def _run(self, command):
+        header, asked, _ = command.removeprefix(":").partition("?")
+        if asked and header not in self.values:
+            self.values["*ESR"] = "32"
+            return None
+        return super()._run(command.removeprefix(":"))
+
+
 @pytest.fixture
 def panel():
-    panel = Panel(
+    panel = EarlyZvb(
         {
             "*IDN": "Rohde&Schwarz,ZVB8-2Port,1145101008100001,3.60",
+            "*ESE": "0",
             "SOUR1:POW": "0",
+            "SENS1:FREQ:STAR": "1e9",
             "OUTP": "0",
             "SENS1:FREQ:STOP": "2e9",
             "SENS1:SWE:POIN": "2",
@@ -64,7 +77,8 @@ def test_stop_moves_first_when_start_would_pass_it(vna, panel):
 def test_rounding_warns_and_lost_correction_fails(vna, panel):
     panel.on["SENS1:BAND"] = lambda _: panel.values.update({"SENS1:BAND": "2000"})
     vna.set(power=-15, if_bandwidth=1234, correction=True)
-    assert vna.warnings == ["RsZvb: if_bandwidth is 2 kHz, not the 1.234 kHz asked for"]
+    assert vna.warnings[0].startswith("RsZvb: it does not tell its port 1 power offset, port 2 power offset")
+    assert vna.warnings[1:] == ["RsZvb: if_bandwidth is 2 kHz, not the 1.234 kHz asked for"]
     panel.values["SENS1:CORR:STAT"] = "0"
     with pytest.raises(InstrumentError, match="correction is off"):
         vna.read(["s"])
@@ -97,7 +111,7 @@ def test_firmware_without_groups_is_read_trace_by_trace(vna, panel):
     panel.values["CALC1:DATA"] = lambda: block(np.full(2, int(panel.values["CALC1:PAR:SEL"][-3:-1]), "<c16").tobytes())
     vna.set(power=-15)
     assert vna.read(["s"]).values["s"].value[0].tolist() == [[11, 12], [21, 22]]
-    assert not any(";" in line for line in panel.sent)
+    assert all("?" in part for line in panel.sent if ";" in line for part in line.split(";"))  # settings go alone
 
 
 def test_overflow_is_not_a_number(vna, panel):

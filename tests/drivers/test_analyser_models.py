@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import skrf
 
-from labctl.common.errors import InputError
+from labctl.common.errors import InputError, LabctlError
 from labctl.drivers import DRIVERS, InstrumentError
 from labctl.sim_instruments.instruments.analyser import error_terms
 from support.analysers import FREQUENCY, MODELS, SWEEP, driven, truth
@@ -82,7 +82,7 @@ def test_a_sweep_beyond_the_units_range_fails_with_rf_off(tmp_path, model, chang
             vna.apply(changes)
             vna.read(["s"])
 
-        with pytest.raises(InstrumentError, match=r"out of range|beyond its range|not those asked for"):
+        with pytest.raises(LabctlError, match=r"instrument's range|beyond its range|not those asked for"):
             measure()
         assert not bench.report()["outputs"]["vna"]
 

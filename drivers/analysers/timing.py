@@ -1,0 +1,97 @@
+"""How long an analyser takes: its sweeps, and its dialogue, in which the traces' bytes count most."""
+
+import math
+from collections.abc import Sequence
+from typing import ClassVar
+
+from labctl.drivers.analysers.stimulus import GRID, Stimulus
+from labctl.drivers.analysers.sweeps import Segment, pairs_in, segments_in
+from labctl.drivers.settings import State
+
+_POINT_OVERHEAD = 20e-6  # seconds
+_REAL, _COMPLEX = 8, 16  # bytes
+# Round trips and bytes, as counted on the simulators. What is watched and the data come on top.
+_SETTING = 2, 45  # with its read-back and the check for errors
+_LOOK = 1, 290  # at all the settings
+_SWEEP = 3, 60  # starting it, and polling
+_TRACE = 1, 55
+_LABEL = 2, 65
+_VISIT = 55, 1500  # identity, two snapshots, set-up, defining the traces, and giving back
+
+
+class Timed(Stimulus):
+    bandwidth_steps: ClassVar[tuple[float, ...]] = (1, 1.5, 2, 3, 5, 7)
+    preset_bandwidth: ClassVar[float] = 10e3
+    reply_size: ClassVar[int] = 5  # of a query about what was left in it
+    raw_size: ClassVar[int] = _COMPLEX  # of one uncorrected point
+
+    def time_to_connect(self) -> float:
+        return self.wire.seconds(*_VISIT) + 2 * self._time_to_watch(at_all=True)
+
+    def time_to_confirm(self, state: State) -> float:
+        return self.wire.seconds(*_LOOK) + self._time_to_watch(at_all=False)
+
+    def time_to_make_safe(self, state: State) -> float:
+        """With the audits before and after it, and before the settings are made again."""
+        return 3 * self.wire.seconds(*_SETTING) + 3 * self.time_to_confirm(state)
+
+    def time_to_apply(self, state: State, changes: State) -> float:
+        """With what the next reading asks again because of these changes."""
+        if not changes:
+            return 0.0
+        wanted = self.merge(state, changes)
+        sets = len(changes) + 3 * any(name in changes for name in GRID)
+        seconds = sets * self.wire.seconds(*_SETTING) + self.time_to_confirm(wanted)
+        if wanted.get("correction", True):
+            seconds += len(self._ports(wanted)) ** 2 * self.wire.seconds(*_LABEL)
+        if any(wanted.get(name) != state.get(name) for name in GRID) and wanted.get("spacing") != "segments":
+            seconds += self._time_to_fetch(wanted, _REAL)
+        return seconds
+
+    def time_to_read(self, state: State, readings: Sequence[str]) -> float:
+        usual, ports = state.get("if_bandwidth", self.preset_bandwidth), len(self._ports(state))
+        times = (row.points * (1 / self._stepped(row.if_bandwidth or usual) + _POINT_OVERHEAD) for row in _rows(state))
+        sweep = sum(times) * ports * state.get("averages", 1) + self.wire.seconds(*_SWEEP)
+        sweep += self.time_to_confirm(state) + self.wire.seconds(*_LOOK) + self._time_to_watch(at_all=True)
+        if state.get("spacing") == "segments":  # no setting shows that the table has changed
+            sweep += self._time_to_fetch(state, _REAL) + self.time_to_confirm(state)
+        seconds = sweep
+        if set(readings) - {"s"} and not self._keeps_raw(state) and state.get("correction", True):
+            seconds += 2 * self.wire.seconds(*_SETTING) + (sweep if "s" in readings else self.time_to_confirm(state))
+        for reading in readings:
+            traces = ports * (ports - (reading == "switch_terms"))
+            queries = self._queries_for(reading, traces, state)
+            size = traces * _points(state) * (self.raw_size if reading == "raw" else _COMPLEX)
+            seconds += queries * self.wire.seconds(*_TRACE) + self.wire.seconds(0, size)
+        return float(seconds)
+
+    def _time_to_watch(self, *, at_all: bool) -> float:
+        watched = [left for left in self._table.values() if left.harm and (at_all or left.of_power)]
+        return self.wire.seconds(0, sum(len(f";:{left.query}") + self.reply_size for left in watched))
+
+    def _time_to_fetch(self, state: State, size: int) -> float:
+        return self.wire.seconds(*_SETTING) + self.wire.seconds(0, size * _points(state))
+
+    def _stepped(self, bandwidth: float) -> float:
+        decade = 10.0 ** math.floor(math.log10(bandwidth))
+        return next(step * decade for step in (*self.bandwidth_steps, 10) if step * decade >= bandwidth * (1 - 1e-9))
+
+    def _ports(self, state: State) -> Sequence[int]:
+        return next(iter(pairs_in(state.get("pair", ""))), range(1, self.port_count + 1))
+
+    def _keeps_raw(self, state: State) -> bool:
+        """Otherwise raw data need a sweep of their own, with correction off."""
+        return True
+
+    def _queries_for(self, reading: str, traces: int, state: State) -> int:
+        return traces
+
+
+def _rows(state: State) -> list[Segment]:
+    if state.get("spacing") == "segments":
+        return segments_in(state["segments"])
+    return [Segment(0, 0, state.get("points", 201))]
+
+
+def _points(state: State) -> int:
+    return sum(row.points for row in _rows(state))
