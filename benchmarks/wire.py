@@ -82,9 +82,9 @@ def labctl_traces(bench: Path, points: int, traces: int) -> None:
 
 
 def _bare_traces(address: str, file: Path, sync: bool, traces: int) -> None:
-    """Sweeps the analyser as labctl has left it."""
+    """With the sweep and the format that labctl has left."""
     with bare_socket(address) as connection, connection.makefile("rb") as replies, file.open("ab") as output:
-        connection.sendall(b"OUTP 1\n")
+        connection.sendall(b"INIT1:CONT OFF;:CALC1:PAR:DEF:SGR 1,2;:OUTP 1\n")
         for _ in range(traces):
             connection.sendall(b"INIT1:IMM;*WAI;:CALC1:DATA:SGR? SDAT\n")
             size = int(replies.read(int(replies.read(2)[1:])))

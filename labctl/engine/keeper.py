@@ -69,7 +69,7 @@ class Keeper:
             try:
                 return self._rack.retrying(attempt)
             except SettingsChanged as change:
-                put_back += (f"{change.instrument}.{setting}" for setting in change.held)
+                put_back += (f"{change.instrument}.{setting}" for setting in change.held or ["set-up"])
                 if max(map(put_back.count, put_back)) > _MOST_PUT_BACK:
                     self.auditor.flag(change)
                     raise LabctlError(f"{change}, again and again: is another program working it?") from None

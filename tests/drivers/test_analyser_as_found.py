@@ -312,12 +312,3 @@ def test_a_trace_takes_six_round_trips():
     rig.sent.clear()
     vna.read(["s"])
     assert sum(b"?" in message for message in rig.sent) == 6
-
-
-BENCH = """
-instruments:
-  vna: {driver: rs-zvb, address: GPIB0::20::INSTR, limits: {power: [-40 dBm, -7 dBm]}}
-simulation: {scene: vcsel, initial: {vna: [OUTP OFF]}}
-"""
-TRACES = "repeat: {times: 5, do: [measure: {read: vna.s, as: s}]}"
-SETUP = "setup: {vna: {start: 1 GHz, stop: STOP, points: 3, power: -10 dBm, if_bandwidth: 10 Hz}}\n"
