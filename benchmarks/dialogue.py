@@ -61,7 +61,7 @@ CASES = {
         "5 V",
         "it.current",
     ),
-    "SMC100": Case("newport-smc100", 32, 2, "", *_STAGE),
+    "SMC100": Case("newport-smc100", 41, 2, "", *_STAGE),  # 1PA1.005, 1TS, 1TS000033, 1TP, 1TP1.005, with CR LF
     "C-863": Case("pi-c863", 58, 2, "", *_STAGE),
 }
 LINKS = {

@@ -22,6 +22,9 @@ class Supervisor(Protocol):
     def switching_off(self, name: str) -> None:
         """Before the ramp down. Making safe does not ask."""
 
+    def is_due(self, look: str, by_the_clock: bool) -> bool:
+        """Whether to take a look that depends on the time, which a recording must know."""
+
 
 class Audited(Declared):
     vital: ClassVar[tuple[str, ...]] = ()  # settings that `confirm` compares, beside those of the safe state

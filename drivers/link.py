@@ -6,9 +6,9 @@ import re
 import threading
 import time
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from labctl.drivers.errors import InstrumentError, LinkError
 from labctl.drivers.transports import Framing, Transport
@@ -54,7 +54,7 @@ class Link:
         self._port = _PORTS.setdefault(key, _Port())
         self._restarts_before = self._restarts_seen = self._port.restarts  # an earlier run's links may linger
         self.last_reply = 0.0  # by time.monotonic
-        self.exchanges = 0
+        self.exchanges = self.bytes_sent = self.bytes_received = 0
         self.while_blocked: Callable[[float], AbstractContextManager[object]] | None = None
         """Surrounds each wait for the instrument, and is told how long its own work may take."""
 
@@ -134,6 +134,23 @@ class Link:
 
         return self._exchange(query, receive, extra_time)
 
+    def ask_each(self, queries: Sequence[tuple[str, Callable[[str], Any]]]) -> list[Any]:
+        """Several queries on one line, each with its parser. Replies may have a line each, or be joined likewise."""
+
+        def receive() -> list[Any]:
+            values: list[Any] = []
+            while len(values) < len(queries):
+                for reply in (line := self._line(self.timeout)).split(";"):
+                    try:
+                        if len(values) == len(queries) or not reply.isascii():
+                            raise ValueError("not what was asked for")
+                        values.append(queries[len(values)][1](reply))
+                    except ValueError as error:
+                        raise ValueError(f"garbled reply {line[:60]!r}: {error}") from None
+            return values
+
+        return self._exchange(";".join(query for query, _ in queries), receive)
+
     def ask_errors(self, query: str, pattern: str) -> list[str]:
         """Empty an error queue. The groups of the pattern are an entry's code, which is 0 for none, and its text."""
 
@@ -202,10 +219,12 @@ class Link:
         if self.trace:
             self.trace(">", data)
         self._transport.write(data)
+        self.bytes_sent += len(data)
 
     def _seen(self, data: bytes | bytearray) -> bytes | bytearray:
         if self.trace:
             self.trace("<", bytes(data))
+        self.bytes_received += len(data)
         return data
 
     def _exactly(self, count: int) -> bytes | bytearray:

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar
 
 from labctl.common.flags import Flag
@@ -20,6 +20,15 @@ SETTLING = {0: 0.0, 6: 6.91, 12: 9.24, 18: 11.23, 24: 13.07}
 COARSE, _LOW, _AIM, _HIGH = 1e-3, 0.03, 0.3, 0.7
 LEAP = 100  # an overloaded reading does not say how far to go
 _MOST_TRIES = 12
+_RETAKES = 3  # readings that finding the first range usually costs; later ones depend on the signal
+_NEAR_NOTCH = 1e3  # Hz; above this a line filter, with its Q of 4, takes under 0.1 % of the signal
+_QUERY, _XY = 9, 25  # bytes in a plain query with its reply, and in X and Y
+
+Query = tuple[str, Callable[[str], Any]]
+
+
+def _register(reply: str) -> int:
+    return replies.register(reply, bits=16)
 
 
 class LockIn(Instrument):
@@ -35,10 +44,12 @@ class LockIn(Instrument):
         "input": Setting("Which input is measured.", holds=str),
         "coupling": Setting("The coupling of the input.", holds=str),
         "shield": Setting("Whether the shield of the input floats or is grounded.", holds=str),
+        "line_filter": Setting("The notches at the mains frequency and at twice that.", holds=str),
         "reserve": Setting("The dynamic reserve.", holds=str),
         "sensitivity": Setting("Full scale, or auto to follow the signal.", "V", words=("auto",)),
         "slope": Setting("The roll-off of the output filter.", "dB/oct"),
         "time_constant": Setting("The time constant of the output filter.", "s"),
+        "sync_filter": Setting("Average over one period too, at low frequencies. A reading waits for it.", holds=bool),
         "amplitude": Setting("The sine output, rms. If set or limited, it is turned down when making safe.", "V"),
     }
     readings: ClassVar[Mapping[str, Reading]] = {
@@ -53,6 +64,8 @@ class LockIn(Instrument):
     overload_bits: ClassVar[int]  # ahead of or in the filter, which remembers them
     output_overload_bits: ClassVar[int]
     unlock_bits: ClassVar[int]
+    refiltered_bits: ClassVar[int] = 0  # it has changed its time constant by itself
+    sync_below: ClassVar[float] = 0.0  # Hz; above this its synchronous filter does nothing
 
     @property
     def safe_state(self) -> State:
@@ -74,14 +87,65 @@ class LockIn(Instrument):
     def _same(self, name: str, held: Any, found: Any) -> bool:
         return super()._same(name, held, found) or (name == "phase" and abs(math.remainder(found - held, 360)) < 1e-6)
 
+    def time_to_apply(self, state: State, changes: State) -> float:
+        seconds = self.wire.seconds(2 * len(changes), 3 * _QUERY * len(changes))
+        if changes.get("sensitivity") == "auto":
+            seconds += _RETAKES * self.time_to_read({**state, **changes}, ())
+        return seconds
+
     def time_to_read(self, state: State, readings: Sequence[str]) -> float:
-        return float(SETTLING[state.get("slope", 12)] * state.get("time_constant", 0.1))
+        settling = SETTLING[state.get("slope", 12)] * state.get("time_constant", 0.1)
+        if state.get("sync_filter") and "frequency" in state:
+            settling += self._sync_period(state["frequency"] * state.get("harmonic", 1), state["frequency"])
+        line = self.wire.seconds(1, 3 * _QUERY + len(self.xy_query) + _XY)
+        return float(max(settling, self.wire.seconds(1, _QUERY)) + line)
+
+    def time_to_confirm(self, state: State) -> float:
+        return self.wire.seconds(1, _QUERY)
+
+    def time_to_connect(self) -> float:
+        queries = 10 + 2 * len(self.settings) + len(self.leftovers)
+        return self.wire.seconds(queries, queries * _QUERY + 50)  # and its identity
+
+    def time_to_make_safe(self, state: State) -> float:
+        queries = 2 + len(self.settings)  # with the last audit
+        return self.wire.seconds(queries, queries * _QUERY)
 
     def check_input(self) -> None:
         """Raise unless it is ready to measure volts."""
         self._prepare_once()
         if self._reads_current():
             raise InstrumentError(f"{self.name}: its current input would give amperes for volts; use a voltage input")
+
+    def filter_period(self) -> float:
+        """The seconds over which its synchronous filter now averages. Warns of a line filter that is in the way."""
+        synchronous = "sync_filter" in self.settings and self._in_force("sync_filter")
+        notched = "line_filter" in self.settings and self._in_force("line_filter") != "none"
+        if not (synchronous or notched):
+            return 0.0
+        reference = self.held.get("frequency") or self._get("frequency")
+        detected = float(reference) * self._in_force("harmonic")
+        if notched and detected < _NEAR_NOTCH:
+            self._warn("its line filter is on, which weakens and turns a signal below 1 kHz; see `line_filter`")
+        return self._sync_period(detected, float(reference)) if synchronous else 0.0
+
+    def _sync_period(self, detected: float, reference: float) -> float:
+        return 1 / reference if 0 < detected < self.sync_below else 0.0
+
+    def _in_force(self, name: str) -> Any:
+        """A run audits what is held, so there it is not asked for at each reading."""
+        if self.supervisor and name in self.held:
+            return self.held[name]
+        found = self._get(name)
+        if self.supervisor:
+            self._hold(name, found)
+        return found
+
+    def _ask_at_once(self, queries: Sequence[Query]) -> list[Any]:
+        """The replies, confirmed. A model may do this in one round trip."""
+        values = [self.link.ask(query, parse) for query, parse in queries]
+        self._confirm()
+        return values
 
     def _reads_current(self) -> bool:
         return False
@@ -109,7 +173,6 @@ class LockIn(Instrument):
             self._require_close(name, value, self._get(name))
 
     def _read(self, readings: Sequence[str]) -> Sample:
-        self.check_input()
         if self._wanted.get("sensitivity") == "auto":
             x, y, flags = self._ranged_reading()
         else:
@@ -120,14 +183,19 @@ class LockIn(Instrument):
     def _settled_reading(self, again: bool = True) -> tuple[float, float, Flag, float]:
         """X, Y, their flags and the full scale."""
         began = self.clock.now()
-        self._status()  # whatever is latched is from before this reading
-        found = {name: self._get(name) for name in ("time_constant", "slope", "sensitivity")}
-        self.clock.sleep(self.time_to_read(found, ()) - (self.clock.now() - began))
-        meanwhile = self._flags(self._status() & ~self.output_overload_bits)
-        x, y = self.link.ask(self.xy_query, replies.fields([replies.finite] * 2))
-        flags = self._flags(self._status())
-        self._confirm()
-        self._expect(found, vouching=False)
+        if self._status() & self.refiltered_bits:  # any other bit that is latched is from before this reading
+            self.audit(["time_constant"])
+        self.check_input()
+        found = {name: self._in_force(name) for name in ("time_constant", "slope", "sensitivity")}
+        settling = SETTLING[found["slope"]] * found["time_constant"] + self.filter_period()
+        self.clock.sleep(settling - (self.clock.now() - began))
+        status = self.status_query, _register
+        earlier, (x, y), later = self._ask_at_once(
+            [status, (self.xy_query, replies.fields([replies.finite] * 2)), status]
+        )
+        if (earlier | later) & self.refiltered_bits:
+            self.audit(["time_constant"])
+        meanwhile, flags = self._flags(earlier & ~self.output_overload_bits), self._flags(later)
         self._require_close(
             "time_constant", self._wanted.get("time_constant", found["time_constant"]), found["time_constant"]
         )
@@ -172,7 +240,7 @@ class LockIn(Instrument):
         return next((scale for scale in ranges if scale >= size and scale > self._floor), ranges[-1])
 
     def _status(self) -> int:
-        return self.link.ask(self.status_query, lambda reply: replies.register(reply, bits=16))
+        return self.link.ask(self.status_query, _register)
 
     def _flags(self, status: int) -> Flag:
         overload = Flag.OVERLOAD if status & (self.overload_bits | self.output_overload_bits) else Flag.NONE

@@ -10,6 +10,7 @@ from labctl.drivers.declared import InstrumentOptions
 from labctl.drivers.lockins.base import COARSE, LEAP, LockIn
 
 Phasors = NDArray[np.complex128]
+_SAMPLE_SIZE = 8  # bytes
 _LARGEST = 100.0  # volts; anything above is a garbled transfer
 
 
@@ -34,6 +35,7 @@ class BufferedLockIn(LockIn):
     buffer_size: ClassVar[int]  # pairs of X and Y
     sample_rates: ClassVar[tuple[float, ...]]  # rising
     trigger_edge: ClassVar[str]  # rising or falling
+    start_size: ClassVar[int | None] = None  # bytes in the command of `start`, if more is sent after it
     _armed = False
     _largest_captured = 0.0
 
@@ -44,6 +46,10 @@ class BufferedLockIn(LockIn):
         rate = self._arm(rate, min(samples, self.buffer_size), triggered)
         self._status()
         return rate
+
+    def time_to_capture(self, samples: float) -> float:
+        """The dialogue before and after a capture, with the transfer."""
+        return self.wire.seconds(12 + samples / 256, 220 + _SAMPLE_SIZE * samples)
 
     def start(self) -> None:
         """Begin without a trigger; it has begun when this returns."""

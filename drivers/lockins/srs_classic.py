@@ -7,31 +7,33 @@ import numpy as np
 
 from labctl.drivers import replies
 from labctl.drivers.ieee488 import Ieee488
-from labctl.drivers.lockins.buffered import BufferedLockIn, Phasors, floats
+from labctl.drivers.lockins.buffered import Phasors, floats
+from labctl.drivers.lockins.srs import Srs
 from labctl.drivers.transports import Framing
 
 _AT_ONCE = 512  # samples in a transfer, which takes 2 s at 9600 baud
 
 
-class SrsClassic(BufferedLockIn, Ieee488):
+class SrsClassic(Srs):
     framings: ClassVar[Mapping[str, Framing]] = {
         "serial": Framing(b"\r", b"\r\n", {"baud_rate": 9600}, greeting="OUTX 0"),
         "gpib": Framing(greeting="OUTX 1"),
         "socket": Framing(read_ends=b"\r\n"),  # an adapter, on either port
     }
-    error_query = ""
     error_bits: ClassVar[Mapping[int, str]] = {1: "input overflow", **Ieee488.error_bits}
     xy_query = "SNAP? 1,2"
     buffer_size = 16383
     sample_rates = tuple(0.0625 * 2**index for index in range(14))
     trigger_edge = "rising"
+    start_size = len("STRT\n")
     display_xy: ClassVar[tuple[str, ...]]
 
     def start(self) -> None:
         self._send("STRT")
 
     def _arm(self, rate: float, samples: int, triggered: bool) -> float:
-        self._send("REST", *self.display_xy, f"SRAT {self.sample_rates.index(rate)}", "SEND 0", f"TSTR {triggered:d}")
+        code = self.sample_rates.index(rate)
+        self._send("REST", "FAST 0", *self.display_xy, f"SRAT {code}", "SEND 0", f"TSTR {triggered:d}")
         return rate
 
     def _disarm(self) -> None:

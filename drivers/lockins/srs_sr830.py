@@ -4,8 +4,12 @@ from collections.abc import Mapping
 from typing import ClassVar
 
 from labctl.drivers.instrument import DRIVERS
+from labctl.drivers.leftovers import Leftover
+from labctl.drivers.lockins.srs import aux_outputs
 from labctl.drivers.lockins.srs_classic import SrsClassic
 from labctl.drivers.settings import Command, indexed, ladder
+
+_PLAIN = ("0,0", "0.0,0", "0.00,0")  # no offset, and no expand
 
 
 @DRIVERS.register("srs-sr830")
@@ -23,17 +27,33 @@ class SrsSr830(SrsClassic):
         "input": Command("ISRC", codes=indexed("a", "a-b", "current", "low-current")),
         "coupling": Command("ICPL", codes=indexed("ac", "dc")),
         "shield": Command("IGND", codes=indexed("float", "ground")),
+        "line_filter": Command("ILIN", codes=indexed("none", "line", "twice", "both")),
         "reserve": Command("RMOD", codes=indexed("high", "normal", "low-noise")),
         "sensitivity": Command("SENS", codes=indexed(*ladder((1, 2, 5), 2e-9, 1))),
         "slope": Command("OFSL", codes=indexed(6.0, 12.0, 18.0, 24.0)),
         "time_constant": Command("OFLT", codes=indexed(*ladder((1, 3), 10e-6, 30e3))),
+        "sync_filter": Command("SYNC"),
         "amplitude": Command("SLVL", bounds=(0.004, 5)),
     }
-    setup = ("OEXP 1,0,0", "OEXP 2,0,0")  # an offset left in it would shift X and Y
+    leftovers: ClassVar[Mapping[str, Leftover]] = {
+        **{
+            f"{name.lower()}_offset": Leftover(
+                f"OEXP? {item}",
+                _PLAIN,
+                f"{name} has an offset or is expanded, which spoils readings",
+                f"OEXP {item},0,0",
+            )
+            for item, name in enumerate("XYR", 1)
+        },
+        "input": Leftover("ISRC?", (0, 1), "it was left on a current input, and is not read until `input` is a or a-b"),
+        **aux_outputs("AUXV?", range(1, 5)),
+    }
     display_xy = ("DDEF 1,0,0", "DDEF 2,0,0")
     overload_bits = 0b0011
     output_overload_bits = 0b0100
     unlock_bits = 0b1000
+    refiltered_bits = 0b10_0000
+    sync_below = 203.12
 
     def _reads_current(self) -> bool:
-        return "current" in self._get("input")
+        return "current" in self._in_force("input")

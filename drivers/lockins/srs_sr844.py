@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from typing import ClassVar
 
 from labctl.drivers.instrument import DRIVERS
+from labctl.drivers.leftovers import Leftover
+from labctl.drivers.lockins.srs import aux_outputs
 from labctl.drivers.lockins.srs_classic import SrsClassic
 from labctl.drivers.settings import Command, Setting, indexed, ladder
 
@@ -31,7 +33,12 @@ class SrsSr844(SrsClassic):
             "INPZ", codes=indexed(50.0, 1e6), setting=Setting("The impedance of the signal input.", "ohm")
         ),
     }
-    setup = ("DRAT 0", "DOFF 1,0,0", "DOFF 2,0,0")  # a ratio or an offset left in it would change X and Y
+    leftovers: ClassVar[Mapping[str, Leftover]] = {
+        "ratio": Leftover("DRAT?", (0,), "ratio mode is on, so X and Y would be divided by an aux input", "DRAT 0"),
+        "x_offset": Leftover("DOFF? 1,0", (0,), "X has an offset", "DOFF 1,0,0"),
+        "y_offset": Leftover("DOFF? 2,0", (0,), "Y has an offset", "DOFF 2,0,0"),
+        **aux_outputs("AUXO?", range(1, 3)),
+    }
     display_xy = ("DDEF 1,0", "DDEF 2,0")
     overload_bits = 0b0111_0000
     output_overload_bits = 0b11_0000_0000

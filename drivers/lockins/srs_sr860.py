@@ -1,4 +1,4 @@
-"""Stanford Research Systems SR860 and SR865A, after their manuals."""
+"""Stanford Research Systems SR860, SR865 and SR865A, after their manuals."""
 
 import math
 from collections.abc import Mapping
@@ -8,17 +8,24 @@ from labctl.drivers import replies
 from labctl.drivers.errors import LinkError
 from labctl.drivers.ieee488 import Ieee488
 from labctl.drivers.instrument import DRIVERS
-from labctl.drivers.lockins.buffered import BufferedLockIn, Phasors, floats
+from labctl.drivers.leftovers import Leftover
+from labctl.drivers.lockins.buffered import Phasors, floats
+from labctl.drivers.lockins.srs import Srs, aux_outputs
 from labctl.drivers.settings import Command, Setting, indexed, ladder
 from labctl.drivers.transports import Framing
 
 _CLOCK = 1.25e6  # every sample rate is this, halved so many times
 _PER_KILOBYTE = 128  # pairs of X and Y
-_AT_ONCE = 16  # kilobytes in a transfer
+_AT_ONCE, _LONGEST_TRANSFER = 16, 2.0  # kilobytes and seconds; nothing can stop a run meanwhile
+_OUTPUT_CHANGES = {
+    "offset": ("COFP", "has an offset"),
+    "expand": ("CEXP", "is expanded, so it would overload early"),
+    "ratio": ("CRAT", "is in ratio mode, so it would be divided by an aux input"),
+}
 
 
 @DRIVERS.register("srs-sr860")
-class SrsSr860(BufferedLockIn, Ieee488):
+class SrsSr860(Srs):
     """Stanford Research Systems SR860 lock-in amplifier, to 500 kHz."""
 
     identity_pattern = r"^Stanford_Research_Systems,SR860,"
@@ -36,6 +43,7 @@ class SrsSr860(BufferedLockIn, Ieee488):
         "sensitivity": Command("SCAL", codes=indexed(*reversed(ladder((1, 2, 5), 1e-9, 1)))),
         "slope": Command("OFSL", codes=indexed(6.0, 12.0, 18.0, 24.0)),
         "time_constant": Command("OFLT", codes=indexed(*ladder((1, 3), 1e-6, 30e3))),
+        "sync_filter": Command("SYNC"),
         "amplitude": Command("SLVL", bounds=(0, 2)),
         "input_range": Command(
             "IRNG",
@@ -43,8 +51,23 @@ class SrsSr860(BufferedLockIn, Ieee488):
             setting=Setting("The largest input, noise included. `sensitivity: auto` leaves it alone.", "V"),
         ),
     }
-    setup = ("ADVFILT 0", "COFP 0,0", "COFP 1,0")  # the advanced filter settles and lags unlike equal poles
-    error_query = ""
+    leftovers: ClassVar[Mapping[str, Leftover]] = {
+        **{
+            f"{name.lower()}_{change}": Leftover(f"{header}? {item}", (0,), f"{name} {harm}", f"{header} {item},0")
+            for change, (header, harm) in _OUTPUT_CHANGES.items()
+            for item, name in enumerate("XYR")
+        },
+        "scan": Leftover("SCNENBL?", (0,), "its own scan is on, which moves its reference or an output", "SCNENBL 0"),
+        "current_input": Leftover(
+            "IVMD?", (0,), "its current input would give amperes for volts; use a voltage input", refuse=True
+        ),
+        "advanced_filter": Leftover("ADVFILT?"),
+        "dc_level": Leftover("SOFF?"),
+        "reference_impedance": Leftover("REFZ?"),
+        **aux_outputs("AUXV?", range(4)),
+    }
+    setup = ("ADVFILT 0",)  # on from the factory; it settles and lags unlike equal poles
+    sync_below = 4.8e3
     error_bits: ClassVar[Mapping[int, str]] = {**Ieee488.error_bits, 2: "input overflow", 8: "query error"}
     xy_query = "SNAP? 0,1"
     overload_bits = 0b0101_0000
@@ -53,6 +76,7 @@ class SrsSr860(BufferedLockIn, Ieee488):
     buffer_size = 4096 * _PER_KILOBYTE
     sample_rates = tuple(_CLOCK / 2**halvings for halvings in range(20, 3, -1))
     trigger_edge = "falling"
+    start_size = len("CAPTURESTART ONE,IMM\n")
 
     def start(self) -> None:
         self._send("CAPTURESTART ONE,IMM")
@@ -80,8 +104,9 @@ class SrsSr860(BufferedLockIn, Ieee488):
         self._wait(stopped, 0.0, "the capture", patience=5 + self._block_seconds)
         size = self.link.ask("CAPTUREBYTES?", lambda reply: replies.register(reply, bits=23))
         data, kilobytes = bytearray(), math.ceil(size / 1024)
-        for first in range(0, kilobytes, _AT_ONCE):
-            count = min(_AT_ONCE, kilobytes - first)
+        at_once = max(1, int(_LONGEST_TRANSFER / max(self.wire.seconds(0, 1024), _LONGEST_TRANSFER / _AT_ONCE)))
+        for first in range(0, kilobytes, at_once):
+            count = min(at_once, kilobytes - first)
             data += self.link.ask_block(f"CAPTUREGET? {first},{count}", 1024 * count, terminated=False)
             self.clock.sleep(0)  # a sign of life, and a chance to stop
         try:
@@ -92,8 +117,12 @@ class SrsSr860(BufferedLockIn, Ieee488):
 
 @DRIVERS.register("srs-sr865a")
 class SrsSr865a(SrsSr860):
-    """Stanford Research Systems SR865A lock-in amplifier, to 4 MHz."""
+    """Stanford Research Systems SR865A lock-in amplifier, to 4 MHz, or SR865, to 2 MHz."""
 
-    identity_pattern = r"^Stanford_Research_Systems,SR865A,"
+    identity_pattern = r"^Stanford_Research_Systems,SR865A?,"
+    models: ClassVar[Mapping[str, Mapping[str, tuple[float, float]]]] = {
+        "SR865A": {},
+        "SR865": {"frequency": (1e-3, 2e6)},
+    }
     checked_with = ("QCoDeS SR865A",)
     commands: ClassVar[Mapping[str, Command]] = {**SrsSr860.commands, "frequency": Command("FREQ", bounds=(1e-3, 4e6))}

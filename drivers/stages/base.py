@@ -1,56 +1,34 @@
-"""Linear stages: delay as position, moves with a deadline, and a position that can be trusted.
+"""Linear stages: moves with a deadline, and a position that can be trusted.
 
 The driver keeps account of what it has done to the motor and the carriage. Whatever else happens to them, and neither
 a restart nor a reported fault explains, was done by somebody: from then on this driver object never moves the stage.
 """
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Annotated, Any, ClassVar, Literal
-
-from pydantic import BeforeValidator, Field
+from typing import Any, NamedTuple
 
 from labctl.common.errors import InputError
 from labctl.common.flags import Flag
 from labctl.common.samples import Measured, Sample
-from labctl.common.schema import Count, Length, Switch, parse_whole
-from labctl.common.units import SPEED_OF_LIGHT, show
-from labctl.drivers.declared import InstrumentOptions
+from labctl.common.units import show
 from labctl.drivers.errors import InstrumentError, Intervention, LinkError
 from labctl.drivers.instrument import Instrument
-from labctl.drivers.settings import Reading, Setting, State
+from labctl.drivers.settings import State, Value
+from labctl.drivers.stages.declared import PLACES, SHORT_MOVE, SHORTEST_HOMING, DeclaredStage, StageOptions, travel_time
 
-_PLACES = ("position", "delay")
-_SHORTEST_HOMING, _LONGEST_HOMING = 0.2, 300.0  # seconds; a state asked for sooner may be stale
-_SETTLING = 1.0
+__all__ = ["Stage", "StageOptions", "travel_time"]
 
-
-class StageOptions(InstrumentOptions):
-    """Bench keys of a stage. Its delay is sign * passes * (position - zero) / c."""
-
-    axis: Count = 1
-    """The axis of the controller."""
-    passes: Count = 2
-    """How often the light runs along the travel: 2 for one retroreflector."""
-    zero: Length = 0.0
-    """The position of zero delay."""
-    sign: Annotated[Literal[1, -1], BeforeValidator(parse_whole)] = 1
-    """-1 if the delay falls as the position grows."""
-    tolerance: Annotated[Length, Field(gt=0)] = 2e-6
-    """How far from its target a move may end."""
-    backlash: Annotated[Length, Field(ge=0)] = 0.0
-    """The play between drive and mirror. A delay scan takes it up first, and allows for it on the way down."""
-    home: Switch = True
-    """Whether a controller that has lost its position may search for home, if the limits include position zero."""
+_LONGEST_HOMING, _SETTLING, _PATIENCE = 300.0, 1.0, 5.0  # seconds
+_JUST_NOW = 0.01  # seconds; on a serial line a look itself takes longer, so a second one would be no fresher
 
 
-def travel_time(distance: float, speed: float, acceleration: float) -> float:
-    """A trapezoidal profile, or a triangular one where full speed is never reached."""
-    if distance < speed**2 / acceleration:
-        return 2 * math.sqrt(distance / acceleration)
-    return distance / speed + speed / acceleration
+class _Sighting(NamedTuple):
+    """At rest where we left it, with nothing wrong."""
+
+    position: float
+    when: float
 
 
 @dataclass
@@ -64,68 +42,22 @@ class _Motion:
     cut_short: bool = False  # by us
 
 
-class Stage(Instrument):
+class Stage(DeclaredStage, Instrument):
     """A model needs the commands `position`, `speed` and `acceleration`, and the methods at the end."""
 
-    kind = "stage"
-    passing = _PLACES
-    unsteady = (*_PLACES, "speed")  # each move checks these
-    Options = StageOptions
-    meanings: ClassVar[Mapping[str, Setting]] = {
-        "position": Setting("Where the stage stands.", "m"),
-        "delay": Setting("The position as an optical delay, through the bench's passes, zero and sign.", "s"),
-        "speed": Setting("The top speed of a move.", "m/s", bounds=(1e-9, math.inf)),
-    }
-    derived = ("delay",)
-    readings: ClassVar[Mapping[str, Reading]] = {
-        "position": Reading("The position that the controller reports.", "m", standing=True),
-        "delay": Reading("That position as an optical delay.", "s", standing=True),
-    }
-    # Beyond the longest and fastest stages on an optical table.
-    family_range: ClassVar[Mapping[str, tuple[float, float]]] = {"position": (-2, 2), "speed": (0, 2)}
-    usual_speed: ClassVar[float] = 20e-3
-    usual_acceleration: ClassVar[float] = 80e-3
+    passing = PLACES
+    unsteady = (*PLACES, "speed")  # a move checks the place, and the speed where the bench limits it
     _lost = False  # it has restarted, so that its positions mean nothing until it is homed
     _speed_before: float | None = None  # a flight has changed it, and has not yet put it back
     _enabled = False  # its motor was on when last seen
     _moving = False  # when last seen, on a model that says so without being asked
     _motion: _Motion | None = None
     _stands_at: float | None = None  # where our last motion left it
+    _sighting: _Sighting | None = None  # void once anything else has been asked or ordered
+    _profile: tuple[float, float] | None = None  # speed and acceleration, as last read
+    _why_homed = "its controller had lost its position"
     _faults: tuple[str, ...] = ()  # errors that end a motion and may switch the motor off; reading them clears them
     _refusals: tuple[str, ...] = ()  # all other errors since the last `_confirm`
-
-    def position_of(self, delay: float) -> float:
-        """Rounded to a femtometre, so that a delay exactly at a limit is not refused for its last bit."""
-        return float(round(self.options.zero + self.options.sign * delay * SPEED_OF_LIGHT / self.options.passes, 15))
-
-    def delay_of(self, position: float) -> float:
-        return float(self.options.sign * self.options.passes * (position - self.options.zero) / SPEED_OF_LIGHT)
-
-    def check(self, setting: str, value: Any) -> None:
-        super().check(setting, value)
-        if setting not in _PLACES:
-            return
-        place = float(self.settings[setting].accept(value))
-        try:
-            if setting == "delay":
-                super().check("position", self.position_of(place))
-            elif "delay" in self.limits:
-                super().check("delay", self.delay_of(place))
-        except InputError as error:
-            raise InputError(f"{error.cause} (at a {setting} of {self.settings[setting].show(place)})") from None
-
-    def merge(self, state: State, changes: State) -> dict[str, Any]:
-        if any(name in changes for name in _PLACES):
-            state = {name: value for name, value in state.items() if name not in _PLACES}
-        return {**state, **changes}
-
-    def time_to_apply(self, state: State, changes: State) -> float:
-        target = self._target(changes)
-        if target is None:
-            return 0.0
-        usual = min(self.usual_speed, self.limits.get("speed", (0.0, math.inf))[1])
-        speed = changes.get("speed", state.get("speed", usual))
-        return travel_time(abs(target - (self._target(state) or 0.0)), speed, self.usual_acceleration)
 
     def apply(self, changes: State) -> None:
         self._stay_stopped()
@@ -141,6 +73,8 @@ class Stage(Instrument):
         if self._stands_at is None:
             super().confirm()
             return
+        if self._sight(self._stands_at):
+            return
         expected, found = self._stands_at, self._get("position")
         super().confirm()
         self._hold_to_place(found)
@@ -149,7 +83,7 @@ class Stage(Instrument):
 
     def expect_hands(self) -> None:
         """The operator may move it, but a motor that is switched off stays off."""
-        self._stands_at = None
+        self._stands_at = self._sighting = self._profile = None
 
     def acceleration(self) -> float:
         return float(self._get("acceleration"))
@@ -164,6 +98,7 @@ class Stage(Instrument):
         if edge:
             self._signal_motion(edge)
         self._speed_before = self._speed_before or self._get("speed")
+        self._profile = None
         self._put("speed", speed)
         found = self._get("speed"), self.acceleration()
         self._confirm()
@@ -175,7 +110,7 @@ class Stage(Instrument):
         """Begin a move and return at once."""
         self._stay_stopped()
         self.check("position", target)
-        start = self._locate()
+        start = self._locate("move")
         self._wanted = self.merge(self._wanted, {"position": target})
         self._set_off(start, target, 0.0)
 
@@ -195,27 +130,37 @@ class Stage(Instrument):
         self._warn(f"{show(left, 'm/s')} was left in it, outside the bench's limits; using {show(speed, 'm/s')}")
         return speed
 
-    def _target(self, state: State) -> float | None:
-        return self.position_of(state["delay"]) if "delay" in state else state.get("position")
-
     def _apply(self, changes: State, wanted: State) -> None:
         target = self._target(changes)
         if target is not None and abs(changes.get("position", target) - target) > self.options.tolerance:
             raise InputError(f"{self.name}: set either position or delay, not both")
         self._come_to_rest()
-        start = self._locate()
-        super()._apply({name: value for name, value in changes.items() if name not in _PLACES}, wanted)
+        start = self._locate("move")
+        super()._apply({name: value for name, value in changes.items() if name not in PLACES}, wanted)
         if target is None:
             return
         if self._lost:
             self._find_home()
             start = self._get("position")
         self._switch_on()
-        speed, acceleration = self._get("speed"), self._get("acceleration")
+        due = self._set_off(start, target, self._time_to_travel(abs(target - start))).due
+        self._arrive(target, due - self.clock.now())
+
+    def _time_to_travel(self, distance: float) -> float:
+        """Short moves go by the profile as last read, but a speed that the bench limits is checked before each."""
+        if self._profile is None or travel_time(distance, *self._profile) > SHORT_MOVE:
+            speed, acceleration = self._get("speed"), self.acceleration()
+        else:
+            speed, acceleration = self._profile
+            speed = self._get("speed") if "speed" in self.limits else speed
         if not self._allows("speed", speed):
             speed = self._limit_speed(speed)
-        due = self._set_off(start, target, travel_time(abs(target - start), speed, acceleration)).due
-        self._arrive(target, due - self.clock.now())
+        self._profile = speed, acceleration
+        return travel_time(distance, speed, acceleration)
+
+    def _before_setting(self, name: str, value: Value) -> None:
+        self._profile = None
+        super()._before_setting(name, value)
 
     def _come_to_rest(self) -> None:
         """No motion may overlap another. One of ours is waited for, as stopping it would hide who else has."""
@@ -235,14 +180,15 @@ class Stage(Instrument):
 
     def _set_off(self, start: float, target: float | None, seconds: float) -> _Motion:
         start = start if self._stands_at is None else self._stands_at
-        motion = self._motion = _Motion(start, target, self.clock.now() + seconds)
-        self._stands_at = None
+        ordered = self.clock.now()
+        motion = self._motion = _Motion(start, target, ordered + seconds)
+        self._stands_at = self._sighting = None
         if target is None:
             self._start_homing()
-        else:
-            self._put("position", target)
-        self._confirm()
+        if target is None or not self._start_move(target):
+            self._confirm()
         motion.accepted = True
+        motion.due += (self.clock.now() - ordered) / 2  # it began somewhere within that exchange
         return motion
 
     def _judge_ended_motion(self) -> None:
@@ -253,7 +199,7 @@ class Stage(Instrument):
     def _finish(self, motion: _Motion) -> None:
         """See a motion to its end, also one that we lost sight of through a link fault or Ctrl-C."""
         if motion.target is None:
-            self._await_rest(_SHORTEST_HOMING, "homing", _LONGEST_HOMING)
+            self._await_rest(SHORTEST_HOMING, "homing", _LONGEST_HOMING)
         else:
             self._await_rest(motion.due - self.clock.now(), "the move")
         if not motion.accepted and self._near(self._get("position"), motion.start):
@@ -266,16 +212,37 @@ class Stage(Instrument):
             if not found_home or not self._enabled:
                 raise self._intervene("its search for home was stopped, so it still has to be homed")
             self._motion, self._lost = None, False
-            self._warn("its controller had lost its position, so it was homed")
+            self._warn(f"{self._why_homed}, so it was homed")
+            self._why_homed = Stage._why_homed
 
     def _arrive(self, target: float, seconds_left: float) -> None:
-        self._await_rest(seconds_left, "the move")
-        self._settle(target, "it stopped at {found}, not at {expected}")
+        """The wait is the clock's. The controller's own would hold back a stop, and every look at its other axes."""
+        self.clock.sleep(max(seconds_left, 0.0))
+        if not self._sight(target):
+            if not self._at_rest():  # somebody may have slowed it since its profile was read
+                self._profile = speed, acceleration = self._get("speed"), self.acceleration()
+                left = travel_time(abs(target - self._get("position")), speed, acceleration)
+                self._await_rest(0.0, "the move", _PATIENCE + 2 * left)
+            self._settle(target, "it stopped at {found}, not at {expected}")
         self._motion, self._stands_at = None, target
 
-    def _locate(self) -> float:
-        """Its position, once nobody is found to have changed that."""
+    def _sight(self, expected: float) -> _Sighting | None:
+        """The usual case in the fewest words. Anything else is for the caller to look into."""
+        self._sighting = None
+        found = self._position_at_rest()
+        if found is not None and self._near(found, expected):
+            self._sighting = _Sighting(found, self.clock.now())
+        return self._sighting
+
+    def _locate(self, purpose: str) -> float:
+        """Its position, once nobody is found to have changed that. A run does not look twice in the same moment."""
+        if (seen := self._sighting) and self.supervisor:
+            stale = self.clock.now() - seen.when > _JUST_NOW
+            if not self.supervisor.is_due(f"{self.name} {purpose}", stale):
+                return seen.position
         self._judge_ended_motion()
+        if self._stands_at is not None and (seen := self._sight(self._stands_at)):
+            return seen.position
         found: float = self._get("position")
         self._confirm()
         self._hold_to_place(found)
@@ -306,20 +273,16 @@ class Stage(Instrument):
         """Where a restart leaves the count, wherever the stage is. With its motor off it may creep a little."""
         return self._near(self._get("position"), 0.0)
 
-    @property
-    def _may_home(self) -> bool:
-        return bool(self.options.home) and self._allows("position", 0.0) and self._allows("delay", self.delay_of(0.0))
-
     def _find_home(self) -> None:
         if not self._may_home:
             raise self._position_lost()
         if not self._at_rest():  # a search from before we connected, or a model's preparation for one
-            self._await_rest(_SHORTEST_HOMING, "homing", _LONGEST_HOMING)
+            self._await_rest(SHORTEST_HOMING, "homing", _LONGEST_HOMING)
         start = self._get("position")
         self._confirm()
         if self._lost:  # else that search has found it, and some controllers refuse a second
             self._prepare_search()
-            self._finish(self._set_off(start, None, _SHORTEST_HOMING))
+            self._finish(self._set_off(start, None, SHORTEST_HOMING))
 
     def _prepare_search(self) -> None:
         self._switch_on()
@@ -327,7 +290,7 @@ class Stage(Instrument):
     def _position_lost(self) -> InstrumentError:
         return InstrumentError(f"{self.name}: its controller was restarted and has lost its position; home it")
 
-    def _await_rest(self, expected: float, what: str, patience: float = 5.0) -> None:
+    def _await_rest(self, expected: float, what: str, patience: float = _PATIENCE) -> None:
         try:
             self._wait(self._at_rest, max(expected, 0.0), what, patience)
         except InstrumentError:
@@ -340,7 +303,7 @@ class Stage(Instrument):
 
     def _read(self, readings: Sequence[str]) -> Sample:
         """Flagged where we left it off its target ourselves, a fault did, or it came back by itself."""
-        position = self._locate()
+        position = self._locate("reading")
         if self._lost:
             raise self._position_lost()
         target = self._target(self._wanted)
@@ -369,12 +332,16 @@ class Stage(Instrument):
             self._restore_speed()
 
     def _forget_past(self) -> bool:
+        self._sighting = self._profile = None
         restarted = self._look()
         self._faults = self._refusals = ()
         return restarted
 
     def _confirm(self) -> None:
-        restarted = self._look()
+        self._sighting = None
+        self._raise_findings(self._look())
+
+    def _raise_findings(self, restarted: bool) -> None:
         errors = list(dict.fromkeys((*self._faults, *self._refusals)))
         self._faults = self._refusals = ()
         self._stay_stopped()
@@ -388,7 +355,7 @@ class Stage(Instrument):
 
     def _account_for(self, *, enabled: bool, restarted: bool) -> None:
         if restarted or self._faults:
-            self._motion = self._stands_at = None
+            self._motion = self._stands_at = self._profile = None
         elif self._enabled and not enabled:
             self._intervene("; ".join(("its motor was switched off", *self._refusals)))
         self._enabled = enabled
@@ -408,6 +375,17 @@ class Stage(Instrument):
 
     def _signal_motion(self, edge: str) -> None:
         """Make the in-motion output give a rising or falling edge as a move begins. By default it is left as it is."""
+
+    def _start_move(self, target: float) -> bool:
+        """Order it. Say whether the controller is known to have taken that, which spares a whole look."""
+        self._put("position", target)
+        return False
+
+    def _position_at_rest(self) -> float | None:
+        """Confirm it, and give its position unless it is moving."""
+        at_rest = self._at_rest()
+        self._confirm()
+        return self._get("position") if at_rest else None
 
     def _look(self) -> bool:
         """Add to `_faults` and `_refusals`, set `_lost`, and call `_account_for`. Say whether it has restarted."""

@@ -10,6 +10,7 @@ from labctl.drivers.errors import InstrumentError
 from labctl.drivers.instrument import DRIVERS
 from labctl.drivers.settings import Command
 from labctl.drivers.stages.base import StageOptions
+from labctl.drivers.stages.declared import Talk
 from labctl.drivers.stages.newport_states import LETTERS, NewportStates
 from labctl.drivers.transports import Framing
 
@@ -38,6 +39,7 @@ class NewportDl(NewportStates):
         "speed": Command("VA{}", scale=1e3),
         "acceleration": Command("AC{}", scale=1e3),
     }
+    order_talk, look_talk, number_talk = Talk(1, 13, silent=1), Talk(3, 33), Talk(1, 9)
     usual_speed = 100e-3
     usual_acceleration = 1.0
     status_pattern = "([0-9A-F])([0-9A-F]{5})([0-9A-F]{2})"
@@ -49,6 +51,8 @@ class NewportDl(NewportStates):
         "moving": range(0x3C, 0x3D),
         "ready": range(0x46, 0x4A),
         "disabled": range(0x50, 0x53),
+        "configuration": range(0x14, 0x15),
+        "jogging": range(0x5A, 0x5C),
     }
     letters: ClassVar[Mapping[str, str]] = {
         **LETTERS,

@@ -1,17 +1,19 @@
-"""Newport ESP300 and ESP301 motion controllers, after the ESP300 user's manual."""
+"""Newport ESP100, ESP300 and ESP301 motion controllers, after the ESP300 user's manual."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any, ClassVar, NamedTuple
 
 from pydantic import Field
 
-from labctl.common.schema import Whole
+from labctl.common.schema import Switch, Whole
 from labctl.drivers import replies
 from labctl.drivers.errors import InstrumentError, UnknownCommand
 from labctl.drivers.instrument import DRIVERS
-from labctl.drivers.settings import Command, Value
+from labctl.drivers.leftovers import Leftover
+from labctl.drivers.settings import Command, State, Value
 from labctl.drivers.stages.base import Stage, StageOptions
+from labctl.drivers.stages.declared import Talk
 from labctl.drivers.transports import RTS_CTS, Framing
 
 _MILLIMETRES = 2
@@ -38,16 +40,19 @@ class Esp301Options(StageOptions):
 
     trigger_bit: Annotated[Whole, Field(ge=0, le=15)] = 0
     """The digital line that a lock-in's trigger cable comes from. Its whole port, 0-7 or 8-15, becomes an output."""
+    home_first: Switch = False
+    """Home it before the first move of every run. An ESP301 cannot say whether anybody has done so."""
 
 
 @DRIVERS.register("newport-esp301")
 class NewportEsp301(Stage):
-    """One axis of a Newport ESP300 or ESP301. Its USB port needs `baud_rate: 921600`."""
+    """One axis of a Newport ESP100, ESP300 or ESP301. Its USB port needs `baud_rate: 921600`."""
 
     Options = Esp301Options
     checked_with = ("PyMeasure ESP300",)
     identity_query = "VE?"
-    identity_pattern = r"^ESP30[01]\b"
+    identity_pattern = r"^ESP(100|30[01])\b"
+    models: ClassVar[Mapping[str, Mapping[str, tuple[float, float]]]] = {"ESP301": {}, "ESP300": {}, "ESP100": {}}
     framings: ClassVar[Mapping[str, Framing]] = {
         "serial": Framing(b"\r", serial={"baud_rate": 19200, "flow_control": RTS_CTS}),
         **dict.fromkeys(("socket", "gpib", "other"), Framing(b"\r")),
@@ -57,8 +62,17 @@ class NewportEsp301(Stage):
         "speed": Command("{axis}VA{}", scale=1e3),
         "acceleration": Command("{axis}AC{}", scale=1e3),
     }
+    leftovers: ClassVar[Mapping[str, Leftover]] = {
+        "unit": Leftover("{axis}SN?"),
+        "left_limit": Leftover("{axis}SL?"),
+        "right_limit": Leftover("{axis}SR?"),
+        "deceleration": Leftover("{axis}AG?"),
+    }
+    order_talk, look_talk, number_talk = Talk(1, 12), Talk(1, 57), Talk(1, 8)
     _uptime: _Uptime | None = None
     _ever_enabled = False
+    _met = False  # we have judged whether it was homed before our time
+    _doubt = ""  # why it is to be homed before its first move, though it shows no restart
     _unit = _MILLIMETRES
 
     def snapshot(self) -> dict[str, Value]:
@@ -68,13 +82,42 @@ class NewportEsp301(Stage):
         return self.link.ask(f"{self.options.axis}{query}", replies.register)
 
     def _forget_past(self) -> bool:
+        if self.model == "ESP100" and self.options.axis > 1:
+            raise InstrumentError(f"{self.name}: an ESP100 has no axis {self.options.axis}")
         self._unit = self._ask("SN?")
         return super()._forget_past()
 
     def _look(self) -> bool:
-        uptime, enabled = self._read_errors(), bool(self._ask("MO?"))
-        if not enabled:
-            uptime = self._read_errors()  # the cause may have come between the two queries
+        return self._take_status(*self.link.ask_each(self._status_queries))
+
+    @property
+    def _status_queries(self) -> list[tuple[str, Callable[[str], Any]]]:
+        """The motor first, so that whatever has switched it off is in the queue by the time that is asked."""
+        return [(f"{self.options.axis}MO?", replies.switch), ("TB?", _error_entry)]
+
+    def _position_at_rest(self) -> float | None:
+        axis = self.options.axis
+        queries = [(f"{axis}MD?", replies.switch), (f"{axis}TP?", replies.finite), *self._status_queries]
+        done, count, enabled, entry = self.link.ask_each(queries)
+        self._raise_findings(self._take_status(enabled, entry))
+        return count / 1e3 * self._millimetres() if done else None
+
+    def _start_move(self, target: float) -> bool:
+        order = self.commands["position"].order(self._in_its_unit(target), self._fields)
+        return not self.link.ask(f"{order};{self.options.axis}MD?", replies.switch)
+
+    def _take_status(self, enabled: bool, entry: tuple[int, int, str]) -> bool:
+        """Empty its error queue. The entry that ends that bears the present time."""
+        for _ in range(_QUEUE_DEPTH):
+            code, _, text = entry
+            if not code:
+                break
+            if code - 100 * self.options.axis in _FAULTS:
+                self._faults += (f"{text} ({code})",)
+            else:
+                self._refusals += (f"{text} ({code})",)
+            enabled, entry = self.link.ask_each(self._status_queries)
+        uptime = _Uptime(entry[1], self.clock.now())
         restarted = self._counts_anew(uptime, enabled)
         if restarted and enabled and self._enabled:
             self._intervene("it was restarted and somebody has switched its motor on, so it may have to be homed")
@@ -83,18 +126,6 @@ class NewportEsp301(Stage):
         self._ever_enabled |= enabled
         self._account_for(enabled=enabled, restarted=restarted)
         return restarted
-
-    def _read_errors(self) -> _Uptime:
-        """The entry that ends the queue bears the present time."""
-        for _ in range(_QUEUE_DEPTH + 1):
-            code, ticks, text = self.link.ask("TB?", _error_entry)
-            if not code:
-                break
-            if code - 100 * self.options.axis in _FAULTS:
-                self._faults += (f"{text} ({code})",)
-            else:
-                self._refusals += (f"{text} ({code})",)
-        return _Uptime(ticks, self.clock.now())
 
     def _counts_anew(self, now: _Uptime, enabled: bool) -> bool:
         """Its ticks are the only sign of a restart: one queues no error, and the Stop key too leaves the motor off."""
@@ -112,12 +143,30 @@ class NewportEsp301(Stage):
         return UnknownCommand(str(failure)) if all(error.endswith("(6)") for error in errors) else failure
 
     def _prepare(self) -> None:
-        """It does not say whether it was homed before we met it. Off at zero is how power-on leaves it."""
+        """It does not say whether it was homed before we met it. Power-on leaves its count at zero, and switching the
+        motor on does not change that. A stage that does stand at home loses nothing by a search."""
         self._confirm()
-        if not self._ever_enabled and not self._lost and self._at_origin():
-            self._lost = self._may_home
-            if not self._lost:
-                self._warn("its motor was off at position zero, as after a restart; check that it has been homed")
+        if self._met or self._lost:
+            self._met = True
+            return
+        if self.options.home_first:
+            if not self._may_home:
+                raise InstrumentError(f"{self.name}: `home_first` needs `home: on`, and limits that include zero")
+            self._doubt = "the bench says `home_first`"
+        elif self._at_origin():
+            if not self._may_home:
+                if not self._ever_enabled:  # with `home: off`, on at zero is how its owner leaves it after homing
+                    self._warn("its motor was off at position zero, as after a restart; check that it has been homed")
+            elif self._ever_enabled:
+                self._doubt = "its count was zero, as after a restart"
+            else:
+                self._lost = True
+        self._met = True
+
+    def _apply(self, changes: State, wanted: State) -> None:
+        if self._doubt and self._target(changes) is not None:
+            self._lost, self._why_homed, self._doubt = True, self._doubt, ""
+        super()._apply(changes, wanted)
 
     def _enable(self) -> None:
         self.link.write(f"{self.options.axis}MO")
@@ -140,8 +189,11 @@ class NewportEsp301(Stage):
         return _IN_MILLIMETRES[self._unit]
 
     def _put(self, name: str, value: Value) -> None:
+        super()._put(name, self._in_its_unit(float(value)))
+
+    def _in_its_unit(self, metres: float) -> str:
         """Plain decimals: the manual shows no exponents."""
-        super()._put(name, f"{float(value) * 1e3 / self._millimetres():.12f}".rstrip("0").rstrip("."))
+        return f"{metres * 1e3 / self._millimetres():.12f}".rstrip("0").rstrip(".")
 
     def _signal_motion(self, edge: str) -> None:
         if not self._knows(f"{{axis}}BM{{trigger_bit}},{edge == 'falling':d}", "{axis}BN1"):

@@ -4,11 +4,13 @@ from collections.abc import Mapping
 from typing import ClassVar
 
 from labctl.drivers.instrument import DRIVERS
-from labctl.drivers.settings import Command
+from labctl.drivers.settings import Command, State
+from labctl.drivers.stages.declared import Talk
 from labctl.drivers.stages.newport_states import LETTERS, NewportStates
 from labctl.drivers.transports import Framing
 
 _XON_XOFF = 1
+_ANSWERING = 0.01  # seconds that it takes over a query
 
 
 @DRIVERS.register("newport-smc100")
@@ -27,6 +29,8 @@ class NewportSmc100(NewportStates):
         "speed": Command("{axis}VA{}", scale=1e3),
         "acceleration": Command("{axis}AC{}", scale=1e3),
     }
+    pause = 0.02  # it needs about 10 ms for a command, and 16 ms further down a chain
+    order_talk, look_talk, number_talk = Talk(1, 16, silent=1), Talk(3, 37), Talk(1, 12)
     status_pattern = "()([0-9A-F]{4})([0-9A-F]{2})"
     states: ClassVar[Mapping[str, range]] = {
         "not referenced": range(0x0A, 0x12),
@@ -34,6 +38,8 @@ class NewportSmc100(NewportStates):
         "moving": range(0x28, 0x29),
         "ready": range(0x32, 0x36),
         "disabled": range(0x3C, 0x3F),
+        "configuration": range(0x14, 0x15),
+        "jogging": range(0x46, 0x48),
     }
     letters: ClassVar[Mapping[str, str]] = {
         **LETTERS,
@@ -42,5 +48,10 @@ class NewportSmc100(NewportStates):
         "G": "the target is beyond its limits",
     }
 
+    def _time_to(self, talk: Talk, state: State) -> float:
+        own = talk.queries * _ANSWERING + talk.silent * self.pause if self.wire.per_byte else 0.0
+        return super()._time_to(talk, state) + own
+
     def _identify(self) -> str:
+        self._await_hearing()
         return self.link.identify(f"{self.options.axis}VE", self.identity_pattern)

@@ -6,12 +6,18 @@ from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, TypeVar
 
 from labctl.drivers import replies
+from labctl.drivers.leftovers import Finding
+from labctl.drivers.stages.declared import decimal
 from labctl.drivers.stages.referenced import Condition, Referenced, named_bits
 
 T = TypeVar("T")
 
 _STATE_LAG = 0.1  # seconds after a move's command for which a ready state may be stale
 _AFTER_RESET = 0x0A  # every other way of losing the reference has a code of its own
+_UNUSABLE = {
+    "configuration": "it was left in its configuration state, where it takes no move; end that or switch it off and on",
+    "jogging": "it was left jogging, where it takes no move; end that at its keypad",
+}
 LETTERS = {
     "A": "unknown command",
     "D": "command not allowed",
@@ -41,12 +47,28 @@ class NewportStates(Referenced):
     states: ClassVar[Mapping[str, range]]
     letters: ClassVar[Mapping[str, str]]
     status_pattern: ClassVar[str]  # its groups are the end switches, the faults and the state
+    reports_refusals = True
+    pause: ClassVar[float] = 0.0  # seconds after a command without a reply, in which it may drop the next
+    _deaf_until = -math.inf
     _last_move = (-math.inf, 0.0)  # when, and where to
     _on_switch = False
     _just_reset = False
+    _last_state = ""
+
+    def survey(self) -> dict[str, Finding]:
+        self._confirm()
+        harm = _UNUSABLE.get(self._last_state, "")
+        return {"state": Finding(self._last_state, harm, refuse=bool(harm))}
 
     def _tell(self, command: str) -> None:
-        self.link.write(self.prefix.format(**self._fields) + command)
+        self._await_hearing()
+        self.link.write(line := self.prefix.format(**self._fields) + command)
+        if self.pause and self.wire.per_byte:  # a write returns before its bytes have left
+            self._deaf_until = self.clock.now() + self.pause + self.wire.seconds(0, len(line))
+
+    def _await_hearing(self) -> None:
+        if (left := self._deaf_until - self.clock.now()) > 0:
+            self.clock.sleep(left)
 
     def _ask(self, query: str, parse: Callable[[str], T]) -> T:
         query = query.format(**self._fields)
@@ -57,6 +79,7 @@ class NewportStates(Referenced):
                 raise ValueError(f"it does not begin with {echo}")
             return parse(reply.removeprefix(echo))
 
+        self._await_hearing()
         return self.link.ask(query, after_echo)
 
     def _get(self, name: str) -> Any:
@@ -74,7 +97,8 @@ class NewportStates(Referenced):
         self._on_switch, self._just_reset = bool(switches), code == _AFTER_RESET
         if faults:
             self._faults += tuple(named_bits(faults, FAULTS) or [f"fault {faults:#x}"])
-        return next((name for name, codes in self.states.items() if code in codes), "busy")
+        self._last_state = next((name for name, codes in self.states.items() if code in codes), "busy")
+        return self._last_state
 
     def _condition(self) -> Condition:
         state = self._state()
@@ -111,7 +135,8 @@ class NewportStates(Referenced):
     def _order(self, name: str, value: float) -> None:
         if name == "position":
             self._last_move = (self.clock.now(), value)
-        super()._order(name, value)
+        command = self.commands[name]
+        self._tell(command.write.removeprefix(self.prefix).format(decimal(value * command.scale)))
 
     def _at_rest(self) -> bool:
         since, target = self._last_move

@@ -5,8 +5,10 @@ from typing import Any, ClassVar, TypeVar
 
 from labctl.drivers import replies
 from labctl.drivers.instrument import DRIVERS
+from labctl.drivers.leftovers import Finding
 from labctl.drivers.settings import Command
-from labctl.drivers.stages.referenced import Condition, Referenced, decimal
+from labctl.drivers.stages.declared import Talk, decimal
+from labctl.drivers.stages.referenced import Condition, Referenced
 from labctl.drivers.transports import Framing
 
 T = TypeVar("T")
@@ -32,26 +34,40 @@ _FAULTS = (45, 216, _MOTION_ERROR)  # these can explain a lost reference, or a s
 
 @DRIVERS.register("pi-c863")
 class PiC863(Referenced):
-    """A PI C-863.11 or .12 with a stage that counts in millimetres. `axis` is its address on a daisy chain."""
+    """A PI C-863, C-663 or C-884 with a stage that counts in millimetres. `axis` is its address on a daisy chain; with
+    `model: C-884`, it is the axis."""
 
-    identity_pattern = r"\bC-863(?!\.10)"
+    identity_pattern = r"\bC-([68]63(?!\.10)|884)"  # the .10s have an older command set
+    models: ClassVar[Mapping[str, Mapping[str, tuple[float, float]]]] = {"C-863": {}, "C-663": {}, "C-884": {}}
     framings: ClassVar[Mapping[str, Framing]] = {"serial": Framing(serial={"baud_rate": 38400})}
     commands: ClassVar[Mapping[str, Command]] = {
-        "position": Command("MOV 1", "POS? 1", scale=1e3),
-        "speed": Command("VEL 1", "VEL? 1", scale=1e3),
-        "acceleration": Command("SPA 1 0xB", "SPA? 1 0xB", scale=1e3),
+        "position": Command("MOV {item}", "POS? {item}", scale=1e3),
+        "speed": Command("VEL {item}", "VEL? {item}", scale=1e3),
+        "acceleration": Command("SPA {item} 0xB", "SPA? {item} 0xB", scale=1e3),
     }
+    reports_refusals = True
+    order_talk, look_talk, number_talk = Talk(1, 14, silent=1), Talk(4, 58, 0), Talk(1, 22, 0)
     _stopping = False  # the next error 10 is from our own stop
 
     @property
     def _address(self) -> str:
-        return f"{self.options.axis} " if self.options.axis > 1 else ""
+        return f"{self.options.axis} " if self.options.axis > 1 and self.model != "C-884" else ""
+
+    def _with_axis(self, command: str) -> str:
+        return command.format(item=1 if self._address else self.options.axis)
+
+    def survey(self) -> dict[str, Finding]:
+        needs_homing = self._ask("RON? {item}", replies.switch)
+        self._confirm()
+        harm = "its referencing is switched off, so its zero may be wherever somebody has declared it to be"
+        return {"referencing": Finding(f"{needs_homing:d}", "" if needs_homing else harm)}
 
     def _identify(self) -> str:
         return self.link.identify(self._address + self.identity_query, self.identity_pattern)
 
     def _ask(self, query: str, parse: Callable[[str], T]) -> T:
         """A reply repeats the arguments of its query, before an equals sign."""
+        query = self._with_axis(query)
         arguments = query.partition(" ")[2]
         echo = (f"0 {self._address}" if self._address else "") + (f"{arguments}=" if arguments else "")
 
@@ -71,11 +87,11 @@ class PiC863(Referenced):
         self._tell(f"{self.commands[name].write} {decimal(value * self.commands[name].scale)}")
 
     def _tell(self, command: str) -> None:
-        self.link.write(self._address + command)
+        self.link.write(self._address + self._with_axis(command))
 
     def _condition(self) -> Condition:
-        status = self._ask("SRG? 1 1", lambda text: int(text, 16))
-        homed, enabled = self._ask("FRF? 1", replies.switch), bool(status & _SERVO_ON)
+        status = self._ask("SRG? {item} 1", lambda text: int(text, 16))
+        homed, enabled = self._ask("FRF? {item}", replies.switch), bool(status & _SERVO_ON)
         moving = bool(status & _MOVING) or (enabled and homed and not status & _ON_TARGET)
         return Condition(homed, bool(status & _REFERENCING), moving, enabled)
 
@@ -90,13 +106,13 @@ class PiC863(Referenced):
         return error
 
     def _enable(self) -> None:
-        self._tell("SVO 1 1")
+        self._tell("SVO {item} 1")
 
     def _stop(self) -> None:
         self._refusal()  # only the latest error is kept, and the stop leaves one of its own
         self._stopping = True
-        self._tell("HLT 1")
+        self._tell("HLT {item}")
         self._refusal()
 
     def _start_homing(self) -> None:
-        self._tell("FRF 1")
+        self._tell("FRF {item}")

@@ -1,10 +1,11 @@
 """Controllers that say whether they have been homed, which is also how a restart shows."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from labctl.drivers.settings import Value
 from labctl.drivers.stages.base import Stage
+from labctl.drivers.stages.declared import decimal
 
 
 class Condition(NamedTuple):
@@ -14,11 +15,6 @@ class Condition(NamedTuple):
     enabled: bool
 
 
-def decimal(value: float) -> str:
-    """Without an exponent, which not every controller takes."""
-    return f"{value:.9f}".rstrip("0").rstrip(".")
-
-
 def named_bits(bits: int, names: Mapping[int, str]) -> list[str]:
     return [name for bit, name in names.items() if bits & bit]
 
@@ -26,6 +22,7 @@ def named_bits(bits: int, names: Mapping[int, str]) -> list[str]:
 class Referenced(Stage):
     """A model needs `_condition` and `_refusal` in place of `_look` and `_found_home`."""
 
+    reports_refusals: ClassVar[bool] = False  # so that no refusal means that an order was taken
     _homed = False
     _known = False  # since it was last switched on, it has been seen in a state that a restart would end
 
@@ -48,9 +45,21 @@ class Referenced(Stage):
         return restarted
 
     def _survey(self) -> Condition:
+        self._note_refusal()
+        return self._condition()
+
+    def _note_refusal(self) -> bool:
         if refusal := self._refusal():
             self._refusals += (refusal,)
-        return self._condition()
+        return bool(refusal)
+
+    def _start_move(self, target: float) -> bool:
+        self._put("position", target)
+        return self.reports_refusals and not self._note_refusal()
+
+    def _position_at_rest(self) -> float | None:
+        self._confirm()
+        return None if self._moving or self._lost else self._get("position")
 
     def _as_switched_on(self, found: Condition) -> bool:
         """A search that somebody stops leaves it unhomed too, but with its motor on or its count away from zero."""

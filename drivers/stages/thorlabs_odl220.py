@@ -1,5 +1,6 @@
 """Thorlabs ODL220 delay line: a DDS220 stage on a BBD20x or BBD30x controller, in the binary APT protocol."""
 
+import re
 import struct
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar
@@ -12,6 +13,7 @@ from labctl.drivers.errors import InstrumentError, LinkError
 from labctl.drivers.instrument import DRIVERS
 from labctl.drivers.settings import Command
 from labctl.drivers.stages.base import StageOptions
+from labctl.drivers.stages.declared import Talk
 from labctl.drivers.stages.referenced import Condition, Referenced, named_bits
 from labctl.drivers.transports import RTS_CTS, Framing
 
@@ -61,6 +63,7 @@ class ThorlabsOdl220(Referenced):
         "speed": Command("", scale=134217.728e3),
         "acceleration": Command("", scale=13.7438953e3),
     }
+    order_talk, look_talk, number_talk = Talk(1, 36, 0), Talk(2, 48, 0), Talk(1, 32, 0)
     usual_speed = 100e-3
     usual_acceleration = 1.0
     _bits_seen = 0  # a fault that has disabled the motor stays in the status, and is reported once
@@ -102,7 +105,7 @@ class ThorlabsOdl220(Referenced):
         self.link.write(self._short(_BEGIN, 0, to=_RACK))
         serial, model, minor, interim, major = self._ask(_INFO, "<i8s2x3B67x", _RACK)
         identity = f"Thorlabs {_text(model)}, serial number {serial}, firmware {major}.{interim}.{minor}"
-        if not _text(model).startswith("BBD"):
+        if not re.search(self.identity_pattern, identity, re.IGNORECASE):
             raise InstrumentError(f"{self.name}: wrong driver or address: the instrument there is '{identity}'")
         return identity
 

@@ -107,6 +107,10 @@ class StageSuite(Suite):
     def _really_at(self) -> Any:
         return self.rig.table.report()["positions"][NAME]
 
+    def measure(self, changes: State) -> dict[str, Any]:
+        """A count that has the wrong zero reads back well, so the carriage is asked too."""
+        return super().measure(changes) | {"carriage": self._really_at()}
+
     def check_position(self) -> None:
         """When a move returns, the carriage is at rest where it is said to be; also after a restart."""
         for restart in (False, True):

@@ -51,6 +51,9 @@ class Lookout:
         if live := [other for other in self._run.needs.dependents(name) if self._rack.instruments[other].is_on]:
             self._rack.make_safe(live)
 
+    def is_due(self, look: str, by_the_clock: bool) -> bool:
+        return self._due(look, by_the_clock)
+
     @contextmanager
     def idle(self) -> Iterator[None]:
         """While a step only waits, no instrument is at work, and one that does not answer holds nothing up."""

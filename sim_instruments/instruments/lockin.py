@@ -19,6 +19,8 @@ _FACTORIALS = np.array([1.0, 1.0, 2.0, 6.0])
 _MEMORY = 45.0  # time constants, after which the past is below rounding
 _FINEST_STEP = 0.5e-3  # seconds; resolves a picosecond on the fastest delay line
 _NOISE_NODES = 32
+_SYNC_TAPS = 16
+IDLE_RATIO = 10.0  # what ratio mode multiplies by, with next to nothing on the aux input
 _BATCH = 512  # samples
 
 
@@ -87,7 +89,7 @@ class SrsLockIn(Ieee488):
     ailments = ("lost_reference",)
     sensitivities: ClassVar[Sequence[float]]
     time_constants: ClassVar[Sequence[float]]
-    frequencies: ClassVar[tuple[float, float]]
+    frequencies: tuple[float, float]
     input_overload: ClassVar[int]
     output_overload: ClassVar[int]
     unlocked: ClassVar[int]
@@ -140,6 +142,17 @@ class SrsLockIn(Ieee488):
         """X + jY in volts, before any saturation."""
         return complex(self.filter.poles[self.last_pole()])
 
+    def input_gain(self) -> complex:
+        """Of what lies ahead of the mixer, at the frequency that is detected."""
+        return 1.0
+
+    def sync_period(self) -> float:
+        """Over which a synchronous filter averages, if one is at work."""
+        return 0.0
+
+    def expansion(self) -> float:
+        return 1.0
+
     def input_range(self) -> float:
         return 1.0
 
@@ -147,14 +160,14 @@ class SrsLockIn(Ieee488):
         """The status bits that hold at this moment, with a signal of this size."""
         return (
             self.unlocked * (self.filter.time < self._locked_from())
-            | self.output_overload * (size > self.sensitivities[self.sensitivity])
+            | self.output_overload * (size * self.expansion() > self.sensitivities[self.sensitivity])
             | self.input_overload * (size > self.input_range())
         )
 
     def advance(self, time: float, count: int = 1) -> Phasors:
         if self.filter.time < self._locked_from():
             self.status |= self.unlocked
-        steady_from = max(self.scene.steady_from(), self._locked_from())
+        steady_from = max(self.scene.steady_from() + self.sync_period(), self._locked_from())
         outputs = self.filter.advance(time, self.filter_seconds(), steady_from, count)[:, self.last_pole()]
         self.status |= self.condition(float(np.abs(outputs).max()))
         return outputs
@@ -207,7 +220,10 @@ class SrsLockIn(Ieee488):
     def _demodulated(self, times: Reals) -> Phasors:
         """The excitation is chopped at whichever reference is in use, so it has odd harmonics only."""
         gain = self.multiple() % 2 / self.multiple() * cmath.exp(-1j * math.radians(self.phase))
-        return np.where(times >= self._locked_from(), self.scene.signal(self.name, times) * gain, 0j)
+        period = self.sync_period()
+        ages = period * (np.arange(_SYNC_TAPS) + 0.5) / _SYNC_TAPS if period else [0.0]
+        signal = sum(self.scene.signal(self.name, times - age) for age in ages) / len(ages)
+        return np.where(times >= self._locked_from(), signal * gain * self.input_gain(), 0j)
 
     def _locked_from(self) -> float:
         if not self.external():

@@ -1,6 +1,6 @@
 """Newport DL delay line, which must be initialised before it can be homed."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
 from labctl.sim_instruments.instruments.base import SIMULATORS
@@ -16,10 +16,12 @@ class NewportDl(NewportStates):
     most_axes = 1
     default_address = 1
     fault_digits = 6  # the first is for the end switches
+    leftovers: ClassVar[Mapping[str, Sequence[str]]] = {"being configured": ["PW1"], "initialising": ["IE"]}
     states: ClassVar[Mapping[str, int]] = {
         "not initialised": 0x0A,
         "initialising": 0x1E,
         "not referenced": 0x28,
+        "configuration": 0x14,
         "homing": 0x32,
         "moving": 0x3C,
         "ready": 0x46,
@@ -33,6 +35,7 @@ class NewportDl(NewportStates):
         "not initialised": "F",
         "initialising": "G",
         "not referenced": "H",
+        "configuration": "I",
         "disabled": "J",
         "ready": "K",
         "homing": "L",

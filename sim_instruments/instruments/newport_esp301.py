@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 from labctl.common.errors import InputError
 from labctl.sim_instruments.instruments.base import SIMULATORS
@@ -16,6 +16,7 @@ from labctl.sim_instruments.scanning import wait_for_link
 _METRES_PER_UNIT = (1e-7, 1e-7, 1e-3, 1e-6, 0.0254, 2.54e-5, 2.54e-8)
 _LENGTHS = ("speed", "acceleration", "deceleration", "top_speed", "top_acceleration", "left", "right", "home_speed")
 _LEFT_ON = 60.0  # seconds for which it has been on when a simulation begins
+_NEVER_HOMED, _OFF_HOME = "on but never homed", 5e-3
 _POSITIVE = Real(1e-9)
 _COMMAND = re.compile(r"(\d{0,2})([A-Z]{2})(.*)", re.DOTALL)
 _ALWAYS_QUERIES = ("TP", "TV", "DP", "MD", "TS", "PH", "VE", "TE", "TB", "ID")
@@ -185,6 +186,15 @@ class NewportEsp301(TextInstrument):
     message_end = re.compile(rb"\r")
     ailments = ("stalled_stage",)
     parts = (Motor,)
+    variants = ("ESP301", "ESP300", "ESP100")
+    leftovers: ClassVar[Mapping[str, Sequence[str]]] = {
+        _NEVER_HOMED: ["1MO"],
+        "inches": ["1SN4"],
+        "crawling": ["1VA0.5", "1AC2"],
+        "slow braking": ["1AG5"],
+        "moving": ["1MO", "1OR", "1WS", "1PA4"],
+        "narrow limits": ["1SR0.00001"],
+    }
 
     def build(self) -> None:
         self._motors: dict[int, Motor] = {}
@@ -198,12 +208,19 @@ class NewportEsp301(TextInstrument):
 
     def attach(self, name: str, entry: Mapping[str, Any]) -> None:
         number = int(entry.get("axis") or 1)
-        if not 1 <= number <= 3:
-            raise InputError(f"{name}: an ESP301 has axes 1 to 3, not {number}")
+        if not 1 <= number <= (last := 1 if self.variant == "ESP100" else 3):
+            raise InputError(f"{name}: an {self.variant} has axes 1 to {last}, not {number}")
         axis = self._motors[number].axis if number in self._motors else Axis(self.scene)
         axis.mount(name, entry)
         self._motors[number] = Motor(self, number, axis)
         self._switched_on = self.now() - _LEFT_ON
+
+    def leave_in(self, state: str) -> None:
+        if state == _NEVER_HOMED:
+            for motor in self._motors.values():
+                motor.axis.push(_OFF_HOME)
+            self.power_on()
+        super().leave_in(state)
 
     def off_key(self) -> Sequence[str]:
         return ("AB",)
@@ -253,7 +270,7 @@ class NewportEsp301(TextInstrument):
 
     @command("VE?")
     def version(self) -> str:
-        return "ESP301 Version 3.0.1 6/1/99"
+        return f"{self.variant} Version 3.0.1 6/1/99"
 
     @command("ID#?")
     def identify_stage(self, number: int) -> str:

@@ -1,10 +1,13 @@
 """A chain of Newport SMC100 controllers. Each answers only to its own address."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
 from labctl.sim_instruments.instruments.base import SIMULATORS
 from labctl.sim_instruments.instruments.newport_states import NewportStates
+
+_BUSY = 0.01  # seconds that it takes over a message
 
 
 @SIMULATORS.register("newport-smc100")
@@ -16,9 +19,16 @@ class NewportSmc100(NewportStates):
     most_axes = 31
     default_address = 0
     fault_digits = 4
+    leftovers: ClassVar[Mapping[str, Sequence[str]]] = {
+        "being configured": ["1PW1"],
+        "disabled": ["1OR", "1MM0"],
+        "crawling": ["1OR", "1VA0.5", "1AC2"],
+        "moving": ["1OR", "1PA40"],
+    }
     states: ClassVar[Mapping[str, int]] = {
         "not referenced": 0x0A,
         "search broken off": 0x0B,
+        "configuration": 0x14,
         "homing": 0x1E,
         "moving": 0x28,
         "ready": 0x32,
@@ -30,8 +40,37 @@ class NewportSmc100(NewportStates):
         "already homing": "E",
         "beyond limits": "G",
         "not referenced": "H",
+        "configuration": "I",
         "disabled": "J",
         "ready": "K",
         "homing": "L",
         "moving": "M",
     }
+
+    _answered = -math.inf
+    _since_answer = (0, 0)  # commands without a reply, and their bytes
+
+    def take_message(self, received: bytearray) -> bytes | None:
+        """On a link that takes time, what follows a command too closely is lost.
+
+        A command waits in its socket for an unknown while, so the client's pauses are counted from the last reply.
+        """
+        while (message := super().take_message(received)) is not None and self.per_byte:
+            commands, size = self._since_answer
+            if not commands or self.now() - self._answered >= commands * _BUSY + size * self.per_byte:
+                break
+        return message
+
+    def respond(self, message: bytes, serial: bool = False) -> bytes:
+        reply = super().respond(message, serial)
+        if reply:
+            self.wait(_BUSY if self.per_byte else 0.0)
+            self._answered, self._since_answer = self.now() + self.per_query + len(reply) * self.per_byte, (0, 0)
+        else:
+            self._since_answer = self._since_answer[0] + 1, self._since_answer[1] + len(message) + 1
+        return reply
+
+    def meddle(self, commands: Sequence[str], at_panel: bool) -> None:
+        since_answer = self._since_answer
+        super().meddle(commands, at_panel)
+        self._since_answer = since_answer

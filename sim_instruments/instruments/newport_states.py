@@ -15,6 +15,7 @@ _FOLLOWING_ERROR = 1 << 5
 _ALLOWED_WHILE = {
     "IE": ("not initialised",),
     "OR": ("not referenced",),
+    "PW": ("not initialised", "not referenced", "configuration"),
     "PA": ("ready",),
     "PR": ("ready",),
     "VA": ("ready", "disabled"),
@@ -35,6 +36,7 @@ class _Memory:
     ready_after: int = 0  # homing, a move, or being disabled
     moved: float = -math.inf
     searched: bool = False
+    configuring: bool = False
 
 
 class NewportStates(Controller):
@@ -84,6 +86,8 @@ class NewportStates(Controller):
 
     def _state(self, number: int) -> str:
         carriage, memory = self.carriages[number], self._memories[number]
+        if memory.configuring:
+            return "configuration"
         if self.now() < memory.initialised:
             return "not initialised" if memory.initialised == math.inf else "initialising"
         if not carriage.homed:
@@ -154,6 +158,8 @@ class NewportStates(Controller):
             carriage.move(target)
         elif mnemonic == "MM" and value in (0, 1):
             carriage.enabled, memory.ready_after = bool(value), 2
+        elif mnemonic == "PW" and value in (0, 1):
+            memory.configuring = bool(value)
         elif mnemonic == "VA" and 0 < value <= self.top_speed:
             carriage.speed = value
         elif mnemonic == "AC" and value > 0:

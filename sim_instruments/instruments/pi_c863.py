@@ -1,8 +1,9 @@
-"""A daisy chain of PI C-863 Mercury controllers, in GCS 2.0."""
+"""A daisy chain of PI C-863 or C-663 Mercury controllers, or one C-884 with several axes, in GCS 2.0."""
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
 
 from labctl.sim_instruments.instruments.base import SIMULATORS
 from labctl.sim_instruments.instruments.carriage import Carriage, Controller
@@ -19,12 +20,32 @@ _MOTION_ERROR = -1024
 class PiC863(Controller):
     profile = (20.0, 80.0)
     most_axes = 16
+    variants = ("C-863.11", "C-663.12", "C-884.4DC")
+    leftovers: ClassVar[Mapping[str, Sequence[str]]] = {
+        "servo on but never homed": ["SVO 1 1"],
+        "servo off": ["SVO 1 1", "FRF 1", "SVO 1 0"],
+        "crawling": ["VEL 1 0.5"],
+        "moving": ["SVO 1 1", "FRF 1", "MOV 1 40"],
+        "stopped": ["STP"],
+        "referencing off": ["RON 1 0"],
+    }
+
+    @classmethod
+    def variant_of(cls, model: str) -> str:
+        return next((each for each in cls.variants if each.partition(".")[0] == model.upper()), model)
+
+    @property
+    def _is_chain(self) -> bool:
+        return not self.variant.startswith("C-884")
 
     def power_on(self) -> None:
         super().power_on()
         self._errors = dict.fromkeys(self.carriages, 0)  # only the latest is kept
+        self._referencing = dict.fromkeys(self.carriages, 1)
 
     def off_key(self) -> Sequence[str]:
+        if not self._is_chain:
+            return ["STP", *(f"SVO {number} 0" for number in self.carriages)]
         return [f"{number} {command}" for number in self.carriages for command in ("STP", "SVO 1 0")]
 
     def take_message(self, received: bytearray) -> bytes | None:
@@ -38,6 +59,21 @@ class PiC863(Controller):
         words = message.decode("latin-1").upper().split()
         address = words.pop(0) if words and re.fullmatch(r"[0-9]{1,3}", words[0]) else ""
         number = int(address or 1)
+        if not self._is_chain and number == 1:
+            return self._respond_for_axes(words)
+        return self._respond_for(number, address, words) if self._is_chain else b""
+
+    def _respond_for_axes(self, words: list[str]) -> bytes:
+        """A C-884 is taken for a chain in which the axis picks the controller, and all share one error."""
+        named = [number for number in self.carriages if words[1:2] == [str(number)]]
+        numbers = named or list(self.carriages)[: None if words[:1] in (["STP"], ["\x18"], ["ERR?"]) else 1]
+        if words[1:]:
+            words = [words[0], "1" if named else "none", *words[2:]]
+        answers = [self._respond_for(number, "", words) for number in numbers]
+        answer = next((each for each in answers if each != b"0\n"), answers[0])
+        return re.sub(rb"^1(?=[ =])", b"%d" % numbers[0], answer)
+
+    def _respond_for(self, number: int, address: str, words: list[str]) -> bytes:
         if not words or number not in self.carriages:
             return b""
         try:
@@ -58,7 +94,7 @@ class PiC863(Controller):
             error, self._errors[number] = self._errors[number], 0
             return error
         general = {
-            "*IDN?": f"(c)2013 Physik Instrumente(PI) Karlsruhe, C-863.11,{self.serial_number + number},1.3.0.7",
+            "*IDN?": f"(c)2013 Physik Instrumente(PI) Karlsruhe, {self.variant},{self.serial_number + number},1.3.0.7",
             "CSV?": "2.0",
             "SAI?": "1",
             "\x04": self._status(number),
@@ -74,6 +110,8 @@ class PiC863(Controller):
         if command in ("HLT", "STP", "\x18"):
             carriage.stop(abruptly=command != "HLT")
             self._errors[number] = _STOPPED
+        elif command == "RON" and arguments[1:] in (["0"], ["1"]):
+            self._referencing[number] = int(arguments[1])
         else:
             self._obey(carriage, command, arguments[1:])
         return None
@@ -99,6 +137,7 @@ class PiC863(Controller):
             "SVO?": int(carriage.enabled),
             "FRF?": int(carriage.homed),
             "ONT?": int(carriage.enabled and not carriage.axis.moving()),
+            "RON?": self._referencing[number],
             "CST?": "M-531.DD",
         }
         if command not in answers:

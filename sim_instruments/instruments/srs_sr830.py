@@ -1,6 +1,8 @@
 """Stanford Research Systems SR830 lock-in amplifier."""
 
-from typing import Any
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
 
 from labctl.sim_instruments.instruments.base import SIMULATORS
 from labctl.sim_instruments.instruments.commands import Integer, Real, Refusal, Setting, command
@@ -8,6 +10,7 @@ from labctl.sim_instruments.instruments.srs_classic import CHANNEL, SWITCH, SrsC
 
 _TOP_FREQUENCY = 102e3
 _TIME_CONSTANT_CHANGED = 32
+_MAINS, _NOTCH_Q, _SYNC_BELOW = 50.0, 4.0, 200.0
 _AUX, _XYR = Integer(1, 4), Integer(1, 3)
 
 
@@ -18,6 +21,15 @@ class SrsSr830(SrsClassic):
     time_constants = tuple(float(f"{step}e{power}") for power in range(-5, 5) for step in (1, 3))
     frequencies = (0.001, _TOP_FREQUENCY)
     input_overload, output_overload, unlocked, triggered = 1, 4, 8, 64
+    leftovers: ClassVar[Mapping[str, Sequence[str]]] = {
+        "offsets": ["OEXP 1,40,0", "OEXP 2,-25,0"],
+        "expand": ["OEXP 1,0,2", "OEXP 3,0,1"],
+        "line filters": ["ILIN 3"],
+        "synchronous filter": ["SYNC 1"],
+        "current input": ["ISRC 2"],
+        "other displays": ["DDEF 1,1,1", "DDEF 2,1,0"],
+        "filling its buffer": ["SRAT 13", "STRT"],
+    }
 
     frequency = Setting("FREQ", Real(0.001, _TOP_FREQUENCY), 1000.0)
     phase = Setting("PHAS", Real(-360, 729.99), 0.0)
@@ -61,8 +73,25 @@ class SrsSr830(SrsClassic):
     def full_scale(self) -> float:
         return super().full_scale() * (1e-6 if self.input >= 2 else 1)
 
+    def input_gain(self) -> complex:
+        frequency = self.detected_frequency() or _TOP_FREQUENCY
+        ratios = [frequency / (_MAINS * multiple) for multiple in (1, 2) if self.notches & multiple]
+        return complex(math.prod((1 - ratio**2) / (1 - ratio**2 + 1j * ratio / _NOTCH_Q) for ratio in ratios))
+
+    def sync_period(self) -> float:
+        return (
+            1 / self.reference_frequency() if self.synchronous and 0 < self.detected_frequency() < _SYNC_BELOW else 0.0
+        )
+
+    def expansion(self) -> float:
+        return float(10 ** max(expand for _, expand in self._offsets.values()))
+
+    def _less_offsets(self) -> list[float]:
+        offsets = [self._offsets.get(item, (0.0, 0))[0] / 100 * self.full_scale() for item in range(1, 5)]
+        return [value - offset for value, offset in zip(self.items(), offsets, strict=True)]
+
     def outputs(self) -> list[float]:
-        return [*self.items(), 0.0, 0.0, 0.0, 0.0, self.frequency, self.display(1), self.display(2)]
+        return [*self._less_offsets(), 0.0, 0.0, 0.0, 0.0, self.frequency, self.display(1), self.display(2)]
 
     def display(self, channel: int, output: complex | None = None) -> float:
         quantity = self._displays[channel][0]
@@ -74,7 +103,7 @@ class SrsSr830(SrsClassic):
     @command("OUTP?")
     def read_one(self, item: str) -> float:
         self.poll(self.filter_seconds())
-        return self.items()[Integer(1, 4).parse(item) - 1]
+        return self._less_offsets()[Integer(1, 4).parse(item) - 1]
 
     @command("OAUX?")
     def aux_input(self, number: str) -> float:

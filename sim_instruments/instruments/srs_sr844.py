@@ -1,10 +1,12 @@
 """Stanford Research Systems SR844 RF lock-in amplifier."""
 
 import math
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
 
 from labctl.sim_instruments.instruments.base import SIMULATORS
 from labctl.sim_instruments.instruments.commands import Integer, Real, Refusal, Setting, command
+from labctl.sim_instruments.instruments.lockin import IDLE_RATIO
 from labctl.sim_instruments.instruments.srs_classic import CHANNEL, SWITCH, SrsClassic
 
 _UNFILTERED = 10e-6  # seconds; with no filter, the output still takes this long
@@ -20,6 +22,11 @@ class SrsSr844(SrsClassic):
     time_constants = tuple(float(f"{step}e{power}") for power in range(-4, 5) for step in (1, 3))
     frequencies = (25e3, 200e6)
     input_overload, output_overload, unlocked, triggered = 1 << 4, 1 << 8, 1 << 0, 1 << 3
+    leftovers: ClassVar[Mapping[str, Sequence[str]]] = {
+        "ratio": ["DRAT 1"],
+        "offsets": ["DOFF 1,0,40", "DOFF 2,0,-25"],
+        "other displays": ["DDEF 1,1", "DDEF 2,1"],
+    }
 
     frequency = Setting("FREQ", Real(*frequencies), 1e6)
     phase = Setting("PHAS", Real(-360, 360), 0.0)
@@ -49,6 +56,9 @@ class SrsSr844(SrsClassic):
 
     def multiple(self) -> int:
         return self.harmonic + 1
+
+    def input_gain(self) -> complex:
+        return IDLE_RATIO if self.ratio else 1.0
 
     def filter_seconds(self) -> float:
         return super().filter_seconds() if self.slope else _UNFILTERED

@@ -1,16 +1,16 @@
-"""Stanford Research Systems SR860 and SR865A lock-in amplifiers."""
+"""Stanford Research Systems SR860, SR865 and SR865A lock-in amplifiers."""
 
 import cmath
 import math
 import re
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 
 from labctl.sim_instruments.instruments.base import SIMULATORS
 from labctl.sim_instruments.instruments.commands import Integer, Real, Refusal, Setting, command, short_form
-from labctl.sim_instruments.instruments.lockin import SrsLockIn
+from labctl.sim_instruments.instruments.lockin import IDLE_RATIO, SrsLockIn
 from labctl.sim_instruments.instruments.scpi import block
 from labctl.sim_instruments.scanning import wait_for_link
 from labctl.sim_instruments.scenes.base import Phasors, Reals
@@ -20,6 +20,8 @@ _INPUT_RANGES = (1.0, 0.3, 0.1, 0.03, 0.01)
 _NOISE_BANDWIDTHS = (1 / 4, 1 / 8, 3 / 32, 5 / 64)
 _HALVINGS = (0, 0, 0, 1, 2, 3, 4, 5, 5, 7, 8, 9, 10, 12, 12, 12, *[13] * 6)  # of the top rate, by time constant
 _COLUMNS = ((0,), (0, 1), (2, 3), (0, 1, 2, 3))
+_SYNC_BELOW = 4.8e3
+_SCAN_BEGINS = 100e3  # Hz; an enabled scan holds the internal reference there
 _RUNNING, _STARTED, _FULL = 1, 2, 4
 _AT_ONCE, _ON_TRIGGER, _PER_TRIGGER = range(3)
 
@@ -57,6 +59,15 @@ class SrsSr860(SrsLockIn):
     frequencies = (1e-3, 500e3)
     input_overload, output_overload, unlocked, triggered = 1 << 4, 1 << 0, 1 << 3, 1 << 7
     trigger_edge = "falling"
+    leftovers: ClassVar[Mapping[str, Sequence[str]]] = {
+        "offsets": ["COFP X,40", "COFA X,ON", "COFP Y,-25", "COFA Y,ON"],
+        "expand": ["CEXP X,X100", "CEXP R,X10"],
+        "ratio": ["CRAT X,ON", "CRAT Y,ON"],
+        "scan": ["SCNENBL ON"],
+        "synchronous filter": ["SYNC ON"],
+        "current input": ["IVMD CURR"],
+        "capturing": ["CAPTURERATE 10", "CAPTURESTART CONT,IMM"],
+    }
 
     source = Setting("RSRC", Named("INT|EXT|DUAL|CHOP"), 0)
     frequency = Setting("FREQINT", lambda self: Real(self.frequencies[0], self.frequencies[1], "HZ"), 100e3)
@@ -77,6 +88,7 @@ class SrsSr860(SrsLockIn):
     slope = Setting("OFSL", Integer(0, 3), 0)
     synchronous = Setting("SYNC", _SWITCH, 0)
     advanced_filter = Setting("ADVFILT", _SWITCH, 1)
+    scanning = Setting("SCNENBL", _SWITCH, 0)
     override_remote = Setting("OVRM", _SWITCH, 1)
     columns = Setting("CAPTURECFG", Named("X|XY|RT|XYRT"), 0)
     kilobytes = Setting("CAPTURELEN", Integer(1, 4096), 256)
@@ -90,6 +102,7 @@ class SrsSr860(SrsLockIn):
     def reset(self) -> None:
         super().reset()
         self._aux, self._offsets, self._channels = [0.0] * 4, [0.0] * 3, [0, 1, 2, 3]
+        self._offsets_on, self._expands, self._ratios = [0] * 3, [0] * 3, [0] * 3
         self._halvings = 0
         self._clear()
 
@@ -118,6 +131,17 @@ class SrsSr860(SrsLockIn):
 
     def external(self) -> bool:
         return self.source == 1
+
+    def reference_frequency(self) -> float:
+        return _SCAN_BEGINS if self.scanning and not self.external() else super().reference_frequency()
+
+    def sync_period(self) -> float:
+        return (
+            1 / self.reference_frequency() if self.synchronous and 0 < self.detected_frequency() < _SYNC_BELOW else 0.0
+        )
+
+    def expansion(self) -> float:
+        return float(10 ** max(self._expands))
 
     def input_range(self) -> float:
         return _INPUT_RANGES[self.range_index]
@@ -190,6 +214,30 @@ class SrsSr860(SrsLockIn):
     @command("COFP?")
     def get_offset(self, item: str) -> float:
         return self._offsets[_XYR.parse(item)]
+
+    @command("COFA")
+    def switch_offset(self, item: str, on: str) -> None:
+        self._offsets_on[_XYR.parse(item)] = _SWITCH.parse(on)
+
+    @command("COFA?")
+    def offset_is_on(self, item: str) -> int:
+        return self._offsets_on[_XYR.parse(item)]
+
+    @command("CEXP")
+    def set_expand(self, item: str, factor: str) -> None:
+        self._expands[_XYR.parse(item)] = Named("OFF|X10|X100").parse(factor)
+
+    @command("CEXP?")
+    def get_expand(self, item: str) -> int:
+        return self._expands[_XYR.parse(item)]
+
+    @command("CRAT")
+    def switch_ratio(self, item: str, on: str) -> None:
+        self._ratios[_XYR.parse(item)] = _SWITCH.parse(on)
+
+    @command("CRAT?")
+    def ratio_is_on(self, item: str) -> int:
+        return self._ratios[_XYR.parse(item)]
 
     @command("OAUX?")
     def aux_input(self, number: str) -> float:
@@ -288,6 +336,9 @@ class SrsSr860(SrsLockIn):
         self.poll(self.filter_seconds())
         output = self.output() * ((1e-6, 1e-8)[self.current_gain] if self.current_mode else 1)
         measured = [output.real, output.imag, abs(output), math.degrees(cmath.phase(output))]
+        for item in range(3):
+            measured[item] -= self._offsets_on[item] * self._offsets[item] / 100 * self.sensitivities[self.sensitivity]
+            measured[item] *= IDLE_RATIO if self._ratios[item] else 1.0
         noise = self.scene.noise_density * self.scene.options.noise
         reference = [self.phase, self.amplitude, self.level, self.frequency, self.scene.reference_frequency]
         return [*measured, 0.0, 0.0, 0.0, 0.0, noise, noise, *self._aux[:2], *reference]
@@ -295,5 +346,8 @@ class SrsSr860(SrsLockIn):
 
 @SIMULATORS.register("srs-sr865a")
 class SrsSr865a(SrsSr860):
-    identity = "Stanford_Research_Systems,SR865A,{serial},v1.51"
-    frequencies = (1e-3, 4e6)
+    identity = "Stanford_Research_Systems,{variant},{serial},v1.51"
+    variants = ("SR865A", "SR865")
+
+    def build(self) -> None:
+        self.frequencies = (1e-3, 4e6 if self.variant == "SR865A" else 2e6)

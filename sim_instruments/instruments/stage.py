@@ -86,6 +86,10 @@ class Axis:
     def halt(self) -> None:
         self._follow([], self.position())
 
+    def push(self, distance: float) -> None:
+        """By hand, while nothing drives it."""
+        self._follow([], self.position() + distance)
+
     def _reaches(self, lockin: SrsLockIn) -> bool:
         return self._scene.axes.get(lockin.cabled_to or "") is self and lockin.trigger_edge in self.trigger_edges
 

@@ -15,6 +15,7 @@ WAIT = 13.07 * 0.01
 class Amplifier(Panel):
     def __init__(self):
         super().__init__({"*IDN": "Stanford_Research_Systems,SR830,s/n1,ver1.07", "ISRC": "0", "SENS": "26"})
+        self.values |= {"ILIN": "0", "SYNC": "0", "OEXP": "0.00,0", "AUXV": "0"}
         self.signal, self.latched, self.lasting = 0.2, [], 0
         self.values["SNAP"] = lambda: f"{min(self.signal, 1.09 * self.scale)},0"
         self.values["LIAS"] = lambda: str(

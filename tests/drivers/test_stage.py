@@ -4,6 +4,7 @@ from labctl.common.clock import VirtualClock
 from labctl.common.errors import InputError
 from labctl.drivers import InstrumentError, Intervention, PowerCycled
 from labctl.drivers.stages.newport_esp301 import NewportEsp301
+from labctl.drivers.wire import Wire
 from support.transcripts import Panel
 
 
@@ -11,6 +12,7 @@ def connect(low=0.0, **options):
     errors = ["107, 5, NEGATIVE SOFTWARE LIMIT"]  # from before we connected
     panel = Panel({"VE": "ESP301 Version 3.0.1", "2MO": "1", "2SN": "2", "2TP": "5", "2VA": "20", "2AC": "80"})
     panel.values.update({"2MD": "1", "TB": lambda: errors.pop() if errors else "0, 9, NO ERROR DETECTED"})
+    panel.values.update({"2SL": "0", "2SR": "300", "2AG": "80"})
     panel.on.update(
         {"2PA": lambda to: panel.values.update({"2TP": to}), "2MO": lambda _: panel.values.update({"2MO": "1"})}
     )
@@ -29,6 +31,7 @@ def test_delay_becomes_millimetres_and_takes_a_trapezoid():
     stage.set(delay="66.7128 ps")  # 10 mm, out and back
     assert float(panel.values["2PA"]) == pytest.approx(30, abs=1e-5)
     assert stage.clock.now() == pytest.approx(25 / 20 + 20 / 80)
+    stage.wire = Wire()
     assert stage.time_to_apply({"position": 5e-3}, {"delay": 66.7128e-12}) == pytest.approx(1.5)
     assert stage.read(["delay"]).values["delay"].value == pytest.approx(66.7128e-12, abs=1e-20)
 

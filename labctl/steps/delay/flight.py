@@ -5,20 +5,22 @@ worked out from positions that are read in flight, against the computer's clock.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from labctl.common.flags import Flag
 from labctl.common.samples import Measured, Sample
-from labctl.drivers import InstrumentError
+from labctl.drivers import Instrument, InstrumentError
 from labctl.drivers.lockins.buffered import BufferedLockIn, Phasors
 from labctl.drivers.stages.base import Stage, travel_time
 from labctl.steps.delay.pace import Response
 
 Reals = NDArray[np.float64]
+T = TypeVar("T")
 
 SPARE = 0.5  # seconds of buffer, for a move that starts late
 _LEAD, _TAIL = 0.1, 0.05  # seconds at full speed before the first point and after the last, at least
@@ -31,9 +33,11 @@ class Poll(NamedTuple):
 
     time: float
     doubt: float
-    """Half the time that the stage took to answer."""
+    """How far off that time may be."""
     position: float
     flags: Flag
+    ended: float
+    """The lock-in has given its flags by then."""
 
 
 @dataclass(frozen=True)
@@ -78,6 +82,17 @@ def mean_between(samples: Phasors, edges: Reals) -> Phasors:
     return np.asarray(np.diff(upto) / np.diff(edges), complex)
 
 
+def _timed(instrument: Instrument, exchange: Callable[[], T], order_size: int | None = None) -> tuple[T, float, float]:
+    """Its result, when the instrument acted, and how far off that may be. Bytes take a known time on a slow link, and
+    it acts once its order is in: all that is sent, or the first `order_size` bytes of that."""
+    link, wire, began = instrument.link, instrument.wire, instrument.clock.now()
+    sent, received = link.bytes_sent, link.bytes_received
+    result = exchange()
+    sent, received = link.bytes_sent - sent, link.bytes_received - received
+    unknown = max(instrument.clock.now() - began - wire.seconds(0, sent + received), 0.0)
+    return result, began + wire.seconds(0, order_size or sent) + unknown / 2, unknown / 2
+
+
 class Pilot:
     """Flies a flight on live instruments."""
 
@@ -107,15 +122,14 @@ class Pilot:
         seconds = travel_time(abs(flight.end - flight.start), self._speed, self._acceleration)
         rate = flight.response.sample_rate(flight.dwell)
         rate = lockin.arm(rate, math.ceil((seconds + SPARE) * rate), self._triggered)
-        ordered = now()
-        if not self._triggered:
-            lockin.start()
+        lag = flight.response.lag + self._sync_lag()
+        _, began, start_doubt = _timed(lockin, (lambda: None) if self._triggered else lockin.start, lockin.start_size)
         started = now()
         stage.depart(flight.end)
         departed = now()
         polls = self._watch(departed, seconds)
         stage.land(flight.end, started + seconds - now())
-        polls.append(Poll(now(), 0.0, flight.end, lockin.troubles()))
+        polls.append(Poll(now(), 0.0, flight.end, lockin.troubles(), now()))
         samples, clipped = lockin.collect()
 
         cruise = self._in_cruise(polls)
@@ -123,12 +137,12 @@ class Pilot:
         doubt = float(np.median([poll.doubt for poll in cruise]))
         if self._triggered:
             self._doubt_trigger(max(started - origin, origin - departed) - doubt)
-        elif doubt + (started - ordered) / 2 > flight.dwell / 2:
+        elif doubt + start_doubt > flight.dwell / 2:
             self.warnings.append("the links are too slow to place points within half a step: use a trigger cable")
-        head_start = 0.0 if self._triggered else origin - (ordered + started) / 2
+        head_start = 0.0 if self._triggered else origin - began
         positions = flight.first + flight.pitch * (np.arange(flight.count + 1, dtype=float) - 0.5)
         times = np.array([self._time_at(position) for position in positions])
-        edges = (times + flight.response.lag + head_start) * rate
+        edges = (times + lag + head_start) * rate
         edges = edges[edges <= len(samples) - 1]
         if len(edges) < 2 or edges[0] < 0:
             cause = f"no trigger came from {stage.name}; check the cable" if self._triggered else "it did not record"
@@ -145,6 +159,12 @@ class Pilot:
         ]
         return points, float(np.abs(samples).max())
 
+    def _sync_lag(self) -> float:
+        period = self._lockin.filter_period()
+        if period > self._flight.dwell / 2:
+            self.warnings.append(f"{self._lockin.name}'s synchronous filter costs bandwidth; set `sync_filter: off`")
+        return period / 2
+
     def _time_at(self, position: float) -> float:
         """When the stage passes a position at full speed."""
         return abs(position - self._flight.start) / self._speed + self._speed / self._acceleration / 2
@@ -153,10 +173,11 @@ class Pilot:
         ramp, polls = self._speed / self._acceleration, []
         for due in np.linspace(ramp, seconds - ramp, max(10, math.ceil(seconds / _POLL)))[1:-1].tolist():
             self._clock.sleep(departed + due - self._clock.now())
-            asked = self._clock.now()
-            position = float(self._stage.get("position"))
-            doubt = (self._clock.now() - asked) / 2
-            polls.append(Poll(asked + doubt, doubt, position, self._lockin.troubles()))
+            position, time, doubt = _timed(self._stage, lambda: self._stage.get("position"))
+            flags = self._lockin.troubles()
+            polls.append(Poll(time, doubt, float(position), flags, self._clock.now()))
+            if self._clock.now() > departed + seconds - ramp:  # a slow link has room for fewer
+                break
         return polls
 
     def _in_cruise(self, polls: list[Poll]) -> list[Poll]:
@@ -190,6 +211,6 @@ class Pilot:
         response, flags, since = self._flight.response, np.zeros(len(times) - 1, np.int64), -math.inf
         seen = times + response.lag
         for poll in polls:
-            flags[(seen[1:] > since) & (seen[:-1] < poll.time + poll.doubt + response.settling)] |= poll.flags
+            flags[(seen[1:] > since) & (seen[:-1] < poll.ended + response.settling)] |= poll.flags
             since = poll.time
         return flags

@@ -52,7 +52,7 @@ class Flying(Scanner):
         flights = [flight for _, flight in self._flights(run, window, False)]
         starts = [flight.start for flight in flights[1:]] + [flights[-1].end if both_ways else flights[0].start]
         return sum(
-            self.settle + flight.seconds + self._moving_seconds(run, flight.end, start)
+            self.settle + self._flying_seconds(run, flight) + self._moving_seconds(run, flight.end, start)
             for flight, start in zip(flights, starts, strict=True)
         )
 
@@ -87,7 +87,7 @@ class Flying(Scanner):
             return flown[turn]
 
         def estimate(turn: int, run: Runner) -> float:
-            return 0.0 if turn else flight.seconds
+            return 0.0 if turn else self._flying_seconds(run, flight)
 
         dwell = self._metres(window.finest_step) / self._speed(run, window)
         gain = [flight.response.gain(n / 100, dwell) for n in range(1, 51)]  # up to half a cycle a point
@@ -104,6 +104,13 @@ class Flying(Scanner):
             if not sample.values and not buffered:  # what spoilt this point spoilt its whole flight
                 flown.clear()
             keep(numbers[turn], sample)
+
+    def _flying_seconds(self, run: Runner, flight: Flight) -> float:
+        """With the dialogue around it, during a part of which the buffer is filling too."""
+        stage, lockin = cast(Stage, run.instruments[self.stage.name]), self._buffered(run)
+        around = stage.time_around_flight({"position": flight.end})
+        samples = (flight.seconds + around / 3) * flight.response.sample_rate(flight.dwell)
+        return flight.seconds + around + lockin.time_to_capture(samples)
 
     def _reach(self, run: Runner, window: Window, back: bool) -> list[tuple[float, str]]:
         reached = []
