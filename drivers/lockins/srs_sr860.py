@@ -78,6 +78,16 @@ class SrsSr860(Srs):
     trigger_edge = "falling"
     start_size = len("CAPTURESTART ONE,IMM\n")
 
+    def time_to_capture(self, samples: float) -> float:
+        """It sends whole kilobytes, each transfer with a query and a header."""
+        kilobytes = math.ceil(samples / _PER_KILOBYTE)
+        transfers = math.ceil(kilobytes / self._kilobytes_at_once)
+        return super().time_to_capture(kilobytes * _PER_KILOBYTE) + self.wire.seconds(transfers, 24 * transfers + 70)
+
+    @property
+    def _kilobytes_at_once(self) -> int:
+        return max(1, int(_LONGEST_TRANSFER / max(self.wire.seconds(0, 1024), _LONGEST_TRANSFER / _AT_ONCE)))
+
     def start(self) -> None:
         self._send("CAPTURESTART ONE,IMM")
 
@@ -104,9 +114,8 @@ class SrsSr860(Srs):
         self._wait(stopped, 0.0, "the capture", patience=5 + self._block_seconds)
         size = self.link.ask("CAPTUREBYTES?", lambda reply: replies.register(reply, bits=23))
         data, kilobytes = bytearray(), math.ceil(size / 1024)
-        at_once = max(1, int(_LONGEST_TRANSFER / max(self.wire.seconds(0, 1024), _LONGEST_TRANSFER / _AT_ONCE)))
-        for first in range(0, kilobytes, at_once):
-            count = min(at_once, kilobytes - first)
+        for first in range(0, kilobytes, self._kilobytes_at_once):
+            count = min(self._kilobytes_at_once, kilobytes - first)
             data += self.link.ask_block(f"CAPTUREGET? {first},{count}", 1024 * count, terminated=False)
             self.clock.sleep(0)  # a sign of life, and a chance to stop
         try:

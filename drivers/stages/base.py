@@ -50,7 +50,7 @@ class Stage(DeclaredStage, Instrument):
     _lost = False  # it has restarted, so that its positions mean nothing until it is homed
     _speed_before: float | None = None  # a flight has changed it, and has not yet put it back
     _enabled = False  # its motor was on when last seen
-    _moving = False  # when last seen, on a model that says so without being asked
+    _moving = False  # when last seen
     _motion: _Motion | None = None
     _stands_at: float | None = None  # where our last motion left it
     _sighting: _Sighting | None = None  # void once anything else has been asked or ordered
@@ -106,13 +106,15 @@ class Stage(DeclaredStage, Instrument):
             self._compare("speed", speed, found[0])
         return found
 
-    def depart(self, target: float) -> None:
-        """Begin a move and return at once."""
+    def depart(self, target: float) -> float:
+        """Begin a move and return at once, with the time at which it was ordered."""
         self._stay_stopped()
         self.check("position", target)
         start = self._locate("move")
         self._wanted = self.merge(self._wanted, {"position": target})
+        ordered = self.clock.now()
         self._set_off(start, target, 0.0)
+        return ordered
 
     def land(self, target: float, seconds_left: float) -> None:
         self._arrive(target, seconds_left)

@@ -15,7 +15,7 @@ from labctl.drivers.settings import Reading, Setting, State
 PLACES = ("position", "delay")
 SHORTEST_HOMING = 0.2  # seconds; a state asked for sooner may be stale
 SHORT_MOVE = 0.25  # seconds; a longer one is worth asking for the speed again
-_LOOKS_TO_CONNECT, _LOOKS_TO_HOME, _LOOKS_TO_STOP, _LOOKS_TO_FLY = 6, 7, 2, 5  # as long as so many take
+_LOOKS_TO_CONNECT, _LOOKS_TO_HOME, _LOOKS_TO_STOP, _LOOKS_TO_FLY = 7, 7, 2, 8  # as long as so many take
 
 
 class StageOptions(InstrumentOptions):
@@ -75,6 +75,7 @@ class DeclaredStage(Declared):
     family_range: ClassVar[Mapping[str, tuple[float, float]]] = {"position": (-2, 2), "speed": (0, 2)}
     usual_speed: ClassVar[float] = 20e-3
     usual_acceleration: ClassVar[float] = 80e-3
+    time_to_wake: ClassVar[float] = 0.0  # before a search for home can begin
     order_talk: ClassVar[Talk] = Talk(2, 30, silent=1)
     look_talk: ClassVar[Talk] = Talk(3, 40)
     number_talk: ClassVar[Talk] = Talk(1, 10)
@@ -122,7 +123,7 @@ class DeclaredStage(Declared):
         if target is None:
             return seconds
         if start is None and self._may_home:
-            seconds += SHORTEST_HOMING + _LOOKS_TO_HOME * self._time_to(self.look_talk, {})
+            seconds += self.time_to_wake + SHORTEST_HOMING + _LOOKS_TO_HOME * self._time_to(self.look_talk, {})
         usual = min(self.usual_speed, self.limits.get("speed", (0.0, math.inf))[1])
         speed = changes.get("speed", state.get("speed", usual))
         travel = travel_time(abs(target - (start or 0.0)), speed, self.usual_acceleration)
@@ -141,7 +142,7 @@ class DeclaredStage(Declared):
 
     def time_around_flight(self, state: State) -> float:
         """The dialogue before and after one."""
-        return _LOOKS_TO_FLY * self._time_to(self.look_talk, state) + 6 * self._time_to(self.number_talk, {})
+        return _LOOKS_TO_FLY * self._time_to(self.look_talk, state) + 8 * self._time_to(self.number_talk, {})
 
     def _time_to(self, talk: Talk, state: State) -> float:
         digits = len(decimal(1e3 * (self._target(state) or 0.0)))

@@ -40,6 +40,7 @@ class NewportDl(NewportStates):
         "acceleration": Command("AC{}", scale=1e3),
     }
     order_talk, look_talk, number_talk = Talk(1, 13, silent=1), Talk(3, 33), Talk(1, 9)
+    time_to_wake = 0.2
     usual_speed = 100e-3
     usual_acceleration = 1.0
     status_pattern = "([0-9A-F])([0-9A-F]{5})([0-9A-F]{2})"
@@ -76,6 +77,6 @@ class NewportDl(NewportStates):
                 raise InstrumentError(f"{self.name}: its carriage is on an end switch; slide it off before it is homed")
             self._tell("IE")
             self._confirm()
-            self._await_rest(0.2, "initialising", patience=30.0)
+            self._await_rest(self.time_to_wake, "initialising", patience=30.0)
             self._known = True  # if that has come to nothing, it was restarted meanwhile
         self._confirm()

@@ -99,6 +99,7 @@ class NewportEsp301(Stage):
         axis = self.options.axis
         queries = [(f"{axis}MD?", replies.switch), (f"{axis}TP?", replies.finite), *self._status_queries]
         done, count, enabled, entry = self.link.ask_each(queries)
+        self._moving = not done
         self._raise_findings(self._take_status(enabled, entry))
         return count / 1e3 * self._millimetres() if done else None
 
@@ -204,7 +205,8 @@ class NewportEsp301(Stage):
         self._send(f"BO0{outputs:X}H")
 
     def _at_rest(self) -> bool:
-        return self.link.ask(f"{self.options.axis}MD?", replies.switch)
+        self._moving = not self.link.ask(f"{self.options.axis}MD?", replies.switch)
+        return not self._moving
 
     def _stop(self) -> None:
         self.link.write(f"{self.options.axis}ST")

@@ -63,7 +63,8 @@ class ThorlabsOdl220(Referenced):
         "speed": Command("", scale=134217.728e3),
         "acceleration": Command("", scale=13.7438953e3),
     }
-    order_talk, look_talk, number_talk = Talk(1, 36, 0), Talk(2, 48, 0), Talk(1, 32, 0)
+    order_talk, look_talk, number_talk = Talk(1, 56, 0), Talk(2, 48, 0), Talk(1, 32, 0)
+    time_to_wake = _AFTER_ENABLING
     usual_speed = 100e-3
     usual_acceleration = 1.0
     _bits_seen = 0  # a fault that has disabled the motor stays in the status, and is reported once

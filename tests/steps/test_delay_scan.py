@@ -77,7 +77,8 @@ def test_it_repeats_until_the_mean_is_clean_enough(lab):
 def test_it_fills_a_time_limit_and_check_knows_how_often(lab, mode):
     eo_bench(lab, stage="zero: 5 mm")
     step = scan_step(f"mode: {mode}, {WINDOW}, settle: 3 s, time_limit: 100 s")
-    lab.run(lab.sequence(step, f"{SETUP}  delay: {{delay: 60 ps}}\n"))
+    with lab.served():  # whose links take no time
+        lab.run(lab.sequence(step, f"{SETUP}  delay: {{delay: 60 ps}}\n"))
     record, scans = lab.record(), lab.load("scan").sizes["repeat"]
     assert 100 * scans / (scans + 1) < record.ended - record.started < 100 + 2  # homing and the setup take 2 s
     assert record.points == pytest.approx(record.planned_points, rel=0.05)

@@ -154,7 +154,7 @@ def test_a_stage_that_is_off_its_speed_is_flagged(lab, monkeypatch):
 
     def depart_too_fast(stage, target):
         stage._put("speed", 1.55e-3)
-        depart(stage, target)
+        return depart(stage, target)
 
     monkeypatch.setattr(Stage, "depart", depart_too_fast)
     eo_bench(lab, lockin="trigger: delay")

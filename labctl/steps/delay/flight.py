@@ -90,7 +90,8 @@ def _timed(instrument: Instrument, exchange: Callable[[], T], order_size: int | 
     result = exchange()
     sent, received = link.bytes_sent - sent, link.bytes_received - received
     unknown = max(instrument.clock.now() - began - wire.seconds(0, sent + received), 0.0)
-    return result, began + wire.seconds(0, order_size or sent) + unknown / 2, unknown / 2
+    answering = min(wire.per_query, unknown)  # usually comes after it has acted
+    return result, began + wire.seconds(0, order_size or sent) + (unknown - answering) / 2, unknown / 2
 
 
 class Pilot:
@@ -124,11 +125,10 @@ class Pilot:
         rate = lockin.arm(rate, math.ceil((seconds + SPARE) * rate), self._triggered)
         lag = flight.response.lag + self._sync_lag()
         _, began, start_doubt = _timed(lockin, (lambda: None) if self._triggered else lockin.start, lockin.start_size)
-        started = now()
-        stage.depart(flight.end)
+        started = stage.depart(flight.end)
         departed = now()
         polls = self._watch(departed, seconds)
-        stage.land(flight.end, started + seconds - now())
+        stage.land(flight.end, departed + seconds - now())
         polls.append(Poll(now(), 0.0, flight.end, lockin.troubles(), now()))
         samples, clipped = lockin.collect()
 

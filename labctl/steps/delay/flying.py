@@ -92,13 +92,15 @@ class Flying(Scanner):
         dwell = self._metres(window.finest_step) / self._speed(run, window)
         gain = [flight.response.gain(n / 100, dwell) for n in range(1, 51)]  # up to half a cycle a point
         attrs = {"flying_speed": flight.speed, "flying_gain": [1.0, *gain]}
+        rehearsing = False
         for turn in run.loop(len(numbers)):
-            buffered = turn in flown
+            buffered = turn in flown or rehearsing
             take, timed = partial(recall if buffered else fly, turn), partial(estimate, turn)
             acquisition = Acquisition(
                 self.dataset, list(self._reads), take, timed, self.on_error, self._reads, buffered, attrs
             )
             sample = self._measure(run, window, numbers[turn], acquisition)
+            rehearsing = not sample.values and not sample.flags  # a gap has its flag
             if turn == 0:
                 run.prepare({self.stage.name: {"position": flight.end}})
             if not sample.values and not buffered:  # what spoilt this point spoilt its whole flight
@@ -106,10 +108,10 @@ class Flying(Scanner):
             keep(numbers[turn], sample)
 
     def _flying_seconds(self, run: Runner, flight: Flight) -> float:
-        """With the dialogue around it, during a part of which the buffer is filling too."""
+        """With the dialogue around it, during a quarter of which the buffer is filling too."""
         stage, lockin = cast(Stage, run.instruments[self.stage.name]), self._buffered(run)
         around = stage.time_around_flight({"position": flight.end})
-        samples = (flight.seconds + around / 3) * flight.response.sample_rate(flight.dwell)
+        samples = (flight.seconds + around / 4) * flight.response.sample_rate(flight.dwell)
         return flight.seconds + around + lockin.time_to_capture(samples)
 
     def _reach(self, run: Runner, window: Window, back: bool) -> list[tuple[float, str]]:
