@@ -94,11 +94,14 @@ class LockIn(Instrument):
         return seconds
 
     def time_to_read(self, state: State, readings: Sequence[str]) -> float:
-        settling = SETTLING[state.get("slope", 12)] * state.get("time_constant", 0.1)
+        settling = self._time_to_settle(state)
         if state.get("sync_filter") and "frequency" in state:
             settling += self._sync_period(state["frequency"] * state.get("harmonic", 1), state["frequency"])
         line = self.wire.seconds(1, 3 * _QUERY + len(self.xy_query) + _XY)
         return float(max(settling, self.wire.seconds(1, _QUERY)) + line)
+
+    def _time_to_settle(self, state: State) -> float:
+        return float(SETTLING[state.get("slope", 12)] * state.get("time_constant", 0.1))
 
     def time_to_confirm(self, state: State) -> float:
         return self.wire.seconds(1, _QUERY)
@@ -187,7 +190,7 @@ class LockIn(Instrument):
             self.audit(["time_constant"])
         self.check_input()
         found = {name: self._in_force(name) for name in ("time_constant", "slope", "sensitivity")}
-        settling = SETTLING[found["slope"]] * found["time_constant"] + self.filter_period()
+        settling = self._time_to_settle(found) + self.filter_period()
         self.clock.sleep(settling - (self.clock.now() - began))
         status = self.status_query, _register
         earlier, (x, y), later = self._ask_at_once(
