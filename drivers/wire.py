@@ -19,6 +19,9 @@ class Wire(NamedTuple):
         """`size` counts the bytes both ways, those of commands without a reply too."""
         return queries * self.per_query + size * self.per_byte
 
+    def total(self, *dialogues: tuple[int, int]) -> float:
+        return sum(self.seconds(*each) for each in dialogues)
+
 
 def wire_of(address: str, framing: Framing) -> Wire:
     medium = medium_of(address)

@@ -14,6 +14,7 @@ from labctl.drivers.settings import Quantity, Reading, Setting, State, Value
 _MODES = ("current", "voltage")
 _COMPLIANCE_UNIT = {"current": "V", "voltage": "A"}
 _LIMITED_BY = {"V": "voltage", "A": "current"}
+_JUST_NOW = 0.1  # seconds; a level that was seen since is not read again before a plain step
 _UNPLANNED_RAMP_TIME = 1.0  # to leave a mode of which the bench says nothing
 
 
@@ -53,6 +54,7 @@ class Source(Ramping):
     stays_off: ClassVar[bool] = False  # after a restart, until somebody asks for it again
     wiring: ClassVar[tuple[str, ...]] = ()  # settings that can change only while the output is off
     _ranged_for = ""
+    _seen_at = -math.inf  # when a model last saw its output as it is held
 
     @property
     def safe_state(self) -> State:
@@ -123,7 +125,7 @@ class Source(Ramping):
 
     def _expect_output(self, found: Output) -> None:
         self._expect(found.settings)
-        if self.supervisor and self.is_on and self._ranged_for == found.mode and not self.ramping:
+        if self.supervisor and self.is_on and self._ranged_for == found.mode:
             # After a ramp that was broken off, no level is held. Any that lies on the way from zero is in order.
             low, high = self.limits[found.mode]
             if not (min(low, 0.0) <= found.level <= max(high, 0.0) or self._allows(found.mode, found.level)):
@@ -198,6 +200,9 @@ class Source(Ramping):
         for name in changes:
             if name not in (*_MODES, "mode", "compliance", "output", *self.wiring):
                 self._set(name, changes[name])
+
+    def _just_saw_output(self) -> bool:
+        return not self.due("level", self.clock.now() - self._seen_at > _JUST_NOW)
 
     def _needs_rewiring(self, changes: State, wanted: State) -> bool:
         for name in self.wiring:

@@ -18,7 +18,6 @@ LIMITED = {"current": "voltage", "voltage": "current"}  # by the compliance, in 
 _OUTPUT = ("mode", "output", "current", "voltage")
 _ACCURACY = 1e-3  # of the highest level allowed; a reading further from the level is worth asking for the level
 _FINE = 0.01  # of the same; for a lower level the source's rounding matters, so it is always read back
-_JUST_NOW = 0.1  # seconds
 _SLOW_BYTE = 5e-5  # seconds; a serial line, where bytes cost more than round trips
 _READINGS_A_COMPLIANCE = 6  # on such a line, which makes about once a second
 _LONGEST_NPLC = 10
@@ -55,7 +54,6 @@ class SourceMeter(Source, Ieee488):
     connecting_dialogue: ClassVar[tuple[int, int]]
 
     _known_on = False
-    _vouched_at = -math.inf
     _confirmed = -1, Output("", False, 0.0)  # at which exchange, and what was found
     _level_unread = False
     _readings_unchecked = 0  # since the compliance was last asked for
@@ -70,20 +68,17 @@ class SourceMeter(Source, Ieee488):
     def _is_slow(self) -> bool:
         return self.wire.per_byte > _SLOW_BYTE
 
-    def _time_for(self, *dialogues: tuple[int, int]) -> float:
-        return sum(self.wire.seconds(*each) for each in dialogues)
-
     def _integration(self, nplc: float = _LONGEST_NPLC) -> float:
         return self.conversions * nplc / 50 + 2e-3  # at 50 Hz
 
     def time_to_connect(self) -> float:
-        return self._time_for(self.connecting_dialogue)
+        return self.wire.total(self.connecting_dialogue)
 
     def time_to_confirm(self, state: State) -> float:
-        return self._time_for(_LOOK, _COMPLIANCE)
+        return self.wire.total(_LOOK, _COMPLIANCE)
 
     def time_to_read(self, state: State, readings: Sequence[str]) -> float:
-        compliance = self._time_for(_COMPLIANCE) / (_READINGS_A_COMPLIANCE if self._is_slow else 1)
+        compliance = self.wire.total(_COMPLIANCE) / (_READINGS_A_COMPLIANCE if self._is_slow else 1)
         return self._integration(float(state.get("nplc", 1))) + self.wire.seconds(1, self.reading_bytes) + compliance
 
     def time_to_apply(self, state: State, changes: State) -> float:
@@ -93,7 +88,7 @@ class SourceMeter(Source, Ieee488):
         seconds = ramp + self._overrun(ramp) + self._standstill(state, ramp)
         level = _LEVEL_UNREAD if self._is_slow else _LEVEL
         if state.get("output") and set(changes) == {mode := state.get("mode")}:
-            talk = self._time_for(level, *[_LEVEL_LOOK] * (mode in self.ramp))
+            talk = self.wire.total(level, *[_LEVEL_LOOK] * (mode in self.ramp))
             return seconds + talk + self._standstill(state, talk + self.time_to_read(state, ())) * bool(ramp)
         dialogue = [_LOOK, *(_SETTING for name in changes if name in ("nplc", *self.wiring))]
         breaks = state.get("output") and self.interrupts(state, changes)
@@ -105,13 +100,13 @@ class SourceMeter(Source, Ieee488):
             dialogue += [_SETTING] * 3
         if after.get("output") and after.get(after.get("mode", "")):
             dialogue.append(level)
-        return seconds + self._time_for(*dialogue)
+        return seconds + self.wire.total(*dialogue)
 
     def time_to_make_safe(self, state: State) -> float:
         if not state.get("output"):
-            return self._time_for(_AFRESH, _LOOK)
+            return self.wire.total(_AFRESH, _LOOK)
         ramp = super().time_to_apply(state, {"output": False})
-        return ramp + self._overrun(ramp) + self._time_for(_AFRESH, _LOOK, _COMPLIANCE, _GOING_OFF)
+        return ramp + self._overrun(ramp) + self.wire.total(_AFRESH, _LOOK, _COMPLIANCE, _GOING_OFF)
 
     def _standstill(self, state: State, seconds: float) -> float:
         """On a slow line a ramp waits for the look that a run takes for each second that passes."""
@@ -119,7 +114,7 @@ class SourceMeter(Source, Ieee488):
 
     def _overrun(self, ramp: float) -> float:
         """On a slow line the last step but one is still under way when the target is due."""
-        step = self._time_for(self.step_dialogue)
+        step = self.wire.total(self.step_dialogue)
         return step / 2 if self._is_slow and ramp > step else 0.0
 
     # As it is found
@@ -199,11 +194,7 @@ class SourceMeter(Source, Ieee488):
         self._confirmed = self.link.exchanges, self._output_among(found)
         self._expect_output(self._output_among(found))
         self._expect({name: found[name] for name in compliance})
-        self._note_vouching()
-
-    def _note_vouching(self) -> None:
-        if self.supervisor and self.held.get("mode") not in self.ramp:
-            self._vouched_at = self.clock.now()
+        self._seen_at = self.clock.now()
 
     def _apply(self, changes: State, wanted: State) -> None:
         mode = self._ranged_for
@@ -211,19 +202,22 @@ class SourceMeter(Source, Ieee488):
             super()._apply(changes, wanted)
             return
         # A ramp must start from the true level. A plain step needs no second look at what has just been seen.
-        if mode in self.ramp or self.supervisor.due("level", self.clock.now() - self._vouched_at > _JUST_NOW):
+        if mode in self.ramp or not self._just_saw_output():
             self.audit(["output", mode])
         self._ramp(mode, float(self.held[mode]), changes[mode])
 
     def _put_level(self, mode: str, level: float) -> float:
         """On a slow line the next reading stands in for the read-back. The reply still shows that the level is set."""
         order = self.commands[mode].order(level, self._fields)
-        coarse = mode in self.limits and abs(level) >= _FINE * self._highest(mode) and mode not in self._rounded_by
+        coarse = self._is_coarse(mode, level) and mode not in self._rounded_by
         self._level_unread = self._is_slow and (self.ramping or bool(self.supervisor and coarse))
         if self._level_unread:
             self._ask_confirmed(order, [])
             return level
         return float(self._ask_confirmed(f"{order};{self._question(mode)}", [self._decoder(mode)])[0])
+
+    def _is_coarse(self, mode: str, level: float) -> bool:
+        return mode in self.limits and abs(level) >= _FINE * self._highest(mode)
 
     def _highest(self, mode: str) -> float:
         return max(map(abs, self.limits[mode]))
@@ -238,7 +232,7 @@ class SourceMeter(Source, Ieee488):
 
     def _make_safe(self) -> None:
         exchange, found = self._confirmed
-        just_seen = exchange == self.link.exchanges
+        just_seen = not self.due("output", exchange != self.link.exchanges) and self._just_saw_output()
         self.link.write(":ABOR")
         self._release("compliance")
         if not just_seen:
@@ -254,8 +248,8 @@ class SourceMeter(Source, Ieee488):
             self._refuse_to_read()
         self._known_on = False
         self._readings_unchecked += 1
-        due = not self._is_slow or self._readings_unchecked >= _READINGS_A_COMPLIANCE
-        taken, found = self._take(self._watched_compliance() if due else [])
+        due = not self._is_slow or self.due("compliance", self._readings_unchecked >= _READINGS_A_COMPLIANCE)
+        taken, found = self._take([*self._level_to_ask(), *(self._watched_compliance() if due else [])])
         if not taken.shows["output"]:
             self._refuse_to_read()
         self._known_on = True
@@ -265,6 +259,12 @@ class SourceMeter(Source, Ieee488):
         overload = Flag.OVERLOAD if any(math.isnan(values[name]) for name in readings) else Flag.NONE
         measured = {name: Measured(values[name], self.readings[name].unit) for name in readings}
         return Sample(measured, taken.flags | overload)
+
+    def _level_to_ask(self) -> list[str]:
+        """A reading shows the level only to a share of the range. That must do on a slow line, unless it is small."""
+        mode = self._ranged_for
+        watched = self.supervisor and mode in self.held
+        return [mode] if watched and not (self._is_slow and self._is_coarse(mode, float(self.held[mode]))) else []
 
     def _refuse_to_read(self) -> None:
         self._expect({"output": False})
@@ -277,8 +277,8 @@ class SourceMeter(Source, Ieee488):
         level, compliance = self.held.get(mode), float(self.held.get("compliance", math.inf))
         within = not taken.flags and abs(values[LIMITED[mode]]) <= compliance
         if within and self._is_near(mode, level, values[mode]) and not self.key_pressed:
-            self._expect({"output": True, "mode": mode, mode: level})
-            self._note_vouching()
+            self._expect({"output": True, "mode": mode, mode: found.get(mode, level)})
+            self._seen_at = self.clock.now()
         else:
             self.confirm()
         self._expect(found)

@@ -1,6 +1,5 @@
 """One channel of a bench supply. It has no modes: of its two set points, one is the level and one the compliance."""
 
-import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Annotated, Any, ClassVar, NamedTuple
 
@@ -28,7 +27,6 @@ _SET_POINT = {
     "current_compliance": "voltage",
     "voltage_compliance": "current",
 }
-_JUST_NOW = 0.1  # seconds; a level that was seen since is not read again before a plain step
 _NUMBER_BYTES = 16  # in a reply, with its separator
 
 
@@ -81,7 +79,6 @@ class Supply(Source, Ieee488):
     witnesses: ClassVar[tuple[str, ...]] = ()  # measured with every reading, asked for or not
     read_time: ClassVar[float]  # of one quantity
     _mode = ""
-    _seen_at = -math.inf
 
     @property
     def rating(self) -> Rating:
@@ -219,8 +216,7 @@ class Supply(Source, Ieee488):
         mode = self._mode
         if not (self.supervisor and self.is_on and changes.keys() == {mode} and mode in self.held):
             return False
-        stale = self.clock.now() - self._seen_at > _JUST_NOW
-        return mode not in self.ramp and not self.supervisor.due("level", stale)
+        return mode not in self.ramp and self._just_saw_output()
 
     def _set(self, name: str, value: Value) -> None:
         if name == "mode":

@@ -102,37 +102,34 @@ class ThorlabsItc4000(Source, Ieee488):
         if set(readings) != {"interlock"}:
             super().check_readable(state, readings)
 
-    def _time_for(self, *parts: tuple[int, int]) -> float:
-        return sum(self.wire.seconds(*part) for part in parts)
-
     def time_to_connect(self) -> float:
-        return self._time_for(_START)
+        return self.wire.total(_START)
 
     def time_to_apply(self, state: State, changes: State) -> float:
         if not changes:
             return 0.0
         after = self.merge(state, changes)
-        seconds = super().time_to_apply(state, changes) + self._time_for(_LOOK, _LOOK)
+        seconds = super().time_to_apply(state, changes) + self.wire.total(_LOOK, _LOOK)
         was_on, is_on = state.get("output"), after.get("output")
         if (state.get("current", 0.0) if was_on else 0.0) != (after.get("current", 0.0) if is_on else 0.0):
-            seconds += self._time_for(_STEP)  # the others fall within the ramp's own time
+            seconds += self.wire.total(_STEP)  # the others fall within the ramp's own time
         if was_on and is_on:
-            return seconds + self._time_for(_NEW_COMPLIANCE) * ("compliance" in changes)
+            return seconds + self.wire.total(_NEW_COMPLIANCE) * ("compliance" in changes)
         if is_on:
-            return seconds + self._time_for(_WHILE_OFF, _COMING_ON) + _USUAL_DELAY + _DELAY_MARGIN
-        return seconds + self._time_for(_WHILE_OFF) + self._time_for(_GOING_OFF) * bool(was_on)
+            return seconds + self.wire.total(_WHILE_OFF, _COMING_ON) + _USUAL_DELAY + _DELAY_MARGIN
+        return seconds + self.wire.total(_WHILE_OFF) + self.wire.total(_GOING_OFF) * bool(was_on)
 
     def time_to_read(self, state: State, readings: Sequence[str]) -> float:
-        return self._time_for(_LOOK) + (_READ_TIME + self._time_for(_MEASUREMENT)) * len(
+        return self.wire.total(_LOOK) + (_READ_TIME + self.wire.total(_MEASUREMENT)) * len(
             _MEASUREMENTS.keys() & readings
         )
 
     def time_to_confirm(self, state: State) -> float:
-        return self._time_for(_LOOK)
+        return self.wire.total(_LOOK)
 
     def time_to_make_safe(self, state: State) -> float:
         ramp = super().time_to_apply(state, {"output": False})
-        return ramp + self._time_for(
+        return ramp + self.wire.total(
             _RESYNCHRONISING, *([_LOOK, _LOOK, _STEP, _GOING_OFF] if state.get("output") else [])
         )
 

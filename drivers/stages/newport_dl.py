@@ -10,6 +10,7 @@ from labctl.drivers.errors import InstrumentError
 from labctl.drivers.instrument import DRIVERS
 from labctl.drivers.settings import Command
 from labctl.drivers.stages.base import StageOptions
+from labctl.drivers.stages.declared import Talk
 from labctl.drivers.stages.newport_states import LETTERS, NewportStates
 from labctl.drivers.transports import Framing
 
@@ -38,6 +39,8 @@ class NewportDl(NewportStates):
         "speed": Command("VA{}", scale=1e3),
         "acceleration": Command("AC{}", scale=1e3),
     }
+    order_talk, look_talk, number_talk = Talk(1, 13, silent=1), Talk(3, 33), Talk(1, 9)
+    time_to_wake = 0.2
     usual_speed = 100e-3
     usual_acceleration = 1.0
     status_pattern = "([0-9A-F])([0-9A-F]{5})([0-9A-F]{2})"
@@ -49,6 +52,8 @@ class NewportDl(NewportStates):
         "moving": range(0x3C, 0x3D),
         "ready": range(0x46, 0x4A),
         "disabled": range(0x50, 0x53),
+        "configuration": range(0x14, 0x15),
+        "jogging": range(0x5A, 0x5C),
     }
     letters: ClassVar[Mapping[str, str]] = {
         **LETTERS,
@@ -72,6 +77,6 @@ class NewportDl(NewportStates):
                 raise InstrumentError(f"{self.name}: its carriage is on an end switch; slide it off before it is homed")
             self._tell("IE")
             self._confirm()
-            self._await_rest(0.2, "initialising", patience=30.0)
+            self._await_rest(self.time_to_wake, "initialising", patience=30.0)
             self._known = True  # if that has come to nothing, it was restarted meanwhile
         self._confirm()

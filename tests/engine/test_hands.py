@@ -315,10 +315,8 @@ def test_a_level_that_was_regulated_under_a_changed_setting_is_found_again(lab):
 
 
 def test_a_change_that_is_small_beside_the_limits_spoils_no_good_point(lab):
-    lab.write(
-        "bench.yaml",
-        "instruments: {bias: {driver: keithley-2400, address: A, limits: {current: [0 A, 1 A]}}}\nsimulation: {scene: empty, noise: off}",
-    )
+    source = "{driver: keithley-2400, address: A, limits: {current: [0 A, 1 A]}}"
+    lab.write("bench.yaml", f"instruments: {{bias: {source}}}\nsimulation: {{scene: empty, noise: off}}")
     with lab.served() as simulators:
         simulators.inject("other_program", "bias", at="0.5 s", commands=[":SOUR:CURR 0.0001003"])
         lab.run(lab.sequence(f"repeat: {{times: 60, do: [{READ}]}}", LIT.replace("3 mA", "0.1 mA")))
