@@ -103,8 +103,8 @@ PROTECTIONS = {
         "relit",
         [(Custody, "refuse_if_switched_off", _nothing)],
         _in_turn(
-            _run("wait", Accident(1.5, "dropped_link", "drain", duration=8.0), Accident(1.6, "hand", "drain")),
-            lambda night: night.clock.sleep(10),
+            _run("wait", Accident(1.5, "dropped_link", "drain", duration=60.0), Accident(1.6, "hand", "drain")),
+            lambda night: night.clock.sleep(60),
             _queue(),
         ),
     ),
@@ -120,7 +120,7 @@ PROTECTIONS = {
     ),
     "what is needed cannot be set off": Protection(
         "needs",
-        [(Needs, "check_interruption", _nothing)],
+        [(Needs, "check_interruption", _nothing), (Needs, "check_needed", _nothing)],
         lambda night: [night.set(assignments) for assignments in BY_HAND[:3]],
     ),
     "what is needed is watched": Protection(

@@ -210,7 +210,7 @@ class SourceMeter(Source, Ieee488):
         """On a slow line the next reading stands in for the read-back. The reply still shows that the level is set."""
         order = self.commands[mode].order(level, self._fields)
         coarse = self._is_coarse(mode, level) and mode not in self._rounded_by
-        self._level_unread = self._is_slow and (self.ramping or bool(self.supervisor and coarse))
+        self._level_unread = self._is_slow and bool(self.ramping or (self.supervisor and coarse))
         if self._level_unread:
             self._ask_confirmed(order, [])
             return level

@@ -140,8 +140,7 @@ class Supply(Source, Ieee488):
         if not changes:
             return 0.0
         ramp, step = super().time_to_apply(state, changes), self.wire.seconds(*self.step_dialogue)
-        # A ramp stands still for the look that a run takes each second, and its last step but one may end late.
-        seconds = ramp * (1 + self._time_of_line()) + step + (step / 2 if ramp > step else 0.0)
+        seconds = ramp + step + (step / 2 if ramp > step else 0.0)  # the last step but one may end late
         if changes.keys() != {mode := state.get("mode")}:
             return seconds + self._time_of_line() + self.wire.seconds(*self.switch_dialogue)
         return seconds + self._time_of_line() * (mode in self.ramp)

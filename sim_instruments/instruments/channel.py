@@ -26,6 +26,7 @@ _FORMATS: Mapping[str, Any] = {
 }
 _FORMAT = Choice("MLOGarithmic|MLINear|PHASe|UPHase|REAL|IMAGinary|POLar|SMITh")
 _MOST_LEVELLED, _MOST_RECEIVED = 10.0, 15.0  # dBm
+_FULL_POWER_TO = 7e9  # hertz; below it the source stays levelled at any power
 UNLEVELLED, OVERLOADED = 4, 8
 
 
@@ -331,7 +332,8 @@ class Channel(Part):
     def _troubles(self, sweep: Sweep, most: float) -> int:
         cabled = self.analyser.cable_count
         gain = np.abs(sweep.network[:, :cabled, :cabled]).max()
-        return UNLEVELLED * bool(most > _MOST_LEVELLED) | OVERLOADED * bool(gain > 10 ** ((_MOST_RECEIVED - most) / 20))
+        unlevelled = most > _MOST_LEVELLED and self.stop > _FULL_POWER_TO
+        return UNLEVELLED * bool(unlevelled) | OVERLOADED * bool(gain > 10 ** ((_MOST_RECEIVED - most) / 20))
 
 
 def pairs(traces: Phasors) -> Reals:

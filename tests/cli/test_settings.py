@@ -79,10 +79,10 @@ def test_ctrl_c_during_the_ramp_makes_it_safe(bench, monkeypatch):
 
 
 def test_a_fault_during_the_ramp_makes_it_safe(bench):
-    bench.inject("dropped_link", "bias", exchange=30)
+    bench.inject("dropped_link", "bias", exchange=70)
     result = bench.do("set", *ON)
     assert (result.exit_code, bench.report()["outputs"]["bias"], live_benches()) == (1, False, [])
-    assert bench.report()["peak_current"] > 0
+    assert 0 < bench.report()["peak_current"] < 4e-3
 
 
 def test_a_held_instrument_is_left_alone(bench):

@@ -143,7 +143,7 @@ def test_an_unlevelled_source_flags_each_of_its_sweeps_and_no_other(model):
     _, vna, _ = found(model)
     flags = []
     for power in (12, 12, -10):
-        vna.apply(SWEEP | {"power": power})
+        vna.apply(SWEEP | {"power": power, "stop": 8e9})
         flags.append(vna.read(["s"]).flags)
     assert flags == [Flag.NOT_SETTLED, Flag.NOT_SETTLED, Flag.NONE]
 
