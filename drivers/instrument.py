@@ -68,6 +68,7 @@ class Instrument(Audited):
         self.warnings: list[str] = []
         self.ramping = ""
         """During a ramp: `down` if that is towards its safe level, else `up`."""
+        self.tolerates_loose_compliance = False
         self.left_on = False
         """Whether `make_safe` last left its output on, as the bench allows."""
         self.steadiness = Steadiness()

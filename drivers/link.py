@@ -63,6 +63,10 @@ class Link:
         return self._port.transport is not None and self in self._port.users
 
     @property
+    def is_shared(self) -> bool:
+        return len(self._port.users) > 1
+
+    @property
     def restarts(self) -> int:
         return self._port.restarts - self._restarts_before
 

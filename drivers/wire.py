@@ -15,6 +15,10 @@ class Wire(NamedTuple):
     per_query: float = 0.0
     per_byte: float = 0.0
 
+    @property
+    def is_serial(self) -> bool:
+        return self.per_byte > 0 and not self.per_query
+
     def seconds(self, queries: float, size: float) -> float:
         """`size` counts the bytes both ways, those of commands without a reply too."""
         return queries * self.per_query + size * self.per_byte

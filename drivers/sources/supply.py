@@ -108,11 +108,14 @@ class Supply(Source, Ieee488):
         accuracy = self.rating.of_voltage if unit == "V" else self.rating.of_current
         if value < accuracy.least_held:
             least = show(accuracy.least_held * 1.005, unit, 3)  # so that it is not rounded down
-            raise InputError(
-                f"{self.name} cannot hold {what} of {show(value, unit)}: channel {self.options.channel} may give "
+            cause = (
+                f"cannot hold {what} of {show(value, unit)}: channel {self.options.channel} may give "
                 f"{show(value + accuracy.at(value), unit, 3)}. Use a source meter, or protect the device with series "
                 f"resistors and the voltage limits, and allow a compliance of {least} or more"
             )
+            if not self.tolerates_loose_compliance:
+                raise InputError(f"{self.name} {cause}")
+            self._warn(cause)
 
     def _wider(self, whose: str) -> str:
         return super()._wider("the instrument's range" if whose.startswith("the range of channel") else whose)
@@ -241,11 +244,15 @@ class Supply(Source, Ieee488):
         return [*(self._measure_query(name[:4].upper()) for name in measured), self._regulation_query]
 
     def _read(self, readings: Sequence[str]) -> Sample:
-        names = self._to_measure(readings)
+        return self._read_status_with({}, readings)
+
+    def _read_status_with(self, taken: Mapping[str, float], readings: Sequence[str]) -> Sample:
+        """In the same line, measure what has not just been `taken`."""
+        names = [name for name in self._to_measure(readings) if name not in taken]
         line = ";".join([*self._reading_queries(names), self._panel_query])
         parsers = [*[replies.finite] * len(names), replies.whole, *self.panel_parsers]
         found = self._ask_confirmed(line, parsers, self.read_time * len(names))
-        measured, regulation = dict(zip(names, found, strict=False)), found[len(names)]
+        measured, regulation = {**taken, **dict(zip(names, found, strict=False))}, found[len(names)]
         panel = self._panel_from(found[len(names) + 1 :])
         if self.supervisor:
             self._expect_panel(panel)

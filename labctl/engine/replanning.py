@@ -14,14 +14,17 @@ _MAY_DIFFER = ("address", "timeout", "baud_rate", "tolerance", "home", "model", 
 _RECORDED = ("identity", "found", "left", "settings")
 
 
-def as_it_was_read(record: RunRecord) -> AbstractContextManager[None]:
-    """Release 0.1 took MV and its like for mega, and a stored sequence must go on meaning what it did."""
-    return capitals_as_mega(record.version.startswith("0.1."))
+def as_it_was_read(record: RunRecord, bench: Bench | None) -> AbstractContextManager[None]:
+    """Release 0.1 took MV and its like for mega, and accepted any compliance for a supply. A stored sequence must go on
+    meaning what it did."""
+    if (early := record.version.startswith("0.1.")) and bench:
+        bench.tolerate_loose_compliance()
+    return capitals_as_mega(early)
 
 
 def plan_to_continue(record: RunRecord, bench: Bench | None) -> Plan:
     overrides, folder = record.details["overrides"], record.details["folder"]
-    with as_it_was_read(record):
+    with as_it_was_read(record, bench):
         plan = Plan(record.sequence_file, bench, overrides, files=Files(record.files), folder=folder)
     if not bench or not plan.instruments:
         return plan

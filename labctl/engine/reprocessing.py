@@ -72,8 +72,8 @@ def _plan(record: RunRecord, datasets: list[DatasetRecord], path: str | Path | N
     # The run's own overrides were typed in its folder, and these here.
     overrides |= {name: full_path(text) if _is_path(text) else text for name, text in given.items()}
     earlier = [*newest, *(f"{dataset.name}@{dataset.revision}" for dataset in datasets)]
-    if not path:
-        with as_it_was_read(record):
+    with as_it_was_read(record, bench):
+        if not path:
             return Plan(record.sequence_file, bench, overrides, files=files, folder=folder, recipe=loaded)
     plan = Plan(path, bench, overrides, files=files, folder=folder, recipe=loaded, earlier=earlier)
     measured = {dataset.name for dataset in datasets if dataset.measured}

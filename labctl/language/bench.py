@@ -150,6 +150,7 @@ class Bench:
         """With those of the files that define its instruments."""
         self.file = validate(BenchFile, self.keys)
         self._checked: dict[str, _Checked] = {}
+        self._tolerant = False
         self.instruments: dict[str, Instrument] = {}
         """Never connected: these are for checking plans."""
         for name, entry in self.file.instruments.items():
@@ -192,9 +193,16 @@ class Bench:
             options=checked.options,
         )
         instrument = build(address or entry.address)
+        instrument.tolerates_loose_compliance = self._tolerant
         if address:  # its simulator takes the time that the link would
             instrument.wire = self.instruments[name].wire
         return instrument
+
+    def tolerate_loose_compliance(self) -> None:
+        """Warn of one that a supply cannot hold, for a run that was begun before those were refused."""
+        self._tolerant = True
+        for instrument in self.instruments.values():
+            instrument.tolerates_loose_compliance = True
 
     def addresses(self, names: Iterable[str]) -> dict[str, str]:
         return {name: self.file.instruments[name].address for name in names}

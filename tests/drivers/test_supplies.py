@@ -2,12 +2,14 @@
 
 import re
 
+import numpy as np
 import pytest
 
 from labctl.common.errors import InputError
 from labctl.common.flags import Flag
 from labctl.conformance import assert_conforms
 from labctl.conformance.rig import Rig
+from labctl.datasets import flags_of
 from labctl.drivers import DRIVERS, InstrumentError
 
 OLD, NEW = "keysight-e3631a", "keysight-e36312a"
@@ -151,3 +153,30 @@ def test_each_model_has_its_own_ranges():
 @pytest.mark.parametrize(("driver", "keys"), [(OLD, {}), (NEW, {}), (NEW, {"model": "E36311A"})])
 def test_the_second_channel_conforms(driver, keys):
     assert_conforms(driver, {"channel": 2, **keys}, places=2)
+
+
+BRIEF_BENCH = """\
+instruments:
+  it: {driver: keysight-e3631a, address: ASRL1::INSTR, limits: {voltage: [0 V, 5 V], compliance: [0 A, 0.1 A]}}
+simulation: {scene: empty, noise: off, faults: [FAULT]}
+"""
+
+
+@pytest.mark.parametrize("reading", ["current", "voltage"])
+@pytest.mark.parametrize("at", ["3 s", "3.06 s", "3.12 s"])
+@pytest.mark.parametrize("meddling", ["OUTP OFF", "VOLT 4.9", "VOLT 1.1", "CURR 0.012", "INST P25V", "VOLT 6"])
+def test_an_e3631a_s_brief_dialogue_passes_no_point_that_was_meddled_with(lab, reading, at, meddling):
+    """The load is 100 ohm."""
+    fault = f"{{kind: other_program, instrument: it, at: {at}, commands: [{meddling}]}}"
+    lab.write("bench.yaml", BRIEF_BENCH.replace("FAULT", fault))
+    step = f"sweep: {{over: it.voltage, from: 2 V, to: 4 V, points: 41, do: [measure: {{read: it.{reading}, as: d}}]}}"
+    sequence = lab.sequence(step, "setup: {it: {mode: voltage, compliance: 0.1 A, output: on}}\n")
+    outcome = lab.run(sequence)
+    data = lab.load("d")
+    [axis] = data.dims
+    measured = data["it.current" if reading == "current" else "it.voltage_measured"]
+    good = (flags_of(data).values == 0) & np.isfinite(measured.values)
+    volts = measured.values * (100 if reading == "current" else 1)
+    assert good.sum() >= 3
+    np.testing.assert_allclose(volts[good], data[axis].values[good], atol=2e-3)
+    assert meddling != "OUTP OFF" or outcome.status == "failed"

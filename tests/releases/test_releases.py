@@ -2,6 +2,8 @@
 
 import json
 import shutil
+import sqlite3
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -9,6 +11,8 @@ import xarray as xr
 from releases.write_fixture import contents
 
 from labctl.db import Database
+from labctl.drivers.sources.supply import Supply
+from labctl.engine.session import Conditions
 
 RELEASES = sorted(Path(__file__).parent.glob("*.db"))
 
@@ -35,3 +39,22 @@ def test_its_stopped_run_resumes_and_its_recipe_applies_again(lab, release):
     assert lab.cli("resume", "2").exit_code == lab.cli("reprocess", "1").exit_code == 0
     for run in (1, 2):
         xr.testing.assert_allclose(lab.load("rejection", run)["cmrr"], before, atol=1e-6)
+
+
+def test_a_run_of_release_0_1_resumes_with_a_compliance_that_is_now_refused(lab, monkeypatch):
+    supply = "{driver: keysight-e3631a, address: A, limits: {voltage: [0 V, 5 V]}}"
+    lab.write("bench.yaml", f"instruments: {{it: {supply}}}\nsimulation: {{scene: empty}}")
+    setup = "setup: {it: {mode: voltage, voltage: 0.5 V, compliance: 7 mA, output: on}}\n"
+    sequence = lab.sequence(
+        ["measure: {read: it.current, as: a}", "prompt: Look", "measure: {read: it.current, as: b}"], setup
+    )
+    with monkeypatch.context() as then:
+        then.setattr(Supply, "_check_held", lambda *_: None)
+        conditions = Conditions(stop_wanted=lambda: "stopped by the test")
+        assert lab.run(sequence, conditions).status == "stopped"
+    with closing(sqlite3.connect(lab.db, isolation_level=None)) as connection:
+        connection.execute("UPDATE runs SET version = '0.1.0'")
+    assert lab.cli("run", str(sequence), "--bench", "bench.yaml", "--sim").exit_code == 2
+    resumed = lab.cli("resume", "1")
+    assert (resumed.exit_code, lab.record(1).status) == (0, "done")
+    assert "cannot hold a compliance of 7 mA" in resumed.output
