@@ -35,7 +35,7 @@ def _bare_sweep(address: str, points: int) -> None:
         connection.sendall(b":SOUR:FUNC CURR;:FORM:ELEM VOLT,CURR,STAT;:OUTP 1\n")
         for number in range(points):
             level = f":SOUR:CURR {1e-3 + 6e-3 * number / points};:SOUR:CURR?"
-            for line in (level, ":READ?;:SENS:VOLT:PROT?"):
+            for line in (level, ":READ?;:SOUR:CURR?;:SENS:VOLT:PROT?"):
                 connection.sendall(f"{line};*ESR?\n".encode())
                 replies.readline()
         connection.sendall(b":SOUR:CURR 0;:OUTP 0;*OPC?\n")
