@@ -12,12 +12,11 @@ from labctl.common.clock import Clock, RealClock
 from labctl.common.registry import Registry
 from labctl.common.samples import Sample
 from labctl.common.schema import Model
-from labctl.drivers.audited import Audited
 from labctl.drivers.errors import InstrumentError, LinkError, NotAsSet, PowerCycled, UnknownCommand
-from labctl.drivers.leftovers import Finding, Leftover, plain_reply
 from labctl.drivers.link import Link, Trace
 from labctl.drivers.settings import Setting, State, Value
 from labctl.drivers.steadiness import Steadiness
+from labctl.drivers.surveyed import Surveyed
 from labctl.drivers.transports import Framing, Transport, medium_of, open_transport
 from labctl.drivers.wire import wire_of
 
@@ -27,7 +26,7 @@ _LAST_LOOKS = 3  # attempts that begin by looking for other hands; a query that 
 _COARSE = 0.1  # a value rounded by more than this share is always reported
 
 
-class Instrument(Audited):
+class Instrument(Surveyed):
     """A kind declares `meanings` and `readings` and holds the logic; a model declares `commands`."""
 
     safe_order: ClassVar[int] = 2  # in making a bench safe: 0 RF, 1 DC sources and lasers, 2 the rest, 3 switches
@@ -38,7 +37,6 @@ class Instrument(Audited):
     identity_query: ClassVar[str] = "*IDN?"
     identity_pattern: ClassVar[str]
     framings: ClassVar[Mapping[str, Framing]] = {}  # by medium, where it is not plain LF
-    leftovers: ClassVar[Mapping[str, Leftover]] = {}
     setup: ClassVar[tuple[str, ...]] = ()  # sent once per connection, before the first change or reading
     resets: ClassVar[tuple[str, ...]] = ()  # sent before `setup`; each turns off a feature that a unit may not have
 
@@ -82,7 +80,6 @@ class Instrument(Audited):
         if self.options.baud_rate:
             framing = replace(framing, serial={**framing.serial, "baud_rate": self.options.baud_rate})
         self.wire = wire_of(address, framing)
-        self._findings: dict[str, Finding] | None = None
         if self.options.vouch_for:
             vars(self)["identity_pattern"] = f"{self.identity_pattern}|{re.escape(self.options.vouch_for)}"
         opener = transport or partial(open_transport, address, framing, visa_library, self.options.timeout)
@@ -121,37 +118,6 @@ class Instrument(Audited):
             raise InstrumentError(f"{self.name}: the bench says that it is a {self.model}, but it is '{identity}'")
         if named and not self.model:
             self._take_model(min(named, key=lambda model: identity.upper().index(model.upper())))
-
-    def survey(self) -> dict[str, Finding]:
-        """How it was left, beyond its settings. Only reads."""
-        findings = {name: self._look_for(leftover) for name, leftover in self.leftovers.items()}
-        if findings:
-            self._confirm()
-        return findings
-
-    def _look_for(self, leftover: Leftover) -> Finding:
-        for tries_left in (1, 0):  # so that one spoilt reply is not taken for a query that it lacks
-            try:
-                return leftover.judge(self.link.ask(leftover.query.format(**self._fields), plain_reply))
-            except LinkError:
-                if not leftover.optional:
-                    raise
-                self.connect()
-                if not tries_left:
-                    break
-        return Finding("unknown")
-
-    def vet(self) -> dict[str, Finding]:
-        """Survey it, once after each power-on; warn of what was left in it, or refuse it. Only reads."""
-        if self._findings is None:
-            findings = self.survey()
-            if refused := [finding.harm for finding in findings.values() if finding.refuse]:
-                raise InstrumentError(f"{self.name}: {'; '.join(refused)}")
-            for finding in findings.values():
-                if finding.harm:
-                    self._warn(finding.harm + ("; labctl puts that right" if finding.cure else ""))
-            self._findings = findings
-        return self._findings
 
     def give_back(self) -> None:
         """At the end of a run, once all is safe: undo what would be in the next user's way."""
@@ -378,7 +344,7 @@ class Instrument(Audited):
             self._warn("it was restarted")
 
     def _note_restart(self) -> None:
-        self._prepared, self._findings = False, None
+        self._prepared, self._findings, self.unsurveyed_since = False, None, None
         self._release(*self.held)
         self._forgotten = [name for name, value in self._wanted.items() if self.safe_state.get(name) != value]
 
@@ -393,11 +359,10 @@ class Instrument(Audited):
 
     def _prepare_once(self) -> None:
         if not self._prepared:
-            cures = [finding.cure for finding in self.vet().values() if finding.cure]
+            self.vet()
             if self.supervisor:
                 self._mark_power_on()
-            if cures:
-                self._send(*cures)
+            self._cure_leftovers()
             self._prepare()
             self._prepared = True
 

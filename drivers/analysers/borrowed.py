@@ -34,6 +34,7 @@ def reaching(spans: Mapping[str, tuple[float, float]]) -> dict[str, dict[str, tu
 
 class Borrowed(Ieee488):
     Options = AnalyserOptions
+    watches_own_leftovers = True
     range_queries: ClassVar[tuple[str, str]]  # the lowest and highest frequency of this very unit
 
     def __init__(self, *arguments: Any, **keys: Any) -> None:

@@ -25,6 +25,7 @@ Due = Callable[[str, bool], bool]
 _BUDGET = 0.02  # the share of a run's time that audits may take
 _EXCHANGE_TIME = 3e-3  # the least that an exchange is taken to cost: a query on GPIB
 _SOONEST, _LATEST = 1.0, 60.0  # seconds between audits
+_RESURVEY_EVERY = 60.0  # seconds
 _LAST_TRIES = 3
 _NOTED_EVERY = 1.0  # real seconds
 
@@ -39,6 +40,7 @@ class Auditor:
         self._log = log
         self._due = due
         self._next_audit = 0.0
+        self._next_resurvey = clock.now() + _RESURVEY_EVERY
         self._next_note = 0.0
         self._flagged: set[tuple[int, int]] = set()
 
@@ -53,8 +55,13 @@ class Auditor:
                 instrument.confirm()
             if instrument.key_pressed:
                 instrument.audit()
+                instrument.resurvey()
 
     def audit_if_due(self, states: States, now: float) -> None:
+        if self._due("survey", now >= self._next_resurvey):
+            for instrument in self._instruments.values():
+                instrument.resurvey()
+            self._next_resurvey = now + _RESURVEY_EVERY
         unchecked = [instrument for instrument in self._instruments.values() if instrument.unchecked_since]
         if not unchecked or not self._due("audit", now >= self._next_audit):
             return
@@ -119,10 +126,11 @@ class Auditor:
     def _audit_unchecked(self, instrument: Instrument) -> None:
         for tries_left in reversed(range(_LAST_TRIES)):
             try:
-                if instrument.unchecked_since and not instrument.connected:
+                if (instrument.unchecked_since or instrument.unsurveyed_since) and not instrument.connected:
                     self._rack.reach(instrument.name)
                 if instrument.unchecked_since:  # a restart has left none
                     instrument.audit(list(instrument.unchecked_since))
+                instrument.resurvey()
             except LinkError:
                 if not tries_left or instrument.name in self._rack.custody.failures:
                     raise

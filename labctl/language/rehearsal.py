@@ -60,6 +60,7 @@ class Rehearsal(Runner):
         self._turns = _TURNS_WALKED
         self._left: dict[str, dict[str, Any]] = {}
         self._staying = {name: Steadiness() for name, instrument in instruments.items() if instrument.stays_on}
+        self._points_surveyed = 0
         self._walked = 0.0  # seconds, without the weights
 
     def rehearse(self, action: Action) -> Forecast:
@@ -143,12 +144,14 @@ class Rehearsal(Runner):
 
     def _make_safe(self) -> None:
         for name, state in self._in_force_state().items() if self.in_force else ():
+            self._sleep(self.instruments[name].time_to_resurvey() * (self.forecast.points > self._points_surveyed))
             if name in self._staying:
                 self._left[name] = dict(state)
                 continue
             safe = {key: value for key, value in self.instruments[name].safe_state.items() if key in state}
             self._sleep(self.instruments[name].time_to_make_safe(state))
             self._left[name] = {**state, **safe}
+        self._points_surveyed = self.forecast.points
         self.advance(Trigger.MADE_SAFE)
 
     def _in_force_state(self) -> States:

@@ -322,3 +322,21 @@ def test_a_change_that_is_small_beside_the_limits_spoils_no_good_point(lab):
         lab.run(lab.sequence(f"repeat: {{times: 60, do: [{READ}]}}", LIT.replace("3 mA", "0.1 mA")))
     data = lab.load("iv")
     np.testing.assert_allclose(data["bias.voltage"].values[flags_of(data).values == 0], 0.01, rtol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["hand", "other_program"])
+@pytest.mark.parametrize("points", [40, 200])
+def test_an_offset_that_is_set_in_the_middle_of_a_run_spoils_no_good_point(lab, kind, points):
+    """The lock-in has no signal, so all that is not zero is offset. The longer run outlasts a survey."""
+    fault = f"{{kind: {kind}, at: 10 s, commands: ['OEXP 1,40,0']}}"
+    lockin = "{driver: srs-sr830, address: A}"
+    lab.write(
+        "bench.yaml", f"instruments: {{it: {lockin}}}\nsimulation: {{scene: empty, noise: off, faults: [{fault}]}}"
+    )
+    step = f"repeat: {{times: {points}, do: [wait: 0.5 s, measure: {{read: it.x, as: d}}]}}"
+    outcome = lab.run(lab.sequence(step, "setup: {it: {time_constant: 1 ms, sensitivity: 10 mV}}\n"))
+    data = lab.load("d")
+    good = flags_of(data).values == 0
+    assert (outcome.status, np.abs(data["it.x"].values[good]).max(initial=0) < 1e-6) == ("done", True)
+    assert good[-1] or (kind, points) == ("other_program", 40)
+    assert any("offset" in warning for warning in outcome.warnings)

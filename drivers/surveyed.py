@@ -1,0 +1,96 @@
+"""Looks for leftovers: before an instrument is first used, and again during a run, since a hand can bring one back."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+from labctl.drivers.audited import Audited
+from labctl.drivers.errors import InstrumentError, LinkError, SettingsChanged
+from labctl.drivers.leftovers import Finding, Leftover, plain_reply
+from labctl.drivers.link import Link
+
+
+class Surveyed(Audited):
+    leftovers: ClassVar[Mapping[str, Leftover]] = {}
+    watches_own_leftovers: ClassVar[bool] = False  # with each reading, so that they need no second survey
+
+    link: Link
+    _fields: Mapping[str, Any]
+
+    def __init__(self, *declarations: Any) -> None:
+        super().__init__(*declarations)
+        self.unsurveyed_since: int | None = None
+        """The first point that has been taken since its leftovers were last looked for."""
+        self._findings: dict[str, Finding] | None = None
+        self._cured = False
+        self._unknown_queries: set[str] = set()
+
+    @property
+    def _needs_resurveys(self) -> bool:
+        return not self.watches_own_leftovers and any(leftover.cure for leftover in self.leftovers.values())
+
+    def time_to_resurvey(self) -> float:
+        return self.wire.seconds(*self._usual_dialogue(len(self.leftovers) + 1)) * self._needs_resurveys
+
+    def survey(self) -> dict[str, Finding]:
+        """How it was left, beyond its settings. Only reads."""
+        findings = {name: self._look_for(leftover) for name, leftover in self.leftovers.items()}
+        if findings:
+            self._confirm()
+        return findings
+
+    def vet(self) -> dict[str, Finding]:
+        """Survey it, once after each power-on; warn of what was left in it, or refuse it. Only reads."""
+        if self._findings is None:
+            self._unknown_queries.clear()
+            findings = self.survey()
+            if refused := [finding.harm for finding in findings.values() if finding.refuse]:
+                raise InstrumentError(f"{self.name}: {'; '.join(refused)}")
+            for finding in findings.values():
+                if finding.harm:
+                    self._warn(finding.harm + ("; labctl puts that right" if finding.cure else ""))
+            self._findings, self._cured = findings, False
+        return self._findings
+
+    def begin_point(self, number: int) -> None:
+        super().begin_point(number)
+        if self.unsurveyed_since is None and self._needs_resurveys:
+            self.unsurveyed_since = number
+
+    def resurvey(self) -> None:
+        """Cure what has come back, and raise `SettingsChanged` for it."""
+        since, back = self.unsurveyed_since, []
+        if since and self._findings is not None and self._cured:
+            back = [finding for finding in self.survey().values() if finding.cure]
+        if back:
+            self._send(*(finding.cure for finding in back))
+        self.unsurveyed_since = None
+        if back:
+            raise SettingsChanged(self.name, f"it was changed: {'; '.join(each.harm for each in back)}", since, {})
+
+    def _cure_leftovers(self) -> None:
+        if cures := [finding.cure for finding in self.vet().values() if finding.cure]:
+            self._send(*cures)
+        self._cured = True
+
+    def _look_for(self, leftover: Leftover) -> Finding:
+        query = leftover.query.format(**self._fields)
+        for _ in range(0 if query in self._unknown_queries else 2):  # one spoilt reply is not yet a query that it lacks
+            try:
+                return leftover.judge(self.link.ask(query, plain_reply))
+            except LinkError:
+                if not leftover.optional:
+                    raise
+                self.connect()
+        self._unknown_queries.add(query)
+        return Finding("unknown")
+
+    # For `Instrument` to fill in.
+
+    def connect(self) -> None:
+        raise NotImplementedError
+
+    def _send(self, *templates: str) -> None:
+        raise NotImplementedError
+
+    def _warn(self, message: str) -> None:
+        raise NotImplementedError
