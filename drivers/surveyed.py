@@ -14,7 +14,7 @@ class Surveyed(Audited):
     watches_own_leftovers: ClassVar[bool] = False  # with each reading, so that they need no second survey
 
     link: Link
-    _fields: Mapping[str, Any]
+    _fields: dict[str, Any]
 
     def __init__(self, *declarations: Any) -> None:
         super().__init__(*declarations)

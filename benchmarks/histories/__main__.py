@@ -15,10 +15,12 @@ _MOST_TO_FIND = 3000
 
 def _batch(seed: int) -> Counter[str]:
     try:
-        return try_histories(_BATCH, seed)
+        tally = try_histories(_BATCH, seed)
     except AssertionError as offence:
         print(f"seed {seed}: {offence}", *getattr(offence, "__notes__", ()), sep="\n", flush=True)
         return Counter(offences=1)
+    print(f"seed {seed}: {tally['histories']} clean", flush=True)
+    return tally
 
 
 def _search_without(name: str) -> tuple[int, str]:

@@ -108,6 +108,11 @@ PROTECTIONS = {
             _queue(),
         ),
     ),
+    "the queue minds the motors that it left on": Protection(
+        "relit",
+        [(Custody, "_note_motors", _nothing)],
+        _queue(Accident(1.11, "dropped_link", "drain", duration=8.0), Accident(5.0, "hand", "stage")),
+    ),
     "what is needed comes on first": Protection(
         "needs",
         [

@@ -59,6 +59,11 @@ class Stage(DeclaredStage, Instrument):
     _faults: tuple[str, ...] = ()  # errors that end a motion and may switch the motor off; reading them clears them
     _refusals: tuple[str, ...] = ()  # all other errors since the last `_confirm`
 
+    @property
+    def motor_is_on(self) -> bool:
+        """When it was last seen."""
+        return self._enabled
+
     def apply(self, changes: State) -> None:
         self._stay_stopped()
         super().apply(changes)

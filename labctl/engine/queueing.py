@@ -123,6 +123,7 @@ class Night:
     held: bool = False
     """Whether an entry was left waiting because its instruments are held for a person."""
     _bars: dict[str, str] = field(default_factory=dict)
+    _motors_left_on: set[str] = field(default_factory=set, init=False)
 
     def __post_init__(self) -> None:
         self._lock = _queue_lock(self.database)
@@ -195,6 +196,7 @@ class Night:
             opened=lambda run: queue.update(entry.id, run=run),
             stop_wanted=self._lock.stop_wanted,
             queue_bars=self._bars,
+            motors_left_on=self._motors_left_on,
         )
         outcome = (
             runs.resume(self.database, record.id, conditions=conditions) if record else self._start(entry, conditions)

@@ -7,7 +7,7 @@ import contextlib
 import time
 from collections.abc import Callable, Iterator, MutableMapping, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -56,6 +56,8 @@ class Conditions:
     """Whether the queue that started the run has been told to stop."""
     queue_bars: MutableMapping[str, str] | None = None
     """Given by a queue, which may start nothing where a person has to look first."""
+    motors_left_on: set[str] = field(default_factory=set)
+    """By a queue's earlier entries."""
 
 
 class _BenchChanged(BaseException):
@@ -86,7 +88,7 @@ class Session:
             if bench:
                 self.plan.files.texts |= bench.texts  # so that the run stores its instruments' definitions
             custody = self.custody = Custody(self.station, self.plan.instruments, f"'{self.plan.name}'")
-            custody.queue_bars = self.conditions.queue_bars
+            custody.queue_bars, custody.motors_left_on = self.conditions.queue_bars, self.conditions.motors_left_on
             warnings_before = [*self.database.warnings, *live_warnings(custody.addresses), *self.plan.warnings]
             waiting = partial(observers.post, Event(0, "note", "waiting for a guardian to make the bench safe"))
             with custody.taken(waiting), self.control.catching_signals():

@@ -328,7 +328,7 @@ def test_a_change_that_is_small_beside_the_limits_spoils_no_good_point(lab):
 @pytest.mark.parametrize("points", [40, 200])
 def test_an_offset_that_is_set_in_the_middle_of_a_run_spoils_no_good_point(lab, kind, points):
     """The lock-in has no signal, so all that is not zero is offset. The longer run outlasts a survey."""
-    fault = f"{{kind: {kind}, at: 10 s, commands: ['OEXP 1,40,0']}}"
+    fault = f"{{kind: {kind}, instrument: it, at: 10 s, commands: ['OEXP 1,40,0']}}"
     lockin = "{driver: srs-sr830, address: A}"
     lab.write(
         "bench.yaml", f"instruments: {{it: {lockin}}}\nsimulation: {{scene: empty, noise: off, faults: [{fault}]}}"

@@ -10,6 +10,7 @@ from contextlib import ExitStack, contextmanager, suppress
 
 from labctl.common.clock import Clock
 from labctl.drivers import Instrument, Intervention
+from labctl.drivers.stages.base import Stage
 from labctl.engine.safety import bars, shutdown
 from labctl.engine.safety.holds import Hold, Holder, InUse, holding, holding_unit, holds_on, live_holders, plain_address
 from labctl.engine.safety.processes import Process
@@ -33,6 +34,8 @@ class Custody:
         """Who turned out to hold one of them by another address."""
         self.queue_bars: MutableMapping[str, str] | None = None
         """Given by a queue, which may start nothing where there is a bar. Holds those on simulators of its own."""
+        self.motors_left_on: set[str] = set()
+        """Given by a queue, for all its entries: a stage is safe with its motor on, and is left so."""
         self._holds = {name: Hold(address) for name, address in self.addresses.items()}
         self._turns: dict[str, int] = {}
         self._found_live: set[str] = set()
@@ -56,6 +59,7 @@ class Custody:
             try:
                 yield
             finally:
+                self._note_motors()
                 self.close()
                 self._units.clear()
 
@@ -126,6 +130,18 @@ class Custody:
         in_question = self.queue_bars is not None and name in self._left_on_by_run and not instrument.restarts
         if in_question and not instrument.is_on_in(instrument.outputs_now()):
             raise Intervention(name, "an earlier run could not switch its output off, and it has gone off since")
+        stage = self._stages().get(name)
+        if stage and _axis_of(stage) in self.motors_left_on and not (stage.motor_is_on or stage.restarts):
+            raise Intervention(name, "an earlier entry left its motor on, and it has gone off since")
+
+    def _stages(self) -> dict[str, Stage]:
+        """Those that have answered, and outlast this run."""
+        reached = {name: each for name, each in self.instruments.items() if each.identity and name in self.addresses}
+        return {name: each for name, each in reached.items() if isinstance(each, Stage)}
+
+    def _note_motors(self) -> None:
+        for stage in self._stages().values():
+            (self.motors_left_on.add if stage.motor_is_on else self.motors_left_on.discard)(_axis_of(stage))
 
     def lift_bars(self) -> list[str]:
         """A person who starts something on these instruments has looked at them. Returns what to warn of."""
@@ -207,3 +223,7 @@ class Custody:
             elif (holder := hold.holder) and turns != holder.turns:
                 with suppress(OSError):
                     hold.mark_live(holder._replace(turns=turns))
+
+
+def _axis_of(stage: Stage) -> str:
+    return f"{plain_address(stage.address)} {stage.options.axis}"
