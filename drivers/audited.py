@@ -36,6 +36,8 @@ class Audited(Declared):
         """For a held setting, the first point that has been taken since it was last compared."""
         self.intervention: Intervention | None = None
         """One that came to light where it could not be raised, such as on the way to safety. It is never cleared."""
+        self.unreported: list[SettingsChanged] = []
+        """Changes that came to light there."""
         self.key_pressed = False
         """Whether its status has told of a key on its panel since the last full audit."""
         self._point = 0
@@ -178,6 +180,8 @@ class Audited(Declared):
             yield
         except Intervention as found:
             self.intervention = self.intervention or found
+        except SettingsChanged as change:
+            self.unreported.append(change)
         except LinkError:
             raise
         except InstrumentError:

@@ -68,7 +68,9 @@ class Surveyed(Audited):
             raise SettingsChanged(self.name, f"it was changed: {'; '.join(each.harm for each in back)}", since, {})
 
     def _cure_leftovers(self) -> None:
-        if cures := [finding.cure for finding in self.vet().values() if finding.cure]:
+        """Only once, since doing it again would hide from a resurvey that one had come back."""
+        cures = [finding.cure for finding in self.vet().values() if finding.cure]
+        if cures and not self._cured:
             self._send(*cures)
         self._cured = True
 
@@ -78,7 +80,7 @@ class Surveyed(Audited):
             try:
                 return leftover.judge(self.link.ask(query, plain_reply))
             except LinkError:
-                if not leftover.optional:
+                if not leftover.optional or self._findings is not None:  # it has answered this before
                     raise
                 self.connect()
         self._unknown_queries.add(query)

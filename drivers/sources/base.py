@@ -184,6 +184,8 @@ class Source(Ramping):
         if on:
             self.check_state({**wanted, "mode": mode})
         if found.on and (not on or found.mode != mode or self._needs_rewiring(changes, wanted)):
+            if "compliance" in self.unchecked_since:  # afterwards it is no longer held
+                self.audit(["compliance"])
             self._switch_off(found)
             found = Output(found.mode, False, 0.0)
         if not found.on:

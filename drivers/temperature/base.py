@@ -73,7 +73,7 @@ class TemperatureController(Instrument):
     _scale = Scale()
     _own_limits = (-math.inf, math.inf)  # on the set point, as somebody has set them in it
     _fault = ""
-    _has_been_within = False
+    _nearest = math.inf  # kelvins beyond the bench's limits, at best, since it came on
 
     @property
     def safe_state(self) -> State:
@@ -161,10 +161,12 @@ class TemperatureController(Instrument):
         return f"it is on with a setpoint of {self._show(found.setpoint)}, outside the bench's limits"
 
     def _runaway(self, found: Status) -> str:
-        """A mount may start outside the limits, as a cryostat does, so only leaving them counts."""
+        """A mount may start outside the limits, as a cryostat does, so only moving away from them counts."""
         low, high = self.limits.get("setpoint", (-math.inf, math.inf))
-        self._has_been_within |= low <= found.temperature <= high
-        if not self._has_been_within or self._is_near_limits(found):
+        beyond = max(0.0, low - found.temperature, found.temperature - high)
+        if not math.isnan(found.temperature):
+            self._nearest = min(self._nearest, beyond)
+        if self._nearest == math.inf or (beyond <= self._nearest + _OVERSHOOT and not math.isnan(found.temperature)):
             return ""
         return f"its temperature has run away to {self._show(found.temperature)}, outside the bench's limits"
 
@@ -202,7 +204,7 @@ class TemperatureController(Instrument):
             self.check("setpoint", wanted["setpoint"])  # again, now that its own limits are known
             self._bring("setpoint", wanted["setpoint"], found)
         if on:
-            self._has_been_within &= found.output
+            self._nearest = self._nearest if found.output else math.inf
             self._bring("output", True, found)
 
     def _bring(self, name: str, value: Value, found: Status) -> None:
@@ -218,10 +220,9 @@ class TemperatureController(Instrument):
         super().make_safe()
 
     def _make_safe(self) -> None:
-        """Even with `leave_on`, one whose set point or temperature is beyond the bench's limits goes off."""
+        """Even with `leave_on`, it goes off with a fault, or a set point or temperature beyond the limits."""
         found = self._look()
-        self.left_on = (
-            found.output and self.may_be_left_on and self._is_near_limits(found) and not self._beyond_limits(found)
-        )
+        sound = not found.fault and self._is_near_limits(found) and not self._beyond_limits(found)
+        self.left_on = found.output and self.may_be_left_on and sound
         if found.output and not self.left_on:
             self._set("output", False)

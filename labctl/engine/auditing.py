@@ -109,6 +109,8 @@ class Auditor:
         """Once all is safe: before a person is let at the panels, and at the end."""
         ended_by, complete = None, True
         for instrument in self._instruments.values():
+            while instrument.unreported:
+                self.flag(instrument.unreported.pop())
             try:
                 self._audit_unchecked(instrument)
             except SettingsChanged as change:

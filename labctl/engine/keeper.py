@@ -128,8 +128,8 @@ class Keeper:
 
     # Standing down
 
-    def _switch_off(self) -> None:
-        self._rack.make_safe(for_now=True)
+    def _switch_off(self, for_now: bool = True) -> None:
+        self._rack.make_safe(for_now=for_now)
         for intervention in self._rack.interventions().values():
             raise intervention
 
@@ -139,11 +139,11 @@ class Keeper:
         self.auditor.close_books()
 
     def give_up(self, error: LinkError) -> None:
-        """Settings are put off and guards go unread from here, so no source may stay on."""
+        """Settings are put off and guards go unread from here, so no output may stay on, not even a cooler's."""
         self.outage = error
         self._run.advance(Trigger.GAVE_UP)
         with contextlib.suppress(Unsafe):  # the one that is out of reach is tried again at the end
-            self._switch_off()
+            self._switch_off(for_now=False)
 
     # Waiting
 

@@ -340,3 +340,50 @@ def test_an_offset_that_is_set_in_the_middle_of_a_run_spoils_no_good_point(lab, 
     assert (outcome.status, np.abs(data["it.x"].values[good]).max(initial=0) < 1e-6) == ("done", True)
     assert good[-1] or (kind, points) == ("other_program", 40)
     assert any("offset" in warning for warning in outcome.warnings)
+
+
+@pytest.mark.parametrize("then", [[], ["set: {it.output: off}"], ["prompt: Look"]])
+def test_a_change_that_only_the_last_look_finds_is_flagged(lab, then):
+    """On its serial line an E3631A is asked for its compliance only in audits."""
+    supply = "{driver: keysight-e3631a, channel: 2, address: ASRL3::INSTR, limits: {voltage: [0 V, 20 V]}}"
+    fault = "{kind: other_program, instrument: it, at: 3.2 s, commands: [CURR 0.02]}"
+    lab.write("bench.yaml", f"instruments: {{it: {supply}}}\nsimulation: {{scene: empty, faults: [{fault}]}}")
+    setup = "setup: {it: {mode: voltage, voltage: 5 V, compliance: 400 mA, output: on}}\n"
+    lab.run(lab.sequence(["repeat: {times: 22, do: [measure: {read: it.current, as: d}]}", *then], setup))
+    current, flags = lab.load("d")["it.current"].values, flags_of(lab.load("d")).values
+    assert current.min() < 0.03
+    assert flags[current < 0.03].all()
+
+
+def test_a_reconnection_does_not_hide_a_leftover_that_has_come_back(lab):
+    relative = "[':SENS:VOLT:REL 1', ':SENS:VOLT:REL:STAT 1']"
+    faults = f"[{{kind: other_program, instrument: bias, at: 17 s, commands: {relative}}}, {{kind: garbage, at: 37 s}}]"
+    source = "{driver: keithley-2450, address: B, timeout: 300 ms, limits: {current: [0 mA, 7 mA]}}"
+    simulation = f"{{scene: empty, noise: off, initial: {{bias: {relative}}}, faults: {faults}}}"
+    lab.write("bench.yaml", f"instruments: {{bias: {source}}}\nsimulation: {simulation}")
+    lab.run(lab.sequence(f"repeat: {{times: 14, do: [wait: 5 s, {READ}]}}", LIT))
+    voltage, good = lab.load("iv")["bias.voltage"].values, flags_of(lab.load("iv")).values == 0
+    assert (voltage.min() < 0, good.any()) == (True, True)
+    np.testing.assert_allclose(voltage[good], 0.3, rtol=1e-6)
+
+
+def test_a_restart_during_a_later_survey_is_recovered_from(lab):
+    source = "{driver: keithley-2400, address: B, timeout: 300 ms, limits: {current: [0 mA, 7 mA]}}"
+    instruments = f"{{bias: {source}, meter: {{driver: thorlabs-pm100d, address: M}}}}"
+    lab.write("bench.yaml", f"instruments: {instruments}\nsimulation: {{scene: vcsel, noise: off}}")
+    with lab.served() as simulators:
+        simulator, struck = simulators.simulators["bias"], []
+        respond, began = simulator.respond, simulators.clock.now()
+
+        def restart_once(message, serial=False):
+            if b"MEP" not in message or simulator.now() - began < 30 or struck:
+                return respond(message, serial)
+            struck.append(message)
+            simulator.suffer("power_cycle", 0.0)
+            return b"\xf0\xf1\n"
+
+        simulator.respond = restart_once
+        step = "repeat: {times: 12, do: [wait: 10 s, measure: {read: meter.power, as: d}]}"
+        assert lab.run(lab.sequence(step, LIT + "  meter: {wavelength: 850 nm}\n")).status == "done"
+    assert struck
+    assert lab.load("d")["meter.power"].values.min() > 1e-4
