@@ -150,6 +150,7 @@ class Night:
         self._meddled: set[str] = set()
         self._blind_to: set[str] = set()
         self._meddling: set[str] = set()
+        self._unmet: set[str] = set()  # by a command that a person has started
         self._deadline = _LONGEST_COMMAND
         self.records: list[RunSummary] = []
         self._orders: Any = None
@@ -215,6 +216,7 @@ class Night:
         respond, suffer = simulator.respond, simulator.suffer
 
         def responding(message: bytes, serial: bool = False) -> bytes:
+            self._unmet.discard(name)
             if b"READ?" in message or b"*OPC?" in message:  # time passes in these, and they switch nothing
                 return bytes(respond(message, serial))
             before = witness.look()
@@ -243,6 +245,8 @@ class Night:
 
     def _happen(self, accident: Accident) -> None:
         kind, name = accident.kind, accident.instrument
+        if (kind, name) == ("hand", "stage") and name in self._unmet:
+            return  # nothing could tell this from a stop before the start, which that person has overruled
         self.witness.tally[kind] += 1
         if kind == "kill":
             self.dead = self._orders is not None
@@ -294,7 +298,7 @@ class Night:
             self.witness.person_looks()  # only a person can start anything now
         if watched and max(self._out_of_reach_until.values()) < began:
             self.witness.judge_ending()
-        self.agenda, self.witness.attended = [], False
+        self.agenda, self.witness.attended, self._unmet = [], False, set()
         self._judge_database()
 
     def _plan(self, sequence: Recipe) -> Plan | None:
@@ -309,6 +313,7 @@ class Night:
 
     def _by_a_person(self) -> Conditions:
         self.witness.person_looks()
+        self._unmet = set(DRIVERS)
         return Conditions(operator=lambda request: None)
 
     def run(self, sequence: Recipe, accidents: Sequence[Accident]) -> None:
