@@ -5,7 +5,8 @@ A dataset is an `xarray.Dataset` in base units, with `attrs["units"]` on each va
 - Measured variables and swept axes carry their instrument's name: `vna.s`, `bias.current`. The last part alone
   finds them, where that is unique.
 - A network is a complex variable `s` with the last axes `NETWORK_AXES`. Ports have text labels (`1`, or `d1`, `c1`,
-  `s3` in mixed mode), and the coordinate `z0` along `port_out` holds their reference impedances.
+  `s3` in mixed mode), and the coordinate `z0` along `port_out` holds their reference impedances. Where a file
+  held only some of the S-parameters, the others are NaN, and the attribute `present` of `s` names those that it had.
 - Two-port combinations have an axis `pair`; the label `1-3` has device port 1 on analyser port 1 and 3 on 2.
 - A delay scan has an axis `delay` and the variables `x` and, when measured, `y`.
 - `flags`, when present, holds `Flag` bits over some of the axes and speaks for all variables.
@@ -15,6 +16,7 @@ A dataset is an `xarray.Dataset` in base units, with `attrs["units"]` on each va
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -30,7 +32,10 @@ FLAGS = "flags"
 UNCERTAINTY = "_uncertainty"
 PORT_AXES = ("port_out", "port_in")
 NETWORK_AXES = ("frequency", *PORT_AXES)
+PRESENT = "present"
+MODE_SCALE = {"D": 2.0, "C": 0.5, "S": 1.0}  # a mode's reference impedance over that of its single-ended ports
 _MOST_BANDS = 4  # that a message names
+_PARAMETER = re.compile(r"s(?:([dcs])([dcs]))?(\d)(\d)", re.IGNORECASE)
 
 
 def full_name(wanted: str, names: Iterable[Any], what: str = "variable") -> str:
@@ -59,10 +64,60 @@ def with_unit(array: xr.DataArray, unit: str) -> xr.DataArray:
     return labelled
 
 
+def parameter_ports(name: str) -> tuple[str, str] | None:
+    """The ports out and in of a name such as S21 or Sdc21."""
+    match = _PARAMETER.fullmatch(name)
+    return ((match[1] or "").lower() + match[3], (match[2] or "").lower() + match[4]) if match else None
+
+
+def parameter_name(out: str, into: str) -> str:
+    """S21 or Sdc21; where that would be ambiguous, S[10,1]."""
+    short = f"S{out[:-1]}{into[:-1]}{out[-1:]}{into[-1:]}"
+    return short if parameter_ports(short) == (out, into) else f"S[{out},{into}]"
+
+
+def network_of_traces(traces: Mapping[tuple[str, str], xr.DataArray], ports: Sequence[str] = ()) -> xr.Dataset:
+    """A network, or the part of one that is there, from complex traces by their ports out and in."""
+    named = {port for pair in traces for port in pair}
+    labels = list(ports) or sorted(named, key=lambda port: (port.rstrip("0123456789") == "c", len(port), port))
+    like = next(iter(traces.values())).transpose(..., "frequency")
+    s = np.full((*like.shape, len(labels), len(labels)), complex(np.nan, np.nan))
+    for (out, into), values in traces.items():
+        s[..., labels.index(out), labels.index(into)] = values.transpose(*like.dims).values
+    z0 = [50 * MODE_SCALE.get(label[0].upper(), 1.0) for label in labels]
+    dataset = network(s, like["frequency"], ports=labels, z0=z0, like=like)
+    if len(traces) < len(labels) ** 2:
+        dataset["s"].attrs[PRESENT] = " ".join(parameter_name(*pair) for pair in traces)
+    return dataset
+
+
+def _with_ports(dataset: xr.Dataset) -> xr.Dataset:
+    """A table's complex traces as a network: `S21` and its like, or a lone `s`, which is a one-port."""
+    if "port_out" in dataset.dims or "frequency" not in dataset.dims:
+        return dataset
+    traces = {}
+    for name, array in dataset.data_vars.items():
+        ports = ("1", "1") if name == "s" else parameter_ports(str(name))
+        if ports and array.dtype.kind == "c" and "frequency" in array.dims:
+            traces[ports] = array
+    return network_of_traces(traces) if traces else dataset
+
+
+def present_parameters(dataset: xr.Dataset) -> list[str]:
+    """The S-parameters of a partial network; none for any other dataset."""
+    dataset = _with_ports(dataset)
+    return str(dataset["s"].attrs.get(PRESENT, "")).split() if "s" in dataset else []
+
+
 def s_parameters(dataset: xr.Dataset, ports: int | None = None) -> xr.DataArray:
     """The dataset's network, with `NETWORK_AXES` last and a `z0`."""
+    dataset = _with_ports(dataset)
     readings = {str(name).rpartition(".")[2] for name in dataset.data_vars}
-    s = variable(dataset, "raw" if readings & {"raw", "s"} == {"raw"} else "s").transpose(..., *NETWORK_AXES)
+    s = variable(dataset, "raw" if readings & {"raw", "s"} == {"raw"} else "s")
+    if not set(NETWORK_AXES) <= set(s.dims):
+        axes = ", ".join(map(str, s.dims)) or "no axis"
+        raise InputError(f"expected S-parameters over {', '.join(NETWORK_AXES)}, but {s.name} lies over {axes}")
+    s = s.transpose(..., *NETWORK_AXES)
     if ports is not None and s.sizes["port_out"] != ports:
         raise InputError(f"expected a {ports}-port, but the data have {s.sizes['port_out']} ports")
     if "z0" not in s.coords:

@@ -17,9 +17,11 @@ from labctl.common.lazy import xr
 from labctl.common.paths import looks_like_path
 from labctl.common.registry import Registry
 from labctl.common.schema import Count, File, Model
-from labctl.datasets import FLAGS, UNCERTAINTY, add_flags, describe_bands, full_name
+from labctl.datasets import FLAGS, UNCERTAINTY, add_flags, describe_bands, full_name, present_parameters, unit_of
 from labctl.operations import uncertainty
 from labctl.operations.uncertainty import DRAW, Draws
+
+_ASSUMED_UNITS = {"time": "seconds", "delay": "seconds", "frequency": "hertz"}
 
 
 class Input(Model):
@@ -103,6 +105,17 @@ class Context:
         self.inputs.append(dataset)
         return dataset
 
+    def warn_of_input(self, source: Input, dataset: xr.Dataset) -> None:
+        """What the reader of a file had to say, and the unit that an axis without one is taken to have."""
+        told = [f"{source.file.name}: {text}" for text in dataset.attrs.get("warnings", [])] if source.file else []
+        for axis in dict.fromkeys([*dataset.dims, *dataset.coords]):
+            assumed = _ASSUMED_UNITS.get(str(axis))
+            if assumed and not unit_of(dataset[axis]):
+                told.append(f"{axis} has no unit, and is taken to be in {assumed}; give it one in the file or in load")
+        for warning in told:
+            if warning not in self.warnings:
+                self.warn(warning)
+
     def replace(self, source: Input, mean: xr.Dataset) -> None:
         """Let the Monte Carlo draws of an input be those of this dataset, which the operation has reduced it to."""
         self._fetched[source] = mean
@@ -153,6 +166,18 @@ class _Drawing(Context):
         return self._given[source]
 
 
+def _check_partial_network(source: xr.Dataset, result: xr.Dataset, context: Context) -> None:
+    """What depends on an S-parameter that a file lacked comes out as NaN; say why."""
+    if not (present := present_parameters(source)):
+        return
+    known = [array.notnull() for array in result.data_vars.values() if array.dtype.kind in "fc"]
+    cause = f"of the network, the input has only {', '.join(present)}"
+    if known and not any(values.any() for values in known):
+        raise InputError(f"{cause}, and this needs more")
+    if not all(values.any() for values in known) or ("s" in result and result["s"].isnull().any()):
+        context.warn(f"{cause}; whatever depends on the rest is NaN")
+
+
 class Operation(Model):
     """The fields are the YAML keys. Bad data raise `InputError`; the caller adds the operation's file and line."""
 
@@ -174,8 +199,13 @@ class Operation(Model):
     def apply(self, context: Context) -> xr.Dataset:
         """Compute, and pass on the inputs' uncertainty, their flags and the mark of simulated data."""
         context._begin()
-        result = self._with_uncertainty(self.compute(context), context)
+        try:
+            result = self._with_uncertainty(self.compute(context), context)
+        finally:  # a missing unit may well be why the operation fails
+            for given, dataset in context._fetched.items():
+                context.warn_of_input(given, dataset)
         for source in context.inputs:
+            _check_partial_network(source, result, context)
             if self.carries_flags and FLAGS in source:
                 result = add_flags(result, source[FLAGS])
             if source.attrs.get("simulated"):

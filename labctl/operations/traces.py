@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from typing import Annotated, Any
 
@@ -14,11 +13,19 @@ from labctl.common.arrays import Array
 from labctl.common.errors import InputError
 from labctl.common.flags import Flag
 from labctl.common.lazy import xr
-from labctl.datasets import add_flags, describe_bands, flags_of, merge_flags, s_parameters, unit_of, with_unit
+from labctl.datasets import (
+    add_flags,
+    describe_bands,
+    flags_of,
+    merge_flags,
+    parameter_ports,
+    present_parameters,
+    s_parameters,
+    unit_of,
+    with_unit,
+)
 from labctl.operations.base import Context
 from labctl.operations.uncertainty import values_of
-
-_PARAMETER = re.compile(r"s(?:([dcs])([dcs]))?(\d)(\d)", re.IGNORECASE)
 
 
 def listed(given: Any) -> Any:
@@ -29,9 +36,9 @@ def listed(given: Any) -> Any:
 def _parse_parameter(given: Any) -> Any:
     if not isinstance(given, str):
         return given
-    if not (match := _PARAMETER.fullmatch(given)):
+    if not (ports := parameter_ports(given)):
         raise InputError(f"'{given}' is not an S-parameter such as S21 or Sdc21, or ports such as [s3, d1]")
-    return tuple((match[n] or "").lower() + match[n + 2] for n in (1, 2))
+    return ports
 
 
 Port = str | int
@@ -81,10 +88,16 @@ def element(s: xr.DataArray, parameter: tuple[Port, Port]) -> Array:
 
 def level_of(dataset: xr.Dataset, parameter: tuple[Port, Port] | None) -> xr.DataArray:
     """In dB or dBm: one S-parameter, or else the dataset's `cmrr`, `magnitude`, `snr` or only variable."""
+    if parameter is None and len(present := present_parameters(dataset)) == 1:
+        parameter = parameter_ports(present[0])
+    names = [str(name) for name in values_of(dataset).data_vars]
+    # An analyser's CSV file may hold an S-parameter without its phase, as a variable of that name.
+    levels = {parameter_ports(name): name for name in names if unit_of(dataset[name]) == "dB"}
+    if parameter is not None and (name := levels.get((str(parameter[0]), str(parameter[1])))):
+        return dataset[name]
     if parameter is not None:
         s = s_parameters(dataset)
         return trace(s, decibels(element(s, parameter)), "dB")
-    names = [str(name) for name in values_of(dataset).data_vars]
     names = [name for name in names if name in ("cmrr", "magnitude", "snr")] or names
     if any("port_in" in dataset[name].dims for name in names):
         raise InputError("say which parameter of the network, such as S21")

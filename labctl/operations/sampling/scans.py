@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Annotated, Any
@@ -19,6 +20,9 @@ from labctl.common.units import show
 from labctl.datasets import FLAGS, UNCERTAINTY, add_flags, unit_of, variable, with_unit
 from labctl.operations.base import Context
 from labctl.operations.uncertainty import values_of
+
+_MAGNITUDE = re.compile(r"(magnitude|mag|amplitude|gain)\b", re.IGNORECASE)
+_PHASE = re.compile(r"(phase|angle)\b", re.IGNORECASE)
 
 
 def _rising(pair: tuple[float, float]) -> tuple[float, float]:
@@ -83,8 +87,18 @@ def matched(*arrays: xr.DataArray) -> tuple[xr.DataArray, ...]:
         raise InputError(f"the inputs differ along an axis that they share: {'; '.join(axes)}") from None
 
 
+def _from_polar(size: xr.DataArray, angle: xr.DataArray) -> xr.DataArray:
+    if unit_of(angle) != "deg":
+        raise InputError(f"{angle.name} needs the unit deg or rad; give it one in the file or in load")
+    if unit_of(size) == "dB":
+        size = with_unit(10 ** (size / 20), "")
+    if unit_of(size).startswith("dB") or (size < 0).any():
+        raise InputError(f"{size.name} must be linear, or have the unit dB; give it one in the file or in load")
+    return with_unit(size * np.exp(1j * np.deg2rad(angle)), unit_of(size))
+
+
 def phasor(dataset: xr.Dataset) -> xr.DataArray:
-    """A lock-in's x + jy, or else the dataset's complex variable."""
+    """A lock-in's x + jy, the dataset's complex variable, or else its magnitude and phase."""
     named = {short(name): name for name in dataset.data_vars}
     if "x" in named and variable(dataset, "x").dtype.kind == "c":
         return variable(dataset, "x")
@@ -92,6 +106,10 @@ def phasor(dataset: xr.Dataset) -> xr.DataArray:
         x = variable(dataset, "x")
         return with_unit(x + 1j * variable(dataset, "y"), unit_of(x))
     found = [array for array in dataset.data_vars.values() if array.dtype.kind == "c"]
+    sizes = [name for part, name in named.items() if _MAGNITUDE.match(part)]
+    angles = [name for part, name in named.items() if _PHASE.match(part)]
+    if not found and len(sizes) == len(angles) == 1:
+        return _from_polar(dataset[sizes[0]], dataset[angles[0]])
     if len(found) != 1:
         listed = ", ".join(map(str, dataset.data_vars))
         raise InputError(f"expected x and y, or one complex variable (choose it with 'variable'), not: {listed}")
@@ -120,7 +138,10 @@ class Scan:
             raise InputError(f"a waveform needs at least two points along {axis}")
         if not steps.all():
             twice = show(float(data[axis].values[steps.argmin()]), "s")
-            raise InputError(f"{axis} passes {twice} twice; put each pass on an axis of its own, such as repeat")
+            raise InputError(
+                f"{axis} passes {twice} twice; put each pass on an axis of its own, such as repeat, or, if the times "
+                "are rounded, save them with more digits"
+            )
         return cls(data, axis)
 
     @property
@@ -162,8 +183,6 @@ class Scan:
     def spectra(self, context: Context, frequency: Array, names: Iterable[str] | None = None) -> xr.Dataset:
         """The signals' spectra; a scan with gaps is bridged and flagged."""
         time, data = self.time, self.data
-        if not unit_of(data[self.axis]):
-            context.warn(f"{self.axis} has no unit, and is taken to be in seconds; give it one in the file or in load")
         result = values_of(data).drop_dims(self.axis).assign_coords(frequency=("frequency", frequency, {"units": "Hz"}))
         for name in names or self.signals:
             spectrum = along(
