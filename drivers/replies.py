@@ -6,7 +6,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?", re.ASCII)
-_SCPI_OVERFLOW = 9.9e37
+SCPI_OVERFLOW = 9e37
+"""SCPI sends 9.9e37 for an overflow and 9.91e37 for no value. Single precision rounds the first to 9.89999993e37."""
 
 
 def number(text: str) -> float:
@@ -14,7 +15,7 @@ def number(text: str) -> float:
     if not _NUMBER.fullmatch(text.strip()):
         raise ValueError("not a number")
     value = float(text)
-    return value if abs(value) < _SCPI_OVERFLOW else math.nan
+    return value if abs(value) < SCPI_OVERFLOW else math.nan
 
 
 def finite(text: str) -> float:

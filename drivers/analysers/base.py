@@ -22,7 +22,6 @@ from labctl.drivers.settings import Reading, State
 
 Traces = NDArray[np.complex128]
 
-_OVERFLOW = 9e37
 _TROUBLES = {  # by their bits in the register of hardware integrity
     2: (Flag.UNLOCKED, "its source or reference was unlocked"),
     4: (Flag.NOT_SETTLED, "its source was unlevelled; lower `power`"),
@@ -253,7 +252,7 @@ class Analyser(Timed):
 
 def _without_overflows(traces: Traces) -> Traces:
     """SCPI sends about 9.9e37 for an overflow or a missing value. Those become NaN."""
-    parts = np.ascontiguousarray(traces, complex).view(float)
-    if parts.min() > -_OVERFLOW and parts.max() < _OVERFLOW:
+    parts, most = np.ascontiguousarray(traces, complex).view(float), replies.SCPI_OVERFLOW
+    if parts.min() > -most and parts.max() < most:
         return traces
-    return np.where((np.abs(traces.real) < _OVERFLOW) & (np.abs(traces.imag) < _OVERFLOW), traces, np.nan)
+    return np.where((np.abs(traces.real) < most) & (np.abs(traces.imag) < most), traces, np.nan)
