@@ -12,7 +12,7 @@ from labctl.common.lazy import xr
 from labctl.datasets import FLAGS, PORT_AXES, unit_of
 from labctl.views import panels
 from labctl.views.picture import Picture, View, finished, overlaid, pretty
-from labctl.views.quantities import Item, companions, figure_of, quantity_of, reference_in, size_of
+from labctl.views.quantities import Item, companions, figure_of, has_level, quantity_of, reference_in, size_of
 
 KINDS = ("auto", "db", "phase", "smith", "parts", "lines", "map")
 _MOST_PANELS = 36
@@ -126,6 +126,8 @@ def _layout(items: list[Item], view: View) -> tuple[list[tuple[Item, str]], int]
     if view.kind == "smith":
         shown = [item for item in complex_ if item.reflection or (view.only and not unit_of(item.array))]
         return [(item, "smith") for item in shown], 0
+    if view.kind == "db":
+        real = [(item, "size" if has_level(item.array) else form) for item, form in real]
     if view.kind in _FORMS:
         forms = [(item, form) for item in complex_ for form in _FORMS[view.kind]]
         return forms + (real if view.kind in ("db", "map") else []), 0 if view.kind == "parts" else columns

@@ -17,6 +17,8 @@ from labctl.views.picture import LEVEL, Axis, View, pretty, symbol
 
 COVERAGE = 2
 _MARKS = {"power": "threshold", "voltage": "threshold", "z": "self_resonance"}
+_POWERS = {"W": "dBm", "W/Hz": "dBm/Hz"}
+_AMPLITUDES = ("", "V", "A", "V/Hz", "A/Hz")
 _OVER_DECADES = ("esr", "q", "capacitance", "inductance")
 _NEVER_BOUNDS = ("differential_gain", "common_gain", "reference_level")  # they only stand beside one
 
@@ -67,7 +69,15 @@ def reference_in(data: xr.Dataset) -> dict[str, int]:
     return {}
 
 
+def has_level(array: xr.DataArray) -> bool:
+    """Whether a real variable can be shown in dB: a power, an amplitude or a ratio, but not a count or a time."""
+    return array.dtype.kind == "f" and unit_of(array) in (*_POWERS, *_AMPLITUDES)
+
+
 def _in_form(form: str, values: Any, unit: str) -> tuple[Any, Axis]:
+    if form == "size" and unit in _POWERS:
+        watts = np.abs(values) if np.iscomplexobj(values) else values  # a negative reading has no level
+        return 10 * np.log10(watts) + 30, Axis("power", _POWERS[unit])
     if form == "size" and unit in ("ohm", "S"):
         return np.abs(values), Axis("magnitude", unit, log=True)
     if form == "size":
@@ -142,6 +152,8 @@ def quantity_of(item: Item, form: str, view: View, notes: list[str]) -> Quantity
     y, axis = _in_form(form, array.values, unit)
     if array is not as_stored:
         axis.name = "phase less delay"
+    if form == "value" and view.kind == "db" and not unit.startswith("dB"):
+        notes.append(f"{name} is no power or amplitude, so it is not drawn in dB.")
     if form == "value":
         axis.name = name.rpartition(".")[2]
         axis.log = name in _OVER_DECADES and "frequency" in array.dims

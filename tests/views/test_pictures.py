@@ -286,3 +286,19 @@ def test_every_pair_is_drawn_or_named(count, left_out):
     drawn = {trace.label.split(",")[0].removeprefix("pair ") for trace in styled(picture.panels[0], "line")}
     named = {pair for note in picture.notes if "Left out" in note for pair in note[15:-1].split(", ")}
     assert (drawn | named, len(named)) == (set(pairs), left_out)
+
+
+@pytest.mark.parametrize(
+    ("unit", "title", "expected"),
+    [("W", "power (dBm)", [-30, 0]), ("", "magnitude (dB)", [-120, -60]), ("dB", "y (dB)", [1e-6, 1e-3])],
+)
+def test_a_real_variable_in_decibels(unit, title, expected):
+    data = xr.Dataset({"y": ("x", [1e-6, 1e-3], {"units": unit})}, {"x": [1.0, 2.0]})
+    (panel,) = picture_of(data, view=View(kind="db")).panels
+    assert panel.y.title == title
+    np.testing.assert_allclose(panel.traces[0].y, expected, atol=1e-9)
+
+
+def test_what_has_no_level_says_that_it_is_not_in_decibels():
+    data = xr.Dataset({"width": ("x", [1e-6, 1e-3], {"units": "s"})}, {"x": [1.0, 2.0]})
+    assert "not drawn in dB" in picture_of(data, view=View(kind="db")).notes[0]
