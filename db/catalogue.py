@@ -1,9 +1,12 @@
 """Finds runs and datasets."""
 
 import functools
+import math
+import numbers
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import fields
+from datetime import date, datetime
 from typing import Any
 
 import sqlalchemy as sa
@@ -42,6 +45,20 @@ def run_fields(
     return [
         dict(zip(names, row, strict=True), tags=tuple(sorted(tags[row[0]])), notes=tuple(notes[row[0]])) for row in rows
     ]
+
+
+Moment = float | date | str
+"""A Unix time, a date or datetime, or one of those in ISO 8601. With no time zone it is local."""
+
+
+def unix_time(given: Moment, name: str) -> float:
+    """SQLite would compare any other type with a number and find it always larger, without a word."""
+    if isinstance(given, numbers.Real) and not math.isnan(given):
+        return float(given)
+    try:
+        return datetime.fromisoformat(str(given)).timestamp()
+    except (ValueError, OverflowError, OSError):
+        raise InputError(f"{name} must be a datetime, a date such as '2030-01-31' or a Unix time: '{given}'") from None
 
 
 @functools.lru_cache(maxsize=4096)

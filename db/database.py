@@ -219,8 +219,8 @@ class Database:
         tag: str | Sequence[str] | None = None,
         sample: str | None = None,
         text: str | None = None,
-        since: float | None = None,
-        until: float | None = None,
+        since: catalogue.Moment | None = None,
+        until: catalogue.Moment | None = None,
         parameters: Mapping[str, object] | None = None,
     ) -> list[RunSummary]:
         """Newest first: those with any given status, all given tags, words and values, and since <= start < until."""
@@ -232,9 +232,9 @@ class Database:
         columns = schema.runs.c
         where: list[sa.ColumnElement[bool]] = [columns.status.in_(statuses)] if statuses else []
         if since is not None:
-            where.append(columns.started >= since)
+            where.append(columns.started >= catalogue.unix_time(since, "since"))
         if until is not None:
-            where.append(columns.started < until)
+            where.append(columns.started < catalogue.unix_time(until, "until"))
         values = {**(parameters or {}), **({} if sample is None else {"sample": sample})}
         wanted_tags = {tag.strip().casefold() for tag in tags}
         rows = catalogue.run_fields(self._backend, RunSummary, *where, limit=None if tags or values or text else limit)

@@ -6,6 +6,7 @@ import json
 import os
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
@@ -17,6 +18,7 @@ from labctl.common.lazy import skrf, xr
 from labctl.datasets import NETWORK_AXES, flags_of, s_parameters, select
 from labctl.db import Database
 from labctl.engine import runs
+from labctl.engine.checking import check_plan
 from labctl.engine.outcome import Outcome
 from labctl.engine.safety.liveness import as_it_stands
 from labctl.engine.session import Conditions
@@ -67,6 +69,7 @@ class Run:
             frequency=skrf.Frequency.from_f(s["frequency"].values, unit="Hz"),
             s=s.values,
             z0=np.broadcast_to(s["z0"].values, s.shape[:2]),
+            s_def="pseudo",  # its default, power waves, means another network where z0 is complex
             name=name,
             comments="SIMULATED data" if data.attrs.get("simulated") else "",
         )
@@ -95,7 +98,7 @@ class Store:
         return Run(self._location, self._database, run)
 
     def runs(self, **filters: Any) -> list[Run]:
-        """Newest first. Filters: limit, status, tag, sample, text, since, until (Unix times) and parameters."""
+        """Newest first. Filters: limit, status, tag, sample, text, since, until and parameters."""
         return [self.run(summary.id) for summary in self._database.runs(**filters)]
 
 
@@ -121,9 +124,24 @@ def _plan(sequence: str | Path, bench: Location, parameters: Mapping[str, object
     return Plan(sequence, Bench(bench) if bench else None, overrides)
 
 
-def check(sequence: str | Path, bench: Location = None, *, parameters: Mapping[str, object] | None = None) -> Forecast:
-    """Raises `InputError`, or returns the `points`, `reconnections`, `prompts` and `seconds` to expect."""
-    return _plan(sequence, bench, parameters).forecast
+@dataclass
+class Checked(Forecast):
+    """What to expect of a run."""
+
+    warnings: list[str] = field(default_factory=list)
+
+
+def check(
+    sequence: str | Path,
+    bench: Location = None,
+    *,
+    sim: bool = False,
+    parameters: Mapping[str, object] | None = None,
+    db: Location = None,
+) -> Checked:
+    """As `labctl check`: raises `InputError`, or gives `points`, `reconnections`, `prompts`, `seconds`, `warnings`."""
+    plan = _plan(sequence, bench, parameters)
+    return Checked(warnings=check_plan(plan, sim, _location(db)), **vars(plan.forecast))
 
 
 def _conditions(ask: Ask) -> Conditions:

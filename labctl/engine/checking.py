@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from typing import TYPE_CHECKING
 
+from labctl.engine.safety.holds import live_warnings
 from labctl.language.foresight import Foresight
 from labctl.language.plan import Plan
 
@@ -24,3 +25,18 @@ def foresee(plan: Plan, simulate: bool, database: Database | None) -> tuple[dict
         pinned = pin_inputs(plan.recipe, database)
         foresight = foresight._replace(earlier=pinned_data(database, pinned))
     return pinned, foresight.check()
+
+
+def check_plan(plan: Plan, simulate: bool, db: str) -> list[str]:
+    """Raise `InputError` for what would keep a run from starting, or return the warnings with which it would start."""
+    warnings = list(plan.warnings)
+    if plan.bench:
+        warnings += live_warnings(plan.bench.addresses(plan.bench.instruments))
+        if simulate and not plan.bench.file.simulated:
+            plan.bench.scene()
+    if not plan.recipe.reaches_other_runs:
+        return warnings + foresee(plan, simulate, None)[1]
+    from labctl.db import Database
+
+    with Database(db, read_only=True) as database:
+        return warnings + foresee(plan, simulate, database)[1]

@@ -16,22 +16,10 @@ from labctl.cli.base import cli
 def check(sequence: str, bench: str | None, overrides: dict[str, str], sim: bool, db: str, as_json: bool) -> None:
     """Validate, count and time a sequence; touch nothing."""
     from labctl.common.units import show_duration
-    from labctl.engine.checking import foresee
-    from labctl.engine.safety.holds import live_warnings
+    from labctl.engine.checking import check_plan
 
     plan = base.load_plan(sequence, bench, overrides)
-    warnings = list(plan.warnings)
-    if plan.bench:
-        warnings += live_warnings(plan.bench.addresses(plan.bench.instruments))
-        if sim and not plan.bench.file.simulated:
-            plan.bench.scene()
-    if plan.recipe.reaches_other_runs:
-        from labctl.db import Database
-
-        with Database(db, read_only=True) as database:
-            warnings += foresee(plan, sim, database)[1]
-    else:
-        warnings += foresee(plan, sim, None)[1]
+    warnings = check_plan(plan, sim, db)
     for warning in warnings:
         base.warn(warning)
     forecast = plan.forecast
