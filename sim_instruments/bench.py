@@ -41,7 +41,7 @@ class SimulatedBench:
     def __init__(
         self, scene: str, options: SimulationSpec, instruments: Mapping[str, Mapping[str, Any]], clock: Clock
     ) -> None:
-        for name in (*options.initial, *options.left, *options.models, *options.transports):
+        for name in options.instruments_named():
             if name not in instruments:
                 raise InputError(f"the simulation names the unknown instrument '{name}'{suggest(name, instruments)}")
         hosts = _hosts(instruments)

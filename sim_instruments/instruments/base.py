@@ -76,6 +76,9 @@ class Simulator:
     def catch_up(self) -> None:
         """Take in the scene's signal up to now."""
 
+    def load_changed(self, entry: str) -> None:
+        """Something else on the bench has changed what this entry's output drives."""
+
     def take_message(self, received: bytearray) -> bytes | None:
         """Remove and return the first whole message."""
         end = self.message_end.search(received)

@@ -131,6 +131,11 @@ class SourceMeter(Scpi):
             self._settled = state
             self.point = self._operating_point(self.limit()) if self.output else OperatingPoint()
             self.scene.drive(self.name, self.point.current)
+            self.scene.hold(self.name, self.point.voltage if self.output and self._reaches_device() else None)
+
+    def load_changed(self, entry: str) -> None:
+        self._settled = ()
+        self.settle()
 
     def limit(self) -> float:
         """The compliance, or less on a low measuring range. Auto-ranging leaves that range only at a reading."""
@@ -167,13 +172,15 @@ class SourceMeter(Scpi):
         envelope = corner[self.limited] if abs(self.level()) > corner[self.sourced] else math.inf
         return float(min(abs(self.of(self.limited, "limit")), envelope))
 
+    def _reaches_device(self) -> bool:
+        return not (REAR in self._unplugged and self.terminals == "REAR")
+
     def _senses_nothing(self) -> bool:
         return FOUR_WIRE in self._unplugged and self.senses_remotely()
 
     def _operating_point(self, limit: float) -> OperatingPoint:
         """With open sense leads it sees no voltage, and so raises it for as long as it can."""
-        unplugged = REAR in self._unplugged and self.terminals == "REAR"
-        load, level = _OPEN_CIRCUIT if unplugged else self.scene.load(self.name), self.level()
+        load, level = self.scene.load(self.name) if self._reaches_device() else _OPEN_CIRCUIT, self.level()
         most = min(self.over_voltage(), self.ranges.volt[-1])
         if self.mode == "CURR":
             return force_current(load, level, most if self._senses_nothing() else min(limit, most))

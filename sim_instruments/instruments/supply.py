@@ -94,8 +94,15 @@ class Supply(Scpi):
                     if on:
                         channel.point = force_voltage(self.scene.load(name), voltage, channel.current)
                     if channel.point.voltage > channel.over_voltage or (channel.over_current and channel.point.limited):
-                        channel.on, channel.point = False, OperatingPoint()
+                        on, channel.on, channel.point = False, False, OperatingPoint()
                     self.scene.drive(name, channel.point.current)
+                    self.scene.hold(name, channel.point.voltage if on else None)
+
+    def load_changed(self, entry: str) -> None:
+        for index, name in self._wired.items():
+            if name == entry:
+                self.channels[index].settled = ()
+        self.settle()
 
     @command("INSTrument[:SELect]")
     def select(self, name: str) -> None:

@@ -46,6 +46,10 @@ class SimulationSpec(Model):
     transports: dict[str, Literal["socket", "vxi11", "hislip", "pty"]] = Field(default_factory=dict)
     """How each named instrument is reached, if not by a raw socket: `{vna: hislip}`. A `pty` is a serial port."""
 
+    def instruments_named(self) -> list[str]:
+        """Those that the bench must have."""
+        return [*self.initial, *self.left, *self.models, *self.transports]
+
 
 class Load(Protocol):
     """What a DC source drives. Both functions rise, and pass through zero."""
@@ -101,6 +105,9 @@ class Scene:
             self.catch_up()
             self.currents[source] = current
             self.peak_current = max(self.peak_current, abs(sum(self.currents.values())))
+
+    def hold(self, source: str, voltage: float | None) -> None:
+        """A source says what voltage stands at the device now; None while it is off."""
 
     def optical_power(self) -> float:
         """Watts on a power meter."""

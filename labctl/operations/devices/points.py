@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from labctl.common import units
+from labctl.common.arrays import Array
 from labctl.common.lazy import xr
 from labctl.datasets import flags_of, merge_flags, unit_of
 from labctl.operations.base import Context
@@ -16,6 +17,15 @@ def unflagged(array: xr.DataArray, dataset: xr.Dataset) -> xr.DataArray:
     """The array with NaN where its dataset is flagged."""
     flags = flags_of(dataset)
     return array.where(merge_flags(flags, set(flags.dims) - set(array.dims)).variable == 0)
+
+
+def as_good_as_its_curve(curves: xr.DataArray, dataset: xr.Dataset) -> Array:
+    """Which points have a value, and no flag but those that their whole curve has. Curves run along the last axis."""
+    flags = flags_of(dataset)
+    bits = merge_flags(flags, set(flags.dims) - set(curves.dims)).variable.set_dims(dict(curves.sizes)).values
+    measured = np.isfinite(curves.values)
+    shared = np.bitwise_and.reduce(bits, axis=-1, keepdims=True, where=measured)
+    return np.asarray(measured & (bits == shared))
 
 
 def warn_of_flagged(array: xr.DataArray, kept: xr.DataArray, context: Context) -> None:

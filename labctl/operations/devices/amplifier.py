@@ -1,0 +1,96 @@
+"""Stability, gains, cut-off frequencies and group delay of a transistor or an amplifier."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from labctl.analysis.devices.amplifiers import cut_off, gains_of, group_delay
+from labctl.analysis.networks import renormalize
+from labctl.common.arrays import Array
+from labctl.common.errors import InputError
+from labctl.common.lazy import xr
+from labctl.common.units import show
+from labctl.datasets import s_parameters
+from labctl.operations.base import OPERATIONS, Context, Input, Operation
+from labctl.operations.devices.points import as_good_as_its_curve, warn_at
+from labctl.operations.traces import Port, decibels, port_indices, port_labels, trace
+
+_CUT_OFFS = {"ft": "|h21|", "fmax": "Mason's U"}
+
+
+@np.errstate(all="ignore")
+def _power_decibels(gain: Array) -> Array:
+    return np.asarray(10 * np.log10(gain))
+
+
+@OPERATIONS.register("amplifier")
+class Amplifier(Operation):
+    """Against frequency: the stability factors `k` and `mu`; `gain` (S21), `max_gain`, `unilateral_gain` and `h21` in
+    dB; and `group_delay`. For each curve: `ft` and `fmax`, and whether each is extrapolated (`ft_extrapolated`)."""
+
+    monte_carlo = "mapped"
+
+    input: Input
+    """A network, with its fixture removed."""
+    ports: tuple[Port, Port] | None = None
+    """The input and the output, such as [2, 1] or [d1, d2]; any others end in their reference impedance.
+    Needed unless the network is a two-port."""
+
+    def compute(self, context: Context) -> xr.Dataset:
+        data = context.get(self.input)
+        s = self._two_port(s_parameters(data))
+        frequency, z0 = s["frequency"].values, s["z0"].values
+        matrix = renormalize(s.values, z0, z0.real) if np.iscomplex(z0).any() else s.values
+        gains, transmission = gains_of(matrix, z0.real), trace(s, matrix[..., 1, 0])
+        curves = transmission.isel(frequency=0, drop=True)
+        sound = as_good_as_its_curve(transmission, data)
+
+        delay = np.empty(transmission.shape)
+        for at in np.ndindex(curves.shape):
+            values = transmission.values[at]
+            delay[at] = group_delay(frequency, values, sound[at])
+            if (flagged := np.isfinite(values) & ~sound[at]).any():
+                delay[at][flagged] = group_delay(frequency, values, np.isfinite(values))[flagged]
+        result = xr.Dataset(
+            {
+                "gain": trace(s, decibels(transmission.values), "dB"),
+                "max_gain": trace(s, _power_decibels(gains.maximum), "dB"),
+                "unilateral_gain": trace(s, _power_decibels(gains.unilateral), "dB"),
+                "h21": trace(s, _power_decibels(gains.h21), "dB"),
+                "k": trace(s, gains.k),
+                "mu": trace(s, gains.mu),
+                "group_delay": trace(s, delay, "s"),
+            }
+        )
+        for name, gain in (("ft", gains.h21), ("fmax", gains.unilateral)):
+            found = [cut_off(frequency, row) for row in np.where(sound, gain, np.nan).reshape(-1, frequency.size)]
+            result[name] = curves.dims, np.reshape([each.frequency for each in found], curves.shape), {"units": "Hz"}
+            if not context.drawing:
+                beyond = np.reshape([each.extrapolated for each in found], curves.shape)
+                result[f"{name}_extrapolated"] = curves.dims, beyond, {"units": ""}
+                _warn_of_cut_off(result, name, sound.any(axis=-1), context)
+        return result
+
+    def _two_port(self, s: xr.DataArray) -> xr.DataArray:
+        labels = port_labels(s)
+        if len(labels) < 2 or (len(labels) == 2 and "c1" in labels):
+            raise InputError(f"an amplifier has an input and an output, but {self.input} has one port")
+        if self.ports is None and len(labels) > 2:
+            raise InputError(f"{self.input} has the ports {', '.join(labels)}; give two as ports: [input, output]")
+        if not s.sizes["frequency"]:
+            raise InputError(f"{self.input} has no frequencies")
+        chosen = port_indices(s, self.ports or labels)
+        return s.isel(port_out=chosen, port_in=chosen)
+
+
+def _warn_of_cut_off(result: xr.Dataset, name: str, measured: Array, context: Context) -> None:
+    values, beyond = result[name], result[f"{name}_extrapolated"].values
+    lacking = np.flatnonzero(measured & np.isnan(values.values)).tolist()
+    remark = f"there is no {name}: {_CUT_OFFS[name]} is nowhere above 0 dB"
+    warn_at({number: [remark] for number in lacking}, values, context)
+    if beyond.any():
+        highest, end = float(values.values[beyond].max()), float(result["frequency"].max())
+        context.warn(
+            f"{name} is extrapolated at -20 dB a decade, as far as {show(highest, 'Hz', 3)} "
+            f"from a sweep that ends at {show(end, 'Hz', 3)}; {name}_extrapolated says where"
+        )

@@ -1,0 +1,86 @@
+"""A depletion FET between two bias tees, which keeps a record of what would have harmed it."""
+
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from labctl.common.clock import Clock
+from labctl.common.schema import Power
+from labctl.sim_instruments.scenes import fet
+from labctl.sim_instruments.scenes.base import SCENES, Load, Phasors, Reals
+from labctl.sim_instruments.scenes.cabling import NetworkScene, NetworkSpec
+
+_LIVE_DRAIN = 0.1  # volts
+_LOWEST_GATE, _HIGHEST_GATE = -10.0, 0.5
+_BREAKDOWN = 60.0  # from drain to gate
+
+
+@SCENES.register("transistor")
+class Transistor(NetworkScene):
+    """Port 1 is the gate and 2 the drain. A gate whose source is off rests at 0 V, where the channel is wide open."""
+
+    class Options(NetworkSpec):
+        """A depletion FET that pinches off at -4 V and carries 0.4 A at 0 V. Its S-parameters follow both biases."""
+
+        gate: str = "gate"
+        """The bench's name for the source on the gate."""
+        drain: str = "drain"
+        """The bench's name for the source on the drain."""
+        most_dissipation: Annotated[Power, Field(gt=0)] = 6.0
+        """More than this is recorded as abuse."""
+
+        def instruments_named(self) -> list[str]:
+            chosen = [getattr(self, pin) for pin in ("gate", "drain") if pin in self.model_fields_set]
+            return [*super().instruments_named(), *chosen]
+
+    options: Options
+
+    def __init__(self, options: Options, clock: Clock) -> None:
+        super().__init__(options, clock, 2)
+        self._gate: float | None = None  # while its source is off
+        self._drain = 0.0
+        self.peak_dissipation = 0.0
+        self.abuse: set[str] = set()
+
+    @property
+    def gate_voltage(self) -> float:
+        return self._gate or 0.0
+
+    def load(self, source: str) -> Load:
+        if source == self.options.gate:
+            return fet.GateDiode()
+        if source == self.options.drain:
+            return fet.Channel(self.gate_voltage)
+        return super().load(source)
+
+    def hold(self, source: str, voltage: float | None) -> None:
+        if source == self.options.gate:
+            self._gate = voltage
+            if drain := self.simulators.get(self.options.drain):
+                drain.load_changed(self.options.drain)
+        elif source == self.options.drain:
+            self._drain = voltage or 0.0
+        self._record_abuse()
+
+    def _record_abuse(self) -> None:
+        dissipation = self._drain * fet.Channel(self.gate_voltage).current_at(self._drain)
+        self.peak_dissipation = max(self.peak_dissipation, dissipation)
+        harms = {
+            "drain without gate": self._gate is None and abs(self._drain) > _LIVE_DRAIN,
+            "forward gate": self.gate_voltage - min(self._drain, 0.0) > _HIGHEST_GATE,
+            "breakdown": self.gate_voltage < _LOWEST_GATE or self._drain - self.gate_voltage > _BREAKDOWN,
+            "too much dissipation": dissipation > self.options.most_dissipation,
+        }
+        self.abuse.update(harm for harm, done in harms.items() if done)
+
+    def device(self, frequency: Reals) -> Phasors:
+        return fet.s_parameters(self.gate_voltage, self._drain, frequency)
+
+    def facts(self) -> dict[str, Any]:
+        return {
+            **super().facts(),
+            "gate_voltage": self.gate_voltage,
+            "drain_voltage": self._drain,
+            "peak_dissipation": self.peak_dissipation,
+            "abuse": sorted(self.abuse),
+        }
