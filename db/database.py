@@ -337,6 +337,10 @@ class Database:
             raise InputError(f"'{row.name}' was not measured point by point, so it has no times")
         return Grid(read_blocks(Journal(self._backend, row.run), row.id)[0]).times()
 
+    def last_time(self, run: int | str) -> float | None:
+        """When a run stored its last point or decision."""
+        return Journal(self._backend, self._run_id(run)).last_time()
+
     # Upkeep
 
     def verify(self) -> list[str]:

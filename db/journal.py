@@ -106,6 +106,14 @@ class Journal:
                 raise self.damage(f"decision {number} is missing or damaged")
             yield points_before, JournalEntry(None, (), Sample({}), json.loads(value), time)
 
+    def last_time(self) -> float | None:
+        """That of its last entry, if it has any."""
+        rows = (row for batch in self.sound_points(after=max(self.points - 1, 0)) for row in batch)
+        times = [self.layout(row.layout).unpack(row.cell, row.labels, row.data)[2] for row in rows]
+        for batch in self.batches(schema.decisions, after=max(self.decisions - 1, 0)):
+            times += [row.time for row in batch]
+        return max(times, default=None)
+
     def __iter__(self) -> Iterator[JournalEntry]:
         merged = heapq.merge(self.numbered_points(), self.numbered_decisions(), key=lambda numbered: numbered[0])
         return (entry for _, entry in merged)

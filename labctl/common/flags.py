@@ -17,6 +17,7 @@ class Flag(enum.IntFlag):
     OUT_OF_BAND = 128  # beyond the range in which the method holds
     NOT_SETTLED = 256  # a setting did not reach its target
     SETTINGS_CHANGED = 512  # somebody else changed a setting, perhaps before this point was taken
+    LATE = 1024  # a break in the run delayed the point beyond the period that it is labelled with
 
 
 def describe_flags(bits: int) -> str:

@@ -21,11 +21,13 @@ from labctl.engine.control import Control, WatchedClock
 from labctl.engine.keeper import Keeper
 from labctl.engine.log import Log
 from labctl.engine.rack import Rack
+from labctl.engine.timekeeping import Timekeeper
 from labctl.language.plan import Plan
 from labctl.steps.acquisition import Acquisition
 from labctl.steps.phases import Phase, Trigger
 from labctl.steps.request import Request
-from labctl.steps.runner import Runner
+from labctl.steps.runner import Action, Runner
+from labctl.steps.timetable import Timetable
 
 T = TypeVar("T")
 
@@ -53,6 +55,7 @@ class Engine(Runner):
         self._described: set[str] = set()
         self._flagged: Counter[tuple[str, Flag]] = Counter()
         self._gaps_in_a_row = 0
+        self._timekeeper = Timekeeper(self)
 
     def run(self) -> None:
         self._plan.action(self)
@@ -145,13 +148,50 @@ class Engine(Runner):
         while owed := self.settling.take_owed():
             self._sleep(owed)
 
+    # Keeping time
+
+    def follow(self, timetable: Timetable, body: Action) -> None:
+        self._timekeeper.follow(timetable, body)
+
+    def applied(self) -> None:
+        super().applied()
+        self._timekeeper.note_break()
+
+    def idle_until(self, time: float) -> None:
+        """Unlike a `wait`, it is not for any setting to settle, and so is never waited again."""
+        self._ready()
+        if time > self.now():
+            self._sleep(time - self.now())
+
+    def decide_if(self, topic: str, decision: Callable[[], int]) -> int:
+        """A decision that brings nothing into force, and is journalled only if it is not zero."""
+        if not self.replaying:
+            if outcome := decision():
+                self._writer.add_decision({topic: outcome}, self.now())
+            return outcome
+        assert self._recorded
+        if isinstance(self._recorded.decision, dict) and topic in self._recorded.decision:
+            return int(self._replay(None).decision[topic])
+        return 0
+
+    def add_gap(self, dataset: str, places: Sequence[Place], time: float) -> None:
+        """For a point that was never attempted."""
+        gap = Sample({}, Flag.GAP)
+        if self.replaying:
+            self._replay(dataset, places)
+        else:
+            self._control.tick()
+            self._writer.add_point(dataset, places, gap, time)
+        self._count(dataset, places, gap)
+        self.pace.discount_point()
+
     # Points and decisions
 
-    def _replay(self, dataset: str | None) -> JournalEntry:
+    def _replay(self, dataset: str | None, places: Sequence[Place] = ()) -> JournalEntry:
         self._control.tick()
         entry, self._recorded = self._recorded, next(self._journal, None)
         assert entry
-        if entry.dataset != dataset or (dataset and _cell(entry.places) != _cell(self.places)):
+        if entry.dataset != dataset or (dataset and _cell(entry.places) != _cell(places)):
             raise LabctlError(f"{self.where}: the stored points do not follow from the stored sequence")
         if not self._recorded:
             self.advance(Trigger.JOURNAL_ENDED)
@@ -175,16 +215,24 @@ class Engine(Runner):
 
     def _measure(self, acquisition: Acquisition) -> Sample:
         if self.replaying:
-            sample = self._replay(acquisition.dataset).sample
+            sample = self._replay(acquisition.dataset, self.places).sample
             if sample.values:
                 self._described.add(acquisition.dataset)
         else:
             sample, time = self._take_or_skip(acquisition)
+            if self._timekeeper.turns and self._timekeeper.is_late(time):
+                sample = sample._replace(flags=sample.flags | Flag.LATE)
             self._writer.add_point(acquisition.dataset, self.places, sample, time)
-        self.pace.points += 1
-        if sample.flags:
-            self._flagged[acquisition.dataset, sample.flags] += 1
+        self._count(acquisition.dataset, self.places, sample)
         return sample
+
+    def _count(self, dataset: str, places: Sequence[Place], sample: Sample) -> None:
+        self.pace.points += 1
+        self.pace.latest[dataset] = sample
+        if self._timekeeper.turns:
+            self._timekeeper.note_point(dataset, places)
+        if sample.flags:
+            self._flagged[dataset, sample.flags] += 1
 
     def _take_or_skip(self, acquisition: Acquisition) -> tuple[Sample, float]:
         try:

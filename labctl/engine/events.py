@@ -3,8 +3,10 @@
 import contextlib
 import queue
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
+
+from labctl.common.samples import Sample
 
 
 class Event(NamedTuple):
@@ -20,6 +22,12 @@ class Progress(NamedTuple):
     planned: int
     seconds_left: float
     position: str
+    latest: Sequence[Sample] = ()
+    """The last point of each dataset."""
+
+    def stored(self) -> dict[str, object]:
+        """What the run's record keeps of it."""
+        return {name: value for name, value in self._asdict().items() if name != "latest"}
 
 
 Observer = Callable[[Event | Progress], None]

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from labctl.common.clock import Clock
-from labctl.common.samples import Place
+from labctl.common.samples import Place, Sample
 from labctl.common.units import show
 from labctl.engine.events import Progress
 from labctl.language.rehearsal import Forecast
@@ -15,6 +15,7 @@ _TRUST_IN_FORECAST = 5  # it weighs as much as this many measured points
 class Pace:
     def __init__(self, forecast: Forecast, clock: Clock) -> None:
         self.points = 0
+        self.latest: dict[str, Sample] = {}  # by dataset
         self._forecast = forecast
         self._clock = clock
         self.restart()
@@ -22,6 +23,10 @@ class Pace:
     def restart(self) -> None:
         self._began, self._points_before = self._clock.now(), self.points
         self._idle_since: float | None = None
+
+    def discount_point(self) -> None:
+        """The last point was a gap that took no time, which says nothing about the pace."""
+        self._points_before += 1
 
     @contextmanager
     def idle(self) -> Iterator[None]:
@@ -44,4 +49,4 @@ class Pace:
             left = max(self._forecast.seconds - spent, 0.0)
         at = ((place.axis, place.coordinates[place.axis]) for place in places)
         position = ", ".join(f"{axis} {show(measured.value, measured.unit)}" for axis, measured in at)
-        return Progress(run, self.points, planned, left, position)
+        return Progress(run, self.points, planned, left, position, tuple(self.latest.values()))

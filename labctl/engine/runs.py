@@ -1,10 +1,12 @@
 """Starting and resuming runs."""
 
 import platform
+from dataclasses import replace
 from pathlib import Path
 
 from filelock import FileLock, Timeout
 
+from labctl.common.clock import VirtualClock
 from labctl.common.errors import InputError, LabctlError
 from labctl.common.paths import full_path
 from labctl.db import Database, RunRecord, RunWriter
@@ -110,6 +112,8 @@ def _resume(database: Database, record: RunRecord, bench: str | Path | None, con
     simulate = record.details["simulate"]
     if "measured" not in record.details:
         _require_operator(plan, simulate, conditions, record.points)
+    if simulate and plan.instruments and conditions.clock is None:  # simulated time stands still between attempts
+        conditions = replace(conditions, clock=VirtualClock(database.last_time(record.id)))
 
     def open_run(station: Station) -> RunWriter:
         details = record.details | {"process": Process.this(), "attempts": record.details["attempts"] + 1}

@@ -299,4 +299,4 @@ class Session:
         if time.monotonic() >= self._next_report and engine.in_force:
             self._next_report = time.monotonic() + 1.0
             with contextlib.suppress(StoreError):
-                self.log.writer.update(progress=progress._asdict())
+                self.log.writer.update(progress=progress.stored())

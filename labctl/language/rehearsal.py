@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 from labctl.common.errors import InputError, Where
 from labctl.common.samples import Sample
+from labctl.common.units import show_duration
 from labctl.drivers import Instrument
 from labctl.drivers.steadiness import Steadiness
 from labctl.language.protection import Exposure
@@ -15,6 +16,7 @@ from labctl.steps.acquisition import Acquisition, Reads
 from labctl.steps.needs import Needs
 from labctl.steps.phases import Trigger
 from labctl.steps.settling import States
+from labctl.steps.timetable import Timetable
 
 T = TypeVar("T")
 
@@ -93,6 +95,21 @@ class Rehearsal(Runner):
                 yield end - 1
         finally:
             self.weight, self._turns = weight, turns
+
+    def follow(self, timetable: Timetable, body: Action) -> None:
+        """The last turn begins at its time, whatever those before it took."""
+        self._ready()
+        start, took, longest = self.now(), 0.0, 0.0
+        for turn in self.loop(timetable.turns):
+            began = self.now()
+            self.run_at(timetable.place(turn), body)
+            if self.weight:
+                took = (self.now() - began) / self.weight
+                longest = max(longest, took)
+        if self.weight:
+            self._sleep(timetable.elapsed(timetable.turns - 1) + took - (self.now() - start) / self.weight)
+        if longest > timetable.every and timetable.turns > 1:
+            self.warn(f"a turn takes about {show_duration(longest)}, which is longer than `every`; some will be gaps")
 
     def measure(self, acquisition: Acquisition) -> Sample:
         if acquisition.dataset not in self.first_points:

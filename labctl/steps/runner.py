@@ -13,6 +13,7 @@ from labctl.steps.needs import Needs
 from labctl.steps.phases import Phase, Trigger, after
 from labctl.steps.request import Request
 from labctl.steps.settling import Settling, States
+from labctl.steps.timetable import Timetable
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -221,6 +222,10 @@ class Runner(ABC):
         """The turns of a loop. A rehearsal walks only a weighted sample of a long one, unless the values are `listed`,
         so that none says anything of its neighbours."""
         return range(count)
+
+    @abstractmethod
+    def follow(self, timetable: Timetable, body: Action) -> None:
+        """Do the turns of a loop at their times."""
 
     def run_at(self, place: Place, action: Action) -> None:
         self.places.append(place)

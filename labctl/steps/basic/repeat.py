@@ -1,8 +1,18 @@
 """The `repeat` step."""
 
+import math
+from typing import Annotated
+
+from pydantic import Field
+
+from labctl.common.errors import InputError
 from labctl.common.samples import Measured, Place
-from labctl.common.schema import Count
+from labctl.common.schema import Count, Time
+from labctl.common.units import show
 from labctl.steps import STEPS, Action, Block, Runner, Scope, Step
+from labctl.steps.timetable import Timetable
+
+_MOST_TURNS = 10**9
 
 
 def repeated(body: Action, axis: str, times: int) -> Action:
@@ -15,15 +25,41 @@ def repeated(body: Action, axis: str, times: int) -> Action:
 
 @STEPS.register("repeat")
 class Repeat(Step):
-    """Do steps several times, along an axis that counts from 1."""
+    """Do steps several times, along an axis that counts from 1; or with `every`, on a fixed grid of times."""
 
-    times: Count
+    times: Count | None = None
     """How often."""
+    every: Annotated[Time, Field(gt=0)] | None = None
+    """From the start of one turn to the start of the next. A turn that is missed is recorded as a gap."""
+    duration: Annotated[Time, Field(gt=0)] | None = Field(default=None, alias="for")
+    """With `every`, in place of `times`: from the start of the first turn to the start of the last, at most."""
     axis: str | None = None
-    """The axis's name; by default `repeat`, and `repeat_2` inside another."""
+    """The axis's name; by default `repeat`, or `elapsed` with `every`; and `repeat_2` inside another."""
     do: Block
     """The steps."""
 
     def compile(self, scope: Scope) -> Action:
-        axis = self.axis or scope.free_axis("repeat")
-        return repeated(scope.within(axis).block(self.do), axis, self.times)
+        turns = self._turns(scope)
+        axis = self.axis or scope.free_axis("elapsed" if self.every else "repeat")
+        body = scope.within(axis).block(self.do)
+        if self.every is None:
+            return repeated(body, axis, turns)
+        timetable = Timetable(axis, self.every, turns)
+        return lambda run: run.follow(timetable, body)
+
+    def _turns(self, scope: Scope) -> int:
+        if self.duration is None:
+            if self.times is None:
+                raise InputError("give times, or every and for")
+            return self.times
+        with scope.at("for"):
+            if self.times is not None:
+                raise InputError("give either times or for; not both")
+            if self.every is None:
+                raise InputError("for needs every, such as every: 10 s")
+            periods = self.duration / self.every * (1 + 1e-12)
+            if periods < 1:
+                raise InputError(f"{show(self.duration, 's')} is shorter than one period of {show(self.every, 's')}")
+            if periods > _MOST_TURNS:
+                raise InputError(f"that makes {periods:.3g} turns; is a unit wrong?")
+        return math.floor(periods) + 1
