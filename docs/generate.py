@@ -19,7 +19,7 @@ from labctl.drivers import DRIVERS, Setting
 from labctl.drivers.declared import InstrumentOptions
 from labctl.language.bench import BenchFile
 from labctl.language.plan import SequenceFile
-from labctl.operations import OPERATIONS
+from labctl.operations import OPERATIONS, Operation
 from labctl.sim_instruments import SCENES, SIMULATORS, Scene
 from labctl.steps import STEPS
 
@@ -123,13 +123,15 @@ def _inner(models: Iterable[type[BaseModel]]) -> Iterator[str]:
                 yield from (f"## {_title(part)}", inspect.cleandoc(part.__doc__ or ""), _keys(part))
 
 
-def _models(models: Models) -> Iterator[str]:
+def _models(models: Models, base: type[BaseModel] = BaseModel) -> Iterator[str]:
     yield ", ".join(map(_link, models))
+    if base is not BaseModel:
+        yield from (f"## Keys of every {_title(base).lower()}", _keys(base))
     for title, model in models.items():
         first = next(name for name in models if models[name] is model)
         yield f"## {title}"
         if first == title:
-            yield from (inspect.cleandoc(model.__doc__ or ""), _keys(model))
+            yield from (inspect.cleandoc(model.__doc__ or ""), _keys(model, base))
         else:
             yield f"Another name for {_link(first)}."
     yield from _inner(models.values())
@@ -196,7 +198,7 @@ def pages() -> dict[str, str]:
     bodies = {
         "files": ("Keys of sequence and bench files", _models({"Sequence": SequenceFile, "Bench": BenchFile})),
         "steps": ("Steps", _models(STEPS)),
-        "operations": ("Operations", _models(OPERATIONS)),
+        "operations": ("Operations", _models(OPERATIONS, Operation)),
         "instruments": ("Instruments", _instruments()),
         "scenes": ("Scenes", _scenes()),
         "commands": ("Commands", ["`RUN` is a run's number, or `last`.", *_commands(command_line(), "labctl")]),

@@ -80,7 +80,7 @@ def test_check_finds_what_the_command_finds(lab, loaded):
     assert error.value.cause in lab.cli("check", "correct.yaml").output
 
 
-def test_check_gives_the_warnings_of_the_command(lab):
-    sequence = lab.sequence("measure: {read: [vna.s], as: at_any_power}", setup="")
+def test_check_gives_the_warnings_of_the_command(lab, sequence):
+    lab.write("bench.yaml", LASER_BENCH.replace("7 mA]", "700 A]"))
     printed = json.loads(lab.cli("check", sequence, "--bench", lab.bench, "--json").stdout)["warnings"]
     assert labctl.check(sequence, lab.bench).warnings == printed != []

@@ -10,7 +10,9 @@ from labctl.analysis.networks import block, inverse, matrix, pieces, product, re
 from labctl.common.arrays import Array
 from labctl.common.lazy import skrf
 
-_BRIDGED = 0.03  # of a sweep
+_BRIDGED = 0.03  # of a sweep: about the ripple of a fixture, in whose nulls a failure hides
+_ONE_WAY = 0.1  # of the power transmitted: S21 and S12 that differ by a fifth, as no error of measurement makes them
+_LEAKAGE = 1e-4  # power for each point: below -40 dB, noise and crosstalk are not reciprocal either
 
 
 def _blocks(s: Array, first: Sequence[int], second: Sequence[int]) -> list[Array]:
@@ -113,7 +115,7 @@ def looks_passive(s: Array, margin: float) -> Array:
     """For each sweep, whether it is reciprocal and without gain, as an amplifier or a laser link is not."""
     s = np.where(np.isfinite(s), s, 0)
     paths = np.abs(s * (1 - np.eye(s.shape[-1]))) ** 2
-    one_way = (np.abs(s - s.mT) ** 2).sum((-3, -2, -1)) > 0.1 * paths.sum((-3, -2, -1)) + 1e-4 * s.shape[-3]
+    one_way = (np.abs(s - s.mT) ** 2).sum((-3, -2, -1)) > _ONE_WAY * paths.sum((-3, -2, -1)) + _LEAKAGE * s.shape[-3]
     return np.asarray(~one_way & (has_gain(s, margin).mean(-1) < 0.5))[..., None]
 
 

@@ -19,6 +19,12 @@ Pairs = Sequence[tuple[int, int]]
 
 UNDETERMINED = 1e4
 """A termination whose error is this many times that of a measurement is not known at all."""
+_BY_CHANCE = 4.0  # noise correlates with its neighbours by 1/√points; by this many times that, once in ten million
+_SMOOTH = 0.8  # the correlation that is asked of a sweep too short for that
+_STANDS_OUT = 25.0  # in power over the best comparison: five times its rms is not the same noise
+_AS_GOOD = 2.0  # leaving out a suspect leaves no more than this many times what the best choice leaves,
+_NEGLIGIBLE = 0.01  # or this share of the disagreement,
+_EXPLAINS = 3.0  # and shrinks it by at least this factor
 
 
 @np.errstate(all="ignore")
@@ -110,8 +116,8 @@ def disagreements(comparisons: Sequence[Comparison]) -> Array:
         power.append(np.vecdot(difference, difference).real)
         coherent.append(np.abs(np.vecdot(difference[..., 1:], difference[..., :-1])))
     points, energy = comparisons[0].difference.shape[-1], np.array(power)
-    smooth = np.array(coherent) >= min(4 / np.sqrt(points), 0.8 * (points - 1) / points) * energy
-    real = smooth | (energy > 25 * np.fmin.reduce(energy, 0))
+    smooth = np.array(coherent) >= min(_BY_CHANCE / np.sqrt(points), _SMOOTH * (points - 1) / points) * energy
+    real = smooth | (energy > _STANDS_OUT * np.fmin.reduce(energy, 0))
     return np.asarray(np.sqrt(np.where(real, energy, 0) / points).reshape(len(comparisons), -1).max(1))
 
 
@@ -119,7 +125,7 @@ def suspects(comparisons: Sequence[Comparison], sizes: Array) -> list[int]:
     """The measurements that could each explain all the disagreement: none if no single one can."""
     numbers = sorted({number for comparison in comparisons for number in comparison.numbers})
     left = np.array([sizes[[n not in c.numbers for c in comparisons]].max(initial=0) for n in numbers])
-    enough = min(2 * left.min() + 0.01 * sizes.max(), sizes.max() / 3)
+    enough = min(_AS_GOOD * left.min() + _NEGLIGIBLE * sizes.max(), sizes.max() / _EXPLAINS)
     return [number for number, rest in zip(numbers, left, strict=True) if rest <= enough]
 
 

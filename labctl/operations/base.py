@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import Any, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pydantic import GetJsonSchemaHandler, ValidationInfo, model_validator
+from pydantic import BeforeValidator, GetJsonSchemaHandler, ValidationInfo, model_validator
 from pydantic_core import CoreSchema
 
+from labctl.analysis.heuristics import Check
 from labctl.common.errors import InputError, suggest
 from labctl.common.flags import Flag
 from labctl.common.lazy import xr
@@ -20,6 +21,8 @@ from labctl.common.schema import Count, File, Model
 from labctl.datasets import FLAGS, UNCERTAINTY, add_flags, describe_bands, full_name, present_parameters, unit_of
 from labctl.operations import uncertainty
 from labctl.operations.uncertainty import DRAW, Draws
+
+Points = TypeVar("Points")
 
 _ASSUMED_UNITS = {"time": "seconds", "delay": "seconds", "frequency": "hertz"}
 
@@ -79,6 +82,7 @@ class Context:
         self.datasets = dict(datasets or {})
         self.simulated = simulated
         self.warnings: list[str] = []
+        self.skipped: frozenset[Check] = frozenset()
         self._begin()
 
     def _begin(self) -> None:
@@ -91,6 +95,20 @@ class Context:
     def warn(self, message: str) -> None:
         """Tell the user; the run records it."""
         self.warnings.append(message)
+
+    def checks(self, check: Check) -> bool:
+        """Whether the user has left this check on."""
+        return check not in self.skipped
+
+    def suspect(self, check: Check, message: str) -> None:
+        """Warn of what a check guesses, unless it is switched off."""
+        if self.checks(check):
+            self.warn(check.sign(message))
+
+    def heeded(self, findings: Mapping[Check, Mapping[str, Points]]) -> dict[str, Points]:
+        """The causes that the checks which are on have found, each saying how to switch its check off."""
+        on = [check for check in findings if self.checks(check)]
+        return {check.sign(cause): points for check in on for cause, points in findings[check].items()}
 
     def doubt(self, cause: str, frequency: ArrayLike, where: ArrayLike) -> None:
         """Have the result flagged at these frequencies, with a warning, before it exists."""
@@ -158,9 +176,9 @@ class RunContext(Context):
 class _Drawing(Context):
     drawing = True
 
-    def __init__(self, given: Mapping[Input, xr.Dataset], simulated: bool) -> None:
+    def __init__(self, given: Mapping[Input, xr.Dataset], simulated: bool, skipped: frozenset[Check]) -> None:
         super().__init__(simulated=simulated)
-        self._given = given
+        self._given, self.skipped = given, skipped
 
     def _fetch(self, source: Input) -> xr.Dataset:
         return self._given[source]
@@ -178,6 +196,17 @@ def _check_partial_network(source: xr.Dataset, result: xr.Dataset, context: Cont
         context.warn(f"{cause}; whatever depends on the rest is NaN")
 
 
+def _parse_checks(given: Any) -> Any:
+    names = given if isinstance(given, list | tuple) else [given]
+    for name in names:
+        if name not in list(Check):
+            raise InputError(f"there is no check '{name}'{suggest(name, Check)}")
+    return names
+
+
+Checks = Annotated[tuple[Check, ...], BeforeValidator(_parse_checks, json_schema_input_type=Check | list[Check])]
+
+
 class Operation(Model):
     """The fields are the YAML keys. Bad data raise `InputError`; the caller adds the operation's file and line."""
 
@@ -187,6 +216,12 @@ class Operation(Model):
     monte_carlo: ClassVar[Literal["off", "mapped", "looped"]] = "off"
     """How `apply` carries the inputs' uncertainty: by calling `compute` again with a leading axis `draw` on those
     inputs that have any (mapped), or once for each draw (looped, which asks nothing of `compute`)."""
+
+    skip_checks: Checks = ()
+    """The [checks](../checks.md) that are neither to warn nor to flag: one name, or a list."""
+
+    def skipped_checks(self) -> frozenset[Check]:
+        return frozenset(self.skip_checks)
 
     @abstractmethod
     def compute(self, context: Context) -> xr.Dataset:
@@ -199,6 +234,7 @@ class Operation(Model):
     def apply(self, context: Context) -> xr.Dataset:
         """Compute, and pass on the inputs' uncertainty, their flags and the mark of simulated data."""
         context._begin()
+        context.skipped = self.skipped_checks()
         try:
             result = self._with_uncertainty(self.compute(context), context)
         finally:  # a missing unit may well be why the operation fails
@@ -237,14 +273,14 @@ class Operation(Model):
 
     def _redraw(self, inputs: Mapping[Input, Draws], result: xr.Dataset, context: Context) -> Draws:
         fixed = {source: uncertainty.values_of(dataset) for source, dataset in context._fetched.items()}
-        simulated = context.simulated
+        simulated, skipped = context.simulated, context.skipped
 
         def compute(drawn: Mapping[Input, xr.Dataset]) -> xr.Dataset:
             given = {
                 source: dataset.assign({n: v.variable for n, v in drawn.get(source, {}).items() if n in dataset})
                 for source, dataset in fixed.items()
             }
-            return uncertainty.values_of(self.compute(_Drawing(given, simulated)))
+            return uncertainty.values_of(self.compute(_Drawing(given, simulated, skipped)))
 
         def make(numbers: range) -> xr.Dataset:
             drawn = {source: draws.take(numbers) for source, draws in inputs.items()}

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from labctl.analysis.heuristics import Check
 from labctl.analysis.interpolation import ROUNDING, between, interpolate, nearest, too_coarse
 from labctl.common import units
 from labctl.common.arrays import Array
@@ -42,10 +43,11 @@ def onto(array: xr.DataArray, frequency: ArrayLike, context: Context, what: str)
         values[..., new] = interpolate(known, source, wanted[new])
         result = result.copy(data=values)
         context.interpolated.append(what)
-        if "port_in" in array.dims and array.dtype.kind == "c" and not context.drawing:
+        check = Check.INTERPOLATION
+        if "port_in" in array.dims and array.dtype.kind == "c" and not context.drawing and context.checks(check):
             traces = source.reshape(-1, known.size)
             coarse = too_coarse(known, traces, np.maximum(np.abs(traces), 1), wanted)
-            context.doubt(f"{what} has too few points to interpolate", wanted, coarse)
+            context.doubt(check.sign(f"{what} has too few points to interpolate"), wanted, coarse)
     return result.assign_coords(frequency=("frequency", wanted, {"units": "Hz"})).transpose(*array.dims)
 
 

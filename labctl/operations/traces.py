@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import BeforeValidator, Field
 
+from labctl.analysis.heuristics import Check
 from labctl.common.arrays import Array
 from labctl.common.errors import InputError
 from labctl.common.flags import Flag
@@ -128,8 +129,13 @@ def flag(result: xr.Dataset, where: xr.DataArray, reason: Flag, unless: xr.Datas
     return add_flags(result, where * np.uint16(reason))
 
 
-def distrust(result: xr.Dataset, where: xr.DataArray, cause: str, context: Context) -> xr.Dataset:
-    """Flag points as untrusted, with a warning that names their band."""
+def distrust(
+    result: xr.Dataset, where: xr.DataArray, cause: str, context: Context, check: Check | None = None
+) -> xr.Dataset:
+    """Flag points as untrusted, with a warning that names their band. A cause that is a guess names its `check`."""
+    if check and not context.checks(check):
+        return result
+    cause = check.sign(cause) if check else cause
     if where.values.any():
         failed = where.any([axis for axis in where.dims if axis != "frequency"])
         context.warn(f"not to be trusted at {describe_bands(where['frequency'], failed)}: {cause}")

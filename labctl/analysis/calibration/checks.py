@@ -1,26 +1,37 @@
-"""What a calibration can tell about itself. Each check gives causes, and the frequencies at which they hold.
-
-The likeliest root cause comes first, since a point is reported under the first cause that holds there.
-"""
+"""What a calibration can tell about itself. Each check gives causes, and the frequencies at which they hold."""
 
 from collections.abc import Sequence
 from itertools import combinations
 
 import numpy as np
 
-from labctl.analysis.calibration.phase import degrees_at_dc, inverts_at_dc
+from labctl.analysis.calibration.phase import RISING_PHASE, degrees_at_dc, inverts_at_dc
 from labctl.analysis.calibration.solvers import separation, solve_sol
 from labctl.analysis.calibration.terms import Terms, closure, correct_reflections, transmissions
+from labctl.analysis.heuristics import Failures
 from labctl.analysis.interpolation import between, too_coarse
 from labctl.common.arrays import Array
 
-Failures = dict[str, Array]
-
 GAIN_MARGIN = 0.05  # 0.4 dB, above the noise and drift of a usable calibration
 _ROUND_TRIP = (-10e-9, 40e-9)  # up to 4 m of cable, less the analyser's reference path
-_CABLES_DIFFER = (-6e-9, 6e-9)
+_CABLES_DIFFER = (-6e-9, 6e-9)  # by up to 1.2 m, as the two of a pair hardly do
+_RECIPROCAL_WITHIN = 0.1  # S21 and S12 of a passive device differ by errors alone; an amplifier's by nearly all of S21
+_TRANSMITS = 0.1  # below -20 dB, an amplifier that is switched off looks reciprocal too
+_DEFINED_APART = 0.1  # standards that are closer than this magnify errors about twentyfold
+_MEASURED_APART = 0.02  # of the largest reading: what connecting one standard twice may change
+_CLEARLY_WORSE = 3.0  # the factor by which the wrong order of open and short must fit worse
+_KIT_ERROR = 0.01  # a misfit that the definitions of a good kit leave anyway
+_FEWEST_FOR_ASYMMETRY = 50  # points, without which the delays near zero cannot be told from the rest
+_LEAST_ASYMMETRY = 0.005  # between open and short; less is lost in the errors of the kit
+_NEARBY_DELAYS = np.arange(-3, 4)  # bins around zero delay, over which a true source match would spread
+_UNEXPLAINED = 0.25  # of the asymmetry: half the way to where both orders would explain it alike
+_NEITHER_SIGN = 55.0  # degrees around 90°: a phase at DC in there is a receiver's own
+_NO_SIGNAL = 1e-3  # transmission over reflection tracking: -60 dB is leakage, not a cable
+_FULL_REFLECTION = 0.9  # no analyser's load match is this poor
+_WEAK_SIGNAL = 0.1  # with such a match, -20 dB is crosstalk between open ends
+_NEAR_MINUS_ONE = 0.5  # halfway between a closure that is inverted and one that is merely absent
+_MOSTLY = 0.75  # of the sweep: the rest then passes by luck
 SWAPPED = "the open and the short seem swapped"
-INVERTED = f"{SWAPPED} (if they are not, set check_polarity: off)"
 NO_THRU = "the thru passes almost no signal; is it connected?"
 
 
@@ -34,8 +45,8 @@ def at_ports(cause: str, failed: Array, ports: Sequence[str]) -> Failures:
 def seems_reciprocal(s: Array) -> Array:
     """Whether each sweep of two-ports, (..., frequency, 2, 2), transmits alike both ways, as no amplifier does."""
     sample = np.nan_to_num(transmissions(s[..., :: 1 + s.shape[-3] // 64, :, :]))
-    alike = np.abs(sample[..., 0] - sample[..., 1]).sum(-1) < 0.1 * np.abs(sample[..., 0]).sum(-1)
-    return np.asarray((alike & (np.abs(sample).max((-2, -1)) > 0.1))[..., None])
+    alike = np.abs(sample[..., 0] - sample[..., 1]).sum(-1) < _RECIPROCAL_WITHIN * np.abs(sample[..., 0]).sum(-1)
+    return np.asarray((alike & (np.abs(sample).max((-2, -1)) > _TRANSMITS))[..., None])
 
 
 def _closest(names: Sequence[str], values: Array, failed: Array) -> str:
@@ -48,8 +59,8 @@ def check_reflections(
     names: Sequence[str], measured: Array, ideal: Array, terms: Terms, ports: Sequence[str]
 ) -> Failures:
     """Conditioning and passivity, from standards of shape (standard, frequency, port)."""
-    close = separation(ideal) < 0.1
-    alike = (separation(measured) <= 0.02 * np.abs(measured).max(0)) & ~close
+    close = separation(ideal) < _DEFINED_APART
+    alike = (separation(measured) <= _MEASURED_APART * np.abs(measured).max(0)) & ~close
     causes = {
         f"{_closest(names, ideal, close)} are defined too much alike to tell apart": close,
         f"{_closest(names, measured, alike)} measure alike; was one standard measured twice?": alike,
@@ -73,15 +84,15 @@ def seems_swapped(measured: Array, ideal: Array) -> bool | None:
     other = measured[[1, 0, *range(2, len(measured))]]
     terms, swapped = solve_sol(list(measured), list(ideal)), solve_sol(list(other), list(ideal))
     misfits = [np.nanmean(abs(correct_reflections(*way) - ideal)) for way in ((measured, terms), (other, swapped))]
-    if max(misfits) > 3 * min(misfits) + 0.01:
+    if max(misfits) > _CLEARLY_WORSE * min(misfits) + _KIT_ERROR:
         return bool(misfits[0] > misfits[1])
     # Three standards fit either way. A real open and short are not quite opposite, though, and the wrong way round
     # that shows in the source match at zero delay. It decides where the match itself has little at nearby delays.
     match, asymmetry = np.nan_to_num([terms.source_match, terms.source_match + swapped.source_match])[..., 0]
-    if match.size >= 50 and np.abs(asymmetry).mean() > 0.005:
+    if match.size >= _FEWEST_FOR_ASYMMETRY and np.abs(asymmetry).mean() > _LEAST_ASYMMETRY:
         for answer in (False, True):
             unexplained = np.fft.fft((match - answer * asymmetry) * asymmetry.conj()) / np.vdot(asymmetry, asymmetry)
-            if np.abs(unexplained[np.arange(-3, 4)]).max() < 0.25:
+            if np.abs(unexplained[_NEARBY_DELAYS]).max() < _UNEXPLAINED:
                 return answer
     return None
 
@@ -91,7 +102,7 @@ def check_one_port_polarity(measured: Array, ideal: Array, terms: Terms, frequen
     swapped = seems_swapped(measured, ideal)
     if swapped is None:
         swapped = inverts_at_dc(terms.reflection_tracking[:, 0], frequency, *_ROUND_TRIP)
-    return {INVERTED: np.array(swapped)}
+    return {SWAPPED: np.array(swapped)}
 
 
 def inverted_ports(terms: Terms, frequency: Array) -> Array:
@@ -101,7 +112,7 @@ def inverted_ports(terms: Terms, frequency: Array) -> Array:
     Receivers that add any other phase leave the signs without meaning.
     """
     at_dc = (degrees_at_dc(tracking, frequency, *_ROUND_TRIP) for tracking in terms.reflection_tracking.T)
-    if any(phases.size and (np.abs(phases - 90) < 55).all() for phases in at_dc):
+    if any(phases.size and (np.abs(phases - 90) < _NEITHER_SIGN).all() for phases in at_dc):
         return np.zeros(terms.reflection_tracking.shape[-1], bool)
     ratios = terms.transmission_tracking / terms.reflection_tracking
     return np.array([inverts_at_dc(ratio, frequency, *_CABLES_DIFFER) for ratio in ratios.T])
@@ -111,25 +122,27 @@ def check_thru(terms: Terms) -> Failures:
     """A thru that is open at its far end passes nothing and shows a load match near 1."""
     passed = np.abs(terms.transmission_tracking / terms.reflection_tracking)
     level = passed.prod(-1) ** (1 / passed.shape[-1])
-    mismatched = (np.abs(terms.load_match) > 0.9).any(-1)
+    mismatched = (np.abs(terms.load_match) > _FULL_REFLECTION).any(-1)
     return {
-        NO_THRU: (level < 1e-3) | (mismatched & (level < 0.1)),
+        NO_THRU: (level < _NO_SIGNAL) | (mismatched & (level < _WEAK_SIGNAL)),
         "the load match reflects everything; is the thru connected, and as defined?": mismatched,
     }
 
 
-def check_closure(terms: Terms, frequency: Array, tolerance: float) -> Failures:
+def check_one_port_swap(terms: Terms, frequency: Array) -> Failures:
+    """An open and a short that are swapped on one port alone turn the closure from 1 to -1."""
+    if np.mean(np.abs(closure(terms) + 1) < _NEAR_MINUS_ONE) <= 0.5:
+        return {}
+    inverted = inverted_ports(terms, frequency)
+    return at_ports(SWAPPED, inverted, "12") if inverted.sum() == 1 else {f"at one port, {SWAPPED}": np.array(True)}
+
+
+def check_closure(terms: Terms, tolerance: float) -> Failures:
     """The one redundancy in SOLT: the thru must agree with the reflections."""
-    closed = closure(terms)
-    failures: Failures = {}
-    if np.mean(np.abs(closed + 1) < 0.5) > 0.5:
-        inverted = inverted_ports(terms, frequency)
-        failures = at_ports(SWAPPED, inverted, "12") if inverted.sum() == 1 else {}
-        failures = failures or {f"at one port, {SWAPPED}": np.array(True)}
     disagrees = "the thru disagrees with the reflection standards; check its definition and the connections"
     # A wrong delay closes again at each half turn, where the data are no better for it.
-    failed = np.abs(closed - 1) > tolerance
-    return failures | {disagrees: failed | (failed.mean() > 0.75)}
+    failed = np.abs(closure(terms) - 1) > tolerance
+    return {disagrees: failed | (failed.mean() > _MOSTLY)}
 
 
 def terms_too_coarse(terms: Terms, known: Array, wanted: Array) -> Array:
@@ -139,5 +152,5 @@ def terms_too_coarse(terms: Terms, known: Array, wanted: Array) -> Array:
     traces, scale = (np.concatenate([part.T for part in parts if part.size]) for parts in (terms[:5], scales))
     # A phase that seems to rise has really fallen by most of a turn, so that between the points it is far out.
     steps = np.nansum(terms.reflection_tracking[1:] * terms.reflection_tracking[:-1].conj(), 0)
-    aliased = (np.angle(steps) > np.radians(20)).any()
+    aliased = (np.angle(steps) > RISING_PHASE).any()
     return between(known, wanted) if aliased else too_coarse(known, traces, scale, wanted)

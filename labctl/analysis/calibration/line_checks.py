@@ -3,68 +3,91 @@
 import numpy as np
 import scipy
 
-from labctl.analysis.calibration.checks import GAIN_MARGIN, Failures
+from labctl.analysis.calibration.checks import GAIN_MARGIN
 from labctl.analysis.calibration.lines import LEAST_MARGIN, Kit, Solution, permittivity_of
 from labctl.analysis.calibration.terms import reflections, transmissions
+from labctl.analysis.heuristics import Check, Failures, Findings
 from labctl.common.arrays import Array
 from labctl.common.units import SPEED_OF_LIGHT, show
 
-_AMPLE_MARGIN = float(np.sin(np.radians(50)))
-_ERROR_PER_NOISE = 6.0  # empirical: single lines of Hatab's on-wafer kit against its multiline result
-_DELAY_SPREAD = 0.03  # the sound lines of that kit differ by up to 2.5 % in delay per length
+_AMPLE_MARGIN = float(np.sin(np.radians(50)))  # from here a line magnifies errors by under a third more than at 90°
+_ERROR_PER_NOISE = 6.0  # a corrected device's worst error, over the rms of S21 - S12 that the same noise leaves
+_NOISE_WINDOW = 25  # that rms is taken over this part of the sweep, since noise grows with frequency
+_DELAY_SPREAD = 0.03  # sound lines on one wafer differ by up to 2.5 % in delay per length
+_DELAY_SLACK = _DELAY_SPREAD / 3  # what is left of that about the solution, which leans on the longest lines
+_SILENT = 0.02  # 34 dB below the best line is an open contact, not loss
+_WEAKEST_REFLECT = 0.3  # any short or open reflects more, even behind a lossy offset
+_SWITCH_TERMS_SHOW = 3.0  # without switch terms, a third of the tolerance is already their mark
+_SWITCH_TERMS_SHARE = 0.1  # of the sweep; in fewer places it is noise
+_LEAST_PHASE = 1e-3  # radians between lines; below this, rounding rivals the difference
+_FEWEST_FOR_DELAY = 5  # points, for a slope of phase that noise does not decide
+_SCATTERS = 4.0  # a line is out of proportion when it is this many times as far out as the worst of the others
+_LONE_LINE_FACTOR = 1.4  # in permittivity, so 18 % in length: more than a rough estimate is out
+_SEVERAL_LINES_FACTOR = 3.0  # only a slip of units, or the substrate's permittivity for the line's, is out so far
 
 
 def _name(kit: Kit, line: int) -> str:
     return f"the {show(float(kit.lengths[line]), 'm')} line" if line else "the thru"
 
 
-def check_lines(kit: Kit, solution: Solution, estimate: float | None, tolerance: float, *, switched: bool) -> Failures:
+def check_lines(kit: Kit, solution: Solution, estimate: float | None, tolerance: float, *, switched: bool) -> Findings:
     """`estimate` is the user's permittivity; `switched` says whether switch terms were given."""
     seen, margin = kit.corrected(solution.boxes), kit.margin()
     through = np.exp(-solution.gamma * kit.lengths[:, None])
     forward, reverse = np.moveaxis(transmissions(seen.lines), -1, 0)
     one_sided = np.abs(forward - reverse).max(0)
     # A long line that is a little slower than the rest leaves the error terms as they are.
-    slack = _DELAY_SPREAD / 3 * np.abs(solution.gamma * kit.lengths[:, None] * through)
+    slack = _DELAY_SLACK * np.abs(solution.gamma * kit.lengths[:, None] * through)
     misfit = np.maximum(np.abs((forward + reverse) / 2 - through) - slack, np.abs(reflections(seen.lines)).max(-1))
     level = np.abs(transmissions(kit.lines)).prod(-1) ** 0.5
-    silent = level < 0.02 * level.max(0)
+    silent = level < _SILENT * level.max(0)
     reflected = np.abs(seen.reflect[:, 0])
 
-    failures: Failures = {
-        f"{_name(kit, int(silent.sum(1).argmax()))} passes almost no signal; is it connected?": silent.any(0),
-        **_wrong_length(kit, estimate or 1.0, tolerance),
-        **_conditioning(margin, one_sided, solution.gamma.imag * np.ptp(kit.lengths), tolerance, kit.lengths.size),
-        "the reflect reflects too little; is it connected at both ports?": reflected < 0.3,
-        **_wrong_permittivity(kit, solution.gamma, margin >= LEAST_MARGIN, estimate),
-        "the solution shows gain; check the lengths and permittivity_estimate": (
-            (np.abs(solution.boxes[..., 1, 1]) > 1).any(-1)
-            | (np.abs(through[-1]) > 1 + GAIN_MARGIN)
-            | (reflected > 1 + GAIN_MARGIN + tolerance)
-        ),
-        "the reflect is far from its estimate; check its estimate and offset": np.array(solution.reflect_doubtful),
+    gain = (
+        (np.abs(solution.boxes[..., 1, 1]) > 1).any(-1)
+        | (np.abs(through[-1]) > 1 + GAIN_MARGIN)
+        | (reflected > 1 + GAIN_MARGIN + tolerance)
+    )
+    quietest, worst = _name(kit, int(silent.sum(1).argmax())), _name(kit, int(np.nan_to_num(misfit).sum(1).argmax()))
+    phase = solution.gamma.imag * np.ptp(kit.lengths)
+    return {
+        Check.THRU: {f"{quietest} passes almost no signal; is it connected?": silent.any(0)},
+        Check.LINE_LENGTH: _wrong_length(kit, estimate or 1.0, tolerance),
+        Check.LINE_PHASE: _conditioning(margin, one_sided, phase, tolerance, kit.lengths.size),
+        Check.REFLECT: {
+            "the reflect reflects too little; is it connected at both ports?": reflected < _WEAKEST_REFLECT
+        },
+        Check.PERMITTIVITY: _wrong_permittivity(kit, solution.gamma, margin >= LEAST_MARGIN, estimate),
+        Check.PASSIVITY: {"the solution shows gain; check the lengths and permittivity_estimate": gain},
+        Check.ROOT_SIGN: {
+            "the reflect is far from its estimate; check its estimate and offset": np.array(solution.reflect_doubtful)
+        },
+        Check.RECIPROCITY: _reciprocity(one_sided, tolerance, switched),
+        Check.RESIDUALS: {
+            f"the lines disagree, {worst} most; check their lengths and contacts": misfit.max(0) > tolerance
+        },
     }
+
+
+def _reciprocity(one_sided: Array, tolerance: float, switched: bool) -> Failures:
     if switched:
-        failures["the lines are not reciprocal; check the switch terms"] = one_sided > tolerance
-    else:
-        lopsided = one_sided > tolerance / 3  # where switch terms show at all, they are missed between too
-        failures["the lines are not reciprocal; give switch_terms"] = lopsided | (lopsided.mean() > 0.1)
-    worst = _name(kit, int(np.nan_to_num(misfit).sum(1).argmax()))
-    failures[f"the lines disagree, {worst} most; check their lengths and contacts"] = misfit.max(0) > tolerance
-    return failures
+        return {"the lines are not reciprocal; check the switch terms": one_sided > tolerance}
+    lopsided = one_sided > tolerance / _SWITCH_TERMS_SHOW  # where switch terms show at all, they are missed between too
+    return {"the lines are not reciprocal; give switch_terms": lopsided | (lopsided.mean() > _SWITCH_TERMS_SHARE)}
 
 
 def _conditioning(margin: Array, noise: Array, phase: Array, tolerance: float, lines: int) -> Failures:
     """Towards DC all lines become alike, but errors of contact vanish too, so there the noise decides."""
     weak = margin < LEAST_MARGIN
     if lines == 2:  # no residual shows a lone line's errors, which grow as 1/margin, so its noise stands in for them
-        rms = np.sqrt(scipy.ndimage.uniform_filter1d(np.nan_to_num(noise) ** 2, 1 + noise.size // 25).clip(0))
+        window = 1 + noise.size // _NOISE_WINDOW
+        rms = np.sqrt(scipy.ndimage.uniform_filter1d(np.nan_to_num(noise) ** 2, window).clip(0))
         weak |= (margin < _AMPLE_MARGIN) & (_ERROR_PER_NOISE * rms > tolerance * margin)
     towards_dc = np.logical_and.accumulate(~(margin >= LEAST_MARGIN)) & ~(phase > np.pi / 2)
     floor = np.median(np.nan_to_num(noise[towards_dc])) if towards_dc.any() else 0.0
     return {
         "the lines differ too little in phase; add a longer one, or was one measured twice?": (
-            towards_dc & (margin < max(1e-3, floor / tolerance))
+            towards_dc & (margin < max(_LEAST_PHASE, floor / tolerance))
         ),
         "all lines are close to a multiple of 180° apart": weak & ~towards_dc,
     }
@@ -75,7 +98,7 @@ def _wrong_length(kit: Kit, permittivity: float, tolerance: float) -> Failures:
     wavenumber, index = 2 * np.pi * kit.frequency / SPEED_OF_LIGHT, np.sqrt(permittivity)
     ratio = kit.lines[..., 1, 0] / kit.lines[0, :, 1, 0] * np.exp(1j * index * wavenumber * kit.lengths[:, None])
     whole = np.isfinite(ratio).all(0)
-    if np.unique(kit.lengths).size < 3 or whole.sum() < 5:
+    if np.unique(kit.lengths).size < 3 or whole.sum() < _FEWEST_FOR_DELAY:
         return {}
     optical = index * kit.lengths - np.polyfit(wavenumber[whole], np.unwrap(np.angle(ratio[:, whole])).T, 1)[0]
     trials = []
@@ -88,7 +111,7 @@ def _wrong_length(kit: Kit, permittivity: float, tolerance: float) -> Failures:
         trials.append((rank, line, scatter, slope, (optical[line] - start) / slope))
     _, line, scatter, slope, implied = min(trials)
     excess = abs(implied - kit.lengths[line]) * slope
-    if excess < max(2 * tolerance / wavenumber[-1], 4 * scatter, _DELAY_SPREAD * slope * kit.lengths[line]):
+    if excess < max(2 * tolerance / wavenumber[-1], _SCATTERS * scatter, _DELAY_SPREAD * slope * kit.lengths[line]):
         return {}
     behaves = f"behaves as if its length were {show(float(implied), 'm', 3)}"
     return {f"{_name(kit, line)} {behaves}; is a length wrong?": np.array(True)}
@@ -99,6 +122,7 @@ def _wrong_permittivity(kit: Kit, gamma: Array, good: Array, estimate: float | N
     found = permittivity_of(gamma, kit.frequency).real[good & np.isfinite(gamma)]
     if estimate is None or not found.size:
         return {}
-    typical, factor = float(np.median(found)), 1.4 if np.unique(kit.lengths).size == 2 else 3.0
+    typical = float(np.median(found))
+    factor = _LONE_LINE_FACTOR if np.unique(kit.lengths).size == 2 else _SEVERAL_LINES_FACTOR
     cause = f"the permittivity comes out as {typical:.3g}, not near {estimate:g}; is a length or the estimate wrong?"
     return {cause: np.array(not estimate / factor < typical < estimate * factor)}

@@ -5,6 +5,11 @@ import numpy as np
 from labctl.analysis.devices.scatter import local_noise
 from labctl.common.arrays import Array
 
+_CLEAR = 6.0  # standard deviations, which noise does not reach in any sweep
+_REACTIVE = 0.9  # the sine of a phase that has a sign however rough the trace is
+_HOLD = 3  # points in a row, for which a random phase seldom keeps a clear sign
+_POINTS_PER_HOLD = 40  # a short sweep may have only one point on a side, so it is asked for fewer
+
 
 def pi_model(y: Array) -> tuple[Array, Array, Array]:
     """The admittances to ground at ports 1 and 2, and between the ports, from Y-parameters."""
@@ -18,9 +23,9 @@ def self_resonance(frequency: Array, z: Array) -> float:
     good = good[np.argsort(frequency[good])]
     frequency, z = frequency[good], z[good]
     phase = z / np.abs(z)
-    clear = np.flatnonzero(np.abs(phase.imag) > np.minimum(6 * local_noise(frequency, phase), 0.9) + 1e-9)
+    clear = np.flatnonzero(np.abs(phase.imag) > np.minimum(_CLEAR * local_noise(frequency, phase), _REACTIVE) + 1e-9)
     # Where the signal is lost in noise the phase is anything, so each side must hold for a few points.
-    hold = min(3, 1 + frequency.size // 40)
+    hold = min(_HOLD, 1 + frequency.size // _POINTS_PER_HOLD)
     sign = np.sign(phase.imag[clear])
     steady = np.abs(np.convolve(np.append(sign, 0), np.ones(hold))[hold - 1 : -1]) == hold
     steady &= np.append(clear, [-1] * hold)[hold - 1 : -1] - clear == hold - 1

@@ -19,6 +19,11 @@ _REFITS = 10
 _CLEAR_SIGNAL = 30.0  # a point under this many times its noise is weighted by the noise, not by its own size
 _NOISE_ONLY = 0.3  # the correlation of neighbouring errors below which they are taken for noise
 _LOOSE = 0.25  # the relative uncertainty beyond which a value counts as undetermined
+_NOISE_SPAN = 41  # points, of which a resonance fills less than half
+_DYNAMIC_RANGE = 1e-4  # no term is weighted as if it were more than 80 dB below the strongest
+_TRADED = 0.7  # the correlation at which two loose values share half of their variance
+_LOCKED = 0.999  # and that at which even a value that seems firm only follows a loose one
+_AT_BOUND = 1e-3  # of a value's range; the solver approaches a bound, but never reaches it
 
 
 class Fitted(NamedTuple):
@@ -42,13 +47,13 @@ def quality(model: Array, measured: Array) -> tuple[float, float, float]:
 def _noise(frequency: Array, traces: Array) -> Array:
     noise = np.zeros(traces.shape)
     for term, good in enumerate(np.isfinite(traces).T):
-        noise[good, term] = local_noise(frequency[good], traces[good, term], span=41)
+        noise[good, term] = local_noise(frequency[good], traces[good, term], span=_NOISE_SPAN)
     return noise
 
 
 def _weights(traces: Array, noise: Array) -> Array:
     size = np.nan_to_num(np.abs(traces))
-    scale = np.hypot(size, _CLEAR_SIGNAL * noise) + 1e-4 * size.max(axis=1, keepdims=True)
+    scale = np.hypot(size, _CLEAR_SIGNAL * noise) + _DYNAMIC_RANGE * size.max(axis=1, keepdims=True)
     return np.asarray(np.divide(1, scale, out=np.zeros(scale.shape), where=np.isfinite(traces) & (scale > 0)))
 
 
@@ -168,7 +173,7 @@ class Problem:
         spread = np.sqrt(np.diag(covariance))
         uncertainties = np.where(self._log, np.abs(values) * np.expm1(spread), self._range * spread)
         likeness, loose = np.abs(covariance / np.outer(spread, spread)), spread > _LOOSE
-        linked = (likeness > 0.7) & np.outer(loose, loose) | (likeness > 0.999) & (loose | loose[:, None])
+        linked = (likeness > _TRADED) & np.outer(loose, loose) | (likeness > _LOCKED) & (loose | loose[:, None])
         if loose.any() and _persistence(errors) < _NOISE_ONLY and np.abs(errors).max() > 1e-6:
             # Among noise, a loose value takes the others further than a linear estimate says.
             refitted = self._refit_spread(position, np.where(loose, start, position), points)
@@ -178,7 +183,7 @@ class Problem:
             values,
             np.minimum(uncertainties, self._range),
             np.sqrt(np.sum(np.abs(errors) ** 2, axis=0) / np.maximum(np.count_nonzero(self._weights, axis=0), 1)),
-            np.abs(position - self._bounds).min(axis=0) < 1e-3 * np.minimum(np.ptp(self._bounds, axis=0), 1),
+            np.abs(position - self._bounds).min(axis=0) < _AT_BOUND * np.minimum(np.ptp(self._bounds, axis=0), 1),
             [np.flatnonzero(group == label).tolist() for label in np.unique(group[loose])],
         )
 

@@ -6,6 +6,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from labctl.common.arrays import Array
 
+_FEWEST_POINTS = 8  # give five differences, whose median a single corner does not set
+
 
 def roughness(x: Array, y: Array) -> Array:
     """Third divided differences on distinct `x`, scaled so that white noise keeps its size. Three fewer than `y`."""
@@ -17,7 +19,7 @@ def roughness(x: Array, y: Array) -> Array:
 def local_noise(x: Array, y: Array, span: int = 21) -> Array:
     """The standard deviation near each point; a median keeps corners and narrow resonances out of it."""
     distinct, first = np.unique(x, return_index=True)
-    if distinct.size < 8:
+    if distinct.size < _FEWEST_POINTS:
         return np.zeros(x.size)
     rough = np.abs(roughness(distinct, y[first]))
     typical = scipy.ndimage.median_filter(rough, min(span, rough.size), mode="mirror")

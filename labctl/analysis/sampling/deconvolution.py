@@ -5,6 +5,9 @@ import numpy as np
 from labctl.analysis.interpolation import phase_slope
 from labctl.common.arrays import Array
 
+_ABOVE_NOISE = 20.0  # times the median power in the top quarter of the band, which one noise bin in a million reaches
+_SURELY_SIGNAL = 0.1  # of the peak power, for a signal that fills that quarter too
+
 
 def close_smoothly(values: Array) -> Array:
     """Twice as long, returning from the last value to the first, so that the transform sees no jump."""
@@ -27,5 +30,5 @@ def signal_power(spectrum: Array) -> Array:
     """The mean power at each frequency over all leading axes; zero at DC and where it is only noise."""
     power = (np.nan_to_num(np.abs(spectrum)) ** 2).reshape(-1, spectrum.shape[-1]).mean(axis=0)
     power[0] = 0
-    floor = min(20 * np.median(power[power.size * 3 // 4 :]), 0.1 * power.max())
+    floor = min(_ABOVE_NOISE * np.median(power[power.size * 3 // 4 :]), _SURELY_SIGNAL * power.max())
     return np.asarray(np.where(power > floor, power, 0))

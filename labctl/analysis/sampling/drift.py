@@ -6,7 +6,8 @@ import scipy
 from labctl.analysis.sampling.fourier import even_axis
 from labctl.common.arrays import Array
 
-FEWEST_POINTS = 8
+FEWEST_POINTS = 8  # two more than a spline of the fifth degree takes
+_PREFER_NEAR = 0.2  # costs the furthest lag 5 % of its score: more than noise decides between equal periods
 
 
 def neighbours(time: Array, shift: float) -> Array:
@@ -38,7 +39,7 @@ def _whole_steps(scan: Array, template: Array) -> int:
     n = np.maximum(n, 1)
     spread = (sum_aa - sum_a**2 / n) * (sum_bb - sum_b**2 / n)
     score = (sum_ab - sum_a * sum_b / n) / np.sqrt(np.maximum(spread, 1e-6 * spread.max() + 1e-300))
-    return int(lags[np.argmax(score * (1 - 0.2 * np.abs(lags) / size))])  # of equal periods, the nearest
+    return int(lags[np.argmax(score * (1 - _PREFER_NEAR * np.abs(lags) / size))])
 
 
 def lag(time: Array, scan: Array, template: Array) -> float:

@@ -7,12 +7,15 @@ from labctl.common.arrays import Array
 
 MOST_SAMPLES = 2**20
 _FEW_WAVES = 100_000  # summed directly in a few milliseconds
+_ROUNDED = 1e-3  # of a step: a timing error that turns the phase by 0.2° at half the sampling rate
+_TOP_PART = 16  # of the band: enough bins to average, and close to its top
+_MOST_BRIDGED = 0.1  # of a scan; with more missing, straight lines would shape the spectrum
 
 
 def is_even(axis: Array) -> bool:
     """Whether the steps are equal, but for the rounding of a text file."""
     even, step = np.linspace(axis[0], axis[-1], axis.size, retstep=True)
-    return bool(np.abs(axis - even).max() <= 1e-3 * step)
+    return bool(np.abs(axis - even).max() <= _ROUNDED * step)
 
 
 def even_axis(time: Array) -> Array:
@@ -55,7 +58,7 @@ def level_at_the_top(time: Array, values: Array) -> Array:
     """The rms of the spectrum just below half the sampling rate, where only noise should be left."""
     even, values = resample(time, bridge(time, values))
     spectrum = np.fft.rfft(values.real) * (even[1] - even[0])
-    return np.asarray(np.mean(np.abs(spectrum[..., -max(1, even.size // 16) :]) ** 2, -1) ** 0.5)
+    return np.asarray(np.mean(np.abs(spectrum[..., -max(1, even.size // _TOP_PART) :]) ** 2, -1) ** 0.5)
 
 
 def inverse(frequency: Array, spectrum: Array, time: Array) -> Array:
@@ -81,7 +84,7 @@ def taper(place: Array, share: float) -> Array:
     return np.asarray(np.sin(np.pi / 2 * np.clip(2 * edge / share, 0, 1)) ** 2)
 
 
-def bridge(time: Array, values: Array, most: float = 0.1) -> Array:
+def bridge(time: Array, values: Array, most: float = _MOST_BRIDGED) -> Array:
     """Fill the gaps of each scan with straight lines. One that lacks more than the share `most` stays as it is."""
     filled = np.array(values)
     for index in np.ndindex(values.shape[:-1]):

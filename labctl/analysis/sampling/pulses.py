@@ -8,6 +8,12 @@ import scipy
 from labctl.analysis.sampling import fourier
 from labctl.common.arrays import Array
 
+_SOME_DC = 0.25  # of the spectrum's maximum; a bipolar pulse has less at DC, and that little is mostly baseline
+_END_PART = 50  # the level at an end is the mean over this part of the scan
+_STANDS_OUT = 4.0  # standard errors of that mean, which noise reaches once in 16,000 scans
+_ONE_POINT = 3.0  # standard deviations by which the very first point may lie below the true level
+_FAINT = 0.005  # of the peak: a tail below this decays at once, and is no baseline
+
 
 class Figures(NamedTuple):
     """NaN where the scan does not show the figure."""
@@ -57,7 +63,7 @@ def bandwidth(time: Array, values: Array) -> float:
     even, values = fourier.resample(time, values)
     size = 2 * scipy.fft.next_fast_len(4 * even.size, real=True)
     level = np.abs(np.fft.rfft(values, size))
-    start = 0 if level[0] > level.max() / 4 else int(level.argmax())
+    start = 0 if level[0] > _SOME_DC * level.max() else int(level.argmax())
     below = start + np.flatnonzero(level[start:] < level[start] / np.sqrt(2))
     if not below.size:
         return np.nan
@@ -74,9 +80,9 @@ def noise(values: Array) -> Array:
 
 def _opening_level(values: Array) -> Array:
     """Zero unless it stands out of the noise. A pulse close to the start moves the mean, but not the first point."""
-    count, rms = max(1, values.shape[-1] // 50), noise(values)
-    mean, most = values[..., :count].mean(-1), np.abs(values[..., 0]) + 3 * rms
-    return np.where(np.abs(mean) > 4 * rms / np.sqrt(count), np.clip(mean, -most, most), 0)
+    count, rms = max(1, values.shape[-1] // _END_PART), noise(values)
+    mean, most = values[..., :count].mean(-1), np.abs(values[..., 0]) + _ONE_POINT * rms
+    return np.where(np.abs(mean) > _STANDS_OUT * rms / np.sqrt(count), np.clip(mean, -most, most), 0)
 
 
 def end_error(time: Array, values: Array, frequency: Array) -> Array:
@@ -84,7 +90,7 @@ def end_error(time: Array, values: Array, frequency: Array) -> Array:
     values = np.nan_to_num(values.real)
     ends = np.array([_opening_level(values), _opening_level(values[..., ::-1])])
     baseline = np.median([*ends, np.zeros_like(ends[0])], 0)
-    first, last = np.where(np.abs(ends) > 0.005 * np.abs(values).max(-1), ends, baseline)[..., None]
+    first, last = np.where(np.abs(ends) > _FAINT * np.abs(values).max(-1), ends, baseline)[..., None]
     length = np.ptp(time) * time.size / (time.size - 1)
     turn = np.maximum(2 * np.pi * frequency * length, 1e-6)
     return np.asarray(length * np.minimum(abs(first - last * np.exp(-1j * turn)) / turn, abs(first) + abs(last)))

@@ -10,6 +10,7 @@ from labctl.analysis.calibration.checks import GAIN_MARGIN, seems_reciprocal
 from labctl.analysis.calibration.solvers import quietly
 from labctl.analysis.calibration.terms import correct_reflections, correct_two_port, flipped_pair
 from labctl.analysis.fixtures import has_gain
+from labctl.analysis.heuristics import Check
 from labctl.common.arrays import Array
 from labctl.common.errors import InputError
 from labctl.common.lazy import xr
@@ -124,8 +125,8 @@ class Correct(Operation):
         if not np.any(passive):
             return result
         gain = passive & has_gain(s, GAIN_MARGIN) & ~np.any([*failures.values()], axis=0)
-        cause = "it shows gain, which a passive device cannot; for an active one, set passive: off"
-        return distrust(result, trace(result["s"], gain), f"with {self.input} corrected, {cause}", context)
+        cause = f"with {self.input} corrected, it shows gain, which a passive device cannot"
+        return distrust(result, trace(result["s"], gain), cause, context, Check.PASSIVITY)
 
 
 def _require_same_axes(forward: xr.DataArray, flipped: xr.DataArray) -> None:

@@ -8,10 +8,11 @@ from typing import Annotated, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from labctl.analysis.calibration.checks import Failures, inverted_ports
+from labctl.analysis.calibration.checks import inverted_ports
 from labctl.analysis.calibration.line_checks import check_lines
 from labctl.analysis.calibration.lines import Kit, permittivity_of, renormalized, solve_lines
 from labctl.analysis.calibration.terms import twelve_terms, without_switch
+from labctl.analysis.heuristics import Check, Findings
 from labctl.common.errors import InputError
 from labctl.common.lazy import xr
 from labctl.common.schema import Length, Model, Number, Unit
@@ -73,15 +74,13 @@ class LineCalibration(Calibration):
         sign = -1.0 if self.reflect.estimate == "short" else 1.0
         solution = solve_lines(kit, self.permittivity_estimate or 1.0, sign, self.reflect.offset)
 
-        failures: Failures = {}
+        findings: Findings = {}
         if not context.drawing:
             switched = self.switch_terms is not None
-            failures = check_lines(kit, solution, self.permittivity_estimate, self.tolerance, switched=switched)
-            wrong = (
-                f"the reflect seems to be no {self.reflect.estimate}; check its estimate (or set check_polarity: off)"
-            )
+            findings = check_lines(kit, solution, self.permittivity_estimate, self.tolerance, switched=switched)
+            wrong = f"the reflect seems to be no {self.reflect.estimate}; check its estimate"
             inverted = inverted_ports(twelve_terms(solution.boxes, switch), frequency).all()
-            failures[wrong] = np.array(self.check_polarity and inverted)
+            findings[Check.POLARITY] = {wrong: np.array(inverted)}
         boxes, gamma = solution.boxes, solution.gamma
         found = {
             "gamma": over(["frequency"], gamma, "1/m"),
@@ -91,7 +90,7 @@ class LineCalibration(Calibration):
             impedance = gamma / (2j * np.pi * frequency * self.capacitance)
             boxes = renormalized(boxes, impedance, readings.z0)
             found["line_impedance"] = over(["frequency"], impedance, "ohm")
-        result = self.record(twelve_terms(boxes, switch), "12", readings, failures, context).assign(found)
+        result = self.record(twelve_terms(boxes, switch), "12", readings, findings, context).assign(found)
         return result if self.capacitance else result.assign_attrs(referred_to="line")
 
 

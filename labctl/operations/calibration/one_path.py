@@ -10,6 +10,7 @@ from pydantic import model_validator
 from labctl.analysis.calibration import checks
 from labctl.analysis.calibration.solvers import solve_solt
 from labctl.analysis.calibration.terms import by_port, flipped_pair
+from labctl.analysis.heuristics import Check, Findings
 from labctl.common.lazy import xr
 from labctl.operations.base import OPERATIONS, Context, Input
 from labctl.operations.calibration.definitions import Kind, Standard
@@ -55,10 +56,13 @@ class OnePath(Calibration):
         # Solved as if port 2 were a copy of port 1, whose terms alone are kept.
         seen, known = ([by_port(s, s) for s in group] for group in (measured, ideal))
         terms = solve_solt(seen, known, flipped_pair(thru, thru), ideal_thru, by_port(leakage, leakage)).ports([0])
-        failures: checks.Failures = {}
+        findings: Findings = {}
         if not context.drawing:
             on_port_1 = np.array(measured)[..., None], np.array(ideal)[..., None]
-            failures = checks.check_reflections(list(kit)[:3], *on_port_1, terms, "1") | checks.check_thru(terms)
-            if self.check_polarity:  # not against the thru: such analysers often invert transmission alone
-                failures |= checks.check_one_port_polarity(*on_port_1, terms, readings.frequency)
-        return self.record(terms, "1", readings, failures, context)
+            findings = {
+                Check.STANDARDS: checks.check_reflections(list(kit)[:3], *on_port_1, terms, "1"),
+                Check.THRU: checks.check_thru(terms),
+                # Not against the thru: such analysers often invert transmission alone.
+                Check.POLARITY: checks.check_one_port_polarity(*on_port_1, terms, readings.frequency),
+            }
+        return self.record(terms, "1", readings, findings, context)

@@ -29,7 +29,7 @@ def labels_of(data: xr.Dataset) -> list[str]:
 class _OnePair(Context):
     def __init__(self, whole: Context, known: Mapping[Input, xr.Dataset], label: str) -> None:
         super().__init__(simulated=whole.simulated)
-        self.drawing, self.interpolated = whole.drawing, whole.interpolated
+        self.drawing, self.interpolated, self.skipped = whole.drawing, whole.interpolated, whole.skipped
         self._whole, self._known, self._label = whole, known, label
 
     def _fetch(self, source: Input) -> xr.Dataset:

@@ -9,6 +9,7 @@ from labctl.analysis.calibration.phase import continuous_root
 from labctl.analysis.calibration.solvers import quietly
 from labctl.analysis.calibration.terms import between_tiers
 from labctl.analysis.fixtures import has_gain
+from labctl.analysis.heuristics import Check
 from labctl.analysis.networks import matrix
 from labctl.common.lazy import xr
 from labctl.common.schema import Count, Duration
@@ -56,10 +57,12 @@ class ProbeHead(Operation):
         for warning in check_fit(tiers[-1].data.attrs, tip.data.attrs, simulated=context.simulated):
             context.warn(warning)
         if root.doubtful:
-            context.warn(f"the sign of S21 is a guess; {'give' if self.delay is None else 'check'} the probe's delay")
+            remedy = "give" if self.delay is None else "check"
+            context.suspect(Check.ROOT_SIGN, f"the sign of S21 is a guess; {remedy} the probe's delay")
         if "referred_to" in tip.data.attrs:
             context.warn(f"port 2 is referred to the lines' own impedance; give {tip.name} their capacitance")
         for tier in tiers:
             result = distrust_each(result, tier.failures(frequency), tier.name, context)
         gain = trace(result["s"], has_gain(s, GAIN_MARGIN) & (flags_of(result).values == 0))
-        return distrust(result, gain, "the probe head shows gain; are the tiers in the right order?", context)
+        cause = "the probe head shows gain; are the tiers in the right order?"
+        return distrust(result, gain, cause, context, Check.PASSIVITY)

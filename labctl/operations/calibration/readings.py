@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from labctl.analysis.calibration.checks import Failures
 from labctl.analysis.calibration.terms import by_port, reflections, transmissions
+from labctl.analysis.heuristics import Failures
 from labctl.analysis.networks import renormalize
 from labctl.common.arrays import Array
 from labctl.common.errors import InputError

@@ -13,9 +13,10 @@ from typing import Annotated, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from labctl.analysis.calibration.checks import Failures, terms_too_coarse
+from labctl.analysis.calibration.checks import terms_too_coarse
 from labctl.analysis.calibration.solvers import quietly
 from labctl.analysis.calibration.terms import Terms
+from labctl.analysis.heuristics import Check, Failures, Findings
 from labctl.analysis.interpolation import without_holes
 from labctl.common.arrays import Array
 from labctl.common.errors import InputError
@@ -55,7 +56,10 @@ class Calibration(Operation):
     tolerance: Annotated[Number, Field(gt=0)] = 0.1
     """How far a corrected standard may lie from what it should be, as a difference of S-parameters."""
     check_polarity: Switch = True
-    """Whether to suspect a swapped open and short when reflections extrapolate to the wrong sign at DC."""
+    """Off is the same as `skip_checks: polarity`."""
+
+    def skipped_checks(self) -> frozenset[Check]:
+        return super().skipped_checks() | frozenset(() if self.check_polarity else [Check.POLARITY])
 
     @abstractmethod
     def solve(self, context: Context) -> xr.Dataset:
@@ -69,7 +73,7 @@ class Calibration(Operation):
                 return pair_by_pair(self.solve, context, found.datasets, found.labels).assign_attrs(by_pair=1)
 
     def record(
-        self, terms: Terms, ports: Sequence[str], readings: Readings, failures: Failures, context: Context
+        self, terms: Terms, ports: Sequence[str], readings: Readings, findings: Findings, context: Context
     ) -> xr.Dataset:
         frequency = readings.frequency
         names = [name for name, term in zip(Terms._fields, terms, strict=True) if term.size]
@@ -85,7 +89,7 @@ class Calibration(Operation):
         unsolved = {"the standards give no solution": np.isnan(values).any((0, 2))}
         reasons: Failures = {}
         explained = np.zeros(frequency.size, bool)
-        for cause, failed in (readings.failures | failures | unsolved).items():
+        for cause, failed in (readings.failures | context.heeded(findings) | unsolved).items():
             if (failed & ~explained).any():
                 reasons[cause] = without_holes(failed & ~explained)
                 explained |= reasons[cause]
@@ -127,4 +131,5 @@ class Stored:
         causes = np.atleast_1d(self.data.attrs.get("reasons", []))
         failures = {str(cause): bits >> n & 1 == 1 for n, cause in enumerate(causes)}
         coarse = terms_too_coarse(self.terms(self.frequency), self.frequency, frequency) & (bits == 0)
-        return failures | {"its points lie too far apart to interpolate; calibrate on the measurement's grid": coarse}
+        cause = "its points lie too far apart to interpolate; calibrate on the measurement's grid"
+        return failures | self._context.heeded({Check.INTERPOLATION: {cause: coarse}})

@@ -9,6 +9,7 @@ from pydantic import Field, model_validator
 
 from labctl.analysis.calibration import checks
 from labctl.analysis.calibration.solvers import solve_sol
+from labctl.analysis.heuristics import Check, Findings
 from labctl.common.errors import InputError
 from labctl.common.lazy import xr
 from labctl.common.schema import Count
@@ -57,11 +58,11 @@ class Sol(Calibration):
         measured = [readings.reflection(s.measured, self.port)[..., None] for s in kit]
         ideal = [readings.defined(s.definition, kind)[..., None] for s, kind in zip(kit, kinds, strict=True)]
         terms, ports = solve_sol(measured, ideal), [str(self.port)]
-        failures: checks.Failures = {}
+        findings: Findings = {}
         if not context.drawing:
             seen, known = np.array(measured), np.array(ideal)
-            failures = checks.check_reflections(names, seen, known, terms, ports)
-            if self.check_polarity and self.open and self.short:
-                failures |= checks.check_one_port_polarity(seen, known, terms, readings.frequency)
-            failures |= checks.check_residuals(names, seen, known, terms, self.tolerance)
-        return self.record(terms, ports, readings, failures, context)
+            findings[Check.STANDARDS] = checks.check_reflections(names, seen, known, terms, ports)
+            if self.open and self.short:
+                findings[Check.POLARITY] = checks.check_one_port_polarity(seen, known, terms, readings.frequency)
+            findings[Check.RESIDUALS] = checks.check_residuals(names, seen, known, terms, self.tolerance)
+        return self.record(terms, ports, readings, findings, context)

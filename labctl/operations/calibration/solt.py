@@ -10,6 +10,7 @@ from pydantic import model_validator
 from labctl.analysis.calibration import checks
 from labctl.analysis.calibration.solvers import solve_solt
 from labctl.analysis.calibration.terms import Terms, by_port, transmissions
+from labctl.analysis.heuristics import Check, Failures, Findings
 from labctl.common.arrays import Array
 from labctl.common.lazy import xr
 from labctl.operations.base import OPERATIONS, Context, Input
@@ -52,16 +53,14 @@ class BothPortsKnown(Calibration):
         ideal = [by_port(*(readings.defined(d, kind) for d in kit[kind].definitions())) for kind in kit]
         return readings, [readings.both_ports(pair) for pair in kit.values()], ideal
 
-    def check_reflections(self, measured: list[Array], ideal: list[Array], terms: Terms) -> checks.Failures:
+    def check_reflections(self, measured: list[Array], ideal: list[Array], terms: Terms) -> Failures:
         return checks.check_reflections(list(self._kit()), np.array(measured), np.array(ideal), terms, "12")
 
-    def polarity(self, measured: list[Array], ideal: list[Array], terms: Terms, frequency: Array) -> checks.Failures:
+    def polarity(self, measured: list[Array], ideal: list[Array], terms: Terms, frequency: Array) -> Failures:
         """Every standard fits as well with the open and the short swapped on both ports."""
-        if not self.check_polarity:
-            return {}
         verdicts = [checks.seems_swapped(np.array(measured)[..., [p]], np.array(ideal)[..., [p]]) for p in (0, 1)]
         inverted = checks.inverted_ports(terms, frequency).all() and verdicts != [False, False]
-        return {checks.INVERTED: np.array(inverted or all(verdicts))}
+        return {checks.SWAPPED: np.array(inverted or all(verdicts))}
 
 
 @OPERATIONS.register("tosm")
@@ -88,12 +87,14 @@ class Solt(BothPortsKnown):
         leakage = transmissions(readings.network(self.isolation, 2)) if self.isolation else np.zeros(2)
         thru = readings.network(self.thru.measured, 2)
         terms = solve_solt(measured, ideal, thru, readings.defined(self.thru.definition, "thru"), leakage)
-        failures: checks.Failures = {}
+        findings: Findings = {}
         if not context.drawing:
-            failures = (
-                self.check_reflections(measured, ideal, terms)
-                | checks.check_thru(terms)
-                | self.polarity(measured, ideal, terms, readings.frequency)
-                | checks.check_closure(terms, readings.frequency, self.tolerance)
-            )
-        return self.record(terms, "12", readings, failures, context)
+            frequency = readings.frequency
+            swapped = self.polarity(measured, ideal, terms, frequency) | checks.check_one_port_swap(terms, frequency)
+            findings = {
+                Check.STANDARDS: self.check_reflections(measured, ideal, terms),
+                Check.THRU: checks.check_thru(terms),
+                Check.POLARITY: swapped,
+                Check.RESIDUALS: checks.check_closure(terms, self.tolerance),
+            }
+        return self.record(terms, "12", readings, findings, context)

@@ -11,12 +11,15 @@ from labctl.analysis.calibration import checks
 from labctl.analysis.calibration.solvers import solve_sol, solve_unknown_thru
 from labctl.analysis.calibration.terms import correct_two_port
 from labctl.analysis.fixtures import has_gain
+from labctl.analysis.heuristics import Check, Findings
 from labctl.common.lazy import xr
 from labctl.common.schema import Duration
 from labctl.operations.base import OPERATIONS, Context, Input
 from labctl.operations.calibration.definitions import Abbreviated, SwitchTerms
 from labctl.operations.calibration.record import over
 from labctl.operations.calibration.solt import BothPortsKnown
+
+_WEAKEST_THRU = 0.01  # 40 dB of loss, beyond which leakage and noise rival what the thru passes
 
 
 class ReciprocalThru(Abbreviated):
@@ -49,15 +52,15 @@ class UnknownThru(BothPortsKnown):
         readings, measured, ideal = self.read(context, others, [])
         thru, switch = readings.network(self.thru.measured, 2), readings.switch_terms(self.switch_terms)
         terms, root = solve_unknown_thru(solve_sol(measured, ideal), thru, switch, readings.frequency, self.thru.delay)
-        failures: checks.Failures = {}
+        findings: Findings = {}
         if not context.drawing:
-            seen = correct_two_port(thru, terms)
-            failures = self.check_reflections(measured, ideal, terms) | {
-                checks.NO_THRU: np.abs(root.value) < 0.01,
-                f"the thru's phase is implausible: check or give its delay; else at one port {checks.SWAPPED}": (
-                    np.array(root.doubtful)
-                ),
-                **self.polarity(measured, ideal, terms, readings.frequency),
-                "the thru shows gain; check the standards and the switch terms": (has_gain(seen, checks.GAIN_MARGIN)),
+            gain = has_gain(correct_two_port(thru, terms), checks.GAIN_MARGIN)
+            implausible = f"the thru's phase is implausible: check or give its delay; else at one port {checks.SWAPPED}"
+            findings = {
+                Check.STANDARDS: self.check_reflections(measured, ideal, terms),
+                Check.THRU: {checks.NO_THRU: np.abs(root.value) < _WEAKEST_THRU},
+                Check.ROOT_SIGN: {implausible: np.array(root.doubtful)},
+                Check.POLARITY: self.polarity(measured, ideal, terms, readings.frequency),
+                Check.PASSIVITY: {"the thru shows gain; check the standards and the switch terms": gain},
             }
-        return self.record(terms, "12", readings, failures, context).assign(thru=over(["frequency"], root.value))
+        return self.record(terms, "12", readings, findings, context).assign(thru=over(["frequency"], root.value))

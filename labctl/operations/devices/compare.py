@@ -9,6 +9,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from labctl.analysis.heuristics import Check
 from labctl.common import units
 from labctl.common.errors import InputError, suggest
 from labctl.common.lazy import xr
@@ -16,6 +17,8 @@ from labctl.common.schema import Number
 from labctl.datasets import FLAGS, UNCERTAINTY, add_flags, flags_of, full_name, unit_of, with_unit
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
 from labctl.operations.devices.common_grid import on_common_grid
+
+_MOSTLY_AGREES = 0.75  # of the points: 95 % is to be expected, and few repeats or few points lower that
 
 
 def _short(name: object) -> str:
@@ -174,7 +177,8 @@ class Compare(Operation):
     def _agreement(self, deviation: xr.DataArray, context: Context) -> float:
         """The part of the points that agree. One that is missing from either side does not."""
         part = float((deviation <= self.coverage).mean())
-        if part < 0.75:
+        if part < _MOSTLY_AGREES:
             label = deviation[self.along].item()
-            context.warn(f"{label} agrees with the reference at {100 * part:.0f} % of the points of '{deviation.name}'")
+            agrees = f"{label} agrees with the reference at {100 * part:.0f} % of the points of '{deviation.name}'"
+            context.suspect(Check.AGREEMENT, agrees)
         return part

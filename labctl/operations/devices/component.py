@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import model_validator
 
 from labctl.analysis.devices.components import pi_model, self_resonance
+from labctl.analysis.heuristics import Check
 from labctl.analysis.networks import s_to_y, s_to_z
 from labctl.common.errors import InputError
 from labctl.common.lazy import xr
@@ -16,6 +17,8 @@ from labctl.operations.base import OPERATIONS, Context, Input, Operation
 from labctl.operations.devices.points import unflagged
 from labctl.operations.grids import common_band, onto
 from labctl.operations.traces import distrust, port_labels, trace
+
+_LEAST, _MOST = 1e-9, 1e12  # ohms: far beyond any analyser, so only a division of rounding errors gives them
 
 
 def _pi_model(s: xr.DataArray) -> dict[str, xr.DataArray]:
@@ -68,8 +71,8 @@ class Component(Operation):
         cause = f"the data give no impedance by the {self.method} method; is the part mounted that way?"
         measured = s_parameters(data).notnull().all(NETWORK_AXES[1:])
         measured = xr.align(z, measured, join="left", fill_value=False)[1]
-        possible = abs(z) < np.inf if self.method == "reflection" else (abs(z) > 1e-9) & (abs(z) < 1e12)
-        return distrust(result, ~possible & measured, cause, context)
+        possible = abs(z) < np.inf if self.method == "reflection" else (abs(z) > _LEAST) & (abs(z) < _MOST)
+        return distrust(result, ~possible & measured, cause, context, Check.MOUNTING)
 
     def _network(self, data: xr.Dataset) -> xr.DataArray:
         s = s_parameters(data)

@@ -10,6 +10,7 @@ from pydantic import Field, PrivateAttr, field_validator, model_validator
 
 from labctl.analysis.devices.circuit import Circuit
 from labctl.analysis.devices.fitting import Fitted, Problem, Response, quality
+from labctl.analysis.heuristics import Check
 from labctl.common import units
 from labctl.common.arrays import Array
 from labctl.common.errors import InputError, Where, suggest
@@ -20,12 +21,15 @@ from labctl.common.schema import File, Number
 from labctl.datasets import FLAGS, UNCERTAINTY, select, unit_of
 from labctl.formats.netlist import LARGEST_NETLIST, Netlist, Parameter, check_values, parse_netlist, spice_text
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
-from labctl.operations.devices.points import warn_at
+from labctl.operations.devices.points import Remark, warn_at
 from labctl.operations.devices.targets import TERM, Target, find_target
 from labctl.operations.traces import Port, flag
 
 _QUALITY = {"relative_rms": "", "offset": "dB", "nrmse": ""}
 _TAKEN = {*_QUALITY, "model", "measured", "frequency", TERM, FLAGS}
+_NO_PATH = 1e-11  # what rounding leaves of a term that the netlist does not couple
+_STRONG = 0.01  # -40 dB: a term above this is more than crosstalk,
+_OFTEN = 0.1  # if it is so over this share of the sweep
 
 
 def _read(path: Path) -> Netlist:
@@ -116,7 +120,8 @@ class Fit(Operation):
         )
         model = (measured.dims, models.reshape(measured.shape), {"units": unit_of(measured)})
         result = result.assign(measured=measured).assign(model=model)
-        poor = [n not in fits or fits[n].misfit.max() > self.poor_above for n in range(len(curves))]
+        most = self.poor_above if context.checks(Check.RESIDUALS) else np.inf
+        poor = [n not in fits or fits[n].misfit.max() > most for n in range(len(curves))]
         result = flag(result, points.copy(data=np.reshape(poor, points.shape)), Flag.UNTRUSTED)
         return result.assign_attrs(spice=spice_text(result.assign_attrs(simulated=data.attrs.get("simulated", 0))))
 
@@ -138,10 +143,12 @@ class Fit(Operation):
         size = np.abs(response(measured["frequency"].values, values, None)[0]).max(axis=0)
         if not np.isfinite(size).all():
             raise InputError(f"{self.netlist.name} gives no finite impedance between its pins")
-        absent = size < 1e-11
-        strong = (abs(measured) > 0.01).mean("frequency").values.reshape(-1, size.size).max(axis=0) > 0.1
+        absent = size < _NO_PATH
+        strong = (abs(measured) > _STRONG).mean("frequency").values.reshape(-1, size.size).max(axis=0) > _OFTEN
         if missed := ", ".join(measured[TERM].values[absent & strong]):
-            context.warn(f"the netlist has no path for {missed}, though the data there exceed -40 dB")
+            context.suspect(
+                Check.RESIDUALS, f"the netlist has no path for {missed}, though the data there exceed -40 dB"
+            )
         return np.where(absent, np.nan, measured.values)
 
     def _fit_each(self, response: Response, frequency: Array, curves: Array) -> dict[int, Fitted]:
@@ -167,16 +174,20 @@ class Fit(Operation):
         held = self._netlist.parameters
         return columns | {name: (np.full(count, held[name].start), held[name].unit) for name in self.hold}
 
-    def _remarks(self, fit: Fitted | None, terms: Array) -> list[str]:
+    def _remarks(self, fit: Fitted | None, terms: Array) -> list[Remark]:
         if fit is None:
-            return ["there are too few usable points to fit"]
+            return [(None, "there are too few usable points to fit")]
         names = np.array(list(self._free), dtype=str)
-        remarks = []
+        bounded: list[Remark] = []
         if fit.on_bound.any():
-            remarks.append(f"{', '.join(names[fit.on_bound])} ended on a bound; widen it or change the netlist")
+            ended = f"{', '.join(names[fit.on_bound])} ended on a bound; widen it or change the netlist"
+            bounded.append((Check.DETERMINACY, ended))
         if fit.misfit.max() > self.poor_above:
             worst = f"{terms[fit.misfit.argmax()]} is off by {100 * fit.misfit.max():.0f} % rms"
-            return [*remarks, f"the fit is poor: {worst}, so its values are not to be trusted"]
+            return [*bounded, (Check.RESIDUALS, f"the fit is poor: {worst}, so its values are not to be trusted")]
+        groups = [", ".join(names[group]) for group in fit.undetermined if len(group) > 1]
+        remarks: list[Remark] = [(Check.DETERMINACY, f"the data cannot tell {group} apart") for group in groups]
+        remarks += bounded
         if alone := [group[0] for group in fit.undetermined if len(group) == 1]:
-            remarks.append(f"the data hardly determine {', '.join(names[alone])}")
-        return [f"the data cannot tell {', '.join(names[g])} apart" for g in fit.undetermined if len(g) > 1] + remarks
+            remarks.append((Check.DETERMINACY, f"the data hardly determine {', '.join(names[alone])}"))
+        return remarks

@@ -5,17 +5,19 @@ from __future__ import annotations
 import numpy as np
 
 from labctl.analysis.devices.laser import Curve, analyse_liv
+from labctl.analysis.heuristics import Check
 from labctl.common import units
 from labctl.common.errors import InputError
 from labctl.common.flags import Flag
 from labctl.common.lazy import xr
 from labctl.datasets import full_name, unit_of, variable, with_unit
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
-from labctl.operations.devices.points import unflagged, warn_at, warn_of_flagged
+from labctl.operations.devices.points import Remark, unflagged, warn_at, warn_of_flagged
 from labctl.operations.traces import flag
 
 _GOOD_ENOUGH = 0.05  # a threshold that may be off by more than this part of itself draws a warning
 _COVERAGE = 3.0  # standard uncertainties
+_ROUGH = "the threshold may be off by more than 5 %; take finer steps around it, or average longer"
 
 
 def _real(data: xr.Dataset, name: str, allowed: tuple[str, ...]) -> xr.DataArray:
@@ -29,11 +31,11 @@ def _real(data: xr.Dataset, name: str, allowed: tuple[str, ...]) -> xr.DataArray
     return with_unit(1e-3 * 10 ** (array / 10), "W") if unit_of(array) == "dBm" else array
 
 
-def _remarks(curve: Curve) -> list[str]:
+def _remarks(curve: Curve) -> list[Remark]:
     if curve.problem:
-        return [f"the curve has no threshold: {curve.problem}"]
+        return [(None, f"the curve has no threshold: {curve.problem}")]
     if _COVERAGE * curve.threshold_uncertainty > _GOOD_ENOUGH * curve.threshold:
-        return ["the threshold may be off by more than 5 %; take finer steps around it, or average longer"]
+        return [(Check.THRESHOLD, _ROUGH)]
     return []
 
 
@@ -87,7 +89,10 @@ class Liv(Operation):
         result = result.assign({n: a.variable for n, a in kept.items() if measured[n].name not in result.coords})
         if current.name not in result.coords:
             result = result.assign_coords({current.name: current.variable})
-        return flag(result, ~(result["threshold_uncertainty"] <= _GOOD_ENOUGH * result["threshold"]), Flag.UNTRUSTED)
+        doubtful = result["threshold"].isnull()
+        if context.checks(Check.THRESHOLD):
+            doubtful = ~(result["threshold_uncertainty"] <= _GOOD_ENOUGH * result["threshold"])
+        return flag(result, doubtful, Flag.UNTRUSTED)
 
     def _axis(self, current: xr.DataArray, power: xr.DataArray) -> str:
         shared = [str(axis) for axis in current.dims if axis in power.dims and current.sizes[axis]]

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from labctl.analysis.heuristics import Check
 from labctl.common import units
 from labctl.common.arrays import Array
 from labctl.common.lazy import xr
@@ -33,14 +34,22 @@ def warn_of_flagged(array: xr.DataArray, kept: xr.DataArray, context: Context) -
         context.warn(f"flagged points are left out: {lost} of {array.size}")
 
 
-def warn_at(messages: Mapping[int, Sequence[str]], points: xr.DataArray, context: Context) -> None:
+Remark = tuple[Check | None, str]
+"""A message, and the check whose guess it is."""
+
+
+def warn_at(messages: Mapping[int, Sequence[Remark]], points: xr.DataArray, context: Context) -> None:
     """Give each message once, with the points (by flat index) at which it arose."""
-    places: dict[str, list[str]] = {}
-    for number, texts in messages.items():
+    places: dict[Remark, list[str]] = {}
+    for number, remarks in messages.items():
         index = zip(points.dims, np.unravel_index(number, points.shape), strict=True)
         place = " and ".join(f"{a} = {units.show(points[a][i].item(), unit_of(points[a]))}" for a, i in index)
-        for text in texts:
-            places.setdefault(text, []).append(place)
-    for text, found in places.items():
+        for remark in remarks:
+            places.setdefault(remark, []).append(place)
+    for (check, text), found in places.items():
         more = f" and {len(found) - 3} more" if len(found) > 3 else ""
-        context.warn(f"{text} (at {', '.join(found[:3])}{more})" if points.ndim else text)
+        message = f"{text} (at {', '.join(found[:3])}{more})" if points.ndim else text
+        if check:
+            context.suspect(check, message)
+        else:
+            context.warn(message)

@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from labctl.analysis import pairs as maths
+from labctl.analysis.heuristics import Check
 from labctl.analysis.networks import renormalize
 from labctl.common.arrays import Array
 from labctl.common.errors import InputError
@@ -23,8 +24,9 @@ from labctl.operations.grids import side_by_side
 from labctl.operations.terminations import UNKNOWN, Termination, reflection_of
 from labctl.operations.traces import distrust, flag, listed, trace
 
-_MOST_RESONANCE = 100
-_MOST_MAGNIFICATION = 10
+_MOST_RESONANCE = 100  # errors grow as its square, and ten thousand times the best analyser's are of order one
+_MOST_MAGNIFICATION = 10  # takes the errors of a good calibration, 0.002, to the default tolerance
+_PEAK = 8  # times the median spread, which noise does not reach in any sweep
 
 
 class Reflection(Model):
@@ -87,11 +89,11 @@ class Combine(Operation):
         if loads.any():
             ringing = ~(resonance < _MOST_RESONANCE) | np.isnan(whole[..., 0, 0])
             cause = "the device resonates with its terminations, which magnifies errors; matched ones would not"
-            result = distrust(result, trace(result["s"], ringing & ~missing), cause, context)
+            result = distrust(result, trace(result["s"], ringing & ~missing), cause, context, Check.MAGNIFICATION)
         if magnification is not None:
             poor = (magnification * maths.termination_influence(whole)).max(-1) > _MOST_MAGNIFICATION
             cause = "the device's ports are too weakly or too evenly coupled to give the unknown terminations"
-            result = distrust(result, trace(result["s"], poor), cause, context)
+            result = distrust(result, trace(result["s"], poor), cause, context, Check.MAGNIFICATION)
         return self._with_spread(result, maths.compare_reflections(measured, pairs, loads), pairs, context)
 
     def _pairs(self, s: xr.DataArray) -> list[tuple[int, int]]:
@@ -138,12 +140,12 @@ class Combine(Operation):
             np.maximum(spread[port], np.abs(difference), out=spread[port])
         result["reflection_spread"] = (result["s"].dims[:-1], np.moveaxis(spread, 0, -1), {"units": ""})
         result.attrs["reflection_spread"] = float(np.fmax.reduce(spread, None, initial=0))
-        if result.attrs["reflection_spread"] <= self.tolerance:
+        if result.attrs["reflection_spread"] <= self.tolerance or not context.checks(Check.REPEATED_REFLECTIONS):
             return result
         largest, sizes = np.nan_to_num(spread.max(0)), maths.disagreements(comparisons)
         failed = largest > 2 * self.tolerance  # their mean is then further than the tolerance from one of them
         if sizes.max() <= self.tolerance:  # a loose connector may show only where it resonates
-            failed &= largest > 8 * np.median(largest, -1, keepdims=True)
+            failed &= largest > _PEAK * np.median(largest, -1, keepdims=True)
             if not failed.any():
                 return result
             sizes = np.array([np.mean(abs(each.difference[failed]) ** 2) ** 0.5 for each in comparisons])
@@ -156,8 +158,8 @@ class Combine(Operation):
             advice = f"{between} differ most, but no one pair explains it, so check the terminations"
         cause = f"the repeated reflections of port {worst.port + 1} differ by {sizes.max():.2g} rms: {advice}"
         if not failed.any():
-            context.warn(cause)
-        return distrust(result, trace(result["s"], failed), cause, context)
+            context.suspect(Check.REPEATED_REFLECTIONS, cause)
+        return distrust(result, trace(result["s"], failed), cause, context, Check.REPEATED_REFLECTIONS)
 
 
 def _label(pair: tuple[int, int]) -> str:

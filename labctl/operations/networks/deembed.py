@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from labctl.analysis import fixtures
+from labctl.analysis.heuristics import Check, Findings
 from labctl.analysis.networks import block, inverse, renormalize
 from labctl.common.arrays import Array
 from labctl.common.errors import InputError
@@ -21,7 +22,7 @@ from labctl.operations.grids import onto, side_by_side
 from labctl.operations.traces import Ports, distrust, port_indices, trace
 
 _GAIN_MARGIN = 0.03  # about 0.25 dB, which a good measurement of a lossless device stays within
-_MOST_MAGNIFICATION = 1e4
+_MOST_MAGNIFICATION = 1e4  # 40 dB each way, which lifts an analyser's noise to the size of a full reflection
 
 
 class Removal(Operation):
@@ -35,12 +36,12 @@ class Removal(Operation):
     """Whether gain in the result is an error. By default it is when the input is reciprocal and has none."""
 
     @abstractmethod
-    def remove(self, s: xr.DataArray, context: Context) -> tuple[xr.DataArray, Array, dict[str, Array]]:
+    def remove(self, s: xr.DataArray, context: Context) -> tuple[xr.DataArray, Array, Findings]:
         """The input, spread over all sweeps; the device; and where the method fails, by cause."""
 
     def compute(self, context: Context) -> xr.Dataset:
         dataset = context.get(self.input)
-        s, device, failures = self.remove(s_parameters(dataset), context)
+        s, device, findings = self.remove(s_parameters(dataset), context)
         result = s.copy(data=device).to_dataset(name="s")
         if "port_map" in dataset.attrs:
             result.attrs["port_map"] = dataset.attrs["port_map"]
@@ -49,8 +50,8 @@ class Removal(Operation):
         passive = fixtures.looks_passive(s.values, _GAIN_MARGIN) if self.passive is None else self.passive
         false_gain = fixtures.bridge(fixtures.has_gain(device, _GAIN_MARGIN) & passive)
         singular = np.isfinite(s.values).all((-2, -1)) & ~np.isfinite(device).all((-2, -1))
-        failures["de-embedding gives a passive device gain (if it is active, set passive: off)"] = false_gain
-        failures["de-embedding has no solution"] = singular
+        findings[Check.PASSIVITY] = {"de-embedding gives a passive device gain": false_gain}
+        failures = context.heeded(findings) | {"de-embedding has no solution": singular}
         for cause, failed in failures.items():
             result = distrust(result, trace(s, np.broadcast_to(failed, s.shape[:-2])), cause, context)
         return result
@@ -120,9 +121,7 @@ def in_order(s: xr.DataArray, order: tuple[int, ...] | None, source: Input) -> x
     return s.isel(port_out=np.subtract(order, 1), port_in=np.subtract(order, 1))
 
 
-def take_off(
-    s: xr.DataArray, pieces: list[tuple[list[int], xr.DataArray]]
-) -> tuple[xr.DataArray, Array, dict[str, Array]]:
+def take_off(s: xr.DataArray, pieces: list[tuple[list[int], xr.DataArray]]) -> tuple[xr.DataArray, Array, Findings]:
     """Remove networks from their ports, outermost first."""
     s, *networks = side_by_side([s, *(piece for _, piece in pieces)])
     device, opaque = s.values, np.zeros(s.shape[:-2], dtype=bool)
@@ -133,7 +132,8 @@ def take_off(
             np.abs(inverse(block(fixture.values, *way))).max((-2, -1)) for way in ((inner, outer), (outer, inner))
         )
         opaque |= into * out > _MOST_MAGNIFICATION
-    return s, device, {"a fixture loses more than 40 dB each way, which magnifies every error": opaque}
+    cause = "a fixture loses more than 40 dB each way, which magnifies every error"
+    return s, device, {Check.MAGNIFICATION: {cause: opaque}}
 
 
 @OPERATIONS.register("deembed")
@@ -143,5 +143,5 @@ class Deembed(Removal):
     fixtures: Annotated[tuple[Fixture, ...], Field(min_length=1)]
     """Outermost first, where a port has several."""
 
-    def remove(self, s: xr.DataArray, context: Context) -> tuple[xr.DataArray, Array, dict[str, Array]]:
+    def remove(self, s: xr.DataArray, context: Context) -> tuple[xr.DataArray, Array, Findings]:
         return take_off(s, [piece for fixture in self.fixtures for piece in fixture.pieces(s, context)])

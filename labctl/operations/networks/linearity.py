@@ -7,6 +7,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
+from labctl.analysis.heuristics import Check
 from labctl.analysis.levels import first_crossing
 from labctl.common.errors import InputError
 from labctl.common.lazy import xr
@@ -14,6 +15,8 @@ from labctl.common.schema import Count, Decibels
 from labctl.datasets import full_name, unit_of, with_unit
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
 from labctl.operations.traces import Parameter, level_of
+
+_STEADY = 0.5  # of the tolerance: a reference that is further out moves the compression point by over 2 dB
 
 
 @OPERATIONS.register("linearity")
@@ -48,8 +51,9 @@ class Linearity(Operation):
         deviation = gain - small
         margin = self.tolerance - np.abs(deviation.transpose(..., axis).values)
         limit, _ = first_crossing(gain[name].values, margin)
-        if (margin[..., : self.reference_points] < self.tolerance / 2).any():
-            context.warn("the gain is not steady at the lowest drives: they are in the noise, or compress already")
+        if (margin[..., : self.reference_points] < (1 - _STEADY) * self.tolerance).any():
+            unsteady = "the gain is not steady at the lowest drives: they are in the noise, or compress already"
+            context.suspect(Check.SMALL_SIGNAL, unsteady)
         levels = {"gain": gain, "deviation": deviation, "small_signal_gain": small}
         result = xr.Dataset({key: with_unit(level, "dB") for key, level in levels.items()})
         return result.assign(linear_up_to=with_unit(small.copy(data=limit), "dBm"))

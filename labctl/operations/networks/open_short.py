@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from labctl.analysis.fixtures import open_short
+from labctl.analysis.heuristics import Check, Findings
 from labctl.analysis.networks import renormalize
 from labctl.common.arrays import Array
 from labctl.common.errors import InputError
@@ -15,7 +16,7 @@ from labctl.operations.grids import onto, side_by_side
 from labctl.operations.networks.deembed import Removal
 from labctl.operations.traces import Ports, port_indices
 
-_LEAST_CONTRAST = 0.2
+_LEAST_CONTRAST = 0.2  # a tenth of that between an ideal open and short, so errors grow tenfold
 
 
 @OPERATIONS.register("open_short")
@@ -29,7 +30,7 @@ class OpenShort(Removal):
     ports: Ports | None = None
     """The ports that the dummies' ports stand for; by default all."""
 
-    def remove(self, s: xr.DataArray, context: Context) -> tuple[xr.DataArray, Array, dict[str, Array]]:
+    def remove(self, s: xr.DataArray, context: Context) -> tuple[xr.DataArray, Array, Findings]:
         z0 = s["z0"].values
         ports = port_indices(s, self.ports) if self.ports else list(range(z0.size))
         dummies = []
@@ -40,8 +41,10 @@ class OpenShort(Removal):
         opened, shorted = (dummy.values for dummy in dummies)
         contrast = np.diagonal(opened - shorted, axis1=-2, axis2=-1)
         if (contrast[..., s["frequency"].values.argmin(), :].real < -1).any():
-            context.warn(f"{self.open} looks like a short and {self.short} like an open; are they swapped?")
+            swapped = f"{self.open} looks like a short and {self.short} like an open; are they swapped?"
+            context.suspect(Check.POLARITY, swapped)
         if not np.nan_to_num(contrast).any():
             raise InputError("the open and the short are the same measurement")
         alike = np.abs(contrast).min(-1) < _LEAST_CONTRAST
-        return s, open_short(s.values, opened, shorted, z0, ports), {"the open and the short look alike": alike}
+        device = open_short(s.values, opened, shorted, z0, ports)
+        return s, device, {Check.STANDARDS: {"the open and the short look alike": alike}}

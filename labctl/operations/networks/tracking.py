@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
+from labctl.analysis.heuristics import Check
 from labctl.common.lazy import xr
 from labctl.common.schema import Angle
 from labctl.datasets import s_parameters
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
 from labctl.operations.traces import Port, decibels, port_indices, trace
+
+_PLAINLY_MEANT = 30.0  # degrees from one multiple of 90°, where the next is only twice as far
 
 
 @OPERATIONS.register("tracking")
@@ -32,7 +35,12 @@ class Tracking(Operation):
         a, b = s.values[..., first, drive], s.values[..., second, drive]
         nominal = self.nominal
         if nominal is None:
-            nominal = 180 - (180 - 90 * round(np.angle(np.nansum(a * b.conj()), True) / 90)) % 360
+            mean = float(np.angle(np.nansum(a * b.conj()), True))
+            nearest = 90 * round(mean / 90)
+            nominal = 180 - (180 - nearest) % 360
+            if abs(mean - nearest) > _PLAINLY_MEANT:
+                guess = f"the outputs are {mean:.0f}° apart, so the nominal phase, {nominal}°, is a guess; give nominal"
+                context.suspect(Check.NOMINAL_PHASE, guess)
         with np.errstate(all="ignore"):
             ratio = a / b * np.exp(-1j * np.radians(nominal))
         values = {"magnitude": trace(s, decibels(ratio), "dB"), "phase": trace(s, np.angle(ratio, True), "deg")}

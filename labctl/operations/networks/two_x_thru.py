@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import model_validator
 
 from labctl.analysis import fixtures
+from labctl.analysis.heuristics import Check, Findings
 from labctl.analysis.networks import cascade, renormalize
 from labctl.common.arrays import Array
 from labctl.common.errors import InputError
@@ -41,7 +42,7 @@ class TwoXThru(Removal):
             raise InputError(f"port {min(both)} is both left and right")
         return self
 
-    def remove(self, s: xr.DataArray, context: Context) -> tuple[xr.DataArray, Array, dict[str, Array]]:
+    def remove(self, s: xr.DataArray, context: Context) -> tuple[xr.DataArray, Array, Findings]:
         sides = [port_indices(s, side or ()) for side in (self.left, self.right)]
         if not any(sides):
             if s.sizes["port_out"] != 2:
@@ -57,13 +58,15 @@ class TwoXThru(Removal):
             for half, ports in zip(both, sides, strict=True)
             for port in ports
         ]
-        s, device, failures = take_off(s, pieces)
+        s, device, findings = take_off(s, pieces)
         rebuilt = cascade(both[0].values, both[1].values[..., ::-1, ::-1])
         unlike = np.abs(rebuilt[..., 1, 0] / thru.values[..., 1, 0] - 1) > _MOST_RESIDUAL
         sweeps = tuple(range(unlike.ndim - 1))
-        failures["the halves do not add up to the 2x-thru"] = fixtures.bridge(unlike.any(sweeps))
-        failures["the 2x-thru is too short to split; sweep it to a higher frequency"] = np.array(turns < _FEWEST_TURNS)
-        return s, device, failures
+        findings[Check.SPLIT] = {
+            "the halves do not add up to the 2x-thru": fixtures.bridge(unlike.any(sweeps)),
+            "the 2x-thru is too short to split; sweep it to a higher frequency": np.array(turns < _FEWEST_TURNS),
+        }
+        return s, device, findings
 
     def _split(self, thru: xr.DataArray, z0: float) -> tuple[Array, float]:
         """Both halves of every sweep, and the turns of phase through the thru at its highest frequency."""

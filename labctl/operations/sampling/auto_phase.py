@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
+from labctl.analysis.heuristics import Check
 from labctl.common.lazy import xr
 from labctl.common.schema import Angle
 from labctl.datasets import UNCERTAINTY, unit_of, variable, with_unit
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
 from labctl.operations.sampling.scans import Scan, short
+
+_MOST_IN_Y = 0.25  # of the power: halfway between a signal of one phase and noise alone
 
 
 @OPERATIONS.register("auto_phase")
@@ -32,8 +35,9 @@ class AutoPhase(Operation):
         angle = float(found if self.phase is None else self.phase)
         turn = complex(np.exp(-1j * np.radians(angle)))
         share = float(((varying * turn).imag ** 2).sum() / (abs(varying) ** 2).sum())
-        if share > 0.25:
-            context.warn(f"{share:.0%} of the power stays in y: the signal is weak or has no single phase")
+        if share > _MOST_IN_Y:
+            stays = f"{share:.0%} of the power stays in y: the signal is weak or has no single phase"
+            context.suspect(Check.LOCKIN_PHASE, stays)
         turned = signal * turn
         rotated = {x.name: with_unit(turned.real, unit_of(x)), y.name: with_unit(turned.imag, unit_of(y))}
         stale = [name for name in scan.data.data_vars if short(name).removesuffix(UNCERTAINTY) == "theta"]

@@ -7,6 +7,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
+from labctl.analysis.heuristics import Check
 from labctl.analysis.sampling import deconvolution, fourier
 from labctl.common.arrays import Array
 from labctl.common.errors import InputError, suggest
@@ -18,6 +19,11 @@ from labctl.operations.base import OPERATIONS, Context, Input, Operation
 from labctl.operations.sampling.scans import Band, Scan, along, matched, phasor, short
 from labctl.operations.sampling.spectra import from_zero, on_frequency, s_between
 from labctl.operations.uncertainty import values_of
+
+_SLIGHT_DELAY = 0.02  # of the record: so little leaves the window that the time axis can stay as it was
+_RESTORED = 0.5  # the band ends where regularisation leaves this much of the input, at |H|² = k·max|H|²
+_EDGE = 0.9  # of the band's top; what is still strong above this goes on beyond it
+_NOTABLE = 0.01  # of the power: a tenth in amplitude, which shows as ringing
 
 
 @OPERATIONS.register("deconvolve")
@@ -57,9 +63,11 @@ class Deconvolve(Operation):
         if not (abs(response).max("frequency", skipna=False) > 0).all():
             raise InputError("the response has gaps, or is zero throughout the band")
         delay = deconvolution.bulk_delay(known["frequency"].values, known.transpose(..., "frequency").values)
-        shift = 0.0 if self.periodic or abs(delay) < 0.02 * np.ptp(time) else step * round(delay / step)
+        shift = 0.0 if self.periodic or abs(delay) < _SLIGHT_DELAY * np.ptp(time) else step * round(delay / step)
         inverse = response.copy(data=deconvolution.regularized_inverse(response.values, self.regularization))
-        held = ((inverse * response).real >= 0.5).all([axis for axis in response.dims if axis != "frequency"]).values
+        held = (
+            ((inverse * response).real >= _RESTORED).all([axis for axis in response.dims if axis != "frequency"]).values
+        )
         if not held.any():
             raise InputError("the responses have no band in common")
         band = frequency[held][[0, -1]]
@@ -79,9 +87,8 @@ class Deconvolve(Operation):
             result[name] = with_unit(recovered, _quotient(unit_of(scan.data[name]), unit_of(known)))
             result = add_flags(result, scan.data[name].isnull().any(scan.axis) * np.uint16(Flag.GAP))
             if not context.drawing and short(name) != "y" and _reaches_beyond(output, by, held):
-                context.warn(
-                    f"{name} reaches beyond the response's band, {describe_bands(frequency, held)}; that part is lost"
-                )
+                beyond = f"{name} reaches beyond the response's band, {describe_bands(frequency, held)}"
+                context.suspect(Check.SIGNAL_BAND, f"{beyond}; that part is lost")
         used = flags_of(given.sel(frequency=slice(*band)))
         for flags in (merge_flags(flags_of(scan.data), [scan.axis]), merge_flags(used, ["frequency"])):
             result = add_flags(result, flags)
@@ -124,5 +131,5 @@ def _reaches_beyond(output: xr.DataArray, inverse: xr.DataArray, held: Array) ->
     power = deconvolution.signal_power(output.values)
     recovered = power * (np.abs(inverse.values) ** 2).reshape(-1, held.size).mean(axis=0)
     top = np.flatnonzero(held)[-1]
-    at_edge = not held[-1] and recovered[int(0.9 * top) :].max() > 0.01 * recovered.max()
-    return bool(at_edge or power[~held].sum() > 0.01 * power.sum())
+    at_edge = not held[-1] and recovered[int(_EDGE * top) :].max() > _NOTABLE * recovered.max()
+    return bool(at_edge or power[~held].sum() > _NOTABLE * power.sum())

@@ -7,12 +7,16 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
+from labctl.analysis.heuristics import Check
 from labctl.common.errors import InputError
 from labctl.common.lazy import xr
 from labctl.common.schema import Frequency
 from labctl.common.units import show
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
 from labctl.operations.sampling.scans import Scan, short
+
+_LEAST_OVERLAP = 0.25  # of the record; a shorter stretch may hold nothing but baseline
+_MOST_CHANGE = 0.25  # of the variance, from one period to the next: noise alone gives 2, and noise 9 dB down this
 
 
 @OPERATIONS.register("equivalent_time")
@@ -35,9 +39,10 @@ class EquivalentTime(Operation):
         if not 0 < abs(offset) < drive:
             raise InputError("offset must not be zero, and must be smaller than drive")
         if not context.drawing and not _repeats(scan, 1 / abs(offset)):
-            context.warn(
+            context.suspect(
+                Check.PERIOD,
                 f"the record does not repeat at {show(abs(offset), 'Hz')}: it is mostly noise, or the offset is "
-                "another and the axis is wrong; is the drive locked to the laser?"
+                "another and the axis is wrong; is the drive locked to the laser?",
             )
         delay = ("delay", scan.time * offset / drive, {"units": "s"})
         renamed = scan.data if scan.axis == "delay" else scan.data.rename({scan.axis: "delay"})
@@ -57,8 +62,8 @@ def _repeats(scan: Scan, period: float) -> bool:
     """Whether each period resembles the next, as far as the record shows."""
     time, name = scan.time, min(scan.signals, key=lambda name: short(name) != "x")
     early = time + period <= time[-1]
-    if early.mean() < 0.25:
+    if early.mean() < _LEAST_OVERLAP:
         return True
     rows = np.nan_to_num(scan.data[name].transpose(..., scan.axis).values.reshape(-1, time.size))
     change = [np.interp(time[early] + period, time, row) - row[early] for row in rows]
-    return bool(np.mean(np.abs(change) ** 2) <= 0.25 * rows.var(axis=-1).mean())
+    return bool(np.mean(np.abs(change) ** 2) <= _MOST_CHANGE * rows.var(axis=-1).mean())

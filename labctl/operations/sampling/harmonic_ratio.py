@@ -7,6 +7,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
+from labctl.analysis.heuristics import Check
 from labctl.common.errors import InputError
 from labctl.common.flags import Flag
 from labctl.common.lazy import xr
@@ -16,6 +17,9 @@ from labctl.datasets import FLAGS, add_flags, flags_of, with_unit
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
 from labctl.operations.sampling.scans import matched, phasor
 from labctl.operations.sampling.spectra import flag_and_warn, name_bands, on_frequency
+
+_SAME_OFFSET = 0.01  # a detector with one pole changes by no more than its frequency does
+_NEAR_MIDWAY = 0.45  # of the pulse rate: the beats with the two harmonics are then too close for a lock-in's filter
 
 
 @OPERATIONS.register("harmonic_ratio")
@@ -46,9 +50,9 @@ class HarmonicRatio(Operation):
         above, below = matched(sweep["phasor"], reference["phasor"])
         result = xr.Dataset({"ratio": with_unit(above / below.where(below != 0), "")})
         result = add_flags(add_flags(result, sweep[FLAGS]), reference[FLAGS])
-        moved = apart.min(axis=1) > 0.01 * abs(sweep["offset"])
+        moved = apart.min(axis=1) > _SAME_OFFSET * abs(sweep["offset"])
         why = "the reference was read at another offset, so the detector's response does not cancel,"
-        result = flag_and_warn(result, moved, Flag.UNTRUSTED, why, context)
+        result = flag_and_warn(result, moved, Flag.UNTRUSTED, why, context, Check.BEAT_OFFSET)
         return flag_and_warn(result, below == 0, Flag.UNTRUSTED, "the reference reads zero", context)
 
     def _by_harmonic(self, data: xr.Dataset) -> xr.Dataset:
@@ -65,7 +69,7 @@ class HarmonicRatio(Operation):
             return data["harmonic"], data["offset"]
         harmonic = (data["frequency"] / self.repetition_rate).round().astype(int)
         offset = data["frequency"] - harmonic * self.repetition_rate
-        unclear = (abs(offset) < 1e-12 * data["frequency"]) | (abs(offset) > 0.45 * self.repetition_rate)
+        unclear = (abs(offset) < 1e-12 * data["frequency"]) | (abs(offset) > _NEAR_MIDWAY * self.repetition_rate)
         if unclear.any():
             raise InputError(
                 f"the drive is on a harmonic, or midway between two, at {name_bands(unclear)}; check repetition_rate"

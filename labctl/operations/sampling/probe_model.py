@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import scipy
 
+from labctl.analysis.heuristics import Check
 from labctl.analysis.sampling import deconvolution, fourier
 from labctl.common.arrays import Array
 from labctl.common.errors import InputError
@@ -18,6 +19,7 @@ from labctl.operations.sampling.spectra import warn_if_invasive
 
 GEOMETRY = ("strip", "gap", "height")
 TERMS = ("s11", "s21", "h")
+_SIGNAL_SHARE = 0.99  # of the power, as in the usual definition of occupied bandwidth
 
 
 @OPERATIONS.register("probe_model")
@@ -47,7 +49,8 @@ class ProbeModel(Operation):
             limit, what = (bandwidth, "bandwidth") if bandwidth else (float(model["frequency"][-1]), "table")
             if top > limit:
                 reach = f"the signal reaches {show(top, 'Hz', 3)}"
-                context.warn(f"{reach}, beyond the probe's {what}, which ends at {show(limit, 'Hz', 3)}")
+                beyond = f"beyond the probe's {what}, which ends at {show(limit, 'Hz', 3)}"
+                context.suspect(Check.SIGNAL_BAND, f"{reach}, {beyond}")
             concerned = model.isel(frequency=slice(int(np.searchsorted(model["frequency"], top)) + 1))
         if "s11" in model:
             warn_if_invasive(concerned["s11"], context)
@@ -139,4 +142,4 @@ def _top_of(scan: Scan) -> float:
     """The frequency below which 99 % of the signal's power lies."""
     time, values = fourier.resample(scan.time, scan.data[scan.main].transpose(..., scan.axis).fillna(0).values)
     total = np.cumsum(deconvolution.signal_power(np.fft.rfft(values)))
-    return float(np.fft.rfftfreq(time.size, time[1] - time[0])[np.searchsorted(total, 0.99 * total[-1])])
+    return float(np.fft.rfftfreq(time.size, time[1] - time[0])[np.searchsorted(total, _SIGNAL_SHARE * total[-1])])

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
+from labctl.analysis.heuristics import Check
 from labctl.common.errors import InputError, suggest
 from labctl.common.lazy import xr
 from labctl.common.schema import Switch, Voltage
@@ -16,7 +17,7 @@ from labctl.operations.base import OPERATIONS, Context, Input, Operation
 from labctl.operations.sampling.scans import Scan, matched, phasor, short, time_coordinate
 from labctl.operations.uncertainty import DRAW
 
-SAME_PLACE = 50e-9
+SAME_PLACE = 50e-9  # metres, over which the sensitivity changes by 1 %
 
 
 @OPERATIONS.register("probe_scale")
@@ -63,7 +64,7 @@ class ProbeScale(Operation):
         if not (abs(reading) > 0).all():
             raise InputError("the reference reads zero, or is a gap")
         if (abs(reading.imag) > abs(reading.real)).any():
-            context.warn("the reference is mostly in y, so the sign of the result is in doubt")
+            context.suspect(Check.LOCKIN_PHASE, "the reference is mostly in y, so the sign of the result is in doubt")
         return with_unit(abs(reading).where(reading.real >= 0, -abs(reading)) / self.voltage, unit_of(x))
 
     def _check_unmoved(self, data: xr.Dataset, reference: xr.Dataset, context: Context) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from labctl.analysis.heuristics import Check
 from labctl.analysis.sampling import pulses
 from labctl.common.errors import InputError
 from labctl.common.lazy import xr
@@ -25,11 +26,15 @@ class PulseFigures(Operation):
     def compute(self, context: Context) -> xr.Dataset:
         scan = Scan.of(context.get(self.input))
         result = figures_of(scan)
+        if gaps := int(scan.data[scan.main].isnull().sum()):
+            context.warn(f"{scan.main} lacks {gaps} of its points; the figures take straight lines across the gaps")
         unknown = [str(name) for name, figure in result.data_vars.items() if figure.isnull().any()]
         if unknown:
             context.warn(f"the scan does not show the pulse's {', '.join(unknown)}: it is too short, coarse or offset")
         if (result["width"] < 1 / scan.highest_frequency).any():
-            context.warn("the pulse is under two steps wide, so its figures are those of the sampling")
+            context.suspect(
+                Check.ALIASING, "the pulse is under two steps wide, so its figures are those of the sampling"
+            )
         return result
 
 

@@ -7,6 +7,7 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from labctl.analysis.heuristics import Check
 from labctl.analysis.sampling import pulses
 from labctl.common.errors import InputError
 from labctl.common.flags import Flag
@@ -18,7 +19,10 @@ from labctl.operations.base import OPERATIONS, Context, Input
 from labctl.operations.sampling.scans import Scan, Span, along, matched
 from labctl.operations.sampling.spectra import Dividing, OnLine, as_network, flag_and_warn
 
-CLEAN, PARTED = 0.01, 0.1  # the signal at a gate's edge, over the incident peak
+# The signal at a gate's edge, over the incident peak:
+CLEAN = 0.01  # cutting off this much errs by about 0.1 dB
+PARTED = 0.1  # with more, the two pulses are one
+_NOISE_PEAK = 4.0  # standard deviations, which noise seldom reaches among the few points at an edge
 
 
 class Gates(Model):
@@ -89,7 +93,7 @@ class PulseSParameters(Dividing, OnLine):
             if gamma is not None and self.distances:
                 s[near] = s[near] * np.exp(2 * gamma * self.distances[port - 1])
                 s[far] = s[far] * np.exp(gamma * sum(self.distances))
-            if not context.drawing:
+            if not context.drawing and context.checks(Check.GATES):
                 self._check_distance(port, scans[near], gates, gamma)
                 flags.append(_check_gates(port, scans[near], scans[far], gates, context) * np.uint16(Flag.UNTRUSTED))
         result = as_network([[s["s11"], s["s12"]], [s["s21"], s["s22"]]], self.impedance)
@@ -107,10 +111,11 @@ class PulseSParameters(Dividing, OnLine):
         size = abs(scan.data[scan.main]).where(scan.within(gates.incident, "the incident gate"))
         returns = float(size.idxmax(scan.axis).min()) + 2 * self.distances[port - 1] * slowness
         if returns < gates.incident[1]:
-            raise InputError(
+            cause = (
                 f"the reflection returns to site {port} at {show(returns, 's', 4)}, inside the incident gate; "
                 "end that gate sooner, or sample further from the device"
             )
+            raise InputError(Check.GATES.sign(cause))
 
 
 def _check_gates(port: int, near: Scan, far: Scan, gates: Gates, context: Context) -> xr.DataArray:
@@ -124,14 +129,15 @@ def _check_gates(port: int, near: Scan, far: Scan, gates: Gates, context: Contex
         first, last = np.clip(np.searchsorted(scan.time, [start - reach, end + reach]), 1, scan.time.size - 1)
         values = scan.data[scan.main]
         most = abs(values).isel({scan.axis: slice(first - 1, last + 1)}).max(scan.axis)
-        return (most - 4 * along(pulses.noise, values, axis=scan.axis)) / peak
+        return (most - _NOISE_PEAK * along(pulses.noise, values, axis=scan.axis)) / peak
 
     between = level(near, gates.incident[1], gates.reflected[0])
     if (between > PARTED).any():
-        raise InputError(
+        cause = (
             f"the gates do not part the pulses at site {port}: between them the signal is {float(between.max()):.0%} "
             "of the incident peak; move the gates, or sample further from the device"
         )
+        raise InputError(Check.GATES.sign(cause))
     start, end = gates.transmitted or gates.reflected
     levels = {
         "between the incident and reflected gates": between,
@@ -144,6 +150,8 @@ def _check_gates(port: int, near: Scan, far: Scan, gates: Gates, context: Contex
     for where, share in levels.items():
         if (share > CLEAN).any():
             size = f"{float(share.max()):.1%} of the incident peak"
-            context.warn(f"with port {port} driven, the signal {where} is {size}; the result is flagged")
+            context.suspect(
+                Check.GATES, f"with port {port} driven, the signal {where} is {size}; the result is flagged"
+            )
         cut = cut | (share > CLEAN)
     return cut

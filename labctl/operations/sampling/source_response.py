@@ -6,8 +6,11 @@ systems" (NIST). A source Γs drives a probe head S, whose line ends in ΓL, whe
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
+from labctl.analysis.heuristics import Check
 from labctl.analysis.networks import renormalize
 from labctl.analysis.sampling import deconvolution, fourier, pulses
 from labctl.common.arrays import Array
@@ -24,7 +27,14 @@ from labctl.operations.sampling.spectra import flag_and_warn, s_between
 
 Z0 = 50.0
 _NOTABLE = 0.005  # of the response: 0.04 dB
-_HARMFUL = 0.01
+_HARMFUL = 0.01  # of the spectrum: about the uncertainty of a careful measurement
+_BLIND = 0.02  # of the source's wave at the sampling point; dividing by less magnifies errors over fiftyfold
+_CLEAR_OF_NOISE = 5.0  # standard deviations: a level that noise seldom reaches, and that it still moves by 20 %
+_STRAY = 0.1  # of x in y: a phase error of 6°, which takes 0.5 % from x
+_TURNED_OVER = -0.7  # the cosine of a bend in phase that is within 45° of a change of sign
+_RISING = -0.05  # turns for each step: a loop's phase that rises by more has really fallen by most of a turn
+_PULSE_WIDTHS = 2.0  # that an echo needs after its peak, to be whole
+_MOST_ECHOES = 50  # after which nothing is left of any loop that is not a resonator
 
 
 @OPERATIONS.register("source_response")
@@ -77,10 +87,10 @@ class SourceResponse(Operation):
         result = add_flags(xr.Dataset(variables, attrs=scan.data.attrs), flags_of(sampled))
         for what, data in given.items():
             result = add_flags(result, onto(flags_of(data), frequency, context, f"the {what}"))
-        blind = abs(s21 * (1 + gl)) < 0.02
-        doubts = {"next to no voltage reaches the sampling point": blind}
-        for cause, failed in ({} if context.drawing else doubts | _doubts(scan, ve, s21)).items():
-            result = flag_and_warn(result, failed, Flag.UNTRUSTED, cause, context)
+        if not context.drawing:
+            blind = (Check.MAGNIFICATION, "next to no voltage reaches the sampling point", abs(s21 * (1 + gl)) < _BLIND)
+            for check, cause, failed in (blind, *_doubts(scan, ve, s21)):
+                result = flag_and_warn(result, failed, Flag.UNTRUSTED, cause, context, check)
         if scan.main + UNCERTAINTY not in scan.data:
             result = add_flags(result, (abs(missed) > _NOTABLE) * np.uint16(Flag.UNTRUSTED))
         return result.assign_attrs(time_start=float(scan.time[0] - np.ptp(scan.time) / 4))
@@ -116,7 +126,7 @@ def _smoothing(scan: Scan, spectrum: xr.DataArray, step: xr.DataArray) -> xr.Dat
     return frequency.copy(data=np.interp(frequency * step, np.linspace(0, 0.5, len(gain)), gain))
 
 
-def _doubts(scan: Scan, ve: xr.DataArray, s21: xr.DataArray) -> dict[str, xr.DataArray]:
+def _doubts(scan: Scan, ve: xr.DataArray, s21: xr.DataArray) -> Iterator[tuple[Check, str, xr.DataArray]]:
     """What may be wrong with the scan or the probe, and the frequencies at which it matters."""
     time, x, frequency = scan.time, scan.data[scan.main], ve["frequency"].values
     ends = along(lambda v: pulses.end_error(time, v, frequency), x, axis=scan.axis, new="frequency")
@@ -127,23 +137,22 @@ def _doubts(scan: Scan, ve: xr.DataArray, s21: xr.DataArray) -> dict[str, xr.Dat
     peak, fold = abs(ve).max("frequency"), 2 - ve["frequency"] / scan.highest_frequency
     left, harmless = ((top - floor) / peak).clip(max=1), _HARMFUL * abs(ve)
     aliased = (peak * (left / 2) ** fold**2 > harmless).any("frequency") & (peak * left**fold > harmless)
-    doubts = {
-        "the scan is not at zero at both ends (remove its baseline, or scan further), which matters": ends > harmless,
-        "the scan's steps are too coarse for the pulse, which causes aliasing": aliased,
-        "the signal is lost in noise": (abs(ve) < 5 * floor) & (scan.main + UNCERTAINTY not in scan.data),
-        "a flying scan's coarser ranges smooth more than is corrected": (
-            _smoothing(scan, ve, scan.steps.max()) < (1 - _HARMFUL) * _smoothing(scan, ve, scan.steps.min())
-        ),
-    }
+    cut = "the scan is not at zero at both ends (remove its baseline, or scan further), which matters"
+    yield Check.SCAN_ENDS, cut, ends > harmless
+    yield Check.ALIASING, "the scan's steps are too coarse for the pulse, which causes aliasing", aliased
+    if scan.main + UNCERTAINTY not in scan.data:
+        yield Check.NOISE_FLOOR, "the signal is lost in noise", abs(ve) < _CLEAR_OF_NOISE * floor
+    smoothed = _smoothing(scan, ve, scan.steps.max()) < (1 - _HARMFUL) * _smoothing(scan, ve, scan.steps.min())
+    yield Check.ALIASING, "a flying scan's coarser ranges smooth more than is corrected", smoothed
     for name in (name for name in scan.signals if short(name) == "y"):
-        stray = abs(scan.data[name]).max(scan.axis) > 0.1 * abs(x).max(scan.axis) + 5 * noise
-        doubts["part of the signal is in y, and only x is used (apply auto_phase first)"] = stray
+        stray = abs(scan.data[name]).max(scan.axis) > _STRAY * abs(x).max(scan.axis) + _CLEAR_OF_NOISE * noise
+        yield Check.LOCKIN_PHASE, "part of the signal is in y, and only x is used (apply auto_phase first)", stray
     # A calibration gives only S21·S12, and some programs choose the root anew at each frequency.
     if frequency.size > 2 and fourier.is_even(frequency):
         bend = s21.shift(frequency=1) * s21.shift(frequency=-1) * s21.conj() ** 2
-        jumps = bend.real < -0.7 * abs(bend)
-        doubts["the probe's S21 changes sign between points, and so may the result"] = jumps.cumsum("frequency") > 0
-    return doubts
+        jumps = bend.real < _TURNED_OVER * abs(bend)
+        changes = "the probe's S21 changes sign between points, and so may the result"
+        yield Check.ROOT_SIGN, changes, jumps.cumsum("frequency") > 0
 
 
 def _missed_echoes(scan: Scan, loops: list[xr.DataArray], context: Context) -> xr.DataArray:
@@ -151,22 +160,23 @@ def _missed_echoes(scan: Scan, loops: list[xr.DataArray], context: Context) -> x
     size = abs(scan.data[scan.main]).fillna(0)
     peak_time = size.idxmax(scan.axis)
     width = (scan.steps * (size > size.max(scan.axis) / 2)).sum(scan.axis)
-    left = scan.time[-1] - peak_time - 2 * width
+    left = scan.time[-1] - peak_time - _PULSE_WIDTHS * width
     frequency = loops[0]["frequency"].values
     missed, needed = xr.zeros_like(loops[0]), 0.0
-    for loop in loops if frequency.size > 1 else ():
+    for loop in loops if frequency.size > 1 and context.checks(Check.ECHOES) else ():
         with np.errstate(invalid="ignore"):
             delay = deconvolution.bulk_delay(frequency, loop.transpose(..., "frequency").values)
-        if delay * (step := np.median(np.diff(frequency))) < -0.05:  # over half a turn between points
+        if delay * (step := np.median(np.diff(frequency))) < _RISING:
             delay += 1 / step
         if delay > 0:
-            missed = missed + loop ** (np.floor(left / delay).clip(0, 50) + 1)
+            missed = missed + loop ** (np.floor(left / delay).clip(0, _MOST_ECHOES) + 1)
             if _NOTABLE < (most := float(abs(loop).max())) < 1:
                 needed = max(needed, delay * np.floor(np.log(_NOTABLE) / np.log(most)))
     if not context.drawing and (abs(missed) > _NOTABLE).any():
-        end = show(float((peak_time + 2 * width).max() + needed), "s", 3)
-        context.warn(
+        end = show(float((peak_time + _PULSE_WIDTHS * width).max() + needed), "s", 3)
+        context.suspect(
+            Check.ECHOES,
             f"the scan ends before the echoes do, which costs up to {float(abs(missed).max()):.1%} of the response "
-            f"and counts in any uncertainty; scan to {end} or beyond"
+            f"and counts in any uncertainty; scan to {end} or beyond",
         )
     return missed

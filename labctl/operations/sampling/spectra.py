@@ -8,6 +8,7 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from labctl.analysis.heuristics import Check
 from labctl.analysis.sampling import fourier
 from labctl.common.arrays import Array
 from labctl.common.errors import InputError
@@ -20,7 +21,8 @@ from labctl.operations.base import Context, Input, Operation
 from labctl.operations.grids import onto
 from labctl.operations.sampling.scans import Band, Scan, along, matched, short, show_range
 
-INVASIVE_DB = -20.0
+INVASIVE_DB = -20.0  # a probe that reflects a tenth of the wave changes what it measures by as much
+_NEAR_DC = 1.5  # steps: a sweep that starts one step above DC, with room for rounding
 
 
 class Transforming(Operation):
@@ -93,20 +95,22 @@ def name_bands(failed: xr.DataArray) -> str:
     return describe_bands(anywhere["frequency"], anywhere)
 
 
-def flag_and_warn(result: xr.Dataset, failed: xr.DataArray, bit: Flag, why: str, context: Context) -> xr.Dataset:
-    """Flag the points that failed a check, and name their band."""
-    if context.drawing or not failed.any():
+def flag_and_warn(
+    result: xr.Dataset, failed: xr.DataArray, bit: Flag, why: str, context: Context, check: Check | None = None
+) -> xr.Dataset:
+    """Flag the points that failed, and name their band. A reason that is a guess names its `check`."""
+    if context.drawing or not failed.any() or (check and not context.checks(check)):
         return result
-    context.warn(f"{why} at {name_bands(failed)}; those points are flagged")
+    message = f"{why} at {name_bands(failed)}; those points are flagged"
+    context.warn(check.sign(message) if check else message)
     return add_flags(result, failed * np.uint16(bit))
 
 
 def warn_if_invasive(s11: xr.DataArray, context: Context) -> None:
     strong = abs(s11) > 10 ** (INVASIVE_DB / 20)
     if strong.any():
-        context.warn(
-            f"the probe is invasive: it reflects more than {INVASIVE_DB:g} dB at {name_bands(strong)}; raise it"
-        )
+        reflects = f"it reflects more than {INVASIVE_DB:g} dB at {name_bands(strong)}"
+        context.suspect(Check.INVASIVE, f"the probe is invasive: {reflects}; raise it")
 
 
 def on_frequency(dataset: xr.Dataset) -> xr.Dataset:
@@ -143,7 +147,7 @@ def from_zero(array: xr.DataArray, frequency: Array, context: Context, what: str
     if inside.sum() < 2:
         raise InputError(f"{what} covers {show_range(known, 'Hz')}, but the waveform {show_range(frequency[1:], 'Hz')}")
     parts = [onto(array, frequency[inside], context, what)]
-    if below.any() and known[0] <= 1.5 * (known[1] - known[0]):
+    if below.any() and known[0] <= _NEAR_DC * (known[1] - known[0]):
         context.warn(f"{what} starts at {show(float(known[0]), 'Hz')}; its magnitude is held from there down to DC")
         low = along(lambda v: fourier.towards_dc(known, v, frequency[below]), array, axis="frequency", new="frequency")
         parts.insert(0, low.assign_coords(frequency=frequency[below]))

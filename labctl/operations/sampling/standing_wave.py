@@ -7,6 +7,7 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
+from labctl.analysis.heuristics import Check
 from labctl.analysis.sampling import standing_waves
 from labctl.common.errors import InputError
 from labctl.common.flags import Flag
@@ -18,8 +19,11 @@ from labctl.operations.base import OPERATIONS, Context, Input
 from labctl.operations.sampling.scans import matched, phasor
 from labctl.operations.sampling.spectra import OnLine, as_network, flag_and_warn, on_frequency
 
-WORST_CONDITION = 20.0
-WORST_RESIDUAL = 0.1
+WORST_CONDITION = 20.0  # takes a lock-in's 0.5 % of scatter to an error of 0.1 in the reflection
+WORST_RESIDUAL = 0.1  # well above the few percent by which a probe's coupling varies between sites
+_MOST_REFLECTION = 1.1  # a full reflection, with such an error
+_LEAST_WAVENUMBER = 0.9  # of that in free space, which leaves an air line room for such an error too
+_SOUGHT_WITHIN = 0.2  # of the given phase constant: 40 % in permittivity
 
 
 @OPERATIONS.register("standing_wave")
@@ -71,21 +75,22 @@ class StandingWave(OnLine):
                 highest = np.pi / np.median(np.diff(np.unique(z)))
                 gamma = standing_waves.find_gamma(z, voltage.values, np.zeros(()), highest)
             elif fitting:
-                gamma = standing_waves.find_gamma(z, voltage.values, 0.8 * gamma.imag, 1.2 * gamma.imag)
+                low, high = (1 - _SOUGHT_WITHIN) * gamma.imag, (1 + _SOUGHT_WITHIN) * gamma.imag
+                gamma = standing_waves.find_gamma(z, voltage.values, low, high)
             waves = standing_waves.fit(z, voltage.values, gamma, gamma_was_fitted=fitting)
             reflection = like.copy(data=waves.reflected / waves.incident)
         result = as_network([[reflection]], self.impedance).assign(
             gamma=with_unit(like.copy(data=gamma), "1/m"), residual=with_unit(like.copy(data=waves.residual), "")
         )
         singular = like.copy(data=~(waves.condition < WORST_CONDITION))
-        doubts = {
-            "the sites are too close together, or multiples of half a wavelength apart,": singular,
-            "the readings do not fit two waves on this line": ~singular & (result["residual"] > WORST_RESIDUAL),
-            "more returns than arrives (check towards, the spacing and the sign of y)": ~singular
-            & (abs(reflection) > 1.1),
-            "the fitted wave outruns light, so the sites are too far apart,": ~singular
-            & (result["gamma"].imag < 0.9 * free_space),
-        }
-        for why, failed in doubts.items():
-            result = flag_and_warn(result, failed, Flag.UNTRUSTED, why, context)
+        misfit, gain = result["residual"] > WORST_RESIDUAL, abs(reflection) > _MOST_REFLECTION
+        too_fast = result["gamma"].imag < _LEAST_WAVENUMBER * free_space
+        why = "the sites are too close together, or multiples of half a wavelength apart,"
+        result = flag_and_warn(result, singular, Flag.UNTRUSTED, why, context, Check.MAGNIFICATION)
+        for check, why, failed in (
+            (Check.RESIDUALS, "the readings do not fit two waves on this line", misfit),
+            (Check.PASSIVITY, "more returns than arrives (check towards, the spacing and the sign of y)", gain),
+            (Check.ALIASING, "the fitted wave outruns light, so the sites are too far apart,", too_fast),
+        ):
+            result = flag_and_warn(result, ~singular & failed, Flag.UNTRUSTED, why, context, check)
         return result

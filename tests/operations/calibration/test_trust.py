@@ -83,8 +83,8 @@ def test_noise_long_cables_and_loss_raise_no_alarm(method, seed, start, polarity
 
 def test_the_polarity_check_can_be_turned_off():
     data = Analyser(polarity=-1).standards()
-    assert "check_polarity" in calibrate("sol", data)[1][0]
-    assert calibrate("sol", data, check_polarity="off")[1] == []
+    assert "skip_checks: polarity" in calibrate("sol", data)[1][0]
+    assert calibrate("sol", data, check_polarity="off")[1] == calibrate("sol", data, skip_checks="polarity")[1] == []
 
 
 def test_flags_and_gaps_in_a_standard_reach_the_corrected_data():

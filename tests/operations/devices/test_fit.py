@@ -107,7 +107,7 @@ def test_names_values_that_only_show_as_a_sum(netlist):
     path = netlist("L1 a c fit(1n)", "R c d fit(40)", "L2 d b fit(3n)")
     for noise in (0, 1e-3):
         result, warnings = fit(with_noise(two_port(F, 50 + JW * 3e-9), noise, np.random.default_rng(0)), path)
-        assert warnings[0] == "the data cannot tell L1, L2 apart"
+        assert warnings[0] == "the data cannot tell L1, L2 apart [skip_checks: determinacy turns this off]"
         assert result.L1_uncertainty > 1e-9
         assert result.R_uncertainty < 0.05
 
