@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 
 class Where(NamedTuple):
-    """A place in a file. Line 0 means the file as a whole."""
+    """A place in a file. Line 0 means the file as a whole, and column 0 the line as a whole."""
 
     file: str
     line: int = 0
+    column: int = 0
 
     def __str__(self) -> str:
-        return f"{self.file}:{self.line}" if self.line else self.file
+        return ":".join([self.file, *(str(number) for number in (self.line, self.column) if number)])
 
 
 class LabctlError(Exception):

@@ -6,7 +6,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 
-from labctl.common.errors import InputError
+from labctl.common.errors import InputError, Where
+from labctl.common.origins import Origin
 from labctl.common.text import read_text
 
 
@@ -24,14 +25,20 @@ def short_path(path: str | Path) -> str:
 
 
 class PathText(str):
-    """Text that remembers the folder against which it resolves, should it be a path."""
+    """Text that remembers the folder against which it resolves, should it be a path, and where it was written."""
 
     folder: Path
+    origin: Origin | None
 
-    def __new__(cls, text: str, folder: Path = Path()) -> "PathText":
+    def __new__(cls, text: str, folder: Path = Path(), origin: Origin | None = None) -> "PathText":
         self = super().__new__(cls, text)
-        self.folder = folder
+        self.folder, self.origin = folder, origin
         return self
+
+
+def place_in(text: str, offset: int) -> Where | None:
+    """The line and column of one character, if the text came from a file."""
+    return text.origin.place_of(text, offset) if isinstance(text, PathText) and text.origin else None
 
 
 def looks_like_path(text: str) -> bool:

@@ -188,6 +188,14 @@ def parse_quantity(given: object) -> tuple[float, str]:
     return value, base
 
 
+def is_quantity(given: object) -> bool:
+    try:
+        parse_quantity(given)
+    except InputError:
+        return False
+    return True
+
+
 def describe_unit(unit: str) -> str:
     """A unit as a message names it: 'a current (A)'."""
     return f"{_MEANINGS.get(unit, 'a quantity')} ({unit})" if unit else "a plain number"

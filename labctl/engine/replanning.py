@@ -1,6 +1,7 @@
 """The plan with which a stored run goes on: its own sequence, within the limits of the bench file as it is now."""
 
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from labctl.common.errors import InputError
@@ -9,17 +10,20 @@ from labctl.db import RunRecord
 from labctl.language.bench import Bench
 from labctl.language.files import Files
 from labctl.language.plan import Plan
+from labctl.language.written import spelling_kept
 
 _MAY_DIFFER = ("address", "timeout", "baud_rate", "tolerance", "home", "model", "vouch_for")
 _RECORDED = ("identity", "found", "left", "settings")
 
 
-def as_it_was_read(record: RunRecord, bench: Bench | None) -> AbstractContextManager[None]:
-    """Release 0.1 took MV and its like for mega, and accepted any compliance for a supply. A stored sequence must go on
-    meaning what it did."""
+@contextmanager
+def as_it_was_read(record: RunRecord, bench: Bench | None) -> Iterator[None]:
+    """Release 0.1 took MV and its like for mega, spelt numbers afresh, and accepted any compliance for a supply. A
+    stored sequence must go on meaning what it did."""
     if (early := record.version.startswith("0.1.")) and bench:
         bench.tolerate_loose_compliance()
-    return capitals_as_mega(early)
+    with capitals_as_mega(early), spelling_kept(not early):
+        yield
 
 
 def plan_to_continue(record: RunRecord, bench: Bench | None) -> Plan:

@@ -8,8 +8,10 @@ import yaml
 
 from labctl.common.errors import InputError, Where
 from labctl.common.located import Map, Seq
+from labctl.common.origins import Origin
 from labctl.common.paths import PathText
 from labctl.language.growth import DEEPEST, Growth
+from labctl.language.written import as_written
 
 LARGEST_YAML = 10_000_000  # bytes
 _MOST_ENTRIES = 500_000
@@ -24,18 +26,19 @@ _TOO_DEEP = f"the file is nested too deeply; the limit is {DEEPEST} levels"
 _OPEN = object()  # an anchor whose end has not been read
 
 
-def _scalar(event: yaml.ScalarEvent, folder: Path) -> Any:
+def _scalar(event: Any, folder: Path, name: str, lines: list[str]) -> Any:
     text: str = event.value
     if not event.style:
         if text.lower() in _WORDS:
             return _WORDS[text.lower()]
         if _WHOLE.fullmatch(text):
-            return int(text)
+            return as_written(int(text), text)
         if _REAL.fullmatch(text):
-            return float(text)
+            return as_written(float(text), text)
     elif "\0" in text:
         raise InputError("an escape here gives no character; put a Windows path in 'single quotes'")
-    return PathText(text, folder)
+    start, end = ((mark.line, mark.column) for mark in (event.start_mark, event.end_mark))
+    return PathText(text, folder, Origin(name, lines, start, end))
 
 
 class _Builder:
@@ -44,6 +47,7 @@ class _Builder:
     def __init__(self, text: str, parser: Any, name: str, folder: Path) -> None:
         self.next = parser(text).get_event
         self.name = name
+        self.lines = text.split("\n")
         self.folder = folder
         self.anchors: dict[str, Any] = {}
         self.growth = Growth()
@@ -70,7 +74,7 @@ class _Builder:
             if event.anchor:
                 self.anchors[event.anchor] = _OPEN
             if isinstance(event, yaml.ScalarEvent):
-                data = _scalar(event, self.folder)
+                data = _scalar(event, self.folder, self.name, self.lines)
             elif depth == DEEPEST:
                 raise InputError(_TOO_DEEP)
             else:

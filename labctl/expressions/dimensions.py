@@ -1,0 +1,88 @@
+"""The algebra of base units: volts times amperes are watts."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import lru_cache
+
+from labctl.common.errors import InputError
+
+_DERIVED = {
+    "W": {"V": 1, "A": 1},
+    "ohm": {"V": 1, "A": -1},
+    "Hz": {"s": -1},
+    "S": {"V": -1, "A": 1},
+    "F": {"V": -1, "A": 1, "s": 1},
+    "H": {"V": 1, "A": -1, "s": 1},
+    "J": {"V": 1, "A": 1, "s": 1},
+    "Vpp": {"V": 1},
+    "1": {},
+}
+_NAMED = ("V", "A", "W", "Hz", "s", "m", "K", "ohm", "dB", "deg", "F", "H", "S", "J")  # the likelier first
+_FACTOR = re.compile(r"(√?)(.+?)(?:\^(-?\d+(?:\.\d+)?)|(²))?")
+_HIGHEST_POWER = 24
+
+
+@dataclass(frozen=True)
+class Unit:
+    """Powers of base units. One that labctl does not know, such as arb.u., counts as a base of its own."""
+
+    powers: tuple[tuple[str, Fraction], ...] = ()
+
+    @staticmethod
+    @lru_cache(maxsize=512)
+    def named(text: str) -> "Unit":
+        """From the label of a reading or a variable: `W/A`, `V^2/Hz`."""
+        unit = Unit()
+        for place, part in enumerate(text.split("/")):
+            for factor in filter(None, map(_FACTOR.fullmatch, part.strip("() ").split("·"))):
+                root, symbol, power, squared = factor.groups()
+                exponent = Fraction(power or (2 if squared else 1)).limit_denominator(12) / (2 if root else 1)
+                bases = _DERIVED.get(symbol, {symbol: 1})
+                base = Unit(tuple(sorted((name, Fraction(times)) for name, times in bases.items())))
+                unit *= base ** (-exponent if place else exponent)
+        return unit
+
+    def __bool__(self) -> bool:
+        return bool(self.powers)
+
+    def __mul__(self, other: "Unit") -> "Unit":
+        if not (self and other):
+            return self or other
+        powers: dict[str, Fraction] = Counter()  # type: ignore[assignment]
+        for name, power in (*self.powers, *other.powers):
+            powers[name] += power
+        return Unit(tuple(sorted((name, power) for name, power in powers.items() if power)))
+
+    def __truediv__(self, other: "Unit") -> "Unit":
+        return self * other ** Fraction(-1)
+
+    def __pow__(self, exponent: Fraction) -> "Unit":
+        if any(abs(power * exponent) > _HIGHEST_POWER for _, power in self.powers):
+            raise InputError(f"that raises a unit beyond the power {_HIGHEST_POWER}")
+        return Unit(tuple((name, power * exponent) for name, power in self.powers if exponent))
+
+    def __str__(self) -> str:
+        return _label(self)
+
+
+@lru_cache(maxsize=512)
+def _label(unit: Unit) -> str:
+    """The plainest name that `Unit.named` reads back."""
+    if not unit:
+        return ""
+    ratios = (f"{above}/{below}" for below in ("s", *_NAMED) for above in (*_NAMED, "1"))
+    for label in (*_NAMED, *ratios, "V/√Hz", "A/√Hz", "W/√Hz", "V^2/Hz", "A^2/Hz"):
+        if Unit.named(label) == unit and not (label in ("F/s", "H/s", "J/s") or label.endswith(("/S", "/F", "/H"))):
+            return label
+
+    def product(sign: int) -> str:
+        powers = [(name, sign * power) for name, power in unit.powers if sign * power > 0]
+        return "·".join(name if power == 1 else f"{name}^{float(power):g}" for name, power in powers)
+
+    return f"{product(1) or 1}/{product(-1)}" if product(-1) else product(1)
+
+
+PLAIN = Unit()
+CELSIUS, KELVIN, DB, DBM, WATT, DEGREE = map(Unit.named, ("degC", "K", "dB", "dBm", "W", "deg"))

@@ -1,0 +1,132 @@
+"""What an expression works on: a number or an array, with its unit and its flags."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from labctl.common import units
+from labctl.common.errors import InputError
+from labctl.common.flags import Flag, describe_flags
+from labctl.expressions.dimensions import CELSIUS, KELVIN, PLAIN, Unit
+
+_SWITCHES = {"on": 1.0, "true": 1.0, "off": 0.0, "false": 0.0}
+_DIGITS = 14  # so that 3 * 0.1 mA is 0.3 mA
+
+
+@dataclass(frozen=True, slots=True)
+class Value:
+    """A truth is 1 or 0, or NaN where it cannot be told. All the arrays of one evaluation have their axes in one order,
+    with a length of 1 along those that they lack."""
+
+    data: Any
+    unit: Unit | None = PLAIN
+    """None where only the run will show it; nothing is then refused for its sake."""
+    kind: Literal["number", "truth", "text"] = "number"
+    flags: Any = 0
+    axes: frozenset[str] = frozenset()
+    spelling: str | None = None
+    """How it was written, if it stands in a file and was not measured or worked out."""
+    nature: Literal["", "difference", "power ratio"] = ""
+    """What its unit does not tell: kelvins between two temperatures, or a plain number that was watts over watts."""
+
+    @staticmethod
+    def measured(data: Any, unit: str | None, flags: Any = 0, axes: frozenset[str] = frozenset()) -> "Value":
+        """A reading, a setting or a variable."""
+        array = np.asarray(data)
+        if array.dtype.kind in "UO":
+            return Value(array.astype(str), PLAIN, "text", flags, axes)
+        numbers = array if array.dtype.kind == "c" else array.astype(float)
+        known = None if unit is None else Unit.named(unit)
+        return Value(numbers[()], known, "truth" if array.dtype.kind == "b" else "number", flags, axes)
+
+    @staticmethod
+    def unknown(unit: str | None) -> "Value":
+        """Stands for a number that the run will bring."""
+        return Value.measured(math.nan, unit)
+
+    @staticmethod
+    def written(given: object) -> "Value":
+        """A parameter or a cell of a table: a quantity or a switch if it reads as one, or else text."""
+        if isinstance(given, list | dict):
+            raise InputError("it is a list or mapping, not a single value")
+        text = str(given)
+        if text.lower() in _SWITCHES:
+            return Value(np.float64(_SWITCHES[text.lower()]), kind="truth", spelling=text)
+        try:
+            number, unit = units.parse_quantity(given)
+        except InputError:
+            return Value(text, kind="text", spelling=text)
+        return Value(np.float64(number), Unit.named(unit), spelling=text)
+
+    def plain(self) -> "Value":
+        """Without the mark of having been written."""
+        return replace(self, spelling=None)
+
+    def describe(self) -> str:
+        if self.kind == "text":
+            return f"the text '{self.data}'" if np.ndim(self.data) == 0 else "text"
+        if self.kind == "truth":
+            return "a truth value"
+        if self.unit == CELSIUS:
+            return "a temperature (°C)"
+        if self.unit == KELVIN and self.nature == "difference":
+            return "a temperature difference (K)"
+        return "a number" if self.unit is None else units.describe_unit(str(self.unit))
+
+    def doubt(self) -> str:
+        """Why a single value cannot be acted on, or ''."""
+        if self.flags:
+            return f"is flagged {describe_flags(self.flags)}"
+        return "gives no valid number" if self.kind != "text" and np.isnan(self.data) else ""
+
+    def show(self) -> str:
+        """A single value, for people."""
+        if self.kind != "number" or np.iscomplexobj(self.data):
+            return units.show(bool(self.data)) if self.kind == "truth" else str(self.data)
+        return units.show(float(self.data), str(self.unit or ""))
+
+    def as_written(self) -> Any:
+        """A single value as it would stand in a sequence."""
+        if self.axes:
+            raise InputError(f"this is not a single value: it runs along {', '.join(sorted(self.axes))}")
+        if self.kind == "text":
+            return str(self.data)
+        if np.iscomplexobj(self.data):
+            raise InputError("this is a complex number; take its abs, real, imag or phase")
+        if not np.isfinite(self.data):
+            raise InputError("this gives no finite number")
+        if self.kind == "truth":
+            return bool(self.data)
+        number = float(f"{self.data:.{_DIGITS}g}") + 0.0
+        if self.unit:
+            return units.show(number, str(self.unit), _DIGITS)
+        return int(number) if number.is_integer() and abs(number) < 10**_DIGITS else number
+
+
+def combined(data: Any, unit: Unit | None, *sources: Value, **traits: Any) -> Value:
+    """A result, with the flags and axes of all that went into it."""
+    flags, axes = 0, frozenset[str]()
+    for source in sources:
+        flags, axes = flags | source.flags, axes | source.axes
+    return Value(data, unit, flags=flags, axes=axes, **traits)
+
+
+def require_number(value: Value, what: str) -> None:
+    if value.kind != "number":
+        raise InputError(f"{what} needs a number, not {value.describe()}")
+
+
+def require_real(value: Value, what: str) -> None:
+    require_number(value, what)
+    if np.iscomplexobj(value.data):
+        raise InputError(f"{what} needs a real number; take the abs, real, imag or phase of a complex one")
+
+
+def require_truth(value: Value, what: str) -> None:
+    if value.kind != "truth" and value.unit is not None:
+        raise InputError(f"{what} needs something true or false, such as a comparison, not {value.describe()}")
+
+
+ABSENT = int(Flag.NOT_MEASURED)
