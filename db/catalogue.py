@@ -80,6 +80,13 @@ def _same_value(stored: object, wanted: object) -> bool:
     return _meaning(str(stored)) == _meaning(str(wanted))
 
 
+def is_of_sample(run: RunSummary, wanted: str) -> bool:
+    """A name is text, so 1.1 is not 1.10."""
+    stored = run.parameters.get("sample", [])
+    names = stored if isinstance(stored, list) else [stored]
+    return str(wanted).strip().casefold() in (str(name).strip().casefold() for name in names)
+
+
 def has_parameters(run: RunSummary, wanted: Mapping[str, object]) -> bool:
     return all(name in run.parameters and _same_value(run.parameters[name], value) for name, value in wanted.items())
 

@@ -235,14 +235,15 @@ class Database:
             where.append(columns.started >= catalogue.unix_time(since, "since"))
         if until is not None:
             where.append(columns.started < catalogue.unix_time(until, "until"))
-        values = {**(parameters or {}), **({} if sample is None else {"sample": sample})}
+        sifted = tags or parameters or text or sample is not None
         wanted_tags = {tag.strip().casefold() for tag in tags}
-        rows = catalogue.run_fields(self._backend, RunSummary, *where, limit=None if tags or values or text else limit)
+        rows = catalogue.run_fields(self._backend, RunSummary, *where, limit=None if sifted else limit)
         return [
             run
             for run in (RunSummary(**fields) for fields in rows)
             if wanted_tags <= {tag.casefold() for tag in run.tags}
-            and catalogue.has_parameters(run, values)
+            and catalogue.has_parameters(run, parameters or {})
+            and (sample is None or catalogue.is_of_sample(run, sample))
             and (not text or catalogue.mentions(run, text))
         ][:limit]
 

@@ -175,7 +175,9 @@ def _matching(axis: xr.DataArray, wanted: object) -> Array:
     values, unit = axis.values, unit_of(axis)
     if values.dtype.kind not in "iuf":
         labels = wanted if isinstance(wanted, list | tuple) else [wanted]
-        return np.isin(values.astype(str), [units.show(label) for label in labels])
+        return np.isin(
+            values.astype(str), [units.show(label) if isinstance(label, bool) else str(label) for label in labels]
+        )
     bounds = wanted if isinstance(wanted, list | tuple) else [wanted, wanted]
     if len(bounds) != 2:
         raise InputError(f"give {axis.name} one value or a range [from, to]")

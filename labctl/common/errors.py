@@ -6,14 +6,27 @@ from typing import NamedTuple
 
 
 class Where(NamedTuple):
-    """A place in a file. Line 0 means the file as a whole, and column 0 the line as a whole."""
+    """A place in a file. Line 0 means the file as a whole."""
 
     file: str
     line: int = 0
-    column: int = 0
 
     def __str__(self) -> str:
-        return ":".join([self.file, *(str(number) for number in (self.line, self.column) if number)])
+        return f"{self.file}:{self.line}" if self.line else self.file
+
+
+class WhereInLine(Where):
+    """A place with its column, from 1."""
+
+    column: int
+
+    def __new__(cls, file: str, line: int, column: int = 1) -> "WhereInLine":
+        self = super().__new__(cls, file, line)
+        self.column = column
+        return self
+
+    def __str__(self) -> str:
+        return f"{super().__str__()}:{self.column}"
 
 
 class LabctlError(Exception):

@@ -4,7 +4,7 @@ import difflib
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from labctl.common.errors import Where
+from labctl.common.errors import Where, WhereInLine
 
 _LONGEST = 5000  # characters that are worth aligning
 
@@ -25,7 +25,7 @@ class Origin(NamedTuple):
             lines[-1] = lines[-1][:end]
         written = "\n".join(lines)
         found = column + _aligned(text[:_LONGEST], written[column : column + _LONGEST], offset)
-        return Where(self.file, first + 1 + written.count("\n", 0, found), found - written.rfind("\n", 0, found))
+        return WhereInLine(self.file, first + 1 + written.count("\n", 0, found), found - written.rfind("\n", 0, found))
 
 
 def _aligned(text: str, written: str, offset: int) -> int:

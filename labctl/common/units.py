@@ -171,6 +171,8 @@ def parse_quantity(given: object) -> tuple[float, str]:
     match = None if isinstance(given, bool) else _QUANTITY.fullmatch(tidy(str(given)))
     if not match:
         raise InputError(f"'{given}' is not a number with a unit" if given is not None else "a value is missing")
+    if re.search(r"[*+]|\s-\s|^[-/]", match[2]):
+        raise InputError(f"'{given}' is not a number with a unit; arithmetic goes inside $( ), as in $(2 * start)")
     if match[2][:1].isdigit() and not match[2].startswith("1/"):
         raise InputError(f"'{given}' is not a number; leave out blanks between digits")
     try:

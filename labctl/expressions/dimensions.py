@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import lru_cache
 
@@ -19,7 +19,7 @@ _DERIVED = {
     "Vpp": {"V": 1},
     "1": {},
 }
-_NAMED = ("V", "A", "W", "Hz", "s", "m", "K", "ohm", "dB", "deg", "F", "H", "S", "J")  # the likelier first
+_IN_RATIOS = ("s", "V", "A", "W", "Hz", "m", "K", "ohm", "dB", "deg")  # the likelier first
 _FACTOR = re.compile(r"(√?)(.+?)(?:\^(-?\d+(?:\.\d+)?)|(²))?")
 _HIGHEST_POWER = 24
 
@@ -29,6 +29,8 @@ class Unit:
     """Powers of base units. One that labctl does not know, such as arb.u., counts as a base of its own."""
 
     powers: tuple[tuple[str, Fraction], ...] = ()
+    label: str = field(default="", compare=False)
+    """As it was named, so that twice a slope in W/A is not shown in V."""
 
     @staticmethod
     @lru_cache(maxsize=512)
@@ -42,7 +44,7 @@ class Unit:
                 bases = _DERIVED.get(symbol, {symbol: 1})
                 base = Unit(tuple(sorted((name, Fraction(times)) for name, times in bases.items())))
                 unit *= base ** (-exponent if place else exponent)
-        return unit
+        return Unit(unit.powers, text if unit else "")
 
     def __bool__(self) -> bool:
         return bool(self.powers)
@@ -64,7 +66,7 @@ class Unit:
         return Unit(tuple((name, power * exponent) for name, power in self.powers if exponent))
 
     def __str__(self) -> str:
-        return _label(self)
+        return self.label or _label(self)
 
 
 @lru_cache(maxsize=512)
@@ -72,9 +74,10 @@ def _label(unit: Unit) -> str:
     """The plainest name that `Unit.named` reads back."""
     if not unit:
         return ""
-    ratios = (f"{above}/{below}" for below in ("s", *_NAMED) for above in (*_NAMED, "1"))
-    for label in (*_NAMED, *ratios, "V/√Hz", "A/√Hz", "W/√Hz", "V^2/Hz", "A^2/Hz"):
-        if Unit.named(label) == unit and not (label in ("F/s", "H/s", "J/s") or label.endswith(("/S", "/F", "/H"))):
+    ratios = [f"{above}/{below}" for above in (*_IN_RATIOS[1:], "s") for below in _IN_RATIOS]
+    ratios = [*(f"1/{below}" for below in ("V", "A", "W", "m", "K")), *ratios]
+    for label in (*_IN_RATIOS, "F", "H", "S", "J", *ratios, "V/√Hz", "A/√Hz", "W/√Hz", "V^2/Hz", "A^2/Hz"):
+        if Unit.named(label) == unit:
             return label
 
     def product(sign: int) -> str:

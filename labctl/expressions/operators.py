@@ -1,4 +1,4 @@
-"""Arithmetic, comparisons and logic. Levels (dBm) and temperatures (°C) have no true zero, and so rules of their own."""
+"""Arithmetic, comparisons and logic. dBm and °C have no true zero, and so have rules of their own."""
 
 from dataclasses import replace
 from fractions import Fraction
@@ -32,7 +32,9 @@ def require_true_zero(value: Value, what: str) -> None:
     require_number(value, what)
     if value.unit in _WITH_A_ZERO:
         hint = "; to lower a temperature, subtract kelvins, and to find a difference, °C" * (value.unit == CELSIUS)
-        raise InputError(f"{what} has no meaning for {value.describe()}; convert it with {_WITH_A_ZERO[value.unit]}{hint}")
+        raise InputError(
+            f"{what} has no meaning for {value.describe()}; convert it with {_WITH_A_ZERO[value.unit]}{hint}"
+        )
 
 
 def _is_bare_zero(value: Value) -> bool:

@@ -49,8 +49,6 @@ class Value:
     @staticmethod
     def written(given: object) -> "Value":
         """A parameter or a cell of a table: a quantity or a switch if it reads as one, or else text."""
-        if isinstance(given, list | dict):
-            raise InputError("it is a list or mapping, not a single value")
         text = str(given)
         if text.lower() in _SWITCHES:
             return Value(np.float64(_SWITCHES[text.lower()]), kind="truth", spelling=text)

@@ -13,9 +13,8 @@ from labctl.common.paths import full_path, keeping_texts, short_path
 from labctl.common.schema import Model
 from labctl.language.bench import Bench, Recovery
 from labctl.language.files import Files
-from labctl.language.growth import Growth
 from labctl.language.guards import Guard, Watch, compile_guards
-from labctl.language.parameters import fill, parse_overrides, resolve_parameters
+from labctl.language.parameters import Filler, parameters_to_store, parse_overrides, resolve_parameters
 from labctl.language.protection import plan_warnings
 from labctl.language.recipe import Expectation, Recipe
 from labctl.language.rehearsal import Rehearsal
@@ -72,10 +71,10 @@ class Plan:
         self.files = files or Files()
         self.watches: list[Watch] = []
         self.recipe = recipe or Recipe()
-        self._open: dict[str, dict[str, Any]] = {}  # the files being compiled, outermost first, with their parameters
-        self._read: list[tuple[Map, SequenceFile, dict[str, Any]]] = []
+        self._open: list[str] = []  # the files being compiled, outermost first
+        self._read: list[tuple[Map, SequenceFile, Mapping[str, Any]]] = []
         self._written: dict[str, Map] = {}
-        self._growth = Growth()
+        self._filler = Filler({}, instruments=bench.instruments if bench else ())
 
         claims = Claims(datasets=dict.fromkeys(earlier), earlier=set(earlier))
         scope = Scope(bench.instruments if bench else None, claims, self._compile_file)
@@ -92,8 +91,9 @@ class Plan:
         for keys, file, _ in self._read:
             self.recipe.add_expectations(keys, file.expect or [], claims)
 
-        _, file, self.parameters = self._read[-1]
-        self.name = str(file.name or Path(self.path).stem)
+        keys, _, parameters = self._read[-1]
+        self.parameters = parameters_to_store(parameters, self.overrides)
+        self.name = str(keys.get("name") or Path(self.path).stem)
         self.instruments = [name for name in bench.instruments if name in claims.instruments] if bench else []
         self.datasets = list(claims.datasets)
         self.recovery = bench.file.recovery if bench else Recovery()
@@ -102,6 +102,7 @@ class Plan:
         rehearsal = Rehearsal({name: on_bench[name] for name in claims.instruments}, self.needs, on_bench.values())
         self.forecast = rehearsal.rehearse(self.action)
         self.warnings = plan_warnings(bench, self.instruments, rehearsal.exposure) + rehearsal.warnings
+        self.warnings += dict.fromkeys(self._filler.warnings)
         self.first_points = rehearsal.first_points
 
     def is_simulated(self, simulate: bool) -> bool:
@@ -115,25 +116,25 @@ class Plan:
         if len(self._read) + len(self._open) > _MOST_INCLUDES:
             raise InputError(f"too many includes; the limit is {_MOST_INCLUDES} in all, so use a loop")
         if full in self._written:
-            self._growth.add(self._written[full], "the includes")
+            self._filler.growth.add(self._written[full], "the includes")
         else:
             self._written[full] = self.files.read(path, "sequence")
         written = self._written[full]
         if "instruments" in written:
             raise InputError("this is a bench file; give it with --bench", written.lines["instruments"])
-        parameters = resolve_parameters(written, given, next(reversed(self._open.values()), {}), self._growth)
-        keys = fill(written.without("parameters"), parameters, self._growth)
+        filler = resolve_parameters(written, given, replace(self._filler, parameters=scope.parameters))
+        keys, parameters = filler.fill(written.without("parameters")), filler.parameters
         file = validate(SequenceFile, keys)
         if not (file.setup or file.steps or file.process or (file.expect and scope.claims.earlier)):
             raise InputError("the sequence has nothing to do: give it steps or process", keys.where)
 
-        scope = replace(scope, keys=keys)
+        scope = replace(scope, keys=keys, parameters=parameters)
         with scope.at("setup"):
             setup = scope.changes(keys["setup"]) if file.setup else {}
         self.watches += compile_guards(file.guards, replace(scope, axes=()))
-        self._open[full] = parameters
+        self._open.append(full)
         steps = scope.block(file.steps, "steps") if file.steps else None
-        del self._open[full]
+        self._open.pop()
         self._read.append((keys, file, parameters))
         lines = {name: where_of(keys, "setup", name) for name in setup}
         outermost = not self._open

@@ -32,6 +32,14 @@ class Test:
     def has_thresholds(self) -> bool:
         return (self.above, self.below) != (math.inf, -math.inf)
 
+    def doubt(self, sample: Sample) -> str:
+        """Why the reading is no sound ground for a decision, or ''."""
+        if sample.flags & self.flag or not self.has_thresholds:
+            return ""
+        if math.isnan(float(sample.values[self.variable].value)):
+            return f"{self.instrument}.{self.reading} gives no valid number"
+        return f"it is flagged {describe_flags(sample.flags)}" if sample.flags else ""
+
     def finding(self, sample: Sample, margin: float = 0.0) -> str:
         """Why the condition is met, or '' when it is not. `margin` moves both thresholds inwards."""
         name = f"{self.instrument}.{self.reading}"

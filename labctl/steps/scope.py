@@ -83,6 +83,8 @@ class Scope:
     """The step's keys as read, which know their lines."""
     depth: int = 0
     """How many steps lie around those of its block."""
+    parameters: Mapping[str, Any] = field(default_factory=dict)
+    """Those of the step's file, and the rows of the `for_each` steps around it."""
 
     def at(self, *path: object) -> AbstractContextManager[None]:
         """Bad input found inside belongs to this key of the step."""

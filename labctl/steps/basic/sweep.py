@@ -60,11 +60,18 @@ def _there_and_back(visit: Visit, revisit: Visit, count: int, listed: bool, axis
 
 
 def _met(run: Runner, test: Test, before: Sample | None) -> bool:
+    def judge(sample: Sample) -> str:
+        finding = test.finding(sample)
+        if doubt := test.doubt(sample):
+            outcome = "ends the sweep early" if finding else "lets the sweep go on"
+            run.warn(f"{run.where}: `until` {outcome} on a doubtful reading: {doubt}")
+        return finding
+
     sample = run.latest
     if sample is not None and sample is not before and test.variable in sample.values:
-        finding = test.finding(sample)
+        finding = judge(sample)
     else:
-        finding = run.decide(lambda: test.finding(read(run, test.reads)), "", time_to_read(run, test.reads))
+        finding = run.decide(lambda: judge(read(run, test.reads)), "", time_to_read(run, test.reads))
     if finding:
         run.note(f"the sweep ends here: {finding}")
     return bool(finding)
