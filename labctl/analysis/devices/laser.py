@@ -14,13 +14,36 @@ import scipy
 from labctl.analysis.devices.scatter import local_noise, roughness
 from labctl.common.arrays import Array
 
-FEWEST_POINTS = 6
+FEWEST_POINTS = 6  # three on each side of a knee
 _WIDTHS = (0.4, 0.8, 1.5, 3.0, 6.0, np.inf)  # of the fits above the knee, in thresholds
 _MODEL_ERROR = 1e-3  # no knee is trusted further than this part of the light at twice threshold
 _FOR_PHYSICS = 8.0  # the misfit by which another knee must beat that of the rate equations
 _LEAST_SLOPE_GAIN = 4.0  # a light-emitting diode stays under this
 _STRAIGHT = 0.1  # the linear range keeps this close to the lasing line
+# What is expected of a knee, in the order of `_Knee.values`. Loose enough to settle only what a sweep leaves open.
+_LEEWAY = np.array([10.0, 0.15, 100.0, 0.04, 10.0, 0.05, 0.002])
+_USUAL_WIDTH = 0.15  # of a knee, in thresholds: between a VCSEL's and an edge emitter's
+_SOFTEST = 0.55  # a knee that is wider than this, in thresholds, is an LED's bend
+_WIDTHS_ABOVE = 1.5  # of its widths that a sweep must reach beyond a knee, to show the lasing line
+_SHAPE_ERROR = 0.04  # of a knee's width: the softer it is, the more its place rests on its shape
+_PLAUSIBLE = 3.0  # misfit for each point; noise gives one, and is itself known only roughly
+_KNEE_EARNS = 6.0  # the misfit that a knee must save, twice what its three more values would by chance
+_RISES = 8.0  # standard deviations, which the range of noise alone does not reach in any sweep
+_FALLS = 5.0  # standard deviations below the peak, for a roll-over
+_SUMMIT = 0.02  # of the light's range: the part of the peak that a parabola still follows
+_SPIKE = 6.0  # standard deviations from both neighbours, which noise does not reach,
+_SPIKE_STEPS = 3.0  # and this many usual steps more, which a corner does not
+_ENOUGH_TO_SMOOTH = 30  # points; with fewer, a median of three would blunt the peak
+_BEFORE_HEAT = 0.4  # of the light's rise: the knee is sought below this, where heat has not yet bent the line
+_BEFORE_ROLLOVER = 0.8  # and fitted below this
+_LATE = 0.8  # of the sweep: a knee beyond this leaves too little of the lasing line
+_DATASHEET_RANGE = (0.2, 0.8)  # of the most light: clear of the knee and of the roll-over
+_SAME_CURRENT = 1e-4  # relative; a source repeats a current this well
+_REVERSE = 1e-3  # of the highest current; less than this below zero is the meter's offset
+_LATE_KNEE = "the light steepens too near the end of the sweep to place a knee; sweep further, if the laser allows"
 _NO_KNEE = "the light has no knee: an LED, or a sweep wholly above or below threshold"
+
+_Guess = tuple[float, float]  # of the corner's current and the lasing slope
 
 
 class Curve(NamedTuple):
@@ -34,7 +57,11 @@ class Curve(NamedTuple):
     linear_middle: float = np.nan
     rollover: float = np.nan
     dynamic_resistance: float = np.nan
+    line_threshold: float = np.nan
+    line_slope: float = np.nan
     problem: str = ""
+    spikes: tuple[float, ...] = ()
+    """The currents of the points that were left out as such."""
 
 
 def _hyperbola(x: Array, width: float) -> Array:
@@ -79,12 +106,10 @@ class _Knee(NamedTuple):
 
 
 def _fit_knee(shape: Callable[[Array, float], Array], x: Array, y: Array, noise: Array) -> _Knee:
-    # Loose expectations settle what a coarse or noisy sweep leaves open.
-    start = np.array([1.0, 0.15, y[0], 0.0, 1.0, 0.0, 0.0])
-    leeway = np.array([10.0, 0.15, 100.0, 0.04, 10.0, 0.05, 0.002])
+    start = np.array([1.0, _USUAL_WIDTH, y[0], 0.0, 1.0, 0.0, 0.0])
 
     def residuals(values: Array) -> Array:
-        return np.concatenate(((_Knee(shape, values).light(x) - y) / noise, (values - start) / leeway))
+        return np.concatenate(((_Knee(shape, values).light(x) - y) / noise, (values - start) / _LEEWAY))
 
     # The offset keeps the solver's relative steps useful for values near zero.
     shifted, covariance, *_ = scipy.optimize.leastsq(
@@ -143,11 +168,12 @@ def _widest_estimate(x: Array, y: Array, noise: Array) -> _Estimate:
     return widest._replace(uncertainty=np.sqrt(widest.uncertainty**2 + max(0, *pulls)))
 
 
-def _first_guess(current: Array, light: Array) -> tuple[float, float]:
-    """Corner and slope of the best line that leaves a flat floor."""
-    corners = np.interp(np.linspace(0, current.size - 2, 200), np.arange(current.size), current)
+def _guess(current: Array, light: Array, floor_degree: int) -> _Guess:
+    """Corner and gain in slope of the best line that leaves a floor: a level, or a polynomial of a higher degree."""
+    corners = np.interp(np.linspace(floor_degree, current.size - 2, 200), np.arange(current.size), current)
+    floor = np.linalg.qr(np.vander(current / np.ptp(current), floor_degree + 1)).Q
     above = np.maximum(current - corners[:, None], 0)
-    above -= above.mean(axis=1, keepdims=True)
+    above -= above @ floor @ floor.T
     slopes = above @ light / np.sum(above**2, axis=1)
     best = np.argmax(slopes * np.abs(above @ light))
     return float(corners[best]), float(slopes[best])
@@ -160,7 +186,7 @@ def _is_sharp(knee: _Knee, x: Array) -> bool:
         return False
     below = np.array([x[0], (x[0] + threshold) / 2])
     slope_below = np.diff(knee.light(below))[0] / np.diff(below)[0]
-    narrow = width < min(0.55 * knee.values[0], (x[-1] - threshold) / 1.5)
+    narrow = width < min(_SOFTEST * knee.values[0], (x[-1] - threshold) / _WIDTHS_ABOVE)
     return bool(narrow and knee.slope > _LEAST_SLOPE_GAIN * slope_below)
 
 
@@ -176,10 +202,10 @@ def _lases(knee: _Knee, x: Array, y: Array, noise: Array) -> bool:
     """Noise can give any bend a knee locally, so the whole curve must not be better explained without one."""
     if not _is_sharp(knee, x):
         return False
-    whole, plausible = _fit_knee(knee.shape, x, y, noise), 3 * x.size
+    whole, plausible = _fit_knee(knee.shape, x, y, noise), _PLAUSIBLE * x.size
     if whole.misfit < plausible and not _is_sharp(whole, x):
         return False
-    return _misfit_without_knee(x, y, noise) > min(whole.misfit + 6, plausible)
+    return _misfit_without_knee(x, y, noise) > min(whole.misfit + _KNEE_EARNS, plausible)
 
 
 def _linear_range(x: Array, y: Array, noise: Array, knee: _Knee) -> tuple[float, float]:
@@ -197,9 +223,9 @@ def _linear_range(x: Array, y: Array, noise: Array, knee: _Knee) -> tuple[float,
 
 def _rollover(current: Array, light: Array, smooth: Array, noise: Array) -> float:
     peak = int(np.argmax(smooth))
-    if peak == 0 or smooth[peak] - smooth[peak:].min() <= 5 * noise[peak] + 1e-3 * np.ptp(smooth):
+    if peak == 0 or smooth[peak] - smooth[peak:].min() <= _FALLS * noise[peak] + _MODEL_ERROR * np.ptp(smooth):
         return np.nan
-    top = np.flatnonzero(smooth >= smooth[peak] - 0.02 * np.ptp(smooth) - 4 * noise[peak])
+    top = np.flatnonzero(smooth >= smooth[peak] - _SUMMIT * np.ptp(smooth) - 4 * noise[peak])
     near = slice(max(min(top[0], peak - 1), 0), max(top[-1], peak + 1) + 1)
     parabola = np.polynomial.Polynomial.fit(current[near], light[near], 2)
     vertex = parabola.deriv().roots()
@@ -212,7 +238,7 @@ def _tidy(current: Array, values: Array) -> tuple[Array, Array]:
     good = np.isfinite(current) & np.isfinite(values)
     order = np.argsort(current[good])
     current, values = current[good][order], values[good][order]
-    group = np.cumsum(np.diff(current, prepend=-np.inf) > 1e-4 * np.abs(current)) - 1
+    group = np.cumsum(np.diff(current, prepend=-np.inf) > _SAME_CURRENT * np.abs(current)) - 1
     return np.bincount(group, current) / np.bincount(group), np.bincount(group, values) / np.bincount(group)
 
 
@@ -233,20 +259,48 @@ def _noise(current: Array, light: Array) -> Array:
 def _spikes(light: Array, noise: Array) -> Array:
     """Single points far from both neighbours, as when a meter changes range."""
     step = scipy.ndimage.median_filter(np.abs(np.diff(light, prepend=light[0])), 7)
-    return np.asarray(np.abs(light - scipy.ndimage.median_filter(light, 3)) > 6 * noise + 3 * step)
+    return np.asarray(np.abs(light - scipy.ndimage.median_filter(light, 3)) > _SPIKE * noise + _SPIKE_STEPS * step)
+
+
+def _with_knee(curve: Curve, current: Array, light: Array, noise: Array, used: int, guess: _Guess) -> Curve:
+    """The curve with the knee that the first `used` points show near the guess; as it is if they show none."""
+    corner, slope = guess
+    if corner <= 0 or slope <= 0:
+        return curve
+    x, y = current / corner, light / (slope * corner)
+    noise = np.hypot(noise / (slope * corner), _MODEL_ERROR * np.maximum(y, 1))
+    knee, _, threshold, uncertainty = _widest_estimate(x[:used], y[:used], noise[:used])
+    if not _lases(knee, x[:used], y[:used], noise[:used]):
+        return curve
+    low, high = (corner * end for end in _linear_range(x, y, noise, knee))
+    if np.isnan(low) and y[-1] > knee.light(x[-1]):  # it never straightens, but goes on getting steeper
+        return curve
+    threshold, uncertainty = corner * threshold, corner * np.hypot(uncertainty, _SHAPE_ERROR * knee.values[1])
+    return Curve(threshold, uncertainty, slope * knee.slope, low, high, (low + high) / 2, curve.rollover)
+
+
+def _with_late_knee(curve: Curve, current: Array, light: Array, noise: Array) -> Curve:
+    """Where the light below threshold outweighs that above, the first guess finds no knee, or a wrong one."""
+    corner, gain = guess = _guess(current, light, 2)
+    below = current <= corner
+    if corner < current[0] + _LATE * np.ptp(current) or gain <= 0:
+        return curve
+    steep = gain > (_LEAST_SLOPE_GAIN - 1) * np.ptp(light[below]) / np.ptp(current[below])
+    if not steep or gain * (current[-1] - corner) < _RISES * noise[-1]:
+        return curve
+    if not curve.problem and (curve.threshold > _LATE * corner or (~below).sum() < FEWEST_POINTS // 2):
+        return curve  # it is the same knee, or too few points to overrule the other
+    return _with_knee(Curve(rollover=curve.rollover, problem=_LATE_KNEE), current, light, noise, current.size, guess)
 
 
 def _light_curve(current: Array, light: Array) -> Curve:
-    if current.size >= FEWEST_POINTS:
-        kept = ~_spikes(light, _noise(current, light))
-        current, light = current[kept], light[kept]
     if current.size < FEWEST_POINTS:
         return Curve(problem=f"it has fewer than {FEWEST_POINTS} usable currents")
     noise = _noise(current, light)
-    smooth = scipy.ndimage.median_filter(light, 3) if current.size > 30 else light
+    smooth = scipy.ndimage.median_filter(light, 3) if current.size > _ENOUGH_TO_SMOOTH else light
     peak = int(np.argmax(smooth))
     floor = smooth[: peak + 1].min()
-    if smooth[peak] - floor <= 8 * np.median(noise[: peak + 1]) + 1e-9 * abs(floor):
+    if smooth[peak] - floor <= _RISES * np.median(noise[: peak + 1]) + 1e-9 * abs(floor):
         return Curve(problem="the light does not rise above its noise")
     curve = Curve(rollover=_rollover(current, light, smooth, noise), problem=_NO_KNEE)
 
@@ -255,28 +309,44 @@ def _light_curve(current: Array, light: Array) -> Curve:
 
     if peak < 3:
         return curve
-    guessed = max(points_up_to(0.4, 2), 4)
-    corner, slope = _first_guess(current[:guessed], light[:guessed])
-    if corner <= 0 or slope <= 0:
-        return curve
-    x, y = current / corner, (light - floor) / (slope * corner)
-    noise = np.hypot(noise / (slope * corner), _MODEL_ERROR * np.maximum(y, 1))
-    rising = slice(peak + 1 if np.isnan(curve.rollover) else max(points_up_to(0.8, 1), guessed))
-    knee, _, threshold, uncertainty = _widest_estimate(x[rising], y[rising], noise[rising])
-    if not _lases(knee, x[rising], y[rising], noise[rising]):
-        return curve
-    low, high = (corner * end for end in _linear_range(x[: peak + 1], y[: peak + 1], noise[: peak + 1], knee))
-    if np.isnan(low) and y[peak] > knee.light(x[peak]):  # it never straightens, but goes on getting steeper
-        return curve
-    # The softer the knee, the more its place rests on its shape.
-    threshold, uncertainty = corner * threshold, corner * np.hypot(uncertainty, 0.04 * knee.values[1])
-    return Curve(threshold, uncertainty, slope * knee.slope, low, high, (low + high) / 2, curve.rollover)
+    guessed = max(points_up_to(_BEFORE_HEAT, 2), 4)
+    used = peak + 1 if np.isnan(curve.rollover) else max(points_up_to(_BEFORE_ROLLOVER, 1), guessed)
+    rising = current[: peak + 1], light[: peak + 1] - floor, noise[: peak + 1]
+    curve = _with_knee(curve, *rising, used, _guess(current[:guessed], light[:guessed], 0))
+    return _with_late_knee(curve, *rising) if peak >= FEWEST_POINTS else curve
 
 
-def analyse_liv(current: Array, light: Array, voltage: Array) -> Curve:
+def _with_line(curve: Curve, current: Array, light: Array, between: tuple[float, float] | None) -> Curve:
+    """The plain straight line of datasheets, and where it reaches zero light."""
+    if between:
+        used = (current >= between[0] * (1 - _SAME_CURRENT)) & (current <= between[1] * (1 + _SAME_CURRENT))
+    elif current.size:
+        low, high = np.multiply(_DATASHEET_RANGE, light.max())
+        used = (light >= low) & (light <= high) & (current < current[light.argmax()]) & ~(current < curve.threshold)
+    else:
+        return curve
+    if used.sum() < 2:
+        return curve
+    slope, at_zero = np.polyfit(current[used], light[used], 1)
+    return curve._replace(line_threshold=-at_zero / slope if slope > 0 else np.nan, line_slope=slope)
+
+
+def analyse_liv(
+    current: Array,
+    light: Array,
+    voltage: Array,
+    *,
+    line_range: tuple[float, float] | None = None,
+    seek_spikes: bool = True,
+) -> Curve:
     """Points come in any order, with NaN for those to leave out. Currents are positive in the forward direction."""
-    forward = np.where(current >= -1e-3 * np.nanmax(current, initial=0), current, np.nan)
-    curve = _light_curve(*_tidy(forward, light))
+    forward = np.where(current >= -_REVERSE * np.nanmax(current, initial=0), current, np.nan)
+    current, light = _tidy(forward, light)
+    spikes = np.zeros(current.size, bool)
+    if seek_spikes and current.size >= FEWEST_POINTS:
+        spikes = _spikes(light, _noise(current, light))
+    kept = current[~spikes], light[~spikes]
+    curve = _with_line(_light_curve(*kept), *kept, line_range)._replace(spikes=tuple(current[spikes].tolist()))
     current, voltage = _tidy(forward, voltage)
     if current.size < 2:
         return curve

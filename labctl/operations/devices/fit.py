@@ -176,7 +176,7 @@ class Fit(Operation):
 
     def _remarks(self, fit: Fitted | None, terms: Array) -> list[Remark]:
         if fit is None:
-            return [(None, "there are too few usable points to fit")]
+            return ["there are too few usable points to fit"]
         names = np.array(list(self._free), dtype=str)
         bounded: list[Remark] = []
         if fit.on_bound.any():

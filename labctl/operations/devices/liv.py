@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from typing import Annotated
+
 import numpy as np
+from pydantic import AfterValidator
 
 from labctl.analysis.devices.laser import Curve, analyse_liv
 from labctl.analysis.heuristics import Check
@@ -10,9 +13,11 @@ from labctl.common import units
 from labctl.common.errors import InputError
 from labctl.common.flags import Flag
 from labctl.common.lazy import xr
+from labctl.common.schema import Current
 from labctl.datasets import full_name, unit_of, variable, with_unit
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
 from labctl.operations.devices.points import Remark, unflagged, warn_at, warn_of_flagged
+from labctl.operations.sampling.scans import rising
 from labctl.operations.traces import flag
 
 _GOOD_ENOUGH = 0.05  # a threshold that may be off by more than this part of itself draws a warning
@@ -32,16 +37,21 @@ def _real(data: xr.Dataset, name: str, allowed: tuple[str, ...]) -> xr.DataArray
 
 
 def _remarks(curve: Curve) -> list[Remark]:
+    remarks: list[Remark] = []
     if curve.problem:
-        return [(None, f"the curve has no threshold: {curve.problem}")]
-    if _COVERAGE * curve.threshold_uncertainty > _GOOD_ENOUGH * curve.threshold:
-        return [(Check.THRESHOLD, _ROUGH)]
-    return []
+        remarks.append(f"the curve has no threshold: {curve.problem}")
+    elif _COVERAGE * curve.threshold_uncertainty > _GOOD_ENOUGH * curve.threshold:
+        remarks.append((Check.THRESHOLD, _ROUGH))
+    if curve.spikes:
+        currents = ", ".join(units.show(current, "A", 4) for current in curve.spikes)
+        remarks.append((Check.SPIKES, f"the light at {currents} is far from both neighbours, so the fits leave it out"))
+    return remarks
 
 
 @OPERATIONS.register("liv")
 class Liv(Operation):
-    """A laser's threshold, slope, linear range, roll-over and dynamic resistance, with the curve that gave them."""
+    """A laser's threshold, slope, linear range, roll-over and dynamic resistance, with the curve that gave them.
+    Also `line_threshold` and `line_slope`, from the plain straight line that datasheets use."""
 
     carries_flags = False
 
@@ -55,6 +65,8 @@ class Liv(Operation):
     """The voltage across the laser. By default `voltage`, if there is one."""
     along: str | None = None
     """The axis of the sweep. By default the one along which the current changes most."""
+    line_range: Annotated[tuple[Current, Current], AfterValidator(rising)] | None = None
+    """The currents, [from, to], of that line. By default those of 20 % to 80 % of the most light."""
 
     def compute(self, context: Context) -> xr.Dataset:
         data = context.get(self.input)
@@ -70,12 +82,13 @@ class Liv(Operation):
 
         arrays = (current.broadcast_like(grid), kept["power"], kept.get("voltage", grid * np.nan))
         rows = zip(*(a.transpose(*grid.dims).values.reshape(-1, grid.sizes[axis]) for a in arrays), strict=True)
-        curves = [analyse_liv(*row) for row in rows]
+        seek_spikes = context.checks(Check.SPIKES)
+        curves = [analyse_liv(*row, line_range=self.line_range, seek_spikes=seek_spikes) for row in rows]
         points = grid.isel({axis: 0}, drop=True)
         warn_at({number: _remarks(curve) for number, curve in enumerate(curves)}, points, context)
 
-        figures = dict.fromkeys(Curve._fields[:-1], "A") | {"dynamic_resistance": "ohm"}
-        figures["slope"] = f"{unit_of(measured['power']) or 1}/A"
+        figures = dict.fromkeys(Curve._fields[:-2], "A") | {"dynamic_resistance": "ohm"}
+        figures["slope"] = figures["line_slope"] = f"{unit_of(measured['power']) or 1}/A"
         if "voltage" not in kept:
             del figures["dynamic_resistance"]
         result = xr.Dataset(

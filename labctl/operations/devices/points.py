@@ -34,8 +34,8 @@ def warn_of_flagged(array: xr.DataArray, kept: xr.DataArray, context: Context) -
         context.warn(f"flagged points are left out: {lost} of {array.size}")
 
 
-Remark = tuple[Check | None, str]
-"""A message, and the check whose guess it is."""
+Remark = str | tuple[Check, str]
+"""A fact, or a guess with the check that made it."""
 
 
 def warn_at(messages: Mapping[int, Sequence[Remark]], points: xr.DataArray, context: Context) -> None:
@@ -46,7 +46,8 @@ def warn_at(messages: Mapping[int, Sequence[Remark]], points: xr.DataArray, cont
         place = " and ".join(f"{a} = {units.show(points[a][i].item(), unit_of(points[a]))}" for a, i in index)
         for remark in remarks:
             places.setdefault(remark, []).append(place)
-    for (check, text), found in places.items():
+    for remark, found in places.items():
+        check, text = (None, remark) if isinstance(remark, str) else remark
         more = f" and {len(found) - 3} more" if len(found) > 3 else ""
         message = f"{text} (at {', '.join(found[:3])}{more})" if points.ndim else text
         if check:

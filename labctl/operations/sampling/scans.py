@@ -25,14 +25,14 @@ _MAGNITUDE = re.compile(r"(magnitude|mag|amplitude|gain)\b", re.IGNORECASE)
 _PHASE = re.compile(r"(phase|angle)\b", re.IGNORECASE)
 
 
-def _rising(pair: tuple[float, float]) -> tuple[float, float]:
+def rising(pair: tuple[float, float]) -> tuple[float, float]:
     if pair[0] >= pair[1]:
         raise InputError("give a range as [from, to], the lower end first")
     return pair
 
 
-Span = Annotated[tuple[Time, Time], AfterValidator(_rising)]
-Band = Annotated[tuple[Frequency, Frequency], AfterValidator(_rising)]
+Span = Annotated[tuple[Time, Time], AfterValidator(rising)]
+Band = Annotated[tuple[Frequency, Frequency], AfterValidator(rising)]
 
 
 def short(name: object) -> str:

@@ -98,7 +98,9 @@ def test_gaps_spikes_and_flagged_points_are_left_out():
     light[[5, 20, 21]], light[9], light[24:30], flags[24:30] = np.nan, 5e-3, 0, Flag.OVERLOAD
     result, warnings = liv(sweep(light).assign(flags=("bias.current", flags)))
     assert float(result.threshold) == pytest.approx(0.9e-3, rel=0.01)
-    assert warnings == ["flagged points are left out: 6 of 141"]
+    assert warnings[0] == "flagged points are left out: 6 of 141"
+    assert [warning.partition(" is far")[0] for warning in warnings[1:]] == ["the light at 450 uA"]
+    assert result.power[9] == 5e-3
     assert "flags" not in result
     assert np.isnan(result.power[24:30]).all()
 
@@ -153,3 +155,34 @@ def test_wrong_variables_are_refused():
         liv(sweep(CURRENT).drop_vars("meter.power"))
     with pytest.raises(InputError, match="is a voltage"):
         liv(sweep(CURRENT), current="voltage")
+
+
+def test_the_plain_line_of_a_datasheet():
+    light = 0.4 * np.maximum(CURRENT - 1e-3, 0) + 0.02 * CURRENT  # above threshold, 0.42 I - 0.4 mW
+    result, _ = liv(sweep(light))
+    assert [result.line_threshold, result.line_slope] == pytest.approx([0.4e-3 / 0.42, 0.42])
+    assert (result.line_threshold.units, result.line_slope.units) == ("A", "W/A")
+    bent = light - 20 * np.maximum(CURRENT - 3e-3, 0) ** 2
+    assert liv(sweep(bent), line_range=["1.5 mA", "3 mA"])[0].line_threshold == pytest.approx(0.4e-3 / 0.42)
+
+
+def test_a_spike_stays_in_the_fits_if_that_check_is_off():
+    light = sharp(CURRENT)
+    light[60] += 1e-3
+    assert liv(sweep(light))[0].line_slope == pytest.approx(0.51)
+    result, warnings = liv(sweep(light), skip_checks="spikes", line_range=["2 mA", "6 mA"])
+    assert result.line_slope == pytest.approx(np.polyfit(CURRENT[40:121], light[40:121], 1)[0])
+    assert not any("neighbours" in warning for warning in warnings)
+
+
+@pytest.mark.parametrize("width", [0.002, 0.015])
+@pytest.mark.parametrize("knee", [0.85, 0.9, 0.94, 0.97])
+def test_a_late_knee_is_placed_or_said_to_be_late(knee, width):
+    current = np.linspace(0, 0.5, 126)
+    light = 1e-3 * current + 0.01 * current**2 + 0.1 * width * np.logaddexp(0, (2 * current - knee) / width)
+    result, warnings = liv(sweep(light, current))
+    if np.isnan(result.threshold):
+        assert "too near the end" in warnings[0]
+        assert knee > 0.9
+    else:
+        assert result.threshold == pytest.approx(knee / 2, rel=0.02)
