@@ -1,6 +1,5 @@
 """Joining networks, and taking fixtures off them. A fixture of 2K ports has its K outer ports first."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,7 +7,6 @@ import scipy
 
 from labctl.analysis.networks import block, inverse, matrix, pieces, product, renormalize, s_to_y, wave_scale
 from labctl.common.arrays import Array
-from labctl.common.lazy import skrf
 
 _BRIDGED = 0.03  # of a sweep: about the ripple of a fixture, in whose nulls a failure hides
 _ONE_WAY = 0.1  # of the power transmitted: S21 and S12 that differ by a fifth, as no error of measurement makes them
@@ -70,20 +68,6 @@ def _terminals(s: Array, z0: Array) -> tuple[Array, Array]:
     """The voltages and currents at all ports (rows) for a unit wave into each (columns)."""
     identity, scale = np.eye(z0.size), wave_scale(z0)[:, None]
     return (identity + s) / scale, (identity - s) / (scale * z0[:, None])
-
-
-def delay_of(frequency: Array, transmission: Array) -> float:
-    """The typical group delay."""
-    return float(np.median(-np.angle(transmission[1:] / transmission[:-1]) / np.diff(frequency)) / (2 * np.pi))
-
-
-def split_thru(frequency: Array, thru: Array, z0: float) -> Array:
-    """The two halves of a 2x-thru, shape (2, frequency, 2, 2), by IEEE 370's method without impedance correction."""
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of its own even grid
-        split = skrf.calibration.deembedding.IEEEP370_SE_NZC_2xThru(
-            skrf.Network(f=frequency, f_unit="Hz", s=thru, z0=z0), z0=z0
-        )
-    return np.array([split.s_side1.s, split.s_side2.s])
 
 
 def _two_port_has_gain(s: Array, margin: float) -> Array:

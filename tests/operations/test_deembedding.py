@@ -3,6 +3,7 @@ import re
 import numpy as np
 import pytest
 import skrf
+import xarray as xr
 from numpy.testing import assert_allclose
 
 from labctl.common.flags import Flag
@@ -116,8 +117,10 @@ def test_two_x_thru_on_measured_striplines():
     s21 = result.s.sel(frequency=slice(None, 10.001e9))[:, 1, 0].values
     assert -np.unwrap(np.angle(s21))[-1] / (2 * np.pi * 10e9) == pytest.approx(717e-12, abs=2e-12)
     assert 20 * np.log10(abs(s21[-1])) == pytest.approx(-2.9, abs=0.1)
-    assert not result.flags.sel(frequency=slice(None, 61.5e9)).any()
+    assert not result.flags.sel(frequency=slice(None, 50e9)).any()
     assert (result.flags.sel(frequency=slice(62.5e9, None)) == Flag.UNTRUSTED).all()
+    # What is left is a uniform line, which reflects no more at the top of the band than it does lower down.
+    assert abs(result.s.values[result.flags == 0][:, [0, 1], [0, 1]]).max() < 0.33
     assert re.search(r"62\.\d+ GHz to 70 GHz: .* gain", warnings[-1])
 
 
@@ -130,9 +133,71 @@ def test_two_x_thru_on_a_three_port(start):
     for port in (0, 2):
         measured = skrf.network.connect(measured, port, half, 1)
     arrays = {"x": measured.s, "thru": (half ** half.flipped()).s}
-    result, warnings = run("two_x_thru", arrays, frequency, thru="thru", left=1, right=3)
+    result, _ = run("two_x_thru", arrays, frequency, thru="thru", left=1, right=3)
     assert_allclose(result.s[:360], bare[:360], atol=0.02)
+    assert not flagged(result)[:390].any()
+    assert abs(result.s.values - bare)[~flagged(result)].max() < 0.05
+
+
+def flagged(result):
+    return result["flags"].values != 0 if "flags" in result else np.zeros(result.sizes["frequency"], bool)
+
+
+@pytest.mark.parametrize(("points", "launch"), [(130, 90e-15), (800, 120e-15), (200, 40e-15)])
+def test_two_x_thru_flags_where_echoes_fold_back_or_the_gate_rings(points, launch):
+    frequency = np.arange(1, points + 1) * 3e10 / points
+    grid = skrf.media.DefinedGammaZ0(skrf.Frequency.from_f(frequency, unit="Hz"))
+    half = grid.shunt_capacitor(launch) ** line(3.3e-10, 47, frequency)
+    bare = line(7e-11, 62, frequency)
+    arrays = {"x": (half**bare ** half.flipped()).s, "thru": (half ** half.flipped()).s}
+    result, warnings = run("two_x_thru", arrays, frequency, thru="thru", passive="off")
+    error = abs(result.s.values - bare.s).max((1, 2))
+    assert error[~flagged(result)].max() < 0.05 < error.max()
+    assert not flagged(result)[: points // 3].any()
+    assert "a second way to split" in warnings[0]
+    unchecked, warnings = run("two_x_thru", arrays, frequency, thru="thru", skip_checks=["split", "passivity"])
+    assert (unchecked.s == result.s).all()
     assert not warnings
+
+
+DETECTOR = 0.02 * np.exp(-1j * OMEGA * 1e-10) / (1 + 1j * FREQUENCY / 3e9)
+
+
+def table(**columns):
+    variables = {name: ("frequency", values, {"units": unit}) for name, (values, unit) in columns.items()}
+    return xr.Dataset(variables, {"frequency": ("frequency", FREQUENCY, {"units": "Hz"})})
+
+
+@pytest.mark.parametrize(
+    ("detector", "options"),
+    [
+        (network(DETECTOR[:, None, None] * np.tri(2, k=-1) + np.diag([0, 0.3]), FREQUENCY), {}),
+        (network(DETECTOR[:, None, None] * np.tri(2, k=-1) + 1e-10, FREQUENCY), {"order": [2, 1]}),
+        (table(response=(20 * np.log10(abs(DETECTOR)), "dB"), phase=(np.angle(DETECTOR, True), "deg")), {}),
+        (table(h=(DETECTOR, "")), {}),
+    ],
+    ids=["two-port", "turned, with -200 dB for zero", "dB and degrees", "complex"],
+)
+def test_a_photodetector_comes_off_a_laser(detector, options):
+    link = laser(0.01, gain=5)
+    link[:, 2] *= DETECTOR[:, None]
+    fixtures = [{"ports": 3, "network": "detector", **options}, {"ports": 1, "delay": "0 ps"}]
+    result, warnings = run("deembed", {"x": link, "detector": detector}, fixtures=fixtures)
+    assert_allclose(result.s[..., :2], laser(0.01, gain=5)[..., :2], atol=1e-7)
+    assert result.s[..., 2].isnull().all()
+    assert "flags" not in result
+    assert warnings == ["detector passes one way only, so the S-parameters into port 3 are not known, and are NaN"]
+    modes = run("mixed_mode", {"x": result}, balanced=[[1, 2]])[0]
+    assert_allclose(run("cmrr", {"x": modes})[0].cmrr, 40)
+
+
+def test_a_source_comes_off_by_its_level_alone():
+    link = np.tri(2, k=-1) * (0.7 * DETECTOR)[:, None, None]
+    source = table(response=(20 * np.log10(abs(DETECTOR)), "dB"))
+    result, warnings = run("deembed", {"x": link, "source": source}, fixtures=[{"ports": 1, "network": "source"}])
+    assert_allclose(result.s[:, 1, 0], 0.7 * DETECTOR / abs(DETECTOR))
+    assert "gives no phase" in warnings[0]
+    assert "out of port 1" in warnings[1]
 
 
 def test_a_short_two_x_thru_is_not_trusted():

@@ -16,10 +16,11 @@ from labctl.common.errors import InputError
 from labctl.common.lazy import xr
 from labctl.common.schema import Count, Decibels, Frequency, Impedance, Length, Model, Number, Switch, Time
 from labctl.common.units import SPEED_OF_LIGHT
-from labctl.datasets import network, s_parameters
+from labctl.datasets import PRESENT, network, s_parameters
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
 from labctl.operations.grids import onto, side_by_side
-from labctl.operations.traces import Ports, distrust, port_indices, trace
+from labctl.operations.networks import one_way
+from labctl.operations.traces import Ports, distrust, port_indices, port_labels, trace
 
 _GAIN_MARGIN = 0.03  # about 0.25 dB, which a good measurement of a lossless device stays within
 _MOST_MAGNIFICATION = 1e4  # 40 dB each way, which lifts an analyser's noise to the size of a full reflection
@@ -48,8 +49,10 @@ class Removal(Operation):
         if context.drawing:
             return result
         passive = fixtures.looks_passive(s.values, _GAIN_MARGIN) if self.passive is None else self.passive
+        if self.passive is None:  # behind a detector, a gain is a change of units
+            passive = passive & np.isfinite(device).all((-2, -1))
         false_gain = fixtures.bridge(fixtures.has_gain(device, _GAIN_MARGIN) & passive)
-        singular = np.isfinite(s.values).all((-2, -1)) & ~np.isfinite(device).all((-2, -1))
+        singular = np.isfinite(s.values).all((-2, -1)) & ~np.isfinite(device).any((-2, -1))
         findings[Check.PASSIVITY] = {"de-embedding gives a passive device gain": false_gain}
         failures = context.heeded(findings) | {"de-embedding has no solution": singular}
         for cause, failed in failures.items():
@@ -63,7 +66,8 @@ class Fixture(Model):
     ports: Ports
     """The port, or the ports of a fixture that couples them."""
     network: Input | None = None
-    """Its first half of ports face the analyser, and the second half the device."""
+    """Its first half of ports face the analyser, and the second half the device. Or a detector's or source's
+    response, as a one-way two-port or a table in dB."""
     order: tuple[Count, ...] | None = None
     """The network's ports in that sense, if it numbers them otherwise: [2, 1] turns a two-port round."""
     delay: Time | None = None
@@ -101,16 +105,34 @@ class Fixture(Model):
             return [
                 ([p], network(fixtures.line(passed, self.impedance or z0[p], z0[p]), frequency)["s"]) for p in ports
             ]
-        known = in_order(s_parameters(context.get(self.network)), self.order, self.network)
+        given = context.get(self.network)
+        is_table = "port_out" not in given.dims
+        known = one_way.from_table(given, self.network, frequency, context) if is_table else s_parameters(given)
+        known = in_order(known, self.order, self.network)
         size = known.sizes["port_out"]
         if size not in (2, 2 * len(ports)):
             needed = " or ".join(dict.fromkeys(("2", str(2 * len(ports)))))
             raise InputError(f"the fixture {self.network} has {size} ports, but must have {needed}")
         known = onto(known, frequency, context, str(self.network))
+        if one_way.is_one_way(known.values):
+            return [([port], self._one_way_piece(known, s, port, is_table, context)) for port in ports]
         return [
             (group, known.copy(data=renormalize(known.values, known["z0"].values, z0[group * 2])))
             for group in ([[port] for port in ports] if size == 2 else [ports])
         ]
+
+    def _one_way_piece(
+        self, known: xr.DataArray, s: xr.DataArray, port: int, is_table: bool, context: Context
+    ) -> xr.DataArray:
+        """A detector's file has its port 1 at the device, and a source's at the analyser; only one way makes sense."""
+        z0 = s["z0"].values[port]
+        piece = known.fillna(0) if PRESENT in known.attrs else known
+        if not is_table:
+            piece = piece.copy(data=renormalize(piece.values, piece["z0"].values, z0))
+        if self.order is None:
+            piece = one_way.along_the_signal(piece, s.values, port)
+        one_way.warn_of_unknowns(piece.values, str(self.network), port_labels(s)[port], context)
+        return piece
 
 
 def in_order(s: xr.DataArray, order: tuple[int, ...] | None, source: Input) -> xr.DataArray:
@@ -126,6 +148,9 @@ def take_off(s: xr.DataArray, pieces: list[tuple[list[int], xr.DataArray]]) -> t
     s, *networks = side_by_side([s, *(piece for _, piece in pieces)])
     device, opaque = s.values, np.zeros(s.shape[:-2], dtype=bool)
     for (ports, _), fixture in zip(pieces, networks, strict=True):
+        if one_way.is_one_way(fixture.values):
+            device = one_way.remove(device, fixture.values, ports[0])
+            continue
         device = fixtures.remove(device, fixture.values, ports)
         outer, inner = range(len(ports)), range(len(ports), 2 * len(ports))
         into, out = (

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Self
 
 import numpy as np
 from pydantic import model_validator
 
-from labctl.analysis import fixtures
+from labctl.analysis import fixtures, halves
 from labctl.analysis.heuristics import Check, Findings
 from labctl.analysis.networks import cascade, renormalize
 from labctl.common.arrays import Array
@@ -20,9 +21,14 @@ from labctl.operations.grids import onto
 from labctl.operations.networks.deembed import Removal, take_off
 from labctl.operations.traces import Ports, port_indices
 
-_FEWEST_POINTS = 10
+_FEWEST_POINTS = 10  # scikit-rf extrapolates to DC from nine
 _FEWEST_TURNS = 2  # with less phase than this, the two ends of the thru blur together in time
-_MOST_RESIDUAL = 0.1
+_MOST_RESIDUAL = 0.1  # of the thru's S21: about 1 dB, which only a split that has lost its way leaves
+_MOST_ERROR = 0.04  # as estimated; the estimate itself may be a fifth low, and an error of 0.05 is to be flagged
+_LEAST_TRANSMISSION = 0.01  # 40 dB of loss is a broken fixture, or another measurement
+_WIDEST_STEP = 0.25  # turns of the thru's phase; with more, its first echo folds into negative times
+
+Split = Callable[[Array, Array, float], Array]
 
 
 @OPERATIONS.register("two_x_thru")
@@ -51,38 +57,64 @@ class TwoXThru(Removal):
         thru = s_parameters(context.get(self.thru), 2).sortby("frequency")
         z0 = float(thru["z0"].values[0].real)
         thru = thru.copy(data=renormalize(thru.values, thru["z0"].values, z0))
-        halves, turns = self._split(thru, z0)
-        thru, *both = (onto(thru.copy(data=x), s["frequency"], context, str(self.thru)) for x in (thru.values, *halves))
-        pieces = [
-            ([port], half.copy(data=renormalize(half.values, z0, s["z0"].values[port])))
-            for half, ports in zip(both, sides, strict=True)
-            for port in ports
-        ]
-        s, device, findings = take_off(s, pieces)
-        rebuilt = cascade(both[0].values, both[1].values[..., ::-1, ::-1])
-        unlike = np.abs(rebuilt[..., 1, 0] / thru.values[..., 1, 0] - 1) > _MOST_RESIDUAL
-        sweeps = tuple(range(unlike.ndim - 1))
+        turns = self._turns(thru)
+        thru_here = onto(thru, s["frequency"], context, str(self.thru)).values
+
+        def without(split: Split) -> tuple[list[Array], tuple[xr.DataArray, Array, Findings]]:
+            """The halves by one method, and what is left of the input without them."""
+            sweeps = thru.values.reshape(-1, *thru.shape[-3:])
+            found = np.stack([split(thru["frequency"].values, sweep, z0) for sweep in sweeps], 1)
+            both = [thru.copy(data=half.reshape(thru.shape)) for half in found]
+            both = [onto(half, s["frequency"], context, str(self.thru)) for half in both]
+            pieces = [
+                ([port], half.copy(data=renormalize(half.values, z0, s["z0"].values[port])))
+                for half, ports in zip(both, sides, strict=True)
+                for port in ports
+            ]
+            return [half.values for half in both], take_off(s, pieces)
+
+        (left, right), (spread, device, findings) = without(halves.split_thru)
+        if context.drawing or not context.checks(Check.SPLIT):
+            return spread, device, findings
+        rebuilt = cascade(left, right[..., ::-1, ::-1])
+        unlike = np.abs(rebuilt[..., 1, 0] / thru_here[..., 1, 0] - 1) > _MOST_RESIDUAL
+        fitted, (_, second_opinion, _) = without(halves.fit_halves)
+        error = (np.abs(device - second_opinion) / np.maximum(np.abs(device), 1)).max((-2, -1))
+        # Both methods share out the transmission equally. Launches that reflect differently also delay differently,
+        # by about as many radians, and that turns the device's reflections.
+        lopsided = _in_any_sweep(np.abs(np.abs(fitted[0][..., 0, 0]) - np.abs(fitted[1][..., 0, 0])))
+        reflections = np.abs(np.diagonal(device, axis1=-2, axis2=-1))[..., [*sides[0], *sides[1]]].max(-1)
         findings[Check.SPLIT] = {
-            "the halves do not add up to the 2x-thru": fixtures.bridge(unlike.any(sweeps)),
+            "the halves do not add up to the 2x-thru": fixtures.bridge(_in_any_sweep(unlike)),
+            f"a second way to split the 2x-thru gives a result over {_MOST_ERROR} away": (
+                fixtures.bridge(error > _MOST_ERROR)
+            ),
+            "the two ends of the 2x-thru differ too much to share its transmission equally": (
+                fixtures.bridge(lopsided * reflections > _MOST_ERROR)
+            ),
             "the 2x-thru is too short to split; sweep it to a higher frequency": np.array(turns < _FEWEST_TURNS),
         }
-        return s, device, findings
+        return spread, device, findings
 
-    def _split(self, thru: xr.DataArray, z0: float) -> tuple[Array, float]:
-        """Both halves of every sweep, and the turns of phase through the thru at its highest frequency."""
+    def _turns(self, thru: xr.DataArray) -> float:
+        """Of phase through the thru, at its highest frequency. Refuses a thru that cannot be split."""
         frequency, sweeps = thru["frequency"].values, thru.values.reshape(-1, *thru.shape[-3:])
         if frequency.size < _FEWEST_POINTS or not np.diff(frequency).all() or not np.isfinite(sweeps).all():
             raise InputError(
                 f"the 2x-thru {self.thru} needs {_FEWEST_POINTS} or more frequencies, without gaps or repeats"
             )
-        if np.median(np.abs(sweeps[..., 1, 0])) < 0.01 or not sweeps[..., [0, 1], [1, 0]].all():
+        if np.median(np.abs(sweeps[..., 1, 0])) < _LEAST_TRANSMISSION or not sweeps[..., [0, 1], [1, 0]].all():
             raise InputError(f"{self.thru} hardly transmits, so it is not a 2x-thru")
-        delay = fixtures.delay_of(frequency, sweeps[0, :, 1, 0])
+        delay = halves.delay_of(frequency, sweeps[0, :, 1, 0])
         widest = max(frequency[0], np.diff(frequency).max())
-        if not 0 <= delay * widest < 0.25:
-            needed = f" below {show(0.25 / delay, 'Hz', 3)}" if delay > 0 else " lower"
+        if not 0 <= delay * widest < _WIDEST_STEP:
+            needed = f" below {show(_WIDEST_STEP / delay, 'Hz', 3)}" if delay > 0 else " lower"
             raise InputError(
                 f"the 2x-thru {self.thru} is swept too coarsely to split: its start and step must be{needed}"
             )
-        halves = np.stack([fixtures.split_thru(frequency, sweep, z0) for sweep in sweeps], 1)
-        return halves.reshape(2, *thru.shape), delay * frequency[-1]
+        return float(delay * frequency[-1])
+
+
+def _in_any_sweep(values: Array) -> Array:
+    """The largest at each frequency."""
+    return np.asarray(values.reshape(-1, values.shape[-1]).max(0))
