@@ -11,6 +11,7 @@ A dataset is an `xarray.Dataset` in base units, with `attrs["units"]` on each va
 - A delay scan has an axis `delay` and the variables `x` and, when measured, `y`.
 - `flags`, when present, holds `Flag` bits over some of the axes and speaks for all variables.
 - `<name>_uncertainty` is the standard uncertainty of `<name>`; for a complex variable, sqrt(var re + var im).
+- `<name>_low` is the lower end of an interval. At a point flagged `lower_bound` it is the bound, if it is there.
 - `attrs["simulated"]` is 1 when any simulated data went in. Attributes are numbers, text or lists of them.
 """
 
@@ -26,10 +27,12 @@ from numpy.typing import ArrayLike
 from labctl.common import units
 from labctl.common.arrays import Array
 from labctl.common.errors import InputError, suggest
+from labctl.common.flags import Flag
 from labctl.common.lazy import xr
 
 FLAGS = "flags"
 UNCERTAINTY = "_uncertainty"
+LOW = "_low"
 PORT_AXES = ("port_out", "port_in")
 NETWORK_AXES = ("frequency", *PORT_AXES)
 PRESENT = "present"
@@ -150,6 +153,16 @@ def network(
 
 def flags_of(dataset: xr.Dataset) -> xr.DataArray:
     return dataset[FLAGS] if FLAGS in dataset else xr.DataArray(np.uint16(0))
+
+
+def assured(dataset: xr.Dataset, name: str) -> xr.DataArray:
+    """A variable, with its `_low` in its place where it is flagged as a lower bound: noise may have lifted it there."""
+    array = dataset[name]
+    if name + LOW not in dataset:
+        return array
+    flags = flags_of(dataset)
+    bounded = merge_flags(flags, set(flags.dims) - set(array.dims)) & np.uint16(Flag.LOWER_BOUND)
+    return array.where(bounded == 0, dataset[name + LOW])
 
 
 def merge_flags(flags: xr.DataArray, axes: Iterable[Any]) -> xr.DataArray:

@@ -11,7 +11,7 @@ from labctl.common.arrays import Array
 from labctl.common.errors import InputError
 from labctl.common.flags import Flag, describe_flags
 from labctl.common.lazy import xr
-from labctl.datasets import FLAGS, UNCERTAINTY, flags_of, full_name, merge_flags, select, unit_of
+from labctl.datasets import FLAGS, UNCERTAINTY, assured, flags_of, full_name, merge_flags, select, unit_of
 from labctl.language.recipe import Expectation
 
 
@@ -65,7 +65,7 @@ def _verdict(expectation: Expectation, dataset: xr.Dataset) -> tuple[bool, str]:
         return False, "the dataset holds no readings"
     name = _variable_name(expectation, dataset)
     chosen = select(dataset, expectation.where)
-    array, unit = _judged(expectation, chosen[name])
+    array, unit = _judged(expectation, assured(chosen, name))
     low = -np.inf if expectation.min is None else units.parse(expectation.min, unit)
     high = np.inf if expectation.max is None else units.parse(expectation.max, unit)
     if not array.size or 0 in chosen.sizes.values():

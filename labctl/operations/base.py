@@ -18,7 +18,7 @@ from labctl.common.lazy import xr
 from labctl.common.paths import looks_like_path
 from labctl.common.registry import Registry
 from labctl.common.schema import Count, File, Model
-from labctl.datasets import FLAGS, UNCERTAINTY, add_flags, describe_bands, full_name, present_parameters, unit_of
+from labctl.datasets import FLAGS, LOW, UNCERTAINTY, add_flags, describe_bands, full_name, present_parameters, unit_of
 from labctl.operations import uncertainty
 from labctl.operations.uncertainty import DRAW, Draws
 
@@ -119,7 +119,7 @@ class Context:
         dataset = self._fetched[source] = self._fetch(source)
         if source.variable:
             name = full_name(source.variable, dataset.data_vars)
-            dataset = dataset[[kept for kept in (name, name + UNCERTAINTY, FLAGS) if kept in dataset]]
+            dataset = dataset[[kept for kept in (name, name + UNCERTAINTY, name + LOW, FLAGS) if kept in dataset]]
         self.inputs.append(dataset)
         return dataset
 

@@ -16,6 +16,7 @@ from labctl.common.flags import Flag
 from labctl.common.lazy import xr
 from labctl.datasets import (
     add_flags,
+    assured,
     describe_bands,
     flags_of,
     merge_flags,
@@ -104,7 +105,7 @@ def level_of(dataset: xr.Dataset, parameter: tuple[Port, Port] | None) -> xr.Dat
         raise InputError("say which parameter of the network, such as S21")
     if len(names) != 1:
         raise InputError(f"say which variable of the input, as in {{dataset: NAME, variable: {' or '.join(names)}}}")
-    level = dataset[names[0]]
+    level = assured(dataset, names[0])
     if unit_of(level) in ("dB", "dBm"):
         return level
     if unit_of(level) == "W":

@@ -10,7 +10,7 @@ import numpy as np
 from labctl.common import units
 from labctl.common.flags import Flag
 from labctl.common.lazy import xr
-from labctl.datasets import FLAGS, UNCERTAINTY, flags_of, merge_flags, unit_of
+from labctl.datasets import FLAGS, LOW, UNCERTAINTY, flags_of, merge_flags, unit_of
 from labctl.views import panels
 from labctl.views.panels import Quantity
 from labctl.views.picture import LEVEL, Axis, View, pretty, symbol
@@ -47,8 +47,10 @@ def companions(data: xr.Dataset, name: str) -> dict[str, str]:
         )
 
     found = {"uncertainty": name + UNCERTAINTY} if fits(name + UNCERTAINTY) else {}
-    if data[name].ndim and fits(f"{name}_low") and fits(f"{name}_high"):
-        found |= {"low": f"{name}_low", "high": f"{name}_high"}
+    if data[name].ndim and fits(name + LOW):
+        found["low"] = name + LOW
+        if fits(f"{name}_high"):
+            found["high"] = f"{name}_high"
     if name == "measured" and data[name].ndim and fits("model", data[name].dtype.kind):
         found["model"] = "model"
     return found
@@ -160,8 +162,9 @@ def quantity_of(item: Item, form: str, view: View, notes: list[str]) -> Quantity
     rows = {"y": y, FLAGS: beside(_flags(item))}
     extra = {role: beside(data[other]) for role, other in companions(data, name).items() if form != "smith"}
     if "low" in extra and form == "value":
-        rows["low"], rows["high"] = extra["low"], extra["high"]
-        notes.append(f"The band of {name} is its 95 % interval.")
+        rows["low"], rows["high"] = extra["low"], extra.get("high", y)
+        band = "is its 95 % interval" if "high" in extra else "reaches down to its lower bound"
+        notes.append(f"The band of {name} {band}.")
     elif "uncertainty" in extra:
         rows["low"], rows["high"] = _band(form, array.values, COVERAGE * extra["uncertainty"], unit)
         notes.append(f"Bands span ±{COVERAGE} standard uncertainties.")

@@ -6,7 +6,9 @@ from numpy.testing import assert_allclose
 
 from labctl.common.flags import Flag
 from labctl.datasets import network
+from labctl.engine.expectations import judge
 from labctl.formats import read_file
+from labctl.language.recipe import Expectation
 from support import SHARED, needs_shared, operate
 from support.multiports import FREQUENCY, circuit, device, laser, noise, swept
 
@@ -85,7 +87,47 @@ def test_cmrr_by_voltages_is_that_of_the_dividers():
 def test_a_single_sweep_shows_its_noise_floor(imbalance, share):
     result = run("cmrr", laser_modes(laser(imbalance, FINE) + noise((400, 3, 3), 1e-3), FINE))
     assert np.mean(result.get("flags", 0) == Flag.LOWER_BOUND) == share
-    assert result.cmrr.max() < 56
+    assert result.get("cmrr_low", result.cmrr).max() < 56
+    assert_allclose(result.cmrr, result.differential_gain - result.common_gain)
+
+
+def test_a_cmrr_that_noise_has_lifted_meets_no_limit_that_its_bound_misses():
+    noisy = laser_modes(laser(0, FINE) + noise((400, 3, 3), 1e-3), FINE)
+    result, warnings = operate("cmrr", {"x": noisy}, input="x")
+    assert "only known to exceed cmrr_low" in warnings[0]
+    luckiest = result.isel(frequency=[result.cmrr.argmax("frequency").item()])
+    assert luckiest.cmrr > 70
+    for least, passes in (("40 dB", True), ("60 dB", False)):
+        assert judge(Expectation(dataset="x", variable="cmrr", min=least), luckiest)["passed"] == passes
+    assert np.isnan(
+        operate("bandwidth", {"x": result}, input={"dataset": "x", "variable": "cmrr"}, above="53 dB")[0].bandwidth
+    )
+    unchecked, warnings = operate("cmrr", {"x": noisy}, input="x", skip_checks="noise_floor")
+    assert (list(unchecked), warnings) == (["cmrr", "differential_gain", "common_gain"], [])
+
+
+def delayed(frequency, delay):
+    return np.exp(-2j * np.pi * frequency * delay)
+
+
+COARSE, DECADES = np.linspace(1e7, 4e9, 101), np.geomspace(1e7, 2e10, 401)
+
+
+@pytest.mark.parametrize(
+    ("frequency", "differential", "common"),
+    [
+        (COARSE, 0.5 * delayed(COARSE, 1e-9), 0.005 * (delayed(COARSE, 1e-9) + 0.8 * delayed(COARSE, 11e-9))),
+        (COARSE, 0.5 + 0.1 * delayed(COARSE, 7e-9), 0.005 + 0.004 * delayed(COARSE, 9e-9)),
+        (DECADES, 10**-2.25 * delayed(DECADES, 25e-9), 10**-3.75 * delayed(DECADES, 25e-9)),
+    ],
+    ids=["an echo", "an echo in each mode", "weak, behind a long cable"],
+)
+def test_a_clean_cmrr_is_the_plain_ratio(frequency, differential, common):
+    s = np.zeros((frequency.size, 3, 3), complex)
+    s[:, 2, 0], s[:, 2, 1] = (common + differential) / np.sqrt(2), (common - differential) / np.sqrt(2)
+    result, warnings = operate("cmrr", {"x": laser_modes(s, frequency)}, input="x")
+    assert_allclose(result.cmrr, 20 * np.log10(abs(differential / common)))
+    assert (list(result), warnings) == (["cmrr", "differential_gain", "common_gain"], [])
 
 
 @pytest.mark.parametrize("size", [0, 1e-4])
@@ -125,6 +167,17 @@ def test_bandwidth_of_a_band_pass_asks_for_a_reference():
     assert "give a reference" in operate("bandwidth", {"x": band_pass}, input="x", parameter="S11")[1][0]
     result = run("bandwidth", band_pass, parameter="S11", reference="1 GHz")
     assert result.bandwidth == pytest.approx(1.618e9, rel=2e-3)
+
+
+def test_a_response_that_rises_leaves_its_band_upwards():
+    zero = network(0.01 * (1 + 1j * FINE / 2e9)[:, None, None], FINE)
+    options = {"input": "x", "parameter": "S11", "reference": "10 MHz"}
+    result, warnings = operate("bandwidth", {"x": zero}, **options)
+    assert "rises over 3 dB above its level at 10 MHz, from 2 GHz" in warnings[0]
+    result, warnings = operate("bandwidth", {"x": zero}, within="3.0103 dB", **options)
+    assert (result.bandwidth, warnings) == (pytest.approx(2e9, rel=1e-3), [])
+    falling = operate("bandwidth", {"x": 1 / zero}, within="3.0103 dB", **options)[0]
+    assert falling.bandwidth == pytest.approx(2e9, rel=1e-3)
 
 
 def test_cmrr_above_a_level_up_to():

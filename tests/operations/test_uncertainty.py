@@ -41,9 +41,10 @@ def test_the_interval_holds_the_truth_95_times_in_100(repeats):
 @pytest.mark.parametrize("imbalance", [1e-6, 5e-4])
 def test_the_noise_floor_is_a_true_lower_bound(imbalance):
     result = process(repeated(imbalance, 5, 2e-3, trials=100))["rejection"]
-    bounds = result.cmrr.values[result.flags == Flag.LOWER_BOUND]
+    bounds = result.cmrr_low.values[result.flags == Flag.LOWER_BOUND]
     assert bounds.size > 0.97 * result.cmrr.size
     assert bounds.max() < -20 * np.log10(imbalance)
+    assert_allclose(result.cmrr, result.differential_gain - result.common_gain)
 
 
 def test_a_dead_laser_has_no_cmrr_to_trust():

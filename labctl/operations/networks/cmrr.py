@@ -6,23 +6,27 @@ from typing import Literal
 
 import numpy as np
 
-from labctl.analysis.balanced import lost_in_noise, noise_only, voltage_gains
+from labctl.analysis.balanced import voltage_gains
+from labctl.analysis.heuristics import Check
+from labctl.analysis.noise_floor import local_rms, mostly_noise
 from labctl.common.arrays import Array
 from labctl.common.errors import InputError
 from labctl.common.flags import Flag
 from labctl.common.lazy import xr
-from labctl.datasets import UNCERTAINTY, s_parameters
+from labctl.datasets import UNCERTAINTY, describe_bands, s_parameters
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
 from labctl.operations.traces import Port, decibels, distrust, flag, mode_indices, port_index, port_labels, trace
 from labctl.operations.uncertainty import DRAW, DRAWS, Draws
 
 _DB_PER_NEPER = 20 / np.log(10)
-_DEAD = "the differential response is lost in noise"
+_WEAK = 0.01  # -40 dB: no usable analyser's noise is above this
+_NOISE_REACH = 2.0  # times its rms, which noise exceeds at one point in 55
 
 
 @OPERATIONS.register("cmrr")
 class Cmrr(Operation):
-    """`cmrr`, `differential_gain` and `common_gain` in dB; with uncertainty, the 95 % `cmrr_low` and `cmrr_high`."""
+    """`cmrr`, `differential_gain` and `common_gain` in dB; with uncertainty, the 95 % `cmrr_low` and `cmrr_high`.
+    Where the common mode is lost in noise, the point is flagged `lower_bound`, and `cmrr_low` is that bound."""
 
     monte_carlo = "mapped"
 
@@ -37,19 +41,23 @@ class Cmrr(Operation):
 
     def compute(self, context: Context) -> xr.Dataset:
         s = s_parameters(context.get(self.input))
-        differential, common = self._gains(s)
+        differential, common = self._gains(s, self.by)
         result = self._levels(s, differential, common)
         if context.drawing:
             return result.assign(differential=trace(s, differential), common=trace(s, common))
-        if f"{s.name}{UNCERTAINTY}" in context.inputs[0]:
+        if f"{s.name}{UNCERTAINTY}" in context.inputs[0] or not context.checks(Check.NOISE_FLOOR):
             return result
-        noise = noise_only(common, differential)
-        if noise.any():
-            result["cmrr"] = trace(s, result["differential_gain"].values - decibels(np.abs(common) + 2 * noise), "dB")
-        result = flag(result, trace(s, noise > 0), Flag.LOWER_BOUND)
-        return distrust(result, trace(s, lost_in_noise(differential)), _DEAD, context)
+        wanted, unwanted = self._gains(s, "waves")  # whose noise is alike
+        dead = np.asarray(wanted == 0)
+        if (np.abs(wanted) < _WEAK).any():
+            dead |= mostly_noise(wanted, unwanted) & (local_rms(wanted) < _WEAK)
+        floor = mostly_noise(unwanted, wanted) & ~dead
+        if floor.any():
+            most = np.abs(common) + floor * _NOISE_REACH * local_rms(common)
+            result["cmrr_low"] = trace(s, result["differential_gain"].values - decibels(most), "dB")
+        return _with_noise_flags(result, trace(s, floor), trace(s, dead), context)
 
-    def _gains(self, s: xr.DataArray) -> tuple[Array, Array]:
+    def _gains(self, s: xr.DataArray, by: str) -> tuple[Array, Array]:
         modes, labels = mode_indices(s, self.drive), port_labels(s)
         others = [label for n, label in enumerate(labels) if n not in modes and not label.startswith("c")]
         if not others:
@@ -59,7 +67,7 @@ class Cmrr(Operation):
         output = port_index(s, self.output or others[0])
         if output in modes:
             raise InputError(f"{self.output} is the driven port; the output can be {' or '.join(others)}")
-        if self.by == "waves":
+        if by == "waves":
             return s.values[..., output, modes[0]], s.values[..., output, modes[1]]
         gains = voltage_gains(s.values, s["z0"].values, modes, output)
         return gains[..., 0], gains[..., 1]
@@ -75,7 +83,7 @@ class Cmrr(Operation):
         """The interval is found for the leak, common over differential, whose error is normal even near zero."""
         s = s_parameters(context.inputs[0])
         with np.errstate(all="ignore"):
-            differential, common = self._gains(s)
+            differential, common = self._gains(s, self.by)
             nominal = np.array([common / differential, differential, common])
             along, whole = np.zeros((2, *nominal.shape))
             for batch in draws.batches():
@@ -90,8 +98,16 @@ class Cmrr(Operation):
             reach = k * np.sqrt(along[0])
             low = -decibels(size[0] + np.where(floor, k * np.sqrt(whole[0]), reach))
             high = -decibels(np.maximum(size[0] - reach, 0))
-        added = {"cmrr": np.where(floor, low, result["cmrr"].values), "cmrr_low": low, "cmrr_high": high}
+        added = {"cmrr_low": low, "cmrr_high": high}
         added |= {f"{name}{UNCERTAINTY}": u for name, u in zip(result.data_vars, relative, strict=True)}
         result = result.assign({name: trace(s, values, "dB") for name, values in added.items()})
-        result = flag(result, trace(s, floor), Flag.LOWER_BOUND)
-        return distrust(result, trace(s, dead), _DEAD, context)
+        return _with_noise_flags(result, trace(s, floor), trace(s, dead), context)
+
+
+def _with_noise_flags(result: xr.Dataset, floor: xr.DataArray, dead: xr.DataArray, context: Context) -> xr.Dataset:
+    if floor.any() and context.checks(Check.NOISE_FLOOR):
+        bands = describe_bands(floor["frequency"], floor.any([axis for axis in floor.dims if axis != "frequency"]))
+        cause = f"the common-mode response is within the noise at {bands}, so the CMRR is only known to exceed cmrr_low"
+        context.suspect(Check.NOISE_FLOOR, cause)
+        result = flag(result, floor, Flag.LOWER_BOUND)
+    return distrust(result, dead, "the differential response is lost in noise", context, Check.NOISE_FLOOR)

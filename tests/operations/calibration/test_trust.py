@@ -5,8 +5,9 @@ import pytest
 
 from labctl.common.errors import InputError
 from labctl.common.flags import Flag
+from labctl.datasets import network
 from support import operate
-from support.calibration import LIGHT, METHODS, Analyser, calibrate, correct, keys, untrusted
+from support.calibration import LIGHT, METHODS, REFLECTIONS, Analyser, calibrate, correct, keys, untrusted
 
 VNA = Analyser(noise=1e-4)
 DATA = VNA.standards() | {
@@ -150,3 +151,14 @@ def test_the_reference_is_that_of_the_raw_data_which_must_have_only_one():
         correct(calibration, DATA)
     with pytest.raises(InputError, match="match is referred to 75 ohm, but open to 50 ohm"):
         calibrate("solt", DATA | {"match": at_75["match"]})
+
+
+@pytest.mark.parametrize("delay", [2e-9, *np.linspace(44e-9, 80e-9, 10), 150e-9])
+def test_a_long_cable_on_a_coarse_grid_is_not_taken_for_a_swap(delay):
+    frequency = np.linspace(1e9, 10e9, 201)
+    tracking, match = 0.7 * np.exp(-2j * np.pi * frequency * delay), 0.05 * np.exp(-2j * np.pi * frequency * 1e-9)
+    raw = {name: 0.02 + tracking * value / (1 - match * value) for name, value in REFLECTIONS.items()}
+    data = {name: network(values[:, None, None], frequency) for name, values in raw.items()}
+    assert calibrate("sol", data)[1] == []
+    if delay < 40e-9:
+        assert "seem swapped" in calibrate("sol", data, **SWAP)[1][0]
