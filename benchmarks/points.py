@@ -30,14 +30,13 @@ def driven_sweep(bench: Path, points: int) -> None:
 
 
 def _bare_sweep(address: str, points: int) -> None:
-    """The simulator's share: labctl's two lines for each point, with no reply parsed and nothing stored."""
+    """The simulator's share: labctl's line for each point, with no reply parsed and nothing stored."""
     with bare_socket(address) as connection, connection.makefile("rb") as replies:
         connection.sendall(b":SOUR:FUNC CURR;:FORM:ELEM VOLT,CURR,STAT;:OUTP 1\n")
         for number in range(points):
             level = f":SOUR:CURR {1e-3 + 6e-3 * number / points};:SOUR:CURR?"
-            for line in (level, ":READ?;:SOUR:CURR?;:SENS:VOLT:PROT?"):
-                connection.sendall(f"{line};*ESR?\n".encode())
-                replies.readline()
+            connection.sendall(f"{level};:READ?;:SOUR:CURR?;:SENS:VOLT:PROT?;*ESR?\n".encode())
+            replies.readline()
         connection.sendall(b":SOUR:CURR 0;:OUTP 0;*OPC?\n")
         replies.readline()
 
@@ -83,7 +82,7 @@ def rows(folder: Path) -> Iterator[Row]:
         address = address_of(bench, "bias")
         openers = partial(peers.qcodes_keithley, address), partial(peers.pymeasure_keithley, address)
         sides = {"labctl": partial(each_point, partial(driven_sweep, bench), 3000)} | _peers(folder, *openers, 2000)
-        sides["labctl's lines on a bare socket"] = partial(each_point, partial(_bare_sweep, address), 2000)
+        sides["labctl's line on a bare socket"] = partial(each_point, partial(_bare_sweep, address), 2000)
         times = medians(sides)
     own = times.pop("labctl")
     ratio, what = own / times[_FLUSHED], "That sweep through Keithley 2400 drivers, `sim serve --speed max`"

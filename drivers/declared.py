@@ -96,7 +96,8 @@ class Declared:
         return ("output",) if "output" in self.safe_state else ()
 
     def is_on_in(self, state: State) -> bool:
-        return any(name in state and state[name] != self.safe_state[name] for name in self.outputs)
+        safe = self.safe_state
+        return any(state.get(name, safe[name]) != safe[name] for name in self.outputs)
 
     def all_on_in(self, state: State) -> bool:
         return all(name in state and state[name] != self.safe_state[name] for name in self.outputs)

@@ -147,6 +147,17 @@ class Instrument(Surveyed):
         if changes:
             self._change(changes, wanted)
 
+    def joins_reading(self, state: State, changes: State) -> bool:
+        """Whether it can send these changes on the line of a reading, which saves a round trip."""
+        return False
+
+    def apply_with_reading(self, changes: State) -> None:
+        """As `apply`, where the very next call is `read`. The changes may be left for that to send."""
+        self.apply(changes)
+
+    def time_saved_by_joining(self) -> float:
+        return self.wire.seconds(1, len(";*ESR?\n0\n"))
+
     def _change(self, changes: State, wanted: dict[str, Any]) -> None:
         # Already now, so that a guard can read it during its ramp.
         forgotten = self._forgotten

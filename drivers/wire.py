@@ -7,6 +7,7 @@ from labctl.drivers.transports import TWO_STOP_BITS, Framing, is_simulator, medi
 _GPIB = 3e-3, 1e-6  # seconds a query, and a byte
 _USB_OR_NETWORK = 1e-3, 1e-7
 _USUAL_BAUD = 9600
+_SLOW_BYTE = 5e-5  # seconds
 
 
 class Wire(NamedTuple):
@@ -16,8 +17,9 @@ class Wire(NamedTuple):
     per_byte: float = 0.0
 
     @property
-    def is_serial(self) -> bool:
-        return self.per_byte > 0 and not self.per_query
+    def is_slow(self) -> bool:
+        """Whether bytes cost more than round trips, as on most serial lines."""
+        return self.per_byte > _SLOW_BYTE
 
     def seconds(self, queries: float, size: float) -> float:
         """`size` counts the bytes both ways, those of commands without a reply too."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from itertools import pairwise
 from typing import Any, ClassVar, NamedTuple
 
@@ -56,7 +57,7 @@ class Source(Ramping):
     _ranged_for = ""
     _seen_at = -math.inf  # when a model last saw its output as it is held
 
-    @property
+    @cached_property
     def safe_state(self) -> State:
         return {"output": False, **{mode: 0.0 for mode in _MODES if mode in self.limits}}
 
@@ -280,7 +281,9 @@ class Source(Ramping):
 
     def _step(self, mode: str, level: float) -> None:
         self._release(mode)
-        found = self._put_level(mode, level)
+        self._accept_level(mode, level, self._put_level(mode, level))
+
+    def _accept_level(self, mode: str, level: float, found: float) -> None:
         if level == 0 and found != 0:
             raise InstrumentError(f"{self.name}: its {mode} stays at {self.settings[mode].show(found)}, not zero")
         self._compare(mode, level, found)

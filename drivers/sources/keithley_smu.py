@@ -18,8 +18,7 @@ LIMITED = {"current": "voltage", "voltage": "current"}  # by the compliance, in 
 _OUTPUT = ("mode", "output", "current", "voltage")
 _ACCURACY = 1e-3  # of the highest level allowed; a reading further from the level is worth asking for the level
 _FINE = 0.01  # of the same; for a lower level the source's rounding matters, so it is always read back
-_SLOW_BYTE = 5e-5  # seconds; a serial line, where bytes cost more than round trips
-_READINGS_A_COMPLIANCE = 6  # on such a line, which makes about once a second
+_READINGS_A_COMPLIANCE = 6  # on a slow line, which makes about once a second
 _LONGEST_NPLC = 10
 
 # Queries and bytes, both ways.
@@ -56,6 +55,8 @@ class SourceMeter(Source, Ieee488):
     _known_on = False
     _confirmed = -1, Output("", False, 0.0)  # at which exchange, and what was found
     _level_unread = False
+    _reading_follows = False
+    _level_unsent: float | None = None  # left for the reading that follows
     _readings_unchecked = 0  # since the compliance was last asked for
 
     def _take(self, also: Sequence[str]) -> tuple[Taken, dict[str, Value]]:
@@ -63,10 +64,6 @@ class SourceMeter(Source, Ieee488):
         raise NotImplementedError
 
     # Estimates
-
-    @property
-    def _is_slow(self) -> bool:
-        return self.wire.per_byte > _SLOW_BYTE
 
     def _integration(self, nplc: float = _LONGEST_NPLC) -> float:
         return self.conversions * nplc / 50 + 2e-3  # at 50 Hz
@@ -78,7 +75,7 @@ class SourceMeter(Source, Ieee488):
         return self.wire.total(_LOOK, _COMPLIANCE)
 
     def time_to_read(self, state: State, readings: Sequence[str]) -> float:
-        compliance = self.wire.total(_COMPLIANCE) / (_READINGS_A_COMPLIANCE if self._is_slow else 1)
+        compliance = self.wire.total(_COMPLIANCE) / (_READINGS_A_COMPLIANCE if self.wire.is_slow else 1)
         return self._integration(float(state.get("nplc", 1))) + self.wire.seconds(1, self.reading_bytes) + compliance
 
     def time_to_apply(self, state: State, changes: State) -> float:
@@ -86,7 +83,7 @@ class SourceMeter(Source, Ieee488):
             return 0.0
         ramp, after = super().time_to_apply(state, changes), self.merge(state, changes)
         seconds = ramp + self._overrun(ramp) + self._standstill(state, ramp)
-        level = _LEVEL_UNREAD if self._is_slow else _LEVEL
+        level = _LEVEL_UNREAD if self.wire.is_slow else _LEVEL
         if state.get("output") and set(changes) == {mode := state.get("mode")}:
             talk = self.wire.total(level, *[_LEVEL_LOOK] * (mode in self.ramp))
             return seconds + talk + self._standstill(state, talk + self.time_to_read(state, ())) * bool(ramp)
@@ -110,12 +107,12 @@ class SourceMeter(Source, Ieee488):
 
     def _standstill(self, state: State, seconds: float) -> float:
         """On a slow line a ramp waits for the look that a run takes for each second that passes."""
-        return seconds * self.time_to_confirm(state) if self._is_slow else 0.0
+        return seconds * self.time_to_confirm(state) if self.wire.is_slow else 0.0
 
     def _overrun(self, ramp: float) -> float:
         """On a slow line the last step but one is still under way when the target is due."""
         step = self.wire.total(self.step_dialogue)
-        return step / 2 if self._is_slow and ramp > step else 0.0
+        return step / 2 if self.wire.is_slow and ramp > step else 0.0
 
     # As it is found
 
@@ -169,12 +166,27 @@ class SourceMeter(Source, Ieee488):
         compliance = "current_compliance" if unit == "V" else "voltage_compliance"
         commands = [compliance if name == "compliance" else name for name in names]
         line = ";".join([*queries, *map(self._question, commands)])
-        answers = self._ask_confirmed(line, [*queries.values(), *map(self._decoder, commands)], extra_time)
+        parsers = [*queries.values(), *map(self._decoder, commands)]
+        level, self._level_unsent = self._level_unsent, None
+        if level is None:
+            answers = self._ask_confirmed(line, parsers, extra_time)
+        else:
+            answers = self._step_and_ask(level, line, parsers, extra_time)
         found = dict(zip(names, answers[len(queries) :], strict=True))
         if "compliance" in found:
             found["compliance"], self._readings_unchecked = Quantity(found["compliance"], unit), 0
         self._known_on = found.get("output", self._known_on)
         return answers[: len(queries)], found
+
+    def _step_and_ask(
+        self, level: float, line: str, parsers: Sequence[Callable[[str], Any]], extra_time: float
+    ) -> list[Any]:
+        """The level is read back ahead of the reading, so that a hand during that is not taken for rounding."""
+        mode = self._ranged_for
+        order, read_back = self._level_order(mode, level)
+        answers = self._ask_confirmed(f"{order};{line}", [*read_back, *parsers], extra_time)
+        self._accept_level(mode, level, answers.pop(0) if read_back else level)
+        return answers
 
     def _get_all(self, names: list[str]) -> dict[str, Value]:
         return self._ask_with({}, names)[1] if names else super()._get_all(names)
@@ -204,17 +216,47 @@ class SourceMeter(Source, Ieee488):
         # A ramp must start from the true level. A plain step needs no second look at what has just been seen.
         if mode in self.ramp or not self._just_saw_output():
             self.audit(["output", mode])
-        self._ramp(mode, float(self.held[mode]), changes[mode])
+        if self._reading_follows and mode not in self.ramp and changes[mode] != self.held[mode]:
+            self._release(mode)
+            self._level_unsent = changes[mode]
+        else:
+            self._ramp(mode, float(self.held[mode]), changes[mode])
+
+    def joins_reading(self, state: State, changes: State) -> bool:
+        mode = state.get("mode")
+        return bool(state.get("output")) and changes.keys() == {mode} and mode not in self.ramp
+
+    def apply_with_reading(self, changes: State) -> None:
+        self._reading_follows = self._known_on and self.is_on
+        try:
+            self.apply(changes)
+        except BaseException:
+            self._level_unsent = None
+            raise
+        finally:
+            self._reading_follows = False
+
+    def read(self, readings: Sequence[str]) -> Sample:
+        try:
+            return super().read(readings)
+        finally:
+            self._level_unsent = None  # a reading that fails early must not leave a step to the way to safety
 
     def _put_level(self, mode: str, level: float) -> float:
-        """On a slow line the next reading stands in for the read-back. The reply still shows that the level is set."""
+        order, read_back = self._level_order(mode, level)
+        answers = self._ask_confirmed(order, read_back)
+        return float(answers[0]) if read_back else level
+
+    def _level_order(self, mode: str, level: float) -> tuple[str, list[Callable[[str], Any]]]:
+        """The commands, and the parser of the read-back. On a slow line the next reading stands in for that."""
         order = self.commands[mode].order(level, self._fields)
-        coarse = self._is_coarse(mode, level) and mode not in self._rounded_by
-        self._level_unread = self._is_slow and bool(self.ramping or (self.supervisor and coarse))
+        self._level_unread = self.wire.is_slow and (bool(self.ramping) or self._reading_shows(mode, level))
         if self._level_unread:
-            self._ask_confirmed(order, [])
-            return level
-        return float(self._ask_confirmed(f"{order};{self._question(mode)}", [self._decoder(mode)])[0])
+            return order, []
+        return f"{order};{self._question(mode)}", [self._decoder(mode)]
+
+    def _reading_shows(self, mode: str, level: float) -> bool:
+        return bool(self.supervisor) and self._is_coarse(mode, level) and mode not in self._rounded_by
 
     def _is_coarse(self, mode: str, level: float) -> bool:
         return mode in self.limits and abs(level) >= _FINE * self._highest(mode)
@@ -248,7 +290,7 @@ class SourceMeter(Source, Ieee488):
             self._refuse_to_read()
         self._known_on = False
         self._readings_unchecked += 1
-        due = not self._is_slow or self.due("compliance", self._readings_unchecked >= _READINGS_A_COMPLIANCE)
+        due = not self.wire.is_slow or self.due("compliance", self._readings_unchecked >= _READINGS_A_COMPLIANCE)
         taken, found = self._take([*self._level_to_ask(), *(self._watched_compliance() if due else [])])
         if not taken.shows["output"]:
             self._refuse_to_read()
@@ -263,8 +305,10 @@ class SourceMeter(Source, Ieee488):
     def _level_to_ask(self) -> list[str]:
         """A reading shows the level only to a share of the range. That must do on a slow line, unless it is small."""
         mode = self._ranged_for
-        watched = self.supervisor and mode in self.held
-        return [mode] if watched and not (self._is_slow and self._is_coarse(mode, float(self.held[mode]))) else []
+        level = self.held.get(mode, self._level_unsent)
+        if not self.supervisor or level is None or (self.wire.is_slow and self._is_coarse(mode, float(level))):
+            return []
+        return [mode]
 
     def _refuse_to_read(self) -> None:
         self._expect({"output": False})

@@ -91,7 +91,7 @@ class KeysightE3631a(Supply):
 
     def _is_brief_at(self, mode: str, level: Any) -> bool:
         """Another channel's driver would change which one is selected."""
-        alone_on_serial = self.wire.is_serial and not self.link.is_shared
+        alone_on_serial = self.wire.is_slow and not self.link.is_shared
         return alone_on_serial and mode == "voltage" and abs(level) >= _LEAST_BRIEF
 
     def time_to_apply(self, state: State, changes: State) -> float:

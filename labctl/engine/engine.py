@@ -26,7 +26,7 @@ from labctl.language.plan import Plan
 from labctl.steps.acquisition import Acquisition
 from labctl.steps.phases import Phase, Trigger
 from labctl.steps.request import Request
-from labctl.steps.runner import Action, Runner
+from labctl.steps.runner import Action, Move, Runner
 from labctl.steps.timetable import Timetable
 
 T = TypeVar("T")
@@ -56,6 +56,7 @@ class Engine(Runner):
         self._flagged: Counter[tuple[str, Flag]] = Counter()
         self._gaps_in_a_row = 0
         self._timekeeper = Timekeeper(self)
+        self._joining: Move | None = None  # a step that the next point takes along
 
     def run(self) -> None:
         self._plan.action(self)
@@ -97,6 +98,9 @@ class Engine(Runner):
 
         self._control.tick()
         self._setting(apply)
+
+    def _apply_with_reading(self, move: Move) -> None:
+        self._joining = move
 
     def _apply_all(self) -> None:
         for topic, request in self.cabling.connections.items():
@@ -256,10 +260,14 @@ class Engine(Runner):
     def _take(self, acquisition: Acquisition) -> tuple[Sample, float]:
         keeper, auditor, described = self.keeper, self.keeper.auditor, acquisition.dataset in self._described
         settings: dict[str, Any] = {}
+        step, self._joining = self._joining, None
 
         def attempt() -> tuple[Sample, float]:
             keeper.pause_if_wanted()
             self._wait_out_settling()
+            if step:
+                auditor.forget(step.name, step.changes)
+                self.instruments[step.name].apply_with_reading(step.changes)
             auditor.begin_point()
             sample, time = acquisition.take(self), self.now()
             auditor.vouch(acquisition.instruments[-1])

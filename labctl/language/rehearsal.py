@@ -15,6 +15,7 @@ from labctl.steps import Action, Request, Runner
 from labctl.steps.acquisition import Acquisition, Reads
 from labctl.steps.needs import Needs
 from labctl.steps.phases import Trigger
+from labctl.steps.runner import Move
 from labctl.steps.settling import States
 from labctl.steps.timetable import Timetable
 
@@ -141,6 +142,10 @@ class Rehearsal(Runner):
         else:
             before, self._left[name] = self._left.get(name, {}), dict(changes)
         self._change(name, before, changes)
+
+    def _apply_with_reading(self, move: Move) -> None:
+        super()._apply_with_reading(move)
+        self._sleep(-self.instruments[move.name].time_saved_by_joining())
 
     def _change(self, name: str, before: Mapping[str, Any], changes: Mapping[str, Any]) -> None:
         self._sleep(self.instruments[name].time_to_apply(before, changes))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from labctl.common.flags import Flag
@@ -31,6 +32,8 @@ class Acquisition:
     """An earlier acquisition read this point too, so `take` touches no instrument and none needs confirming."""
     attrs: Mapping[str, Any] = field(default_factory=dict)
     """For the dataset, from its first point."""
+    read_first: str = ""
+    """The instrument whose `read` is the first thing that `take` does, if that is so."""
 
 
 def read(run: Runner, reads: Reads) -> Sample:
@@ -54,6 +57,5 @@ def time_to_read(run: Runner, reads: Reads) -> float:
 
 
 def reading_of(dataset: str, reads: Reads, on_error: str) -> Acquisition:
-    return Acquisition(
-        dataset, list(reads), lambda run: read(run, reads), lambda run: time_to_read(run, reads), on_error, reads
-    )
+    take, estimate = partial(read, reads=reads), partial(time_to_read, reads=reads)
+    return Acquisition(dataset, list(reads), take, estimate, on_error, reads, read_first=next(iter(reads), ""))

@@ -204,10 +204,26 @@ class Runner(ABC):
 
     def measure(self, acquisition: Acquisition) -> Sample:
         """Take and commit one point. A gap, and every point of a rehearsal, has no values."""
-        self._ready()
+        if self._step_can_join(acquisition):
+            for move in self._take_moves():
+                self._apply_with_reading(move)
+        else:
+            self._ready()
         self.latest = self._measure(acquisition)
         self.settling.just_set = []
         return self.latest
+
+    def _step_can_join(self, acquisition: Acquisition) -> bool:
+        """Whether all that is left to do before this point is a step that can share the line of its first reading.
+
+        A point that may be skipped takes no step along, or the points after it would be taken at the old level.
+        """
+        if len(self._put_off) != 1 or self.phase is not Phase.LIVE or self.cabling.awaited or self.settling.is_owed:
+            return False
+        move = self._put_off[0]
+        if not move.name or move.name != acquisition.read_first or acquisition.on_error == "skip":
+            return False
+        return self.instruments[move.name].joins_reading(move.before, move.changes)
 
     def decide(self, decision: Callable[[], T], assumed: T, seconds: float = 0.0) -> T:
         """Anything that depends on live readings or the clock. The JSON-able outcome is journalled.
@@ -285,6 +301,10 @@ class Runner(ABC):
 
     @abstractmethod
     def _apply(self, name: str, before: Mapping[str, Any], changes: Mapping[str, Any]) -> None: ...
+
+    def _apply_with_reading(self, move: Move) -> None:
+        """`_measure` follows at once."""
+        self._apply(move.name, move.before, move.changes)
 
     @abstractmethod
     def _apply_all(self) -> None:

@@ -43,6 +43,10 @@ class Settling:
         """At least so long must pass before the next point."""
         self._owed = max(self._owed, seconds)
 
+    @property
+    def is_owed(self) -> bool:
+        return self._owed > 0
+
     def take_owed(self) -> float:
         owed, self._owed = self._owed, 0.0
         return owed

@@ -126,9 +126,8 @@ class SourceMeter(Scpi):
         super().adjust(name, value)
 
     def settle(self) -> None:
-        state = (self.output, self.mode, self.level(), self.limit(), self.over_voltage()) if self.output else (False,)
-        if self._settled != state:
-            self._settled = state
+        if self._settled != (self.values, self.level(), self.over_voltage()):
+            self._settled = (dict(self.values), self.level(), self.over_voltage())
             self.point = self._operating_point(self.limit()) if self.output else OperatingPoint()
             self.scene.drive(self.name, self.point.current)
             self.scene.hold(self.name, self.point.voltage if self.output and self._reaches_device() else None)
