@@ -31,6 +31,7 @@ class Instrument(Surveyed):
 
     safe_order: ClassVar[int] = 2  # in making a bench safe: 0 RF, 1 DC sources and lasers, 2 the rest, 3 switches
     passing: ClassVar[tuple[str, ...]] = ()  # settings that `lasting` leaves out
+    reads_only_itself: ClassVar[bool] = False  # no other instrument has an effect on its readings
 
     checked_with: ClassVar[tuple[str, ...]] = ()  # the independent clients that drive its simulator in the tests
 

@@ -150,6 +150,10 @@ class LockIn(Instrument):
         self._confirm()
         return values
 
+    def _get_all(self, names: list[str]) -> dict[str, Value]:
+        queries = [(self.commands[name].question(self._fields), self._decoder(name)) for name in names]
+        return dict(zip(names, self._ask_at_once(queries), strict=True))
+
     def _reads_current(self) -> bool:
         return False
 

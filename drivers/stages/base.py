@@ -46,6 +46,7 @@ class Stage(DeclaredStage, Instrument):
     """A model needs the commands `position`, `speed` and `acceleration`, and the methods at the end."""
 
     passing = PLACES
+    reads_only_itself = True
     unsteady = (*PLACES, "speed")  # a move checks the place, and the speed where the bench limits it
     _lost = False  # it has restarted, so that its positions mean nothing until it is homed
     _speed_before: float | None = None  # a flight has changed it, and has not yet put it back

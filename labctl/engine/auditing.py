@@ -6,8 +6,7 @@ taken again. Those stored since the last good audit cannot be, so they are flagg
 """
 
 import contextlib
-import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from labctl.common.clock import Clock
@@ -27,7 +26,6 @@ _EXCHANGE_TIME = 3e-3  # the least that an exchange is taken to cost: a query on
 _SOONEST, _LATEST = 1.0, 60.0  # seconds between audits
 _RESURVEY_EVERY = 60.0  # seconds
 _LAST_TRIES = 3
-_NOTED_EVERY = 1.0  # real seconds
 
 
 class Auditor:
@@ -41,17 +39,17 @@ class Auditor:
         self._due = due
         self._next_audit = 0.0
         self._next_resurvey = clock.now() + _RESURVEY_EVERY
-        self._next_note = 0.0
+        self._unwritten: dict[str, Any] | None = None  # the note of the last audit
         self._flagged: set[tuple[int, int]] = set()
 
     def begin_point(self) -> None:
         for instrument in self._instruments.values():
             instrument.begin_point(self._log.writer.points + 1)
 
-    def vouch(self, last_read: str) -> None:
-        """After a point's readings. The instrument read last has just spoken for itself, unless it left a doubt."""
+    def vouch(self, read_last: Collection[str]) -> None:
+        """After a point's readings. Those read last have just reported their status, unless one left a doubt."""
         for name, instrument in self._instruments.items():
-            if name != last_read or instrument.unconfirmed:
+            if name not in read_last or instrument.unconfirmed:
                 instrument.confirm()
             if instrument.key_pressed:
                 instrument.audit()
@@ -71,8 +69,7 @@ class Auditor:
         end = self._clock.now()
         cost = max(end - now, (self._count_exchanges() - exchanges) * _EXCHANGE_TIME)
         self._next_audit = end + min(max(cost / _BUDGET, _SOONEST), _LATEST)
-        if time.monotonic() >= self._next_note:
-            self._note(states)
+        self._unwritten = self._note_of(states)
 
     def _count_exchanges(self) -> int:
         return sum(instrument.link.exchanges for instrument in self._instruments.values())
@@ -85,7 +82,7 @@ class Auditor:
             instrument.confirm()  # before comparing, since a restart would explain any difference
             instrument.adopt(snapshot, {k: v for k, v in instrument.lasting(snapshot).items() if k not in states[name]})
         self._rack.record(snapshots)
-        self._note(states)
+        self._keep(self._note_of(states))
         self._next_audit = self._clock.now() + _SOONEST
         self.settings_recorded = True
         return snapshots
@@ -140,18 +137,25 @@ class Auditor:
     # A kill can come between a change and the audit that would have found it. So the run keeps a note of the last
     # good audit, with the settings that neither the sequence nor the guardian will have changed since.
 
-    def _note(self, states: States) -> None:
-        self._next_note = time.monotonic() + _NOTED_EVERY
+    def _note_of(self, states: States) -> dict[str, Any]:
         settings = {name: _undisturbed(each, states[name]) for name, each in self._instruments.items()}
-        self._keep({"points": self._log.writer.points, "settings": settings} if any(settings.values()) else {})
+        return {"points": self._log.writer.points, "settings": settings} if any(settings.values()) else {}
+
+    def write_note(self) -> None:
+        """Waits for the disk, so it is left for a moment between points. An older note only flags more of them."""
+        if self._unwritten is not None:
+            self._keep(self._unwritten)
 
     def _keep(self, note: Mapping[str, Any]) -> None:
+        self._unwritten = None
         if note or self._log.details.get("audit"):
             with contextlib.suppress(StoreError):
                 self._log.keep(audit=note)
 
     def forget(self, name: str, changes: Mapping[str, Any]) -> None:
         """The sequence is about to change these itself."""
+        if self._unwritten and self._unwritten["settings"][name].keys() & changes.keys():
+            self.write_note()
         note = self._log.details.get("audit")
         if note and (kept := note["settings"].get(name, {})).keys() & changes.keys():
             remaining = {key: value for key, value in kept.items() if key not in changes}

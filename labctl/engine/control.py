@@ -14,6 +14,7 @@ _SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "S
 OUT_OF_TIME = "stopped at the finish-by time"
 POLL = 0.1
 """Real seconds between looks at the outside world."""
+_BUSY_AFTER_SLEEP = 0.01  # real seconds for the exchanges between one sleep and the next
 
 
 class Stopped(BaseException):
@@ -58,6 +59,11 @@ class Control:
             self.stop(OUT_OF_TIME)
         if self.stop_reason and not self._shields:
             raise Stopped(self.stop_reason)
+
+    def poll_ahead_of(self, idle: float) -> None:
+        """A poll that would fall due in so many idle seconds, or just after, is due now, when it holds nothing up."""
+        if self._next_poll < time.monotonic() + idle + _BUSY_AFTER_SLEEP:
+            self._next_poll = 0.0
 
     def attend(self, work: Callable[[], object]) -> None:
         """Wait for something that blocks, such as a person, without seeming to hang."""
@@ -111,7 +117,8 @@ class WatchedClock:
         """Is told the time during a sleep, and says when it next wants to be."""
         self._clock = clock
         self._control = control
-        self._slice = POLL * clock.speed if isinstance(clock, RealClock) else math.inf
+        self._speed = clock.speed if isinstance(clock, RealClock) else math.inf
+        self._slice = POLL * self._speed
 
     def now(self) -> float:
         return self._clock.now()
@@ -119,6 +126,8 @@ class WatchedClock:
     def sleep(self, seconds: float) -> None:
         began = now = self._clock.now()
         while True:
+            if (idle := (seconds - (now - began)) / self._speed) > _BUSY_AFTER_SLEEP:
+                self._control.poll_ahead_of(idle)
             self._control.tick()
             next_look = self.lookout(now)
             now = self._clock.now()  # a tick may wait for the disk and a look for a reply, which is part of the sleep

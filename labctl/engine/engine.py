@@ -206,7 +206,7 @@ class Engine(Runner):
         def attempt() -> T:
             self._wait_out_settling()
             outcome = decision()
-            self.keeper.auditor.vouch("")
+            self.keeper.auditor.vouch(())
             return outcome
 
         if self.replaying:
@@ -270,7 +270,7 @@ class Engine(Runner):
                 self.instruments[step.name].apply_with_reading(step.changes)
             auditor.begin_point()
             sample, time = acquisition.take(self), self.now()
-            auditor.vouch(acquisition.instruments[-1])
+            auditor.vouch(self.read_last(acquisition))
             if not described or not auditor.settings_recorded:
                 settings.update(auditor.take_stock(self.state))
             auditor.audit_if_due(self.state, time)

@@ -300,3 +300,4 @@ class Session:
             self._next_report = time.monotonic() + 1.0
             with contextlib.suppress(StoreError):
                 self.log.writer.update(progress=progress.stored())
+            engine.keeper.auditor.write_note()

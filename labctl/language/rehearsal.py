@@ -201,7 +201,7 @@ class Rehearsal(Runner):
                 self.needs.check_needed(name, self.state, self.instruments)
         self._sleep(acquisition.estimate(self))
         for name, instrument in self.instruments.items():
-            if name not in acquisition.instruments[-1:] and not acquisition.buffered:
+            if name not in self.read_last(acquisition) and not acquisition.buffered:
                 self._sleep(instrument.time_to_confirm(self.state[name]))
         self.exposure.read(acquisition.instruments, self.state, self.where)
         for name, state in self.state.items():

@@ -225,6 +225,15 @@ class Runner(ABC):
             return False
         return self.instruments[move.name].joins_reading(move.before, move.changes)
 
+    def read_last(self, acquisition: Acquisition) -> list[str]:
+        """The instruments of a point on which none of its later readings depends. The others are confirmed after it."""
+        last = []
+        for name in reversed(acquisition.instruments):
+            last.append(name)
+            if not self.instruments[name].reads_only_itself:
+                break
+        return last
+
     def decide(self, decision: Callable[[], T], assumed: T, seconds: float = 0.0) -> T:
         """Anything that depends on live readings or the clock. The JSON-able outcome is journalled.
 

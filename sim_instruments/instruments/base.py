@@ -151,11 +151,13 @@ class Simulator:
             end = self.now() + seconds
             self.wait_until(lambda: end)
 
-    def polled(self, until: float) -> None:
-        """A client asks about something that ends then. If it keeps asking while time stands still, move time on."""
+    def polled(self, until: float) -> bool:
+        """A client asks about something that ends then. If it keeps asking while time stands still, move time on, and
+        say so."""
         now, (then, repeats) = self.now(), self._last_poll
         repeats = repeats + 1 if now == then and now < until else 0
         if repeats > 3:
             self.wait(min(until - now, 1e-4 * 2.0 ** min(repeats, 16)))
         now = self.now()
         self._last_poll = (now, repeats if until - now > INSTANT else 0)
+        return repeats > 3

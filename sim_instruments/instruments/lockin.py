@@ -96,6 +96,7 @@ class SrsLockIn(Ieee488):
     triggered: ClassVar[int]
     trigger_edge: ClassVar[str]
     cabled_to: str | None = None  # the stage whose in-motion output reaches the trigger input
+    _after_query = False
 
     frequency: Setting[float]
     phase: Setting[float]
@@ -185,8 +186,19 @@ class SrsLockIn(Ieee488):
         return np.concatenate(outputs)
 
     def poll(self, worth_waiting: float) -> None:
-        self.polled(self.now() + worth_waiting)
-        self.catch_up()
+        if self.polled(self.now() + worth_waiting):
+            self.catch_up()
+
+    def respond(self, message: bytes, serial: bool = False) -> bytes:
+        self._after_query = False
+        return super().respond(message, serial)
+
+    def catch_up_for(self, header: str) -> None:
+        """Queries that follow each other on a line are answered for one moment, since the filter is slow to compute."""
+        is_query = header.endswith("?")
+        if not (is_query and self._after_query):
+            self.catch_up()
+        self._after_query = is_query
 
     def suffer(self, kind: str, until: float) -> None:
         super().suffer(kind, until)

@@ -74,7 +74,7 @@ class SrsClassic(SrsLockIn):
             match = _COMMAND.fullmatch(unit)
             if not match:
                 raise Refusal(-113)
-            self.catch_up()
+            self.catch_up_for(match[1] + match[2])
             yield match[1] + match[2], match[3].split(",") if match[3] else []
 
     def join(self, replies: list[bytes]) -> bytes:

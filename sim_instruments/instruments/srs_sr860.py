@@ -110,7 +110,7 @@ class SrsSr860(SrsLockIn):
         for unit in filter(None, map(str.strip, message.upper().split(";"))):
             if not (match := _COMMAND.fullmatch(unit)):
                 raise Refusal(-113)
-            self.catch_up()
+            self.catch_up_for(match[1])
             header = re.sub(r"^FREQ(?=\??$)", "FREQINT", match[1])
             if match[1] == "FREQ?" and self.external():
                 header = "FREQEXT?"
