@@ -6,13 +6,12 @@ from labctl.drivers.transports import TWO_STOP_BITS, Framing, is_simulator, medi
 
 _GPIB = 3e-3, 1e-6  # seconds a query, and a byte
 _USB_OR_NETWORK = 1e-3, 1e-7
+_LOOPBACK = 4e-4, 0.0  # two processes waking each other
 _USUAL_BAUD = 9600
 _SLOW_BYTE = 5e-5  # seconds
 
 
 class Wire(NamedTuple):
-    """The default is loopback, which costs nothing."""
-
     per_query: float = 0.0
     per_byte: float = 0.0
 
@@ -32,7 +31,7 @@ class Wire(NamedTuple):
 def wire_of(address: str, framing: Framing) -> Wire:
     medium = medium_of(address)
     if is_simulator(address):
-        return Wire()
+        return Wire(*_LOOPBACK)
     if medium != "serial":
         return Wire(*(_GPIB if medium == "gpib" else _USB_OR_NETWORK))
     bits = 11 if framing.serial.get("stop_bits") == TWO_STOP_BITS else 10

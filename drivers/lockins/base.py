@@ -67,6 +67,9 @@ class LockIn(Instrument):
     refiltered_bits: ClassVar[int] = 0  # it has changed its time constant by itself
     sync_below: ClassVar[float] = 0.0  # Hz; above this its synchronous filter does nothing
 
+    expected_signal = 0.0
+    """Volts that the next reading is known to be near. Auto-ranging makes room for them first, which saves a retake."""
+
     @property
     def safe_state(self) -> State:
         """A sine output of which neither bench nor sequence speaks may be running a chopper, and is left alone."""
@@ -213,6 +216,11 @@ class LockIn(Instrument):
         return x, y, flags | meanwhile, found["sensitivity"]
 
     def _ranged_reading(self) -> tuple[float, float, Flag]:
+        expected, self.expected_signal = self.expected_signal, 0.0
+        if expected and expected > _HIGH * (scale := self._in_force("sensitivity")):
+            self._recent.append(expected)
+            if (roomy := self._range_for(expected / _AIM)) != scale:
+                self._set("sensitivity", roomy)
         overloaded, leap = 0.0, LEAP
         for _ in range(_MOST_TRIES):
             x, y, flags, scale = self._settled_reading()

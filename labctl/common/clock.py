@@ -4,6 +4,8 @@ import threading
 import time
 from typing import Protocol
 
+_WAKES_LATE = 3e-4  # seconds
+
 
 class Clock(Protocol):
     def now(self) -> float:
@@ -26,8 +28,12 @@ class RealClock:
         return self.origin + (time.perf_counter() + self._offset - self.origin) * self.speed
 
     def sleep(self, seconds: float) -> None:
-        if seconds > 0:
-            time.sleep(seconds / self.speed)
+        """The system wakes a sleeper late, which adds up over a ramp or a scan. So the very end is waited awake."""
+        end = time.perf_counter() + seconds / self.speed
+        if (asleep := seconds / self.speed - _WAKES_LATE) > 0:
+            time.sleep(asleep)
+        while time.perf_counter() < end:
+            pass
 
 
 class VirtualClock:

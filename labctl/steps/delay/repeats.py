@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -29,6 +29,9 @@ class Tally:
             off = phasor(sample) - mean
             self._points[number] = count + 1, mean + off / (count + 1), squares + abs(off) ** 2 * count / (count + 1)
 
+    def size(self, number: int) -> float:
+        return abs(self._points[number][1])
+
     def snr(self) -> float:
         """The mean's peak above its median, over its rms standard error in one of X and Y."""
         repeated = [point for point in self._points.values() if point[0] > 1]
@@ -52,15 +55,14 @@ class Repeats:
 
     def scan(self, run: Runner, window: Window) -> None:
         tally, spent, took, snr, scans = Tally(), 0.0, 0.0, 0.0, 0
-        keep = tally.add if self.target_snr else lambda *_: None
+        scanner = replace(self.scanner, expected=tally.size)
         for turn in run.loop(self._most_scans(run, window)):
             back, began, scans = bool(self.direction and turn % 2), run.now(), turn + 1
             coordinates = {self.axis: Measured(scans)}
             if self.direction:
                 coordinates[self.direction] = Measured("back" if back else "forward")
-            run.run_at(
-                Place(self.axis, turn, coordinates), partial(self.scanner.scan, window=window, back=back, keep=keep)
-            )
+            one_scan = partial(scanner.scan, window=window, back=back, keep=tally.add)
+            run.run_at(Place(self.axis, turn, coordinates), one_scan)
             if self.target_snr and (snr := run.decide(tally.snr, math.nan)) >= self.target_snr:
                 run.note(f"{self.scanner.dataset}: the signal-to-noise ratio is {snr:.3g} after {scans} scans")
                 return

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from labctl.common.errors import InputError
 from labctl.common.samples import Sample
@@ -23,6 +23,8 @@ class Scanner(ABC):
     dataset: str
     on_error: str
     settle: float
+    expected: Callable[[int], float] = field(default=lambda number: 0.0, kw_only=True)
+    """The volts that earlier scans have found at a point, by its number in the window."""
 
     @property
     def _reads(self) -> Reads:

@@ -1,5 +1,8 @@
 """A scan that stops at each delay for a settled reading."""
 
+from typing import cast
+
+from labctl.drivers.lockins.base import LockIn
 from labctl.steps.acquisition import reading_of, time_to_read
 from labctl.steps.delay.scanner import Keep, Scanner
 from labctl.steps.delay.window import Window
@@ -22,6 +25,7 @@ class Stepped(Scanner):
                 run.set({self.stage.name: {"delay": delay}})
             if self.settle:
                 run.wait(self.settle)
+            cast(LockIn, run.instruments[self.lockin]).expected_signal = self.expected(order[turn])
             keep(order[turn], self._measure(run, window, order[turn], acquisition))
 
     def seconds(self, run: Runner, window: Window, both_ways: bool) -> float:
