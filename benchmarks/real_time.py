@@ -42,9 +42,9 @@ def _measure(folder: Path, name: str) -> tuple[float, float, float]:
     (bench, _), path = MEASUREMENTS[name], folder / "labctl.db"
     words = (SHIPPED / f"{name}.yaml", "--bench", folder / "served.yaml", "--db", path)
     with served(SHIPPED / f"{bench}.yaml", folder, "max"):
-        estimate = json.loads(command(*LABCTL, "check", *words, "--json"))["seconds"]
         command(*LABCTL, "run", *words)  # compiles every module on its way, and makes the database
     with served(SHIPPED / f"{bench}.yaml", folder, "1"):
+        estimate = json.loads(command(*LABCTL, "check", *words, "--json"))["seconds"]
         whole = timed(command, *LABCTL, "run", *words)
     with Database(path) as database:
         at = {event.kind: event.time for event in database.events("last")}

@@ -16,8 +16,9 @@ from labctl.common.clock import Clock
 from labctl.common.errors import InputError, suggest
 from labctl.common.located import Map, at, validate
 from labctl.common.paths import full_path, resolve_path
-from labctl.common.schema import Count, Duration, Model, UnknownKey, Whole
+from labctl.common.schema import Count, Duration, Model, Switch, UnknownKey, Whole
 from labctl.drivers import DRIVERS, Instrument, Setting
+from labctl.drivers.wire import Wire
 from labctl.language.files import Files
 from labctl.language.guards import Guard
 from labctl.steps.needs import Needs
@@ -66,6 +67,8 @@ class Served(Model):
 
     control_port: Annotated[Whole, Field(gt=0, lt=65536)]
     """A port on 127.0.0.1."""
+    real_time: Switch = False
+    """Their clock runs by itself, so `check` counts the time that exchanges with them take."""
 
 
 class BenchFile(Model):
@@ -196,6 +199,8 @@ class Bench:
         instrument.tolerates_loose_compliance = self._tolerant
         if address:  # its simulator takes the time that the link would
             instrument.wire = self.instruments[name].wire
+        elif self.file.simulated and not self.file.simulated.real_time:
+            instrument.wire = Wire()
         return instrument
 
     def tolerate_loose_compliance(self) -> None:

@@ -52,7 +52,7 @@ def serve(bench: str, output: Path, speed: str) -> None:
     check_own(output, "labctl sim serve", "a bench that this command wrote")
     pace = closing(SharedClock()) if factor == math.inf else nullcontext(RealClock(factor))
     with control.catching_signals(), pace as clock, source.simulate(clock) as simulators:
-        text = served_bench_text(source, simulators.addresses, simulators.serve_control())
+        text = served_bench_text(source, simulators.addresses, simulators.serve_control(), real_time=factor < math.inf)
         write_files([(output, text)], overwrite=True)
         for name, address in simulators.addresses.items():
             click.echo(f"{name}: {address}")
