@@ -6,12 +6,13 @@ from labctl.drivers.transports import TWO_STOP_BITS, Framing, is_simulator, medi
 
 _GPIB = 3e-3, 1e-6  # seconds a query, and a byte
 _USB_OR_NETWORK = 1e-3, 1e-7
-_LOOPBACK = 4e-4, 0.0  # two processes waking each other
 _USUAL_BAUD = 9600
 _SLOW_BYTE = 5e-5  # seconds
 
 
 class Wire(NamedTuple):
+    """The default costs nothing, as a simulator on a virtual clock does."""
+
     per_query: float = 0.0
     per_byte: float = 0.0
 
@@ -28,10 +29,14 @@ class Wire(NamedTuple):
         return sum(self.seconds(*each) for each in dialogues)
 
 
+LOOPBACK = Wire(per_query=4e-4)
+"""To a simulator that runs in real time: two processes that wake each other."""
+
+
 def wire_of(address: str, framing: Framing) -> Wire:
     medium = medium_of(address)
     if is_simulator(address):
-        return Wire(*_LOOPBACK)
+        return Wire()
     if medium != "serial":
         return Wire(*(_GPIB if medium == "gpib" else _USB_OR_NETWORK))
     bits = 11 if framing.serial.get("stop_bits") == TWO_STOP_BITS else 10

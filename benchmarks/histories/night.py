@@ -4,7 +4,6 @@ process on a virtual clock: its links lead straight to the simulators, and a tim
 A kill cuts it off from the instruments, the database and its notes. The guardian's own code then does the rescue.
 """
 
-import re
 import shutil
 import sqlite3
 import tempfile
@@ -23,6 +22,7 @@ import numpy as np
 from benchmarks.histories.witness import DRIVERS, LIMITS, RATES, SOURCES, Table, Witness
 from labctl.common.clock import VirtualClock
 from labctl.common.errors import InputError, LabctlError
+from labctl.conformance.direct import DirectTransport
 from labctl.datasets import flags_of
 from labctl.db import Database, RunSummary, RunWriter, StoreError
 from labctl.db.backend import Backend
@@ -36,7 +36,6 @@ from labctl.engine.station import open_station
 from labctl.language.bench import Bench
 from labctl.language.plan import Plan
 from labctl.sim_instruments import Fault
-from labctl.sim_instruments.session import Session
 
 BENCH = f"""\
 instruments:
@@ -100,35 +99,15 @@ class _Clock(VirtualClock):
             raise Killed
 
 
-class _Wire:
-    """A transport."""
-
+class _Wire(DirectTransport):
     def __init__(self, night: "Night", name: str, framing: Framing) -> None:
-        self._night, self._name = night, name
-        self._end = re.compile(b"[" + re.escape(framing.read_ends) + b"]")
-        self._pending = bytearray()
-        self._session = Session(night.table.simulators[name], night.table.faults, self._pending.extend)
+        super().__init__(night.table.simulators[name], night.table.faults, framing)
+        self._night = night
 
     def write(self, data: bytes) -> None:
         if self._night.dead:
             raise ConnectionError("killed")
-        self._session.feed(data)
-
-    def read_line(self, timeout: float) -> bytes:
-        end = self._end.search(self._pending)
-        return self.read_exactly(end.end() if end else len(self._pending) + 1, timeout)
-
-    def read_exactly(self, count: int, timeout: float) -> bytes:
-        if len(self._pending) < count:
-            raise TimeoutError("timed out")
-        data = bytes(self._pending[:count])
-        del self._pending[:count]
-        return data
-
-    def discard(self) -> None:
-        self._pending.clear()
-
-    close = discard
+        super().write(data)
 
 
 @cache
@@ -179,7 +158,7 @@ class Night:
         yield patch("labctl.engine.session.Guardian", self._guardian)
         for module in ("station", "queueing"):
             yield patch(f"labctl.engine.{module}.RealClock", lambda: self.clock)
-        for module in ("control", "keeper", "auditing", "session", "safety.rescue"):
+        for module in ("control", "keeper", "session", "safety.rescue"):
             yield patch(f"labctl.engine.{module}.time", time)
         for module in ("session", "queueing"):
             yield patch(f"labctl.engine.{module}.kept_awake", nullcontext)

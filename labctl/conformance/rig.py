@@ -1,6 +1,5 @@
 """One driver joined to its simulator inside this process, so that a timeout costs no real time."""
 
-import re
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from labctl.common.clock import Clock, VirtualClock
+from labctl.conformance.direct import DirectTransport
 from labctl.drivers import Instrument
 from labctl.drivers.defined import Defined
 from labctl.drivers.transports import Framing
@@ -17,7 +17,6 @@ from labctl.sim_instruments.instruments.base import Simulator
 from labctl.sim_instruments.instruments.commands import Part
 from labctl.sim_instruments.scenes.base import Phasors, Reals
 from labctl.sim_instruments.scenes.cabling import NetworkScene, NetworkSpec
-from labctl.sim_instruments.session import Session
 
 _ADDRESS = "TCPIP::127.0.0.1::0::SOCKET"  # never opened; it picks the framing
 _LONGEST = 3600.0  # simulated seconds
@@ -62,16 +61,13 @@ class Table(NetworkScene):
         return np.full(len(times), self.phasor)
 
 
-class _Wire:
-    """A transport. A reply is late if the simulator took longer over it than the driver allows."""
+class _Wire(DirectTransport):
+    """A reply is late if the simulator took longer over it than the driver allows."""
 
     def __init__(self, rig: "Rig", simulator: Simulator, framing: Framing) -> None:
+        super().__init__(simulator, rig.table.faults, framing)
         self._rig = rig
-        self._end = re.compile(b"[" + re.escape(framing.read_ends) + b"](?:(?<=\r)\n)?")
-        self._pending = bytearray()
         self._busy = 0.0
-        self._session = Session(simulator, rig.table.faults, self._pending.extend)
-        self._session.greet()
 
     def write(self, data: bytes) -> None:
         self._rig.sent.append(data)
@@ -79,26 +75,14 @@ class _Wire:
             raise Hung(f"it was still asking after {_MOST_MESSAGES} messages")
         began = self._rig.clock.now()
         if self._rig.delivers(data):
-            self._session.feed(data)
+            super().write(data)
         self._busy += self._rig.clock.now() - began
-
-    def read_line(self, timeout: float) -> bytes:
-        end = self._end.search(self._pending)
-        return self.read_exactly(end.end() if end else len(self._pending) + 1, timeout)
 
     def read_exactly(self, count: int, timeout: float) -> bytes:
         busy, self._busy = self._busy, 0.0
-        if len(self._pending) < count or busy > timeout:
+        if busy > timeout:
             raise TimeoutError("timed out")
-        data = bytes(self._pending[:count])
-        del self._pending[:count]
-        return data
-
-    def discard(self) -> None:
-        self._pending.clear()
-
-    def close(self) -> None:
-        self.discard()
+        return super().read_exactly(count, timeout)
 
 
 class Rig:

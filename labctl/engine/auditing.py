@@ -22,7 +22,7 @@ Due = Callable[[str, bool], bool]
 """Is told what the clock says of a periodic job, and answers whether to do it now. A recording notes it or decides."""
 
 _BUDGET = 0.02  # the share of a run's time that audits may take
-_EXCHANGE_TIME = 3e-3  # the least that an exchange is taken to cost: a query on GPIB
+_QUERY_TIME = 3e-3  # the least that a query is taken to cost, as on GPIB
 _SOONEST, _LATEST = 1.0, 60.0  # seconds between audits
 _RESURVEY_EVERY = 60.0  # seconds
 _LAST_TRIES = 3
@@ -63,11 +63,12 @@ class Auditor:
         unchecked = [instrument for instrument in self._instruments.values() if instrument.unchecked_since]
         if not unchecked or not self._due("audit", now >= self._next_audit):
             return
-        exchanges = self._count_exchanges()
+        exchanges, settings = self._count_exchanges(), sum(len(each.unchecked_since) for each in unchecked)
         for instrument in unchecked:
             instrument.audit(list(instrument.unchecked_since))
         end = self._clock.now()
-        cost = max(end - now, (self._count_exchanges() - exchanges) * _EXCHANGE_TIME)
+        queries = max(self._count_exchanges() - exchanges, settings)  # several may share a line
+        cost = max(end - now, queries * _QUERY_TIME)
         self._next_audit = end + min(max(cost / _BUDGET, _SOONEST), _LATEST)
         self._unwritten = self._note_of(states)
 

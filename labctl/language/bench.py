@@ -18,7 +18,7 @@ from labctl.common.located import Map, at, validate
 from labctl.common.paths import full_path, resolve_path
 from labctl.common.schema import Count, Duration, Model, Switch, UnknownKey, Whole
 from labctl.drivers import DRIVERS, Instrument, Setting
-from labctl.drivers.wire import Wire
+from labctl.drivers.wire import LOOPBACK
 from labctl.language.files import Files
 from labctl.language.guards import Guard
 from labctl.steps.needs import Needs
@@ -199,8 +199,8 @@ class Bench:
         instrument.tolerates_loose_compliance = self._tolerant
         if address:  # its simulator takes the time that the link would
             instrument.wire = self.instruments[name].wire
-        elif self.file.simulated and not self.file.simulated.real_time:
-            instrument.wire = Wire()
+        elif self.file.simulated and self.file.simulated.real_time:
+            instrument.wire = LOOPBACK
         return instrument
 
     def tolerate_loose_compliance(self) -> None:

@@ -65,8 +65,9 @@ def test_windows_about_a_drifting_pulse_share_one_axis(lab):
 def test_it_repeats_until_the_mean_is_clean_enough(lab):
     eo_bench(lab, "seed: 2")
     keys = "mode: flying, from: 0 ps, to: 200 ps, step: 2 ps, speed: 15 mm/s, repeats: 20"
-    scan = scanned(lab, f"{keys}, target_snr: 1000")
+    scan = scanned(lab, f"{keys}, target_snr: 975")
     # A point takes 20 ms, so one scan has 2 µV / sqrt(40 ms) = 10 µV of noise under a peak of 4.6 mV.
+    # Four scans then give a ratio of 920, and five give 1030.
     assert scan.sizes["repeat"] == 5
     assert not any("short of" in event.message for event in lab.events("warning"))
     outcome = lab.run(scan_sequence(lab, f"{WINDOW}, target_snr: 1000, repeats: 2"))

@@ -7,6 +7,7 @@ from benchmarks import dialogue
 from labctl.common.clock import VirtualClock
 from support.scans import PS, eo_bench, scan_sequence, scanned, shift
 from support.stages import HANDS
+from support.watching import Diary
 
 each_link = pytest.mark.parametrize("link", dialogue.LINKS)
 FILTER = "reference: external, time_constant: 3 ms, slope: 24 dB/oct, sensitivity: 10 mV"
@@ -90,3 +91,14 @@ def test_a_time_constant_that_an_sr830_changes_by_itself_is_noticed_at_once(lab)
         assert (outcome.status, lockin.time_constant) == ("done", 5)
     put_back = next(event for event in lab.events("warning") if "put back" in event.message)
     assert put_back.time - changed[0] < 0.01
+
+
+def test_later_scans_range_ahead_of_the_pulse_that_the_first_has_found(lab):
+    eo_bench(lab, "noise: on, seed: 7")
+    with lab.served() as simulators:
+        diary = Diary(simulators)
+        scanned(lab, "from: 20 ps, to: 99 ps, step: 1 ps, repeats: 3", lockin=FILTER.replace("10 mV", "auto"))
+    words = [each.message for each in diary if "SNAP" in each.message or "PA" in each.message]
+    readings = [len(point.split()) for point in " ".join("," if "PA" in each else "read" for each in words).split(",")]
+    assert sum(readings[:-160]) > 80
+    assert sum(readings[-160:]) == 160
