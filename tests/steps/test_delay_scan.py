@@ -62,13 +62,20 @@ def test_windows_about_a_drifting_pulse_share_one_axis(lab):
     assert scan.x.idxmax("delay").values == pytest.approx([50 * PS, 53 * PS], abs=1e-18)
 
 
+def snr_of(scan):
+    x, y = (scan[name].mean("repeat") - scan[name].mean("repeat").median() for name in "xy")
+    variance = (scan.x.var("repeat", ddof=1) + scan.y.var("repeat", ddof=1)).mean() / 2
+    return float(np.hypot(x, y).max() / np.sqrt(variance / scan.sizes["repeat"]))
+
+
 def test_it_repeats_until_the_mean_is_clean_enough(lab):
     eo_bench(lab, "seed: 2")
     keys = "mode: flying, from: 0 ps, to: 200 ps, step: 2 ps, speed: 15 mm/s, repeats: 20"
-    scan = scanned(lab, f"{keys}, target_snr: 975")
+    scan = scanned(lab, f"{keys}, target_snr: 1000")
     # A point takes 20 ms, so one scan has 2 µV / sqrt(40 ms) = 10 µV of noise under a peak of 4.6 mV.
-    # Four scans then give a ratio of 920, and five give 1030.
-    assert scan.sizes["repeat"] == 5
+    # Five scans then give 1030, but the scatter from which that is estimated is itself uncertain by 4 %.
+    assert scan.sizes["repeat"] in (5, 6)
+    assert snr_of(scan.isel(repeat=slice(-1))) < 1000 <= snr_of(scan)
     assert not any("short of" in event.message for event in lab.events("warning"))
     outcome = lab.run(scan_sequence(lab, f"{WINDOW}, target_snr: 1000, repeats: 2"))
     assert any("short of 1000" in warning for warning in outcome.warnings)
