@@ -20,7 +20,7 @@ from labctl.db.arrays import unpack_dataset
 from labctl.db.backend import Backend, insert
 from labctl.db.disk import on_network_drive
 from labctl.db.errors import Displaced, StoreError
-from labctl.db.grid import Grid
+from labctl.db.grid import TIMESTAMP, Grid
 from labctl.db.journal import Journal, read_chunks
 from labctl.db.push import push
 from labctl.db.queue import Queue
@@ -315,17 +315,20 @@ class Database:
             raise InputError(f"nothing is stored as '{name}' in {self.name}{suggest(name, stored)}")
         return stored[name]
 
-    def load(self, dataset_id: int, *, most_points: int | None = None, most_bytes: int | None = None) -> xr.Dataset:
+    def load(self, dataset_id: int, *, most_points: int | None = None, most_bytes: int | None = None, times: bool = False) -> xr.Dataset:
         """A dataset, as far as its run has come.
 
         The limits are for previews. They thin a measured dataset along its loops, and then `attrs["thinned_from"]`
-        is the full number of points.
+        is the full number of points. With `times`, a measured dataset gets the variable `timestamp`.
         """
         row = self._dataset_row(dataset_id)
         if row.header is not None:
             return unpack_dataset(row.header, read_chunks(self._backend, row))
         blocks, left_out = read_blocks(Journal(self._backend, row.run), row.id, most_points, most_bytes)
-        dataset = Grid(blocks).dataset()
+        grid = Grid(blocks)
+        dataset = grid.dataset()
+        if times and blocks:
+            dataset[TIMESTAMP] = grid.times().variable
         dataset.attrs = row.attrs | dataset.attrs | {"simulated": int(row.simulated or row.attrs.get("simulated", 0))}
         if left_out:
             dataset.attrs["thinned_from"] = left_out + sum(len(block.order) for block in blocks)

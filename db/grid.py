@@ -20,6 +20,7 @@ from labctl.db.points import TEXT, Field
 from labctl.db.selection import ABSENT, Block
 
 OCCURRENCE = "occurrence"
+TIMESTAMP = "timestamp"
 _LARGEST_PADDING = 2 << 30  # bytes of NaN in one variable
 
 

@@ -13,6 +13,7 @@ from labctl.datasets import FLAGS, PORT_AXES, unit_of
 from labctl.views import panels
 from labctl.views.picture import Picture, View, finished, overlaid, pretty
 from labctl.views.quantities import Item, companions, figure_of, has_level, quantity_of, reference_in, size_of
+from labctl.views.wishes import grant
 
 KINDS = ("auto", "db", "phase", "smith", "parts", "lines", "map")
 _MOST_PANELS = 36
@@ -221,4 +222,5 @@ def picture_of(data: xr.Dataset | Mapping[str, xr.Dataset], title: str = "", vie
         picture = sketch(view._replace(kind="auto"))
         picture.notes.append(f"A '{view.kind}' plot needs {needs}, so this is the usual picture.")
     picture.title = title
+    grant(picture, view)
     return finished(picture)

@@ -7,7 +7,7 @@ import math
 import textwrap
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,7 @@ from labctl.common.lazy import xr
 from labctl.common.text import one_line
 from labctl.common.writing import Content, write_files
 from labctl.views.choice import picture_of
-from labctl.views.picture import Axis, Panel, Picture, Trace
+from labctl.views.picture import Axis, Panel, Picture, Trace, View
 
 FORMATS = {"png": "image/png", "svg": "image/svg+xml", "pdf": "application/pdf"}
 _STYLES: dict[str, dict[str, Any]] = {
@@ -31,10 +31,13 @@ _STYLES: dict[str, dict[str, Any]] = {
     "broad": {"linewidth": 4.0, "alpha": 0.35},
     "flagged": {"linestyle": "", "marker": "x", "markersize": 5.5, "markeredgewidth": 0.8},
     "bound": {"linestyle": "", "marker": "^", "markersize": 7, "markerfacecolor": "none", "markeredgewidth": 0.6},
+    "extrapolated": {"linestyle": "", "marker": "o", "markersize": 7, "markerfacecolor": "none", "markeredgewidth": 0.6},
 }
 _SETTINGS: dict[Any, Any] = {
     "text.parse_math": False,  # a name may hold dollar signs
     "text.usetex": False,
+    "svg.fonttype": "none",  # text stays text, to be searched and edited
+    "pdf.fonttype": 42,
     "font.size": 9,
     "axes.titlesize": 10,
     "axes.formatter.useoffset": False,
@@ -45,6 +48,7 @@ _SETTINGS: dict[Any, Any] = {
 _STAMP: dict[str, Any] = {"ha": "right", "weight": "bold", "color": "#b45309"}
 _DRAWING = threading.Lock()  # matplotlib's settings are global
 _LINE = 0.19  # inches for a line of text
+_LEAST_PANEL = 1.1  # inches, with its labels
 
 
 def _set_axis(axes: Any, which: str, axis: Axis) -> None:
@@ -65,7 +69,7 @@ def _set_axis(axes: Any, which: str, axis: Axis) -> None:
         ticks.set_major_locator(ticker.MultipleLocator(90))
     else:
         ticks.set_major_locator(ticker.MaxNLocator(7, steps=[1, 2, 5, 10]))
-    axes.set(**{f"{which}label": _short(axis.title, 45)})
+    axes.set(**{f"{which}label": axis.title if axis.label else _short(axis.title, 45)})
     if axis.span:
         axes.set(**{f"{which}lim": axis.span})
 
@@ -110,7 +114,8 @@ def _draw(picture: Picture) -> Any:
     from matplotlib.lines import Line2D
 
     columns, rows = picture.columns, math.ceil(len(picture.panels) / picture.columns)
-    width = max(7.0, 3.4 * columns + 1.6)
+    width = picture.size[0] if picture.size else max(7.0, 3.4 * columns + 1.6)
+    title = textwrap.wrap(one_line(picture.title), int(10 * width) - 12 * picture.simulated, max_lines=3)
     labels = [_short(key.label, 50) for key in picture.legend]
     abreast = max(1, int(width / (0.7 + 0.07 * max(map(len, labels), default=0))))
     legend = 1.1 * _LINE * math.ceil(len(labels) / abreast) + 0.1 * bool(labels)
@@ -118,8 +123,15 @@ def _draw(picture: Picture) -> Any:
     notes = textwrap.wrap(one_line(" ".join(picture.notes)), int(15 * width))
     stacks = max(1, min(len(lines) // 4, int(width / (0.3 + 0.075 * max(map(len, lines), default=0)))))
     deep = math.ceil(len(lines) / stacks)
-    head, foot = 0.35, _LINE * (deep + len(notes)) + 0.1
+    head, foot = 0.35 + _LINE * len(title[1:]), _LINE * (deep + len(notes)) + 0.1
     height = head + rows * (4.0 if len(picture.panels) == 1 else 3.2 if columns < 3 else 2.6) + legend + foot
+    if picture.size:
+        height, least = picture.size[1], head + rows * _LEAST_PANEL + legend + foot
+        if height < least or width < columns * _LEAST_PANEL:
+            raise InputError(
+                f"this plot needs about {max(width, columns * _LEAST_PANEL):.1f}x{max(height, least) + 0.05:.1f}in; "
+                "make it larger, or draw less with only or at"
+            )
     room = (0.005, (foot + legend) / height, 0.985, 1 - (head + foot + legend) / height)
     figure = Figure((width, height))
     if picture.panels:
@@ -133,7 +145,8 @@ def _draw(picture: Picture) -> Any:
             handles, labels, loc="lower center", bbox_to_anchor=(0.5, foot / height), ncols=abreast, frameon=False
         )
     left, top = 0.15 / width, 1 - 0.25 / height
-    figure.text(left, top, _short(picture.title, int(10 * width) - 15), fontsize=11, weight="bold")
+    for number, line in enumerate(title):
+        figure.text(left, top - _LINE * number / height, line, fontsize=11, weight="bold")
     if picture.simulated:
         figure.text(1 - left, top, "SIMULATED", **_STAMP)
     first = foot - _LINE + 0.03
@@ -188,6 +201,13 @@ def picture_file(picture: Picture, path: Path) -> tuple[Path, Content]:
     return path, write
 
 
-def save_plot(dataset: xr.Dataset, path: str | Path, title: str = "", *, overwrite: bool = False) -> Path:
-    """Draw a dataset into a PNG, SVG or PDF file."""
-    return write_files([picture_file(picture_of(dataset, title), Path(path))], overwrite=overwrite)[0]
+def save_plot(
+    dataset: xr.Dataset | Mapping[str, xr.Dataset], path: str | Path, title: str = "", *, overwrite: bool = False, **view: Any
+) -> Path:
+    """Draw a dataset, or several by their labels, into a PNG, SVG or PDF file.
+
+    The further keywords are those of `View`: kind, only, log, xlabel, ylabel, xlim, ylim and size.
+    """
+    if isinstance(view.get("only"), str):
+        view["only"] = [view["only"]]
+    return write_files([picture_file(picture_of(dataset, title, View(**view)), Path(path))], overwrite=overwrite)[0]

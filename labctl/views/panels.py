@@ -18,11 +18,13 @@ from labctl.datasets import full_name, select, unit_of
 from labctl.views.picture import Axis, Map, Panel, Style, Trace, pretty
 
 MOST_CURVES = 12
+EXTRAPOLATED = 1 << 15  # drawn as a flag is, but stored in a variable of its own
 _MOST_POINTS = 2000  # of a curve
 _MOST_MARKERS = 100  # of a curve
 _MAP_SIZE = 250
-_NATURAL_AXES = ("frequency", "delay", "time")
+_NATURAL_AXES = ("frequency", "delay", "time", "elapsed")
 _LABEL_AXES = ("repeat", "pair", "port", "port_out", "port_in")
+_MARKERS: dict[int, Style] = {Flag.LOWER_BOUND: "bound", EXTRAPOLATED: "extrapolated"}
 
 
 @dataclass
@@ -43,7 +45,8 @@ def spread(size: int, most: int) -> Array:
 
 
 def flag_words(bits: int) -> str:
-    return describe_flags(bits).replace(" ", ", ").replace("_", " ")
+    words = describe_flags(bits).split() + ["extrapolated"] * bool(bits & EXTRAPOLATED)
+    return ", ".join(words).replace("_", " ")
 
 
 def is_numeric(array: xr.DataArray) -> bool:
@@ -77,7 +80,7 @@ def _axis(coordinate: xr.DataArray, log: bool | None) -> tuple[Axis, Array]:
         positive = np.unique(values[values > 0])
         wide = positive.size > 3 and not (values < 0).any() and positive[-1] >= 50 * positive[0]
         log = bool(wide and np.median(positive) < 0.17 * positive[-1])
-    return Axis(name, unit_of(coordinate), log), values
+    return Axis(name, unit_of(coordinate), log, label=coordinate.attrs.get("long_name")), values
 
 
 def _extremes(y: Array) -> Array:
@@ -127,7 +130,7 @@ def _flagged(x: Array, y: Array, bits: Array, notes: list[str]) -> Iterator[Trac
     for kind in np.unique(bits[drawn & (bits > 0)]):
         found = np.flatnonzero(drawn & (bits == kind))
         found = found[spread(found.size, _MOST_MARKERS)]
-        style: Any = "bound" if kind == Flag.LOWER_BOUND else "flagged"
+        style = _MARKERS.get(int(kind), "flagged")
         yield Trace(x[found], y[found], style, flag_words(kind))
 
 

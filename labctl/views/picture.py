@@ -11,8 +11,10 @@ import numpy as np
 
 from labctl.common import units
 from labctl.common.arrays import Array
+from labctl.common.errors import InputError
+from labctl.views.labels import label_of
 
-Style = Literal["line", "points", "broad", "mark", "limit", "flagged", "bound", "envelope", "grid"]
+Style = Literal["line", "points", "broad", "mark", "limit", "flagged", "bound", "extrapolated", "envelope", "grid"]
 
 _PALETTE = ("#1766b5", "#e08214", "#1b9e77", "#8e5bb5", "#8c564b", "#d45fa8", "#5f6b76", "#a0a01c", "#17b0c6")
 _RAMP = np.array([(68, 1, 84), (62, 74, 137), (38, 130, 142), (53, 183, 121), (200, 200, 30)])
@@ -20,11 +22,13 @@ _FIXED_COLOURS = {
     "limit": "#d62728",
     "flagged": "#d62728",
     "bound": "#444b52",
+    "extrapolated": "#444b52",
     "envelope": "#aab1b9",
     "grid": "#c9ced4",
 }
 LEVEL = "dB re 1 "  # and then a unit
 _SYMBOLS = {"ohm": "Ω", "degC": "°C", "deg": "°"}
+_CUSTOMARY = {"Hz/sqrt(A)": (1e9 / 1e-3**0.5, "GHz/√mA")}
 _LEAST_SPAN = {"dB": 0.02, "dBm": 0.02, "deg": 0.2}  # so that rounding errors do not fill a panel
 
 
@@ -35,6 +39,11 @@ class View(NamedTuple):
     log: bool | None = None  # of the horizontal axis
     only: Sequence[str] = ()  # variables, or S-parameters such as S21
     limits: Sequence[Mapping[str, Any]] = ()  # entries of `expect`
+    xlabel: str | None = None
+    ylabel: str | None = None
+    xlim: str | Sequence[Any] | None = None  # '1 GHz:4 GHz', or two ends; None leaves an end free
+    ylim: str | Sequence[Any] | None = None
+    size: str | Sequence[float] | None = None  # '120x80mm', or width and height in inches
 
 
 @dataclass
@@ -45,6 +54,9 @@ class Axis:
     labels: Sequence[str] = ()  # of the positions 0, 1, ... along an axis of text
     span: tuple[float, float] | None = None
     title: str = ""
+    label: str | None = None  # in place of what the name gives
+    factor: float | None = None  # the size of the unit that the label names
+    limits: tuple[float | None, float | None] = (None, None)
 
 
 @dataclass
@@ -93,6 +105,7 @@ class Picture:
     notes: list[str] = field(default_factory=list)
     legend: list[Key] = field(default_factory=list)
     simulated: bool = False
+    size: tuple[float, float] | None = None  # in inches
 
 
 def symbol(unit: str) -> str:
@@ -106,11 +119,17 @@ def _micro(prefixed: str, unit: str) -> str:
     return symbol(f"µ{unit}" if prefixed == f"u{unit}" else prefixed)
 
 
+def _prefix_for(size: float, unit: str) -> tuple[float, str]:
+    if unit == "1/s" and abs(size) >= 1e7:
+        return 1e9, "1/ns"
+    return _CUSTOMARY.get(unit) or units.prefix_for(size, unit)
+
+
 def pretty(value: object, unit: str = "", digits: int = 6, uncertainty: float = 0.0) -> str:
     """A value with its unit. An uncertainty is given to two digits, and the value to match."""
     if isinstance(value, bool) or not isinstance(value, int | float):
         return units.show(value)
-    factor, prefixed = units.prefix_for(value, unit)
+    factor, prefixed = _prefix_for(value, unit)
     number = f"{value / factor:.{digits}g}"
     if 1e-9 * factor < uncertainty < 1e6 * factor:
         places = max(0, 1 - int(np.floor(np.log10(uncertainty / factor))))
@@ -151,11 +170,37 @@ def _settle(axis: Axis, arrays: Sequence[Array], bands: Sequence[Array] = (), ma
         axis.span = (-0.5, len(axis.labels) - 0.5)
     elif values.size and not axis.span:
         axis.span = _span(axis, values, _finite(bands, axis.log), margin)
-    size = 0.0 if axis.log else float(np.abs(values).max(initial=0))
-    factor, prefixed = units.prefix_for(size, axis.unit)
+    if axis.limits != (None, None):
+        axis.span = _limited(axis)
+        values = np.array(axis.span)
+    factor, prefixed = _unit_of_ticks(0.0 if axis.log else float(np.abs(values).max(initial=0)), axis.unit)
+    axis.title = label_of(axis.name) if axis.label is None else axis.label
+    if axis.factor:
+        factor = axis.factor
+    elif axis.unit:
+        axis.title += f" ({_micro(prefixed, axis.unit)})"
     axis.span = axis.span and (float(axis.span[0] / factor), float(axis.span[1] / factor))
-    axis.title = f"{axis.name} ({_micro(prefixed, axis.unit)})" if axis.unit else axis.name
     return factor
+
+
+def _limited(axis: Axis) -> tuple[float, float]:
+    low, high = (own if asked is None else asked for asked, own in zip(axis.limits, axis.span or (0, 1), strict=True))
+    if axis.log and low <= 0:
+        raise InputError(f"{label_of(axis.name)} is on a log scale, so its range must lie above zero")
+    if low >= high:
+        raise InputError(f"{label_of(axis.name)} has no values in the range asked for")
+    return low, high
+
+
+def _unit_of_ticks(size: float, unit: str) -> tuple[float, str]:
+    if unit == "s" and size > 600:
+        return (3600.0, "h") if size > 3 * 3600 else (60.0, "min")
+    return _prefix_for(size, unit)
+
+
+def _in_view(trace: Trace, across: Axis) -> Array:
+    low, high = across.limits
+    return ~((trace.x < (-np.inf if low is None else low)) | (trace.x > (np.inf if high is None else high)))
 
 
 def _shown(values: Array, axis: Axis, factor: float) -> Array:
@@ -186,6 +231,9 @@ def _scale(panel: Panel) -> None:
         values, bands = [t.y for t in data], [t.band for t in data if t.band is not None]
         _refer(panel.y, values, bands)
         x = _settle(panel.x, [trace.x for trace in data], margin=0.02)
+        if panel.x.limits != (None, None) and any(_in_view(t, panel.x).any() for t in data):
+            values = [t.y[_in_view(t, panel.x)] for t in data]
+            bands = [t.band[:, _in_view(t, panel.x)] for t in data if t.band is not None]
         y = _settle(panel.y, values, bands, 0.06)
     bottom, top = panel.y.span or (0, 1)
     for trace in panel.traces:
@@ -241,6 +289,8 @@ def finished(picture: Picture) -> Picture:
         if any((panel.y.log and (t.y <= 0).any()) or (panel.x.log and (t.x <= 0).any()) for t in panel.traces):
             picture.notes.append("A log scale leaves out values that are not positive.")
         _scale(panel)
+        name, comma, rest = panel.title.partition(",")
+        panel.title = label_of(name) + comma + rest
     _colour(picture)
     count = len(picture.panels)
     picture.columns = picture.columns or (2 if count == 4 else min(max(count, 1), 3 if count <= 12 else 4))

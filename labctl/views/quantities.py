@@ -51,6 +51,8 @@ def companions(data: xr.Dataset, name: str) -> dict[str, str]:
         found["low"] = name + LOW
         if fits(f"{name}_high"):
             found["high"] = f"{name}_high"
+    if fits(f"{name}_extrapolated", "biuf"):
+        found["extrapolated"] = f"{name}_extrapolated"
     if name == "measured" and data[name].ndim and fits("model", data[name].dtype.kind):
         found["model"] = "model"
     return found
@@ -121,7 +123,10 @@ def _flags(item: Item) -> xr.DataArray:
     flags = flags_of(item.data).fillna(0).astype(np.uint16)
     if item.variable in _NEVER_BOUNDS:
         flags = flags & ~np.uint16(Flag.LOWER_BOUND)
-    return merge_flags(flags, set(flags.dims) - set(item.array.dims))
+    flags = merge_flags(flags, set(flags.dims) - set(item.array.dims))
+    if beyond := companions(item.data, item.variable).get("extrapolated"):
+        flags = flags | (item.data[beyond] > 0) * np.uint16(panels.EXTRAPOLATED)
+    return flags
 
 
 def _has_frequencies(array: xr.DataArray) -> bool:
@@ -157,7 +162,7 @@ def quantity_of(item: Item, form: str, view: View, notes: list[str]) -> Quantity
     if form == "value" and view.kind == "db" and not unit.startswith("dB"):
         notes.append(f"{name} is no power or amplitude, so it is not drawn in dB.")
     if form == "value":
-        axis.name = name.rpartition(".")[2]
+        axis.name, axis.label = name.rpartition(".")[2], array.attrs.get("long_name")
         axis.log = name in _OVER_DECADES and "frequency" in array.dims
     rows = {"y": y, FLAGS: beside(_flags(item))}
     extra = {role: beside(data[other]) for role, other in companions(data, name).items() if form != "smith"}

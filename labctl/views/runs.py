@@ -30,8 +30,26 @@ def safe_name(text: str) -> str:
     return re.sub(r"[^\w@-]+", "_", text)[:80]
 
 
+def _sample_of(run: RunRecord) -> str:
+    sample = run.parameters.get("sample")
+    return "" if sample in (None, "unnamed") else str(sample)  # the starters' default names nothing
+
+
 def title_of(run: RunRecord, dataset: DatasetRecord) -> str:
-    return f"Run {run.id}: {dataset.name}" + (f"@{dataset.revision}" if dataset.revision > 1 else "")
+    title = f"Run {run.id}: {dataset.name}" + (f"@{dataset.revision}" if dataset.revision > 1 else "")
+    return f"{title}, sample {sample}" if (sample := _sample_of(run)) else title
+
+
+def legend_of(runs: Sequence[RunRecord]) -> dict[int, str]:
+    """By each run's number: its sample, and the number where that does not tell it from the others."""
+    samples = {run.id: _sample_of(run) for run in runs}
+    legend = {}
+    for number, sample in samples.items():
+        if not sample:
+            legend[number] = f"run {number}"
+        else:
+            legend[number] = sample if list(samples.values()).count(sample) == 1 else f"{sample}, run {number}"
+    return legend
 
 
 def limits_of(run: RunRecord, dataset: DatasetRecord) -> list[dict[str, Any]]:

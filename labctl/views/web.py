@@ -32,7 +32,7 @@ from labctl.views.choice import KINDS, picture_of, titles
 from labctl.views.panels import MOST_CURVES, across, spread
 from labctl.views.picture import Picture, View
 from labctl.views.report import report_html
-from labctl.views.runs import AsItStands, facts, limits_of, page, results, safe_name, title_of
+from labctl.views.runs import AsItStands, facts, legend_of, limits_of, page, results, safe_name, title_of
 
 _PREVIEW_POINTS = 10_000
 _PREVIEW_BYTES = 16 << 20
@@ -158,11 +158,13 @@ def _at() -> dict[str, str]:
 def _asked_picture(whole: bool) -> tuple[Picture, xr.Dataset]:
     """The picture, and the first run's data before any axis was narrowed."""
     loaded, limits, title = {}, [], ""
-    for run in _asked_runs():
+    runs = _asked_runs()
+    legend = legend_of(runs)
+    for run in runs:
         dataset = _database().find_dataset(run.id, request.args.get("dataset", ""))
         state = (run.uuid, run.points if dataset.measured else 0)
         location = flask.current_app.config["DATABASE"]
-        loaded[f"run {run.id}"] = _database().load(dataset.id) if whole else _preview(location, dataset.id, state)
+        loaded[legend[run.id]] = _database().load(dataset.id) if whole else _preview(location, dataset.id, state)
         limits += [entry for entry in limits_of(run, dataset) if entry not in limits]
         title = dataset.name if title else title_of(run, dataset)
     log = {"log": True, "linear": False}.get(request.args.get("scale", ""))

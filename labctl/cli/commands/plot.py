@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -14,6 +14,8 @@ from labctl.common.writing import write_files
 
 if TYPE_CHECKING:
     import xarray as xr
+
+    from labctl.db import DatasetRecord
 
 
 def _has(names: list[str], wanted: str) -> bool:
@@ -48,6 +50,13 @@ def _those_with(datasets: dict[str, xr.Dataset], axes: list[str], only: list[str
 @click.option("--only", multiple=True, metavar="NAME", help="Draw this variable or S-parameter, such as Sdd21.")
 @click.option("--log/--linear", default=None, help="The horizontal axis: else as it was swept.")
 @click.option("--overlay", multiple=True, metavar="RUN", help="Add the same dataset of another run.")
+@click.option("--times", is_flag=True, help="Draw against the time at which each point was taken, in place of the loops.")
+@click.option("--title", help="In place of the run's number and the dataset's name.")
+@click.option("--xlabel", help="The unit is added, unless the label ends in one: 'Bias (uA)'.")
+@click.option("--ylabel", help="The same for the vertical axis.")
+@click.option("--xlim", metavar="FROM:TO", help="Such as 1GHz:4GHz. An end may be left out.")
+@click.option("--ylim", metavar="FROM:TO", help="Such as -40dB:0dB, for the panels in that unit.")
+@click.option("--size", metavar="WxH", help="Of the whole picture, such as 120x80mm or 6x4in.")
 @base.overwrite_option
 @base.db_option
 def plot(
@@ -59,31 +68,45 @@ def plot(
     only: tuple[str, ...],
     log: bool | None,
     overlay: tuple[str, ...],
+    times: bool,
+    title: str | None,
     overwrite: bool,
     db: str,
+    **wishes: Any,
 ) -> None:
     """Draw a dataset, or each of a run's datasets into a file of its own."""
     from labctl.datasets import select
     from labctl.db import Database
+    from labctl.db.times import load_with_times
     from labctl.views import View, picture_file, picture_of
-    from labctl.views.runs import limits_of, results, safe_name, title_of
+    from labctl.views.runs import legend_of, limits_of, results, safe_name, title_of
+    from labctl.views.timeline import against_time
+
+    def load(each: DatasetRecord) -> xr.Dataset:
+        return load_with_times(database, each) if times else database.load(each.id)
 
     with Database(db, read_only=True) as database:
         record = database.run(run)
+        runs = {each.id: each for each in (record, *map(database.run, overlay))}
+        legend = legend_of(list(runs.values()))
         found = [database.find_dataset(record.id, dataset)] if dataset else results(database.datasets(record.id))[::-1]
         if not found:
             raise InputError(f"run {record.id} has no datasets")
-        loaded = {each.name: database.load(each.id) for each in found}
+        loaded = {each.name: load(each) for each in found}
         taken = {found[0].name: (list(at), list(only))} if dataset else _those_with(loaded, list(at), list(only))
         stems: set[str] = set()
         files = []
         for each in (each for each in found if each.name in taken):
             axes, variables = taken[each.name]
             others = (database.find_dataset(other, each.name) for other in overlay)
-            whole = {each.run: loaded[each.name]} | {other.run: database.load(other.id) for other in others}
-            data = {f"run {n}": select(one, {axis: at[axis] for axis in axes}) for n, one in whole.items()}
-            view = View(kind, log, variables, limits_of(record, each))
-            picture = picture_of(data if overlay else data[f"run {each.run}"], title_of(record, each), view)
+            whole = {each.run: loaded[each.name]} | {other.run: load(other) for other in others}
+            data = {}
+            for number, one in whole.items():
+                chosen = select(one, {axis: at[axis] for axis in axes})
+                data[legend[number]] = against_time(chosen, runs[number].started) if times else chosen
+            view = View(kind, log, variables, limits_of(record, each), **wishes)
+            usual = each.name if overlay else title_of(record, each)
+            picture = picture_of(data if overlay else data[legend[each.run]], usual if title is None else title, view)
             path = output or Path(f"run{record.id}.png")
             if not output or len(found) > 1:
                 stem = f"{path.stem}-{safe_name(dataset or each.name)}"

@@ -11,11 +11,14 @@ import click
 
 from labctl.cli import base
 from labctl.cli.base import cli
+from labctl.common.errors import InputError
 from labctl.common.text import marked, one_line, with_detail
 from labctl.common.units import show as show_value
 from labctl.common.units import show_duration
 
 if TYPE_CHECKING:
+    import xarray as xr
+
     from labctl.db import Database, DatasetRecord, Event, RunRecord
     from labctl.db.lineage import Lineage
 
@@ -49,16 +52,19 @@ def _lineage(tree: Lineage, run: int, seen: set[int], depth: int = 0) -> Iterato
         yield from _lineage(source, run, seen, depth + 1)
 
 
-def _contents(database: Database, record: DatasetRecord) -> Iterator[str]:
+def _contents(data: xr.Dataset) -> Iterator[str]:
     import numpy as np
 
     from labctl.common.flags import describe_flags
     from labctl.datasets import FLAGS, unit_of
+    from labctl.db.grid import TIMESTAMP
 
-    data = database.load(record.id)
     for name, array in data.variables.items():
         values, unit = array.values, unit_of(data[name])
-        if name == FLAGS:
+        if name == TIMESTAMP:
+            first, last = np.nanmin(values), np.nanmax(values)
+            yield f"taken: {_when(first)}" + (f" to {_when(last)}" if last > first else "")
+        elif name == FLAGS:
             kinds = describe_flags(np.bitwise_or.reduce(values, axis=None))
             yield f"flags: {np.count_nonzero(values)} of {values.size} {kinds}"
         elif name in data.dims and values.size > 6:
@@ -71,6 +77,30 @@ def _contents(database: Database, record: DatasetRecord) -> Iterator[str]:
             label = f"{name} [{unit}]" if unit else name
             yield f"{label}: against {', '.join(map(str, array.dims))}"
     yield from (f"{key}: {data.attrs[key]}" for key in ("interpolated", "warnings") if key in data.attrs)
+
+
+def _points(data: xr.Dataset) -> Iterator[str]:
+    """Each in the order of taking: its time, its place, its single readings and its flags."""
+    import numpy as np
+
+    from labctl.common.flags import describe_flags
+    from labctl.datasets import FLAGS, flags_of, merge_flags, unit_of
+    from labctl.db.grid import TIMESTAMP
+
+    if TIMESTAMP not in data:
+        return
+    times, flags = data[TIMESTAMP], flags_of(data)
+
+    def column(array: xr.DataArray) -> list[Any]:
+        return list(array.variable.set_dims(dict(times.sizes)).values.ravel().tolist())
+
+    names = [name for name in (*data.coords, *data.data_vars) if name not in (TIMESTAMP, FLAGS)]
+    columns = [(n, unit_of(data[n]), column(data[n])) for n in names if set(data[n].dims) <= set(times.dims)]
+    seconds, bits = column(times), column(merge_flags(flags, set(flags.dims) - set(times.dims)))
+    for point in np.argsort(seconds)[: np.isfinite(seconds).sum()]:
+        when = datetime.fromtimestamp(seconds[point]).isoformat(" ", "milliseconds")
+        values = ", ".join(f"{name} {show_value(values[point], unit)}" for name, unit, values in columns)
+        yield f"{when}  {values}" + (f"  ({describe_flags(bits[point])})" if bits[point] else "")
 
 
 def _summary(database: Database, dataset: DatasetRecord, run: int) -> str:
@@ -108,27 +138,37 @@ def _heading(run: RunRecord) -> str:
 @cli.command()
 @click.argument("run", default="last")
 @click.argument("dataset", required=False)
+@click.option("--times", is_flag=True, help="List the dataset's points, each with the time at which it was taken.")
 @base.db_option
 @base.json_option
-def show(run: str, dataset: str | None, db: str, as_json: bool) -> None:
+def show(run: str, dataset: str | None, times: bool, db: str, as_json: bool) -> None:
     """Show a run, or a dataset's contents and lineage."""
     from labctl.db import Database
+    from labctl.db.grid import TIMESTAMP
     from labctl.db.lineage import lineage
+    from labctl.db.times import load_with_times
     from labctl.engine.safety.liveness import as_it_stands
 
+    if times and not dataset:
+        raise InputError("--times needs a dataset: labctl show RUN DATASET --times")
     with Database(db, read_only=True) as database:
         record = as_it_stands(database.run(run), database)
         events = database.events(record.id)
         if dataset:
             found = database.find_dataset(record.id, dataset)
+            data = load_with_times(database, found) if times or found.measured else database.load(found.id)
             sections = {
-                "contents": list(_contents(database, found)),
+                "contents": list(_contents(data)),
                 "lineage": list(_lineage(lineage(database, found.id), record.id, set())),
             }
+            if times:
+                sections["times"] = list(_points(data))
         else:
             sections = _sections(database, record, events)
         if as_json:
             whole: dict[str, Any] = {"run": record.id} | dataclasses.asdict(record) | (sections if dataset else {})
+            if times:
+                whole["timestamp"] = data[TIMESTAMP].values.tolist() if TIMESTAMP in data else []
             whole["warnings"] = [event.message for event in events if event.kind == "warning"]
             whole["datasets"] = [dataclasses.asdict(each) for each in database.datasets(record.id)]
             base.print_json(whole | {"events": [event._asdict() for event in events]})
