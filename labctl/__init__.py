@@ -3,12 +3,14 @@
 The names below are the public Python interface. They load on first use, so that the command line starts quickly.
 """
 
+import importlib
 from typing import TYPE_CHECKING, Any
 
 from labctl.common.errors import InputError, LabctlError
 from labctl.common.version import VERSION as __version__
 
 if TYPE_CHECKING:
+    from labctl import views
     from labctl.api import Run, RunFailed, Store, check, open_database, resume, run
 
 __all__ = [
@@ -22,10 +24,13 @@ __all__ = [
     "open_database",
     "resume",
     "run",
+    "views",
 ]
 
 
 def __getattr__(name: str) -> Any:
+    if name == "views":
+        return importlib.import_module("labctl.views")
     if name not in __all__:
         raise AttributeError(f"module 'labctl' has no attribute '{name}'")
     from labctl import api

@@ -17,6 +17,7 @@ from labctl.common.flags import describe_flags
 from labctl.common.lazy import skrf, xr
 from labctl.datasets import NETWORK_AXES, flags_of, s_parameters, select
 from labctl.db import Database
+from labctl.db.times import load_with_times
 from labctl.engine import runs
 from labctl.engine.checking import check_plan
 from labctl.engine.outcome import Outcome
@@ -51,10 +52,14 @@ class Run:
     def __repr__(self) -> str:
         return f"<run {self.id} {self.name!r}: {self.status}{', simulated' if self.simulated else ''}>"
 
-    def dataset(self, name: str, at: Mapping[str, object] | None = None) -> xr.Dataset:
-        """In SI units. `at` narrows axes to a value or a range: `{"bias.current": "4 mA"}`."""
+    def dataset(self, name: str, at: Mapping[str, object] | None = None, *, times: bool = False) -> xr.Dataset:
+        """In SI units. `at` narrows axes to a value or a range: `{"bias.current": "4 mA"}`.
+
+        `times` adds the variable `timestamp`: when each point was taken, in Unix seconds.
+        """
         with Database(self._location, read_only=True) as database:
-            return select(database.load(database.find_dataset(self.id, name).id), at or {})
+            found = database.find_dataset(self.id, name)
+            return select(load_with_times(database, found) if times else database.load(found.id), at or {})
 
     def network(self, name: str, at: Mapping[str, object] | None = None) -> Any:
         """As a scikit-rf Network, which cannot hold flags: they become a warning."""

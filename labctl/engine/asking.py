@@ -37,10 +37,15 @@ class Asking:
 
     def _ask(self, request: Request) -> None:
         text = f"{request.change} Check: {request.text}" if request.change else request.text
-        if self.station.operate:
+        served = self.plan.bench.file.simulated if self.plan.bench else None
+        if self.station.operate and not (served and served.prompts == "person"):
             self.log.event("operator", text)
+        else:
+            self._ask_person(request, text)
+        if self.station.operate:
             self.station.operate(request.connection)
-            return
+
+    def _ask_person(self, request: Request, text: str) -> None:
         if not self.stand_in:
             if not terminal.has_terminal():
                 raise LabctlError(f"there is no terminal on which to ask: {text}")

@@ -2,12 +2,16 @@
 
 import math
 import time
+from collections.abc import Iterable, Sequence
 
 import rich.console
 import rich.progress
+import rich.text
 
+from labctl.common.flags import describe_flags
+from labctl.common.samples import Sample
 from labctl.common.text import for_terminal, one_line
-from labctl.common.units import show_duration
+from labctl.common.units import show, show_duration
 from labctl.engine.events import Event, Progress
 
 _LOG_EVERY = 30.0  # seconds between lines of progress where there is no terminal
@@ -21,12 +25,36 @@ _STYLES = {
 }
 
 
+def readings_line(latest: Sequence[Sample]) -> str:
+    """The newest value of each reading that is a single number, and the flags of its point. A trace would not fit."""
+    seen: set[str] = set()
+    parts = []
+    for sample in latest:
+        singles = {name: each for name, each in sample.values.items() if not each.axes and name not in seen}
+        parts += [f"{name} {show(each.value, each.unit, 5)}" for name, each in singles.items()]
+        if sample.flags and (singles or sample is latest[0]):
+            parts.append(f"({describe_flags(sample.flags)})")
+        seen.update(singles)
+    return one_line("  ".join(parts))
+
+
+class _Bar(rich.progress.Progress):
+    """With the latest readings on a line of their own."""
+
+    readings = ""
+
+    def get_renderables(self) -> Iterable[rich.console.RenderableType]:
+        yield from super().get_renderables()
+        if self.readings:
+            yield rich.text.Text(self.readings, overflow="fold")
+
+
 class Console:
     """An observer. It writes to standard error."""
 
     def __init__(self) -> None:
         self._console = rich.console.Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
-        self._bar = rich.progress.Progress(
+        self._bar = _Bar(
             rich.progress.BarColumn(bar_width=20),
             rich.progress.TextColumn("{task.description}", markup=False),
             console=self._console,
@@ -50,6 +78,7 @@ class Console:
         if self._console.is_terminal:
             self._bar.start()
             text += f"  {one_line(progress.position)}"
+            self._bar.readings = readings_line(progress.latest)
             self._bar.update(
                 self._task, completed=progress.points, total=progress.planned, description=text, refresh=True
             )

@@ -231,8 +231,7 @@ class Engine(Runner):
         return sample
 
     def _count(self, dataset: str, places: Sequence[Place], sample: Sample) -> None:
-        self.pace.points += 1
-        self.pace.latest[dataset] = sample
+        self.pace.count(dataset, sample)
         if self._timekeeper.turns:
             self._timekeeper.note_point(dataset, places)
         if sample.flags:

@@ -23,7 +23,7 @@ class Progress(NamedTuple):
     seconds_left: float
     position: str
     latest: Sequence[Sample] = ()
-    """The last point of each dataset."""
+    """The last point of each dataset, newest first. It is left to an observer to put them in words."""
 
     def stored(self) -> dict[str, object]:
         """What the run's record keeps of it."""

@@ -15,7 +15,7 @@ _TRUST_IN_FORECAST = 5  # it weighs as much as this many measured points
 class Pace:
     def __init__(self, forecast: Forecast, clock: Clock) -> None:
         self.points = 0
-        self.latest: dict[str, Sample] = {}  # by dataset
+        self._latest: dict[str, Sample] = {}  # by dataset, the newest last
         self._forecast = forecast
         self._clock = clock
         self.restart()
@@ -23,6 +23,11 @@ class Pace:
     def restart(self) -> None:
         self._began, self._points_before = self._clock.now(), self.points
         self._idle_since: float | None = None
+
+    def count(self, dataset: str, sample: Sample) -> None:
+        self.points += 1
+        self._latest.pop(dataset, None)
+        self._latest[dataset] = sample
 
     def discount_point(self) -> None:
         """The last point was a gap that took no time, which says nothing about the pace."""
@@ -49,4 +54,4 @@ class Pace:
             left = max(self._forecast.seconds - spent, 0.0)
         at = ((place.axis, place.coordinates[place.axis]) for place in places)
         position = ", ".join(f"{axis} {show(measured.value, measured.unit)}" for axis, measured in at)
-        return Progress(run, self.points, planned, left, position, tuple(self.latest.values()))
+        return Progress(run, self.points, planned, left, position, tuple(reversed(self._latest.values())))

@@ -26,7 +26,8 @@ from labctl.language.plan import Plan
 
 
 def needs_person(plan: Plan, simulate: bool, points_done: int = 0) -> bool:
-    if simulate or (plan.bench and plan.bench.file.simulated):
+    served = plan.bench.file.simulated if plan.bench else None
+    if (served.prompts == "simulated") if served else simulate:
         return False
     forecast = plan.forecast
     remaining = points_done < forecast.points or not points_done

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import ConfigDict, Field
 
@@ -69,6 +69,8 @@ class Served(Model):
     """A port on 127.0.0.1."""
     real_time: Switch = False
     """Their clock runs by itself, so `check` counts the time that exchanges with them take."""
+    prompts: Literal["simulated", "person"] = "simulated"
+    """Who answers prompts. Once a person has, the simulated operator still moves the cables."""
 
 
 class BenchFile(Model):

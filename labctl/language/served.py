@@ -8,13 +8,15 @@ import yaml
 from labctl.language.bench import Bench
 
 
-def served_bench_text(bench: Bench, addresses: Mapping[str, str], control_port: int, real_time: bool = False) -> str:
+def served_bench_text(
+    bench: Bench, addresses: Mapping[str, str], control_port: int, real_time: bool = False, prompts: str = "simulated"
+) -> str:
     """The bench with its simulators' addresses, and the mark that makes runs on it simulated ones."""
     keys = json.loads(json.dumps(bench.keys.without("simulation", "visa_library")))
     for name, address in addresses.items():
         keys["instruments"][name].pop("visa_library", None)
         keys["instruments"][name]["address"] = address
-    keys["simulated"] = {"control_port": control_port}
+    keys["simulated"] = {"control_port": control_port, "prompts": prompts}
     if real_time:
         keys["simulated"]["real_time"] = True
     heading = "# Written by 'labctl sim serve'. These instruments are simulated, and last as long as that command.\n"

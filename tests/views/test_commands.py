@@ -33,7 +33,7 @@ def test_plot_draws_each_dataset_with_what_applies_to_it(measured):
     measured.run(measured.folder / "sequence.yaml")
     assert measured.cli("plot", 1, "edge", "--only", "bandwidth", "--overlay", 2, "-o", "both.svg").exit_code == 0
     drawing = (measured.folder / "both.svg").read_text(encoding="utf-8")
-    assert all(words in drawing for words in ("run 2 (simulated)", "limit ≥ 1 THz", "bias.current (mA)"))
+    assert all(words in drawing for words in ("run 2 (simulated)", "limit ≥ 1 THz", "bias current (mA)"))
 
     for arguments, cause in {
         ("edgy",): "did you mean 'edge'",

@@ -66,7 +66,7 @@ def test_a_few_biases_are_a_family_and_many_a_map():
     assert len({key.colour for key in few.legend}) == 3
     values = np.arange(40 * 31.0).reshape(40, 31)
     (panel,) = picture_of(family(values).isel({"bias.current": slice(None, None, -1)})).panels
-    assert (panel.y.title, panel.map.y[0], panel.map.z.tolist()) == ("bias.current (mA)", 1, values.tolist())
+    assert (panel.y.title, panel.map.y[0], panel.map.z.tolist()) == ("bias current (mA)", 1, values.tolist())
 
 
 def test_a_curve_that_is_left_out_cannot_hide_a_miss_or_a_flag():
@@ -101,7 +101,7 @@ def test_a_limit_for_one_bias_says_so_and_is_absent_at_another():
 def test_bands_are_two_standard_uncertainties_or_the_stated_interval():
     ramp = np.linspace(1e-3, 2e-3, 31)
     (panel,) = picture_of(against(F, x=(ramp, "V"), x_uncertainty=(ramp * 0 + 5e-5, "V"))).panels
-    assert (panel.y.title, panel.traces[0].band[:, 0].tolist()) == ("x (mV)", pytest.approx([0.9, 1.1]))
+    assert (panel.y.title, panel.traces[0].band[:, 0].tolist()) == ("X (mV)", pytest.approx([0.9, 1.1]))
     size, phase = picture_of(against(F, h=(np.geomspace(1, 9, 31) + 0j, ""), h_uncertainty=(F * 0 + 0.25, ""))).panels
     assert size.traces[0].band[:, 0] == pytest.approx([-6.0206, 3.5218], 1e-4)
     assert phase.traces[0].band[:, 0] == pytest.approx([-30, 30])
@@ -261,9 +261,9 @@ def compared(*labels, **options):
 def test_a_comparison_keeps_its_reference_in_sight_and_leaves_out_its_zero_difference():
     size, phase, difference = picture_of(compared("a", "b", reference="b")).panels
     assert [(trace.label, trace.style) for trace in size.traces] == [("a", "line"), ("b", "broad")]
-    assert (phase.y.name, difference.title, difference.y.name) == ("phase", "z_difference", "magnitude")
+    assert (phase.y.name, difference.title, difference.y.name) == ("phase", "Z difference", "magnitude")
     assert [(trace.label, trace.y[0]) for trace in difference.traces] == [("a", pytest.approx(1))]
-    assert picture_of(compared("a", "b", "c")).panels[-1].title == "z_repeatability"
+    assert picture_of(compared("a", "b", "c")).panels[-1].title == "Z repeatability"
 
 
 def test_a_magnitude_is_drawn_once_and_keeps_its_limit():

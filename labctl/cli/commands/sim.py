@@ -35,7 +35,14 @@ def _speed(text: str) -> float:
     help="Where to write the bench to run against.",
 )
 @click.option("--speed", default="1", show_default=True, help="How many times faster than real time, or 'max'.")
-def serve(bench: str, output: Path, speed: str) -> None:
+@click.option(
+    "--prompts",
+    type=click.Choice(["simulated", "person"]),
+    default="simulated",
+    show_default=True,
+    help="Who answers the prompts of runs on that bench.",
+)
+def serve(bench: str, output: Path, speed: str, prompts: str) -> None:
     """Serve a bench's simulators on loopback until ended."""
     import time
     from contextlib import closing, nullcontext
@@ -52,7 +59,9 @@ def serve(bench: str, output: Path, speed: str) -> None:
     check_own(output, "labctl sim serve", "a bench that this command wrote")
     pace = closing(SharedClock()) if factor == math.inf else nullcontext(RealClock(factor))
     with control.catching_signals(), pace as clock, source.simulate(clock) as simulators:
-        text = served_bench_text(source, simulators.addresses, simulators.serve_control(), real_time=factor < math.inf)
+        text = served_bench_text(
+            source, simulators.addresses, simulators.serve_control(), real_time=factor < math.inf, prompts=prompts
+        )
         write_files([(output, text)], overwrite=True)
         for name, address in simulators.addresses.items():
             click.echo(f"{name}: {address}")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from labctl.analysis.devices import bias_laws
 from labctl.analysis.devices.bias_laws import Estimate
 from labctl.analysis.devices.resonance import FEWEST_POINTS, Resonances, fit_together, fit_with_pole, has_response
+from labctl.analysis.heuristics import Check
 from labctl.common import units
 from labctl.common.arrays import Array
 from labctl.common.errors import InputError
@@ -18,7 +18,7 @@ from labctl.common.lazy import xr
 from labctl.common.schema import Frequency
 from labctl.datasets import UNCERTAINTY, add_flags, flags_of, full_name, merge_flags, unit_of, variable
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
-from labctl.operations.devices.points import unflagged, warn_at, warn_of_flagged
+from labctl.operations.devices.points import Remark, unflagged, warn_at, warn_of_flagged
 from labctl.operations.traces import Parameter, decibels, level_of
 
 _LOOSEST = 0.1  # a figure whose uncertainty is a larger part of it than this is not to be trusted
@@ -28,22 +28,17 @@ _PER_SWEEP = {"d_factor": "Hz/sqrt(A)", "apparent_threshold": "A", "k_factor": "
 _PER_SWEEP |= {"damping_limit": "Hz"}
 
 
-@dataclass
 class _Sweep:
     """The curves of one bias sweep, and what is found of them."""
 
-    frequency: Array
-    curves: Array
-    remarks: list[list[str]] = field(init=False)
-
-    def __post_init__(self) -> None:
-        count = len(self.curves)
+    def __init__(self, frequency: Array, curves: Array) -> None:
+        self.frequency, self.curves, count = frequency, curves, len(curves)
         self.values = np.full((len(_PER_CURVE), count), np.nan)
         self.covariance = np.zeros((len(_PER_CURVE), count, len(_PER_CURVE), count))  # of their logarithms
         self.measured, self.model = np.full((2, *self.curves.shape), np.nan)
         self.misfit = np.full(count, np.nan)
         self.flags = np.zeros(count, np.uint16)
-        self.remarks = [[] for _ in self.curves]
+        self.remarks: list[list[Remark]] = [[] for _ in self.curves]
 
     @property
     def relative_uncertainty(self) -> Array:
@@ -60,7 +55,6 @@ class _Sweep:
             self._keep(rows, fit_together(self.frequency, self.curves[rows]))
         else:
             self._remark(responds, "no other bias has a response to compare with; for one curve, give parasitics: pole")
-        self._judge()
 
     def _keep(self, rows: Array, found: Resonances) -> None:
         fitted = np.arange(len(found.covariance))
@@ -68,20 +62,25 @@ class _Sweep:
         self.covariance[np.ix_(fitted, rows, fitted, rows)] = found.covariance
         self.measured[rows], self.model[rows], self.misfit[rows] = found.measured, found.model, found.misfit
 
-    def _remark(self, where: Array, remark: str, flag: Flag = Flag.NONE) -> None:
+    def _remark(self, where: Array, remark: str, flag: Flag = Flag.NONE, check: Check | None = None) -> None:
         self.flags[where] |= np.uint16(flag)
         for row in np.flatnonzero(where):
-            self.remarks[row].append(remark)
+            self.remarks[row].append((check, remark))
 
-    def _judge(self) -> None:
+    def judge(self, context: Context) -> None:
         resonance, seen = self.values[0], np.where(np.isfinite(self.measured), self.frequency, np.nan)
         within = (np.fmin.reduce(seen, 1) <= resonance) & (resonance <= np.fmax.reduce(seen, 1))
         fitted, tight = np.isfinite(resonance), (self.relative_uncertainty[:2] <= _LOOSEST).all(0)
         self._remark(fitted & ~within, "the resonance is extrapolated, beyond the response measured", Flag.OUT_OF_BAND)
-        self._remark(fitted & ~tight, "the resonance or its damping is uncertain by over 10 %", Flag.UNTRUSTED)
-        self._remark(self.misfit > _WORST_MISFIT, "the model misses the curve by over 3 %", Flag.UNTRUSTED)
+        doubts = {
+            "the resonance or its damping is uncertain by over 10 %": fitted & ~tight,
+            "the model misses the curve by over 3 %": self.misfit > _WORST_MISFIT,
+        }
+        if context.checks(Check.DETERMINACY):
+            for cause, where in doubts.items():
+                self._remark(where, cause, Flag.UNTRUSTED, Check.DETERMINACY)
 
-    def laws(self, current: Array | None) -> tuple[dict[str, Estimate], list[str]]:
+    def laws(self, current: Array | None) -> tuple[dict[str, Estimate], list[Remark]]:
         """From the curves that are trusted."""
         sound = np.isfinite(self.values[0]) & (self.flags & Flag.UNTRUSTED == 0)
         rows = np.flatnonzero(sound)
@@ -104,7 +103,7 @@ class _Sweep:
                 remarks.append("D needs a sound fit at two currents or more, and a resonance that rises with them")
             elif line.d.uncertainty > _LOOSEST * line.d.value:
                 remarks.append("D is not known to 10 %; take more currents near threshold")
-        return found, remarks if np.isfinite(self.values).any() else []
+        return found, [(None, remark) for remark in remarks if np.isfinite(self.values).any()]
 
 
 @OPERATIONS.register("modulation_response")
@@ -145,6 +144,7 @@ class ModulationResponse(Operation):
         common = self.parasitics == "common" or (self.parasitics is None and count > 1)
         for sweep in sweeps:
             sweep.fit(common)
+            sweep.judge(context)
         warn_at(dict(enumerate(remarks for sweep in sweeps for remarks in sweep.remarks)), points, context)
         result = _per_curve(sweeps, size, common)
         if axis and count > 1:

@@ -21,6 +21,7 @@ const STYLES = {
   broad: { mode: "lines", line: { width: 5 }, opacity: 0.35 },
   flagged: { mode: "markers", marker: { symbol: "x-thin-open", size: 8 } },
   bound: { mode: "markers", marker: { symbol: "triangle-up-open", size: 10 } },
+  extrapolated: { mode: "markers", marker: { symbol: "circle-open", size: 11 } },
 };
 
 // One closed outline for each stretch without a gap.

@@ -64,7 +64,8 @@ def test_one_curve_is_fitted_with_a_pole_and_doubted_where_that_is_wrong():
     assert (warnings, "k_factor" in result) == ([], False)
     result, warnings = analysed(measured().isel({"bias.current": 2}))
     assert result["flags"] == Flag.UNTRUSTED
-    assert "the model misses the curve by over 3 %" in warnings
+    assert any("the model misses the curve by over 3 %" in warning for warning in warnings)
+    assert "flags" not in analysed(measured().isel({"bias.current": 2}), skip_checks="determinacy")[0]
 
 
 def test_a_resonance_beyond_the_band_is_flagged():

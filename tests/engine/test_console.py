@@ -1,0 +1,44 @@
+"""What the person at the terminal sees and is asked."""
+
+import numpy as np
+import pytest
+
+from labctl.common.errors import InputError
+from labctl.common.flags import Flag
+from labctl.common.samples import Coordinate, Measured, Sample
+from labctl.engine.console import Console, readings_line
+from labctl.engine.events import Progress
+from labctl.engine.session import Conditions
+
+
+def test_the_newest_value_of_each_single_reading_is_shown_with_its_flags():
+    trace = Measured(np.zeros(3), "", (Coordinate("frequency", np.arange(3)),))
+    newest = Sample({"meter.power": Measured(1.234567e-3, "W"), "vna.s": trace}, Flag.OVERLOAD)
+    older = Sample({"meter.power": Measured(0.0, "W"), "bias.voltage": Measured(2.0, "V")})
+    assert readings_line([newest, older]) == "meter.power 1.2346 mW  (overload)  bias.voltage 2 V"
+    assert readings_line([Sample({}, Flag.GAP)]) == "(gap)"
+
+
+def test_a_runs_progress_brings_its_readings_to_the_terminal(lab, monkeypatch, capsys):
+    news = []
+    lab.run(lab.sequence(["set: {bias.current: 4 mA}", "measure: {read: bias.voltage, as: v}"]), Conditions([news.append]))
+    monkeypatch.setenv("TTY_COMPATIBLE", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    console = Console()
+    for each in news:
+        console(each)
+    assert any(isinstance(each, Progress) and each.latest for each in news)
+    assert "bias.voltage 2 V" in capsys.readouterr().err
+
+
+def test_a_served_bench_can_leave_prompts_to_the_person(lab):
+    sequence = lab.sequence("port_pairs: {vna: vna, ports: 3, do: [measure: {read: vna.s, as: pairs}]}")
+    with lab.served() as simulators:
+        text = lab.bench.read_text(encoding="utf-8")
+        lab.bench.write_text(text.replace("prompts: simulated", "prompts: person"), encoding="utf-8")
+        with pytest.raises(InputError, match="needs an operator"):
+            lab.run(sequence)
+        moves = []
+        outcome = lab.run(sequence, Conditions(operator=lambda _: moves.append(simulators.report()["cable_moves"])))
+        assert simulators.report()["connected"] == {"vna": [2, 3]}
+    assert (outcome.status, outcome.simulated, moves) == ("done", True, [0, 1, 2])
