@@ -315,7 +315,9 @@ class Database:
             raise InputError(f"nothing is stored as '{name}' in {self.name}{suggest(name, stored)}")
         return stored[name]
 
-    def load(self, dataset_id: int, *, most_points: int | None = None, most_bytes: int | None = None, times: bool = False) -> xr.Dataset:
+    def load(
+        self, dataset_id: int, *, most_points: int | None = None, most_bytes: int | None = None, times: bool = False
+    ) -> xr.Dataset:
         """A dataset, as far as its run has come.
 
         The limits are for previews. They thin a measured dataset along its loops, and then `attrs["thinned_from"]`

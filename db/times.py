@@ -29,7 +29,7 @@ def _onto(times: xr.DataArray, data: xr.Dataset) -> xr.Variable:
         if axis in data.dims and times.indexes[axis].is_unique and np.isin(data[axis], times[axis]).all():
             times = times.sel({axis: data[axis].values})
         else:
-            times = times.reduce(np.fmax.reduce, axis, keep_attrs=True)
+            times = times.reduce(np.fmax.reduce, [axis], keep_attrs=True)
     return times.variable
 
 

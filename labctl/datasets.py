@@ -112,6 +112,12 @@ def present_parameters(dataset: xr.Dataset) -> list[str]:
     return str(dataset["s"].attrs.get(PRESENT, "")).split() if "s" in dataset else []
 
 
+def values_over(array: xr.DataArray, like: xr.DataArray) -> Array:
+    """In the shape of `like`, repeated along the axes that the array lacks."""
+    variable: Any = array.variable
+    return np.asarray(variable.set_dims(dict(like.sizes)).values)
+
+
 def s_parameters(dataset: xr.Dataset, ports: int | None = None) -> xr.DataArray:
     """The dataset's network, with `NETWORK_AXES` last and a `z0`."""
     dataset = _with_ports(dataset)

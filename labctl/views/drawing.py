@@ -31,7 +31,13 @@ _STYLES: dict[str, dict[str, Any]] = {
     "broad": {"linewidth": 4.0, "alpha": 0.35},
     "flagged": {"linestyle": "", "marker": "x", "markersize": 5.5, "markeredgewidth": 0.8},
     "bound": {"linestyle": "", "marker": "^", "markersize": 7, "markerfacecolor": "none", "markeredgewidth": 0.6},
-    "extrapolated": {"linestyle": "", "marker": "o", "markersize": 7, "markerfacecolor": "none", "markeredgewidth": 0.6},
+    "extrapolated": {
+        "linestyle": "",
+        "marker": "o",
+        "markersize": 7,
+        "markerfacecolor": "none",
+        "markeredgewidth": 0.6,
+    },
 }
 _SETTINGS: dict[Any, Any] = {
     "text.parse_math": False,  # a name may hold dollar signs
@@ -202,7 +208,12 @@ def picture_file(picture: Picture, path: Path) -> tuple[Path, Content]:
 
 
 def save_plot(
-    dataset: xr.Dataset | Mapping[str, xr.Dataset], path: str | Path, title: str = "", *, overwrite: bool = False, **view: Any
+    dataset: xr.Dataset | Mapping[str, xr.Dataset],
+    path: str | Path,
+    title: str = "",
+    *,
+    overwrite: bool = False,
+    **view: Any,
 ) -> Path:
     """Draw a dataset, or several by their labels, into a PNG, SVG or PDF file.
 

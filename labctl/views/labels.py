@@ -27,11 +27,11 @@ _NAMES = {
     "zc": "common-mode impedance",
 }
 _WORDS = {"ft": "fT", "rms": "RMS", "if": "IF", "z0": "Z0", "zd": "Zd", "zc": "Zc"}
-_IN_CAPITALS = re.compile(r"cmrr|snr|esr|nrmse|nplc|vna|tec|dc|rf|[qrxyz]|[sy]\d+|ch\d")
+_IN_CAPITALS = re.compile(r"cmrr|snr|esr|nrmse|nplc|vna|tec|dc|rf|[qrz]|[sy]\d+|ch\d")
 
 
 def label_of(name: str) -> str:
-    """`cmrr` gives 'CMRR', `rise_time` 'rise time' and `bias.current` 'bias current'. Text with blanks is left alone."""
+    """`cmrr` gives 'CMRR', `rise_time` 'rise time' and `bias.current` 'bias current'. Other text is left alone."""
     if not re.fullmatch(r"[\w.]+", name):
         return name
     return " ".join(_NAMES.get(part) or _by_words(part) for part in name.split("."))

@@ -10,7 +10,7 @@ import numpy as np
 from labctl.common import units
 from labctl.common.flags import Flag
 from labctl.common.lazy import xr
-from labctl.datasets import FLAGS, LOW, UNCERTAINTY, flags_of, merge_flags, unit_of
+from labctl.datasets import FLAGS, LOW, UNCERTAINTY, flags_of, merge_flags, unit_of, values_over
 from labctl.views import panels
 from labctl.views.panels import Quantity
 from labctl.views.picture import LEVEL, Axis, View, pretty, symbol
@@ -148,11 +148,6 @@ def _less_delay(spectrum: xr.DataArray, notes: list[str]) -> xr.DataArray:
 
 def quantity_of(item: Item, form: str, view: View, notes: list[str]) -> Quantity:
     data, array, name, unit = item.data, item.array, item.variable, unit_of(item.array)
-
-    def beside(other: xr.DataArray) -> Any:
-        variable: Any = other.variable
-        return variable.set_dims(dict(array.sizes)).values
-
     as_stored = array
     if form == "phase" and view.kind == "auto" and unit.endswith("/Hz") and _has_frequencies(array):
         array = _less_delay(array, notes)
@@ -164,8 +159,8 @@ def quantity_of(item: Item, form: str, view: View, notes: list[str]) -> Quantity
     if form == "value":
         axis.name, axis.label = name.rpartition(".")[2], array.attrs.get("long_name")
         axis.log = name in _OVER_DECADES and "frequency" in array.dims
-    rows = {"y": y, FLAGS: beside(_flags(item))}
-    extra = {role: beside(data[other]) for role, other in companions(data, name).items() if form != "smith"}
+    rows = {"y": y, FLAGS: values_over(_flags(item), array)}
+    extra = {role: values_over(data[other], array) for role, other in companions(data, name).items() if form != "smith"}
     if "low" in extra and form == "value":
         rows["low"], rows["high"] = extra["low"], extra.get("high", y)
         band = "is its 95 % interval" if "high" in extra else "reaches down to its lower bound"

@@ -48,7 +48,9 @@ def _label(axes: list[Axis], text: str) -> None:
         except InputError:  # no unit there, so ours is added
             continue
         if unit != axis.unit:
-            raise InputError(f"the label '{text}' names {units.describe_unit(unit)}, but the axis is in {axis.unit or 1}")
+            raise InputError(
+                f"the label '{text}' names {units.describe_unit(unit)}, but the axis is in {axis.unit or 1}"
+            )
         axis.factor = factor
 
 

@@ -63,8 +63,8 @@ def _conductances(gate: float, drain: float) -> tuple[float, float]:
     return gm / degeneration, gds / degeneration
 
 
-def _two_by_two(*elements: Phasors) -> Phasors:
-    return np.stack(elements, axis=-1).reshape(-1, 2, 2)
+def _two_by_two(*elements: Phasors | Reals) -> Phasors:
+    return np.stack(elements, axis=-1).astype(complex).reshape(-1, 2, 2)
 
 
 def s_parameters(gate: float, drain: float, frequency: Reals) -> Phasors:

@@ -79,6 +79,6 @@ def test_a_run_of_the_first_release_has_them(lab):
 
 def test_a_file_has_none(lab):
     lab.write("a.csv", "frequency [Hz],v [V]\n1,2\n")
-    lab.run(lab.write("load.yaml", "process: {table: {op: load, file: a.csv}}"))
+    lab.run(lab.write("load.yaml", "process: {table: {op: load, files: a.csv}}"))
     with labctl.open_database(lab.db) as store, pytest.raises(InputError, match="comes from files alone"):
         store.run().dataset("table", times=True)

@@ -3,12 +3,15 @@
 import numpy as np
 import pytest
 
+from labctl.common.clock import VirtualClock
 from labctl.common.errors import InputError
 from labctl.common.flags import Flag
 from labctl.common.samples import Coordinate, Measured, Sample
 from labctl.engine.console import Console, readings_line
-from labctl.engine.events import Progress
+from labctl.engine.events import Event
+from labctl.engine.progress import Pace
 from labctl.engine.session import Conditions
+from labctl.language.rehearsal import Forecast
 
 
 def test_the_newest_value_of_each_single_reading_is_shown_with_its_flags():
@@ -19,16 +22,16 @@ def test_the_newest_value_of_each_single_reading_is_shown_with_its_flags():
     assert readings_line([Sample({}, Flag.GAP)]) == "(gap)"
 
 
-def test_a_runs_progress_brings_its_readings_to_the_terminal(lab, monkeypatch, capsys):
-    news = []
-    lab.run(lab.sequence(["set: {bias.current: 4 mA}", "measure: {read: bias.voltage, as: v}"]), Conditions([news.append]))
+def test_progress_brings_the_newest_point_to_the_terminal(monkeypatch, capsys):
+    pace = Pace(Forecast(points=4, seconds=4), VirtualClock())
+    for dataset, volts in (("curve", 1.0), ("check", 2.0), ("curve", 3.0)):
+        pace.count(dataset, Sample({"bias.voltage": Measured(volts, "V")}))
     monkeypatch.setenv("TTY_COMPATIBLE", "1")
     monkeypatch.setenv("TERM", "xterm")
     console = Console()
-    for each in news:
-        console(each)
-    assert any(isinstance(each, Progress) and each.latest for each in news)
-    assert "bias.voltage 2 V" in capsys.readouterr().err
+    console(pace.progress(1, []))
+    console(Event(1, "finished", "done"))
+    assert "bias.voltage 3 V" in capsys.readouterr().err
 
 
 def test_a_served_bench_can_leave_prompts_to_the_person(lab):

@@ -101,7 +101,7 @@ def test_a_limit_for_one_bias_says_so_and_is_absent_at_another():
 def test_bands_are_two_standard_uncertainties_or_the_stated_interval():
     ramp = np.linspace(1e-3, 2e-3, 31)
     (panel,) = picture_of(against(F, x=(ramp, "V"), x_uncertainty=(ramp * 0 + 5e-5, "V"))).panels
-    assert (panel.y.title, panel.traces[0].band[:, 0].tolist()) == ("X (mV)", pytest.approx([0.9, 1.1]))
+    assert (panel.y.title, panel.traces[0].band[:, 0].tolist()) == ("x (mV)", pytest.approx([0.9, 1.1]))
     size, phase = picture_of(against(F, h=(np.geomspace(1, 9, 31) + 0j, ""), h_uncertainty=(F * 0 + 0.25, ""))).panels
     assert size.traces[0].band[:, 0] == pytest.approx([-6.0206, 3.5218], 1e-4)
     assert phase.traces[0].band[:, 0] == pytest.approx([-30, 30])
@@ -215,7 +215,10 @@ def odd_datasets(draw):
 
 
 VIEWS = st.builds(
-    View, st.sampled_from(KINDS), st.sampled_from([None, True]), st.just(()), limits=st.sampled_from([[], [{"min": 1}]])
+    lambda kind, log, limits: View(kind, log, limits=limits),
+    st.sampled_from(KINDS),
+    st.sampled_from([None, True]),
+    st.sampled_from([[], [{"min": 1}]]),
 )
 
 

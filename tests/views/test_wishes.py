@@ -80,7 +80,9 @@ def test_an_svg_has_its_size_and_its_text_and_names_the_samples(lab):
     for sample in ("A7", "B2", "B2", "unnamed"):
         lab.run(sequence, sample=sample)
     overlays = ("--overlay", 2, "--overlay", 3, "--overlay", 4)
-    result = lab.cli("plot", 1, "iv", *overlays, "--title", "Wafer 3", "--ylim", "0V:3V", "--size", "127x101.6mm", "-o", "a.svg")
+    result = lab.cli(
+        "plot", 1, "iv", *overlays, "--title", "Wafer 3", "--ylim", "0V:3V", "--size", "127x101.6mm", "-o", "a.svg"
+    )
     assert result.exit_code == 0, result.output
     legend = [f"{label} (simulated)" for label in ("A7", "B2, run 2", "B2, run 3", "run 4")]
     assert {"Wafer 3", "bias current (mA)", "3.0", *legend} <= set(texts(lab.folder / "a.svg"))

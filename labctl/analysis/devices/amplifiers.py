@@ -69,7 +69,7 @@ def cut_off(frequency: Array, gain: Array) -> CutOff:
     if not (gain > 1).any():
         return CutOff()
     below = np.append(gain <= 1, [True] * (_BELOW_IN_A_ROW - 1))
-    stays_below = np.lib.stride_tricks.sliding_window_view(below, _BELOW_IN_A_ROW).all(axis=1)
+    stays_below = np.convolve(below, np.ones(_BELOW_IN_A_ROW), "valid") == _BELOW_IN_A_ROW
     crossings = np.flatnonzero(~below[: gain.size - 1] & stays_below[1:])
     if not crossings.size:
         top = frequency >= _TOP_OF_SWEEP * frequency[-1]

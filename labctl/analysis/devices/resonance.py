@@ -44,8 +44,9 @@ def noise_of(curve: Array) -> float:
 
 
 def has_response(curve: Array) -> bool:
-    finite = np.isfinite(curve)
-    return finite.sum() >= FEWEST_POINTS and (curve[finite] > 2 * _ABOVE_NOISE * noise_of(curve)).sum() >= FEWEST_POINTS
+    if np.isfinite(curve).sum() < FEWEST_POINTS:
+        return False
+    return bool((curve > 2 * _ABOVE_NOISE * noise_of(curve)).sum() >= FEWEST_POINTS)
 
 
 def _log_shape(f: Array, resonance: Array, damping: Array) -> tuple[Array, Array, Array]:
@@ -146,8 +147,8 @@ def _common_starts(f: Array, curves: Array) -> list[Array]:
         choices.append(distances.argmin(1))
     starts = []
     for chosen in np.array(choices).T[np.argsort(costs)[:_STARTS]]:
-        excess = np.where(curves > 0, levels - shapes[chosen], np.nan)
-        sizes = np.nan_to_num(np.ma.median(np.ma.masked_invalid(excess - excess[strongest]), axis=1).filled(0))
+        excess, both = levels - shapes[chosen], (curves > 0) & (curves[strongest] > 0)
+        sizes = ((excess - excess[strongest]) * both).sum(1) / both.sum(1).clip(1)
         starts.append(np.array([*candidates[:, chosen], sizes]))
     return starts
 

@@ -6,6 +6,7 @@ import click
 
 from labctl.cli import base
 from labctl.cli.base import cli
+from labctl.common.errors import InputError
 from labctl.common.writing import write_files
 
 
@@ -14,9 +15,10 @@ from labctl.common.writing import write_files
 @base.dataset_argument
 @click.option("-o", "--output", required=True, type=click.Path(path_type=Path), help="The file to write.")
 @base.at_option
+@click.option("--times", is_flag=True, help="Add `timestamp`: when each point was taken, in Unix seconds.")
 @base.overwrite_option
 @base.db_option
-def export(run: str, dataset: str, output: Path, at: dict[str, str], overwrite: bool, db: str) -> None:
+def export(run: str, dataset: str, output: Path, at: dict[str, str], times: bool, overwrite: bool, db: str) -> None:
     """Write a dataset to a file, in the format of its extension.
 
     Touchstone (.sNp, .ts; a file for each sweep point), MDIF (.mdf), CSV (.csv), netCDF (.nc), MATLAB (.mat) or,
@@ -24,16 +26,20 @@ def export(run: str, dataset: str, output: Path, at: dict[str, str], overwrite: 
     """
     from labctl.datasets import select
     from labctl.db import Database
+    from labctl.db.times import load_with_times
     from labctl.formats import write_file
     from labctl.formats.junit import junit_text
 
+    if times and output.suffix.lower() not in (".csv", ".xlsx", ".nc", ".mat"):
+        raise InputError(f"'{output.name}' cannot hold the times of points; export them as .csv, .nc or .mat")
     with Database(db, read_only=True) as database:
         if (dataset, output.suffix.lower()) == ("expect", ".xml"):
             record = database.run(run)
             text = junit_text(record.name, record.status, record.message, record.expectations, record.simulated)
             base.echo(*write_files([(output, text)], overwrite=overwrite))
             return
-        data = database.load(database.find_dataset(run, dataset).id)
+        found = database.find_dataset(run, dataset)
+        data = load_with_times(database, found) if times else database.load(found.id)
     for warning in data.attrs.get("warnings", []):
         base.warn(warning)
     for written in write_file(select(data, at), output, overwrite=overwrite, warn=base.warn):

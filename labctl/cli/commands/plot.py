@@ -50,7 +50,9 @@ def _those_with(datasets: dict[str, xr.Dataset], axes: list[str], only: list[str
 @click.option("--only", multiple=True, metavar="NAME", help="Draw this variable or S-parameter, such as Sdd21.")
 @click.option("--log/--linear", default=None, help="The horizontal axis: else as it was swept.")
 @click.option("--overlay", multiple=True, metavar="RUN", help="Add the same dataset of another run.")
-@click.option("--times", is_flag=True, help="Draw against the time at which each point was taken, in place of the loops.")
+@click.option(
+    "--times", is_flag=True, help="Draw against the time at which each point was taken, in place of the loops."
+)
 @click.option("--title", help="In place of the run's number and the dataset's name.")
 @click.option("--xlabel", help="The unit is added, unless the label ends in one: 'Bias (uA)'.")
 @click.option("--ylabel", help="The same for the vertical axis.")

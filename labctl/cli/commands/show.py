@@ -84,7 +84,7 @@ def _points(data: xr.Dataset) -> Iterator[str]:
     import numpy as np
 
     from labctl.common.flags import describe_flags
-    from labctl.datasets import FLAGS, flags_of, merge_flags, unit_of
+    from labctl.datasets import FLAGS, flags_of, merge_flags, unit_of, values_over
     from labctl.db.grid import TIMESTAMP
 
     if TIMESTAMP not in data:
@@ -92,7 +92,7 @@ def _points(data: xr.Dataset) -> Iterator[str]:
     times, flags = data[TIMESTAMP], flags_of(data)
 
     def column(array: xr.DataArray) -> list[Any]:
-        return list(array.variable.set_dims(dict(times.sizes)).values.ravel().tolist())
+        return list(values_over(array, times).ravel().tolist())
 
     names = [name for name in (*data.coords, *data.data_vars) if name not in (TIMESTAMP, FLAGS)]
     columns = [(n, unit_of(data[n]), column(data[n])) for n in names if set(data[n].dims) <= set(times.dims)]

@@ -68,7 +68,7 @@ class Amplifier(Operation):
             if not context.drawing:
                 beyond = np.reshape([each.extrapolated for each in found], curves.shape)
                 result[f"{name}_extrapolated"] = curves.dims, beyond, {"units": ""}
-                _warn_of_cut_off(result, name, sound.any(axis=-1), context)
+                _warn_of_cut_off(result, name, np.asarray(sound.any(axis=-1)), context)
         return result
 
     def _two_port(self, s: xr.DataArray) -> xr.DataArray:

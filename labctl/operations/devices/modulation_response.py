@@ -16,7 +16,7 @@ from labctl.common.errors import InputError
 from labctl.common.flags import Flag
 from labctl.common.lazy import xr
 from labctl.common.schema import Frequency
-from labctl.datasets import UNCERTAINTY, add_flags, flags_of, full_name, merge_flags, unit_of, variable
+from labctl.datasets import UNCERTAINTY, add_flags, flags_of, full_name, merge_flags, unit_of, values_over, variable
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
 from labctl.operations.devices.points import Remark, unflagged, warn_at, warn_of_flagged
 from labctl.operations.traces import Parameter, decibels, level_of
@@ -84,7 +84,8 @@ class _Sweep:
         """From the curves that are trusted."""
         sound = np.isfinite(self.values[0]) & (self.flags & Flag.UNTRUSTED == 0)
         rows = np.flatnonzero(sound)
-        law = bias_laws.damping_law(*self.values[:2, rows], self.covariance[np.ix_([0, 1], rows, [0, 1], rows)])
+        resonance, damping = self.values[:2, rows]
+        law = bias_laws.damping_law(resonance, damping, self.covariance[:2, rows][:, :, :2, rows])
         k, remarks = law.k, []
         found = {"k_factor": k, "damping_offset": law.offset, "damping_limit": Estimate()}
         if k.value > k.uncertainty:
@@ -148,7 +149,7 @@ class ModulationResponse(Operation):
         warn_at(dict(enumerate(remarks for sweep in sweeps for remarks in sweep.remarks)), points, context)
         result = _per_curve(sweeps, size, common)
         if axis and count > 1:
-            currents = None if current is None else current.variable.set_dims(dict(points.sizes)).values
+            currents = None if current is None else values_over(current, points)
             result = result.assign(_per_sweep(sweeps, currents, points.isel({axis: 0}, drop=True), context))
         # A curve that was left out whole says why.
         left_out = merge_flags(flags_of(data), set(flags_of(data).dims) - set(points.dims)).variable
@@ -185,7 +186,9 @@ class ModulationResponse(Operation):
             return full_name(self.along, set(size.dims) - {"frequency"}, "axis")
         if current is None or not current.ndim:
             return None
-        spans = {str(axis): float((current.max(axis) - current.min(axis)).fillna(0).max()) for axis in current.dims}
+        spans = {
+            axis: float((current.max(axis) - current.min(axis)).fillna(0).max()) for axis in map(str, current.dims)
+        }
         return max(spans, key=spans.__getitem__)
 
 
