@@ -9,6 +9,7 @@ from pydantic import Field, ValidationError
 
 from labctl.common.errors import InputError, suggest
 from labctl.common.schema import Count, Model, Time
+from labctl.common.si import mark_si, plain
 from labctl.drivers.settings import Command, Reading, Setting, State
 from labctl.drivers.wire import Wire
 
@@ -186,7 +187,7 @@ class Declared:
 
     def _limit_from(self, name: str, pair: Sequence[Any]) -> tuple[float, float]:
         setting = replace(self._setting(name), choices=None, words=())
-        ends: list[Any] = [setting.accept(end) for end in pair] if setting.numeric else []
+        ends: list[Any] = [setting.accept(end) for end in plain(pair)] if setting.numeric else []
         if len(ends) != 2 or ends[0] > ends[1] or len({getattr(end, "unit", "") for end in ends}) > 1:
             raise InputError(f"the limits of {self.name}.{name} must be two numbers in one unit, the lower first")
         return ends[0], ends[1]
@@ -203,12 +204,10 @@ class Declared:
         """Keys from Python may be bare numbers in base units, which the model would refuse from YAML."""
         if options and not keys:
             return options
-        given = {}
-        for key, value in keys.items():
+        for key in keys:
             if key not in self.Options.model_fields:
                 raise InputError(f"{self.name} has no option '{key}'{suggest(key, self.Options.model_fields)}")
-            unit = next((mark.unit for mark in self.Options.model_fields[key].metadata if hasattr(mark, "unit")), "")
-            given[key] = f"{value} {unit}" if unit and isinstance(value, int | float) else value
+        given = mark_si(keys)
         try:
             checked = self.Options.model_validate(given)
         except ValidationError as error:

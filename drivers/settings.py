@@ -9,6 +9,7 @@ from typing import Any, Self
 from labctl.common import units
 from labctl.common.errors import InputError, suggest
 from labctl.common.schema import parse_switch, parse_whole
+from labctl.common.si import plain
 from labctl.drivers import replies
 
 Value = float | int | bool | str
@@ -78,6 +79,7 @@ class Setting:
 
     def accept(self, given: Any) -> Value:
         """A value as Python gives it, where a bare number is in the base unit."""
+        given = plain(given)
         if not self.numeric or isinstance(given, bool) or not isinstance(given, float | Real):
             return self.parse(given)
         if not math.isfinite(given):

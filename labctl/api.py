@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import os
 import warnings
 from collections.abc import Callable, Mapping
@@ -15,6 +14,7 @@ import numpy as np
 from labctl.common.errors import InputError, LabctlError
 from labctl.common.flags import describe_flags
 from labctl.common.lazy import skrf, xr
+from labctl.common.si import mark_si
 from labctl.datasets import NETWORK_AXES, flags_of, s_parameters, select
 from labctl.db import Database
 from labctl.db.times import load_with_times
@@ -25,6 +25,7 @@ from labctl.engine.safety.liveness import as_it_stands
 from labctl.engine.session import Conditions
 from labctl.language.bench import Bench
 from labctl.language.plan import Plan
+from labctl.language.python_values import as_overrides
 from labctl.language.rehearsal import Forecast
 
 Location = str | Path | None
@@ -59,7 +60,7 @@ class Run:
         """
         with Database(self._location, read_only=True) as database:
             found = database.find_dataset(self.id, name)
-            return select(load_with_times(database, found) if times else database.load(found.id), at or {})
+            return select(load_with_times(database, found) if times else database.load(found.id), mark_si(at or {}))
 
     def network(self, name: str, at: Mapping[str, object] | None = None) -> Any:
         """As a scikit-rf Network, which cannot hold flags: they become a warning."""
@@ -121,12 +122,7 @@ def open_database(db: Location = None) -> Store:
 
 
 def _plan(sequence: str | Path, bench: Location, parameters: Mapping[str, object] | None) -> Plan:
-    def as_typed(value: object) -> str:
-        plain = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
-        return json.dumps(plain, default=str) if isinstance(plain, list | tuple | dict) else str(plain)
-
-    overrides = {name: as_typed(value) for name, value in (parameters or {}).items()}
-    return Plan(sequence, Bench(bench) if bench else None, overrides)
+    return Plan(sequence, Bench(bench) if bench else None, as_overrides(parameters))
 
 
 @dataclass

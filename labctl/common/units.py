@@ -6,12 +6,13 @@ Written here because importing pint alone takes longer than `labctl check` may.
 import math
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from decimal import Decimal
 
 from labctl.common.errors import InputError
+from labctl.common.si import SI
 
 SPEED_OF_LIGHT = 299_792_458.0
 
@@ -206,11 +207,17 @@ def describe_unit(unit: str) -> str:
 def parse(given: object, unit: str) -> float:
     """The value of a quantity that must have the dimension of the base unit `unit`."""
     value, found = parse_quantity(given)
-    if found == unit or (found, unit) == ("Vpp", "V"):
+    if found == unit or (found, unit) == ("Vpp", "V") or isinstance(given, SI):
         return value
     if not found:
         raise InputError(f"'{given}' has no unit; expected {describe_unit(unit)}")
     raise InputError(f"'{given}' is {describe_unit(found)}; expected {describe_unit(unit)}")
+
+
+def unit_among(quantities: Iterable[object], otherwise: str = "") -> str:
+    """The unit of the first that says one. Numbers from Python say none, and None is passed over."""
+    telling = (given for given in quantities if given is not None and not isinstance(given, SI))
+    return next((parse_quantity(given)[1] for given in telling), otherwise)
 
 
 def prefix_for(size: float, unit: str) -> tuple[float, str]:

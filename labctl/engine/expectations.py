@@ -26,7 +26,7 @@ def _variable_name(expectation: Expectation, dataset: xr.Dataset) -> str:
 
 def _judged(expectation: Expectation, array: xr.DataArray) -> tuple[xr.DataArray, str]:
     unit = unit_of(array)
-    limit_unit = units.parse_quantity(expectation.max if expectation.min is None else expectation.min)[1]
+    limit_unit = units.unit_among((expectation.min, expectation.max))
     if array.dtype.kind not in "biufc":
         raise InputError(f"{array.name} does not hold numbers")
     if not unit and limit_unit == "dB":

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from fractions import Fraction
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -52,7 +52,23 @@ def _like(value: Value, other: Value) -> Value:
         return to_watts(value)
     if _is_bare_zero(value) and other.unit not in (CELSIUS, DBM, DB):
         return replace(value, unit=other.unit)
-    return value
+    return _taking(other.unit, value)
+
+
+def _taking(unit: Unit | None, value: Value) -> Value:
+    """A number from Python takes the unit that is due."""
+    return replace(value, unit=unit, nature="") if value.nature == "SI" and unit else value
+
+
+def _terms(left: Value, right: Value) -> tuple[Value, Value]:
+    """Of a sum or a difference. Beside dB, dBm, K or °C a number from Python could be a level or a step: it stays."""
+    if {left.unit, right.unit} & {*_STEP_OF, *_STEP_OF.values()}:
+        return left, right
+    return _taking(right.unit, left), _taking(left.unit, right)
+
+
+def _si_if_any(*sides: Value) -> Literal["", "SI"]:
+    return "SI" if any(side.nature == "SI" for side in sides) else ""
 
 
 def in_one_unit(left: Value, right: Value, what: str) -> tuple[Value, Value]:
@@ -78,6 +94,7 @@ def _hint(left: Value, right: Value) -> str:
 def add(left: Value, right: Value) -> Value:
     for side in (left, right):
         require_number(side, "+")
+    left, right = _terms(left, right)
     total = left.data + right.data
     if left.unit is None or right.unit is None:
         return combined(total, None, left, right)
@@ -90,6 +107,8 @@ def add(left: Value, right: Value) -> Value:
         raise InputError("cannot add two temperatures; a step of temperature is written in K, as in 25 °C + 5 K")
     if left.unit == DBM:
         raise InputError("cannot add two levels; write a gain in dB, or add the powers with watts( )")
+    if _si_if_any(left, right):
+        return combined(total, PLAIN, left, right, nature="SI")
     absolute = any(side.spelling is None and side.nature != "difference" for side in (left, right))
     return combined(total, left.unit, left, right, nature="" if absolute else left.nature or right.nature)
 
@@ -97,6 +116,7 @@ def add(left: Value, right: Value) -> Value:
 def subtract(left: Value, right: Value) -> Value:
     for side in (left, right):
         require_number(side, "-")
+    left, right = _terms(left, right)
     if left.unit is None or right.unit is None:
         return combined(left.data - right.data, None, left, right)
     if left.unit == CELSIUS and right.unit == KELVIN and right.spelling is None and right.nature != "difference":
@@ -112,7 +132,7 @@ def subtract(left: Value, right: Value) -> Value:
         lowered = right.spelling is not None or right.nature == "difference"
         return combined(rest, KELVIN, left, right, nature="" if lowered else "difference")
     unit = _STEP_OF.get(left.unit, left.unit)
-    return combined(rest, unit, left, right, nature="difference" if unit == KELVIN else "")
+    return combined(rest, unit, left, right, nature="difference" if unit == KELVIN else _si_if_any(left, right))
 
 
 def _scaled(data: Any, unit: Unit | None, left: Value, right: Value) -> Value:
@@ -120,6 +140,8 @@ def _scaled(data: Any, unit: Unit | None, left: Value, right: Value) -> Value:
     if unit == KELVIN:
         scaled = [side for side in (left, right) if side.unit == KELVIN and side.spelling is None]
         return combined(data, unit, left, right, nature=scaled[0].nature if scaled else "difference")
+    if left.unit == right.unit == PLAIN and _si_if_any(left, right):
+        return combined(data, PLAIN, left, right, nature="SI")
     of_powers = left.unit == right.unit == WATT or "power ratio" in (left.nature, right.nature)
     return combined(data, unit, left, right, nature="power ratio" if unit == PLAIN and of_powers else "")
 

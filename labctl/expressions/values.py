@@ -9,6 +9,7 @@ import numpy as np
 from labctl.common import units
 from labctl.common.errors import InputError
 from labctl.common.flags import Flag, describe_flags
+from labctl.common.si import SI, si
 from labctl.expressions.dimensions import CELSIUS, KELVIN, PLAIN, Unit
 
 _SWITCHES = {"on": 1.0, "true": 1.0, "off": 0.0, "false": 0.0}
@@ -28,8 +29,9 @@ class Value:
     axes: frozenset[str] = frozenset()
     spelling: str | None = None
     """How it was written, if it stands in a file and was not measured or worked out."""
-    nature: Literal["", "difference", "power ratio"] = ""
-    """What its unit does not tell: kelvins between two temperatures, or a plain number that was watts over watts."""
+    nature: Literal["", "difference", "power ratio", "SI"] = ""
+    """What its unit does not tell: kelvins between two temperatures, a plain number that was watts over watts, or one
+    from Python, which is in whichever base unit is due."""
 
     @staticmethod
     def measured(data: Any, unit: str | None, flags: Any = 0, axes: frozenset[str] = frozenset()) -> "Value":
@@ -50,6 +52,9 @@ class Value:
     def written(given: object) -> "Value":
         """A parameter or a cell of a table: a quantity or a switch if it reads as one, or else text."""
         text = str(given)
+        if isinstance(given, SI):
+            named = Unit.named(given.unit_of_default)
+            return Value(np.float64(text), named, spelling=text, nature="" if named else "SI")
         if text.lower() in _SWITCHES:
             return Value(np.float64(_SWITCHES[text.lower()]), kind="truth", spelling=text)
         try:
@@ -100,7 +105,8 @@ class Value:
         number = float(f"{self.data:.{_DIGITS}g}") + 0.0
         if self.unit:
             return units.show(number, str(self.unit), _DIGITS)
-        return int(number) if number.is_integer() and abs(number) < 10**_DIGITS else number
+        bare = int(number) if number.is_integer() and abs(number) < 10**_DIGITS else number
+        return si(bare) if self.nature == "SI" else bare
 
 
 def combined(data: Any, unit: Unit | None, *sources: Value, **traits: Any) -> Value:

@@ -10,6 +10,7 @@ from labctl.common import units
 from labctl.common.errors import InputError, Where, suggest
 from labctl.common.located import Map, Seq, at
 from labctl.common.paths import PathText, place_in
+from labctl.common.si import SI, TAG, si
 from labctl.expressions import Expression, Name, evaluate
 from labctl.expressions.syntax import parse_bracket
 from labctl.language.growth import Growth
@@ -181,10 +182,16 @@ def resolve_parameters(file: Map, given: Mapping[str, Any], outer: Filler) -> Fi
     for name, default in declared.items():
         with at(declared, name):
             value = given[name] if name in given else replace(outer, parameters=parameters).fill(default)
+            if name in given and isinstance(value, SI) and (unit := _unit_of_default(default)):
+                value = si(given[name], unit)
         if any(formulas_in(value)):  # it keeps the parameters as they are now, and so can never come to hold itself
             parameters = dict(parameters)
         parameters[name] = value
     return replace(outer, parameters=parameters)
+
+
+def _unit_of_default(default: object) -> str:
+    return units.parse_quantity(default)[1] if units.is_quantity(default) else ""
 
 
 def parameters_to_store(parameters: Mapping[str, Any], typed: Container[str]) -> dict[str, Any]:
@@ -204,6 +211,7 @@ def parse_overrides(overrides: Mapping[str, str], folder: Path) -> dict[str, Any
     """Values as typed after `--set name=`: a number, a switch, a [list] or text."""
     parsed = {}
     for name, text in overrides.items():
-        structured = text.lstrip().startswith(("[", "{")) or (re.fullmatch(r"[\w.+-]+", text) and text.strip("-."))
+        one_word = re.fullmatch(r"[\w.+-]+", text) and text.strip("-.")
+        structured = one_word or text.lstrip().startswith(("[", "{", f"{TAG} "))
         parsed[name] = parse_yaml(text, f"--set {name}", folder) if structured else PathText(text, folder)
     return parsed

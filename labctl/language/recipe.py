@@ -10,6 +10,7 @@ from labctl.common import units
 from labctl.common.errors import InputError, Where, suggest
 from labctl.common.located import Map, at, validate, where_of
 from labctl.common.schema import Model
+from labctl.common.si import SI
 from labctl.operations import OPERATIONS, Input, Operation
 from labctl.steps.points import SetPoint
 from labctl.steps.scope import Claims, Need
@@ -36,7 +37,8 @@ class Expectation(Model):
         limits = [units.parse_quantity(limit) for limit in (self.min, self.max) if limit is not None]
         if not limits:
             raise InputError("give min, max or both")
-        if len(limits) == 2 and (limits[0][1] != limits[1][1] or limits[0][0] > limits[1][0]):
+        in_one_unit = limits[0][1] == limits[-1][1] or isinstance(self.min, SI) or isinstance(self.max, SI)
+        if not in_one_unit or limits[0][0] > limits[-1][0]:
             raise InputError(f"no value lies between {self.min} and {self.max}")
         return self
 

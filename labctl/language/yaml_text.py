@@ -10,6 +10,7 @@ from labctl.common.errors import InputError, Where
 from labctl.common.located import Map, Seq
 from labctl.common.origins import Origin
 from labctl.common.paths import PathText
+from labctl.common.si import TAG, si
 from labctl.language.growth import DEEPEST, Growth
 from labctl.language.written import as_written
 
@@ -28,6 +29,10 @@ _OPEN = object()  # an anchor whose end has not been read
 
 def _scalar(event: Any, folder: Path, name: str, lines: list[str]) -> Any:
     text: str = event.value
+    if event.tag == TAG:
+        if not (_WHOLE.fullmatch(text) or _REAL.fullmatch(text)):
+            raise InputError(f"{TAG} stands before a plain number, not '{text}'")
+        return si(int(text) if _WHOLE.fullmatch(text) else float(text))
     if not event.style:
         if text.lower() in _WORDS:
             return _WORDS[text.lower()]
@@ -69,7 +74,8 @@ class _Builder:
         try:
             if isinstance(event, yaml.AliasEvent):
                 return self.alias(str(event.anchor), depth)
-            if event.tag not in (None, "!") and not event.tag.endswith((":str", ":seq", ":map")):
+            known = (None, "!", TAG) if isinstance(event, yaml.ScalarEvent) else (None, "!")
+            if event.tag not in known and not event.tag.endswith((":str", ":seq", ":map")):
                 raise InputError(f"tags such as '{event.tag}' are not part of the language")
             if event.anchor:
                 self.anchors[event.anchor] = _OPEN

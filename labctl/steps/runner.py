@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from labctl.common.errors import InputError, Where
 from labctl.common.samples import Place, Sample
+from labctl.common.si import SI
 from labctl.drivers import Instrument, State
 from labctl.steps.acquisition import Acquisition
 from labctl.steps.cabling import Cabling
@@ -90,6 +91,9 @@ class Runner(ABC):
             self.state[name] = self.state.pop(name)
             self.settling.switching_on(name, self.state)
         self.state[name] = instrument.merge(self.state[name], changes)
+        for setting, value in changes.items():
+            if isinstance(value, SI):  # a compliance from Python, which only now has a unit to be checked in
+                instrument.check(setting, self.state[name][setting])
         self.settling.changed(name, changes)
 
     def set(self, changes: States) -> None:

@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 from labctl.common.errors import InputError, Where, suggest
 from labctl.common.located import Map, Seq, at, validate, where_of
-from labctl.drivers import Instrument
+from labctl.common.si import SI
+from labctl.drivers import Instrument, Quantity
 from labctl.steps.acquisition import Reads
 from labctl.steps.base import STEPS, Measuring
 from labctl.steps.runner import Action, Runner
@@ -139,7 +140,10 @@ class Scope:
                     instrument, setting = self.setting(dotted)
                     if setting in changes.setdefault(instrument.name, {}):
                         raise InputError(f"{dotted} is given twice")
-                    changes[instrument.name][setting] = self.value(dotted, given)
+                    if isinstance(given, SI) and instrument.settings[setting].holds is Quantity:
+                        changes[instrument.name][setting] = given  # the runner checks it, once a mode gives its unit
+                    else:
+                        changes[instrument.name][setting] = self.value(dotted, given)
         return changes
 
     def reads(self, readings: Iterable[str], key: str) -> Reads:

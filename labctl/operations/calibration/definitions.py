@@ -15,6 +15,7 @@ from labctl.common import units
 from labctl.common.arrays import Array
 from labctl.common.errors import InputError
 from labctl.common.schema import Capacitance, Duration, Impedance, Inductance, Model, Unit
+from labctl.common.si import SI
 from labctl.operations.base import Input
 
 Kind = Literal["open", "short", "match", "thru"]
@@ -32,6 +33,8 @@ class _PerHertz(Unit):
         return core_schema.no_info_before_validator_function(self._parse, handler(source))
 
     def _parse(self, given: object) -> float:
+        if isinstance(given, SI):
+            return units.parse(given, self.unit)
         match = re.fullmatch(
             rf"(.+)/\s*(\w*Hz)\^{self.power}", str(given).strip().replace("²", "^2").replace("³", "^3")
         )

@@ -30,12 +30,12 @@ _MOVES_FIRST, _MOVES_LATER, _READINGS_EACH = 70, 12, 2.5  # typical, for the est
 class Targets(Range):
     """A list, or `from` and `to` with `step` or `points`."""
 
-    def listed(self) -> tuple[list[float], str]:
-        """The values and their unit."""
+    def listed(self, due: str) -> tuple[list[float], str]:
+        """The values and their unit, which is the one that is `due` if they all come from Python."""
         if self.values and any(given is not None for given in (self.start, self.to, self.step, self.points)):
             raise InputError("give either values, or from and to; not both")
         given = self.values or [self.start, self.to]
-        unit = units.parse_quantity(given[0])[1]
+        unit = units.unit_among(given, due)
         values = [units.parse(value, unit) for value in given]
         if self.values:
             return values, unit
@@ -230,11 +230,15 @@ class Regulate(Step):
     def _goals(self, scope: Scope, reading_unit: str) -> tuple[list[Goal], str]:
         if (self.target is None) == (self.targets is None):
             raise InputError("give either target or targets")
-        values, unit = (self.targets or Targets(values=[self.target])).listed()
+        name, _, setting = self.through.quantity.partition(".") if self.through else ("", "", "")
+        due = "" if self.through else reading_unit
+        if scope.bench and name in scope.bench:
+            declared = scope.bench[name].settings.get(setting) or scope.bench[name].readings.get(setting)
+            due = declared.unit if declared else ""
+        values, unit = (self.targets or Targets(values=[self.target])).listed(due)
         if not self.through and unit != reading_unit:
             kinds = units.describe_unit(unit), units.describe_unit(reading_unit)
             raise InputError(f"the target is {kinds[0]}, but {self.reading} is {kinds[1]}; is `through` missing?")
-        name, _, setting = self.through.quantity.partition(".") if self.through else ("", "", "")
         if scope.bench and name in scope.bench and setting in scope.bench[name].limits:
             for value in (min(values), max(values)):  # the device's limits hold by whatever way it is fed
                 scope.bench[name].check(setting, scope.bench[name].settings[setting].parse(f"{value!r} {unit}"))
