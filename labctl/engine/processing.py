@@ -11,6 +11,7 @@ from pydantic import ValidationError
 from labctl.common.errors import InputError, LabctlError
 from labctl.common.lazy import xr
 from labctl.common.paths import PathText, existing_file, files_at_hand, full_path, looks_like_path, resolve_path
+from labctl.common.si import mark_si
 from labctl.db import Database, DatasetRecord
 from labctl.engine.expectations import judge
 from labctl.engine.log import Log
@@ -107,7 +108,8 @@ class _StoreContext(Context):
         record = self.database.dataset(self.ids[source])
         try:
             with files_at_hand(stored_files(self.database.datasets(record.run))):
-                operation = OPERATIONS[record.operation].model_validate(record.options)
+                # They were accepted once, so a bare number where a quantity is due came from Python.
+                operation = OPERATIONS[record.operation].model_validate(mark_si(record.options))
             return operation.apply(_Lineage(self.database, self.simulated, record.inputs))
         except (KeyError, ValidationError, LabctlError):
             return None

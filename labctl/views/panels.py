@@ -14,6 +14,7 @@ from labctl.common.arrays import Array
 from labctl.common.errors import InputError
 from labctl.common.flags import Flag, describe_flags
 from labctl.common.lazy import xr
+from labctl.common.si import mark_si
 from labctl.datasets import full_name, select, unit_of
 from labctl.views.picture import Axis, Map, Panel, Style, Trace, pretty
 
@@ -163,7 +164,7 @@ def _limits(quantity: Quantity, along: str, x: Array) -> Iterator[Trace]:
             for name, wanted in where.items():
                 coordinate = quantity.data[full_name(name, quantity.data.coords)]
                 with units.capitals_as_mega():  # as the stored verdict read them
-                    matched = np.isin(coordinate.values, _matches(coordinate, wanted))
+                    matched = np.isin(coordinate.values, _matches(coordinate, mark_si(wanted)))
                 inside &= matched if coordinate.dims == (along,) else matched.any()
                 if coordinate.dims != (along,) and not matched.all():
                     label += f" at {' to '.join(map(units.show, wanted)) if isinstance(wanted, list) else wanted}"
