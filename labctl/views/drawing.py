@@ -145,6 +145,8 @@ def _draw(picture: Picture) -> Any:
         cells = figure.add_gridspec(rows, columns)
         for number, panel in enumerate(picture.panels):
             _draw_panel(figure.add_subplot(cells[number]), panel)
+        if picture.size and len(picture.panels) == 1 and picture.panels[0].y.title.startswith(picture.panels[0].title):
+            figure.axes[0].set_title("")  # it repeats the axis, and room is short
     if labels:
         handles = [Line2D([], [], color=key.colour, **_STYLES[key.style]) for key in picture.legend]
         figure.legend(

@@ -113,6 +113,9 @@ def damping_law(resonance: Array, damping: Array, relative: Array) -> Damping:
 
     line = fit(2)
     if squares.size > 3 and (spontaneous := fit(3)).is_significant(2) and spontaneous.coefficients[2] > 0:
+        rings = damping < 4 * np.pi * resonance  # in an overdamped laser, fr² is no measure of the light
+        if 4 < rings.sum() < rings.size:
+            return damping_law(resonance[rings], damping[rings], relative[:, rings][:, :, :, rings])
         line, c = spontaneous, 0.0
         for _ in range(_STEPS_TO_OFFSET if squares.size > 4 else 0):
             line = fit(4, c)

@@ -161,7 +161,9 @@ class ModulationResponse(Operation):
         level = level_of(data, self.parameter or ((2, 1) if is_two_port else None))
         if "frequency" not in level.dims:
             raise InputError(f"{self.input} has no frequency axis")
-        return level.copy(data=10 ** (level.values / 20))
+        if 0 in level.shape:
+            raise InputError(f"{self.input} has no points")
+        return level.copy(data=10 ** (level.values / 20)).where(level < np.inf)
 
     def _in_band(self, size: xr.DataArray) -> xr.DataArray:
         low, high = sorted(self.band or (0, np.inf))
@@ -179,7 +181,7 @@ class ModulationResponse(Operation):
             raise InputError(f"'{current.name}' is {units.describe_unit(unit_of(current))}; expected it in A")
         if not set(current.dims) <= set(size.dims) - {"frequency"}:
             raise InputError(f"'{current.name}' must have one value for each curve")
-        return current
+        return abs(current)  # a laser with its anode grounded is driven negative
 
     def _bias_axis(self, size: xr.DataArray, current: xr.DataArray | None) -> str | None:
         if self.along:
@@ -196,7 +198,7 @@ def _per_curve(sweeps: list[_Sweep], size: xr.DataArray, common: bool) -> xr.Dat
     result = xr.Dataset(coords=size.coords)
     for name in ("measured", "model"):
         levels = decibels(np.reshape([getattr(sweep, name) for sweep in sweeps], size.shape))
-        result[name] = size.dims, levels, {"units": "dB"}
+        result[name] = size.dims, levels, {"units": "dB", "long_name": "normalised response"}
     for number, (name, unit) in enumerate(_PER_CURVE.items()):
         values = np.reshape([sweep.values[number] for sweep in sweeps], size.shape[:-1])
         relative = np.reshape([sweep.relative_uncertainty[number] for sweep in sweeps], size.shape[:-1])

@@ -101,6 +101,12 @@ def test_curves_that_do_not_follow_the_bias_give_no_trusted_figure(noise):
     assert np.isnan([result.d_factor, result.k_factor]).all()
 
 
+def test_negative_currents_and_an_infinite_reading():
+    data = measured().assign_coords({"bias.current": ("bias.current", -CURRENTS, {"units": "A"})})
+    data.s[1, 5] = np.inf
+    assert analysed(data)[0].d_factor.item() == pytest.approx(D, rel=0.005)
+
+
 def test_a_level_in_decibels_along_another_axis_gives_k_without_d():
     level = (20 * np.log10(abs(measured().s[..., 1, 0]))).reset_coords(drop=True).rename({"bias.current": "step"})
     result, _ = analysed(level.assign_attrs(units="dB").to_dataset(name="response"), along="step")
@@ -116,6 +122,7 @@ def test_a_level_in_decibels_along_another_axis_gives_k_without_d():
         (network(np.ones((201, 2, 2)), F), {"parasitics": "common"}, "needs a bias sweep"),
         (network(np.ones((201, 2, 2)), F), {"along": "bias"}, "no axis 'bias'"),
         (network(np.ones((201, 2, 2)), F), {"current": "frequency"}, "expected it in A"),
+        (measured().isel({"bias.current": []}), {}, "has no points"),
         (xr.Dataset({"power": ("current", [1.0])}), {}, "has no frequency axis"),
     ],
 )
