@@ -2,6 +2,7 @@
 
 python dev.py demo [--out DIR]    the three measurements, on simulated instruments
 python dev.py test [ARGUMENTS]    the tests
+python dev.py oldest [ARGUMENTS]  the tests of operations and formats, with the oldest libraries that are allowed
 python dev.py lint                ruff, mypy and the import layers
 python dev.py reference           write docs/reference from the code
 python dev.py benchmarks [NAMES]  labctl beside its peers
@@ -13,19 +14,22 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
 VENV = ROOT / ".venv"
-SCRIPTS = VENV / ("Scripts" if sys.platform == "win32" else "bin")
-PYTHON = str(SCRIPTS / "python")
+OLDEST_VENV = ROOT / ".venv-oldest"
+BIN = "Scripts" if sys.platform == "win32" else "bin"
+PYTHON = str(VENV / BIN / "python")
+PYTEST = ["-m", "pytest", "-q", "-n", "auto", "--maxprocesses", "4"]
 
 # For each task: the extras that it needs, and its commands, of which the last gets the arguments.
 TASKS = {
     "demo": ([], [[PYTHON, "-m", "labctl", "demo"]]),
-    "test": (["test", "clients"], [[PYTHON, "-m", "pytest", "-q", "-n", "auto", "--maxprocesses", "4"]]),
+    "test": (["test", "clients"], [[PYTHON, *PYTEST]]),
+    "oldest": (["runner"], [[str(OLDEST_VENV / BIN / "python"), *PYTEST, "tests/formats", "tests/operations"]]),
     "lint": (
         ["lint", "test"],
         [
             [PYTHON, "-m", "ruff", "check", "."],
             [PYTHON, "-m", "ruff", "format", "--check", "."],
-            [str(SCRIPTS / "lint-imports")],
+            [str(VENV / BIN / "lint-imports")],
             [PYTHON, "-m", "mypy"],
         ],
     ),
@@ -34,18 +38,28 @@ TASKS = {
 }
 
 
-def install(extras: list[str]) -> None:
-    """Quick when .venv already has these extras of this pyproject.toml."""
-    stamp = VENV / f"installed-{'-'.join(extras)}"
+def oldest_versions() -> list[str]:
+    """Each dependency, pinned to its lower bound."""
+    import tomllib  # here, so that an older Python gets as far as the message in `main`
+
+    dependencies = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]["dependencies"]
+    if unbounded := [dependency for dependency in dependencies if ">=" not in dependency]:
+        sys.exit(f"pyproject.toml gives no lower bound for {', '.join(unbounded)}")
+    return [dependency.replace(">=", "==") for dependency in dependencies]
+
+
+def install(venv: Path, extras: list[str], pins: list[str]) -> None:
+    """Quick when the environment already has these extras of this pyproject.toml."""
+    stamp = venv / f"installed-{'-'.join(extras)}"
     wanted = (ROOT / "pyproject.toml").read_bytes() + bytes(ROOT)
     if stamp.exists() and stamp.read_bytes() == wanted:
         return
-    print("Installing into .venv; the first time takes a minute or two.", flush=True)
-    if not VENV.exists():
-        subprocess.run([sys.executable, "-m", "venv", str(VENV)], check=True)
+    print(f"Installing into {venv.name}; the first time takes a minute or two.", flush=True)
+    if not venv.exists():
+        subprocess.run([sys.executable, "-m", "venv", str(venv)], check=True)
     target = f".[{','.join(extras)}]" if extras else "."
-    pip = [PYTHON, "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
-    subprocess.run([*pip, "--editable", target], cwd=ROOT, check=True)
+    pip = [str(venv / BIN / "python"), "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
+    subprocess.run([*pip, *pins, "--editable", target], cwd=ROOT, check=True)
     stamp.write_bytes(wanted)
 
 
@@ -56,7 +70,10 @@ def main(task: str = "", *arguments: str) -> int | str | None:
         return __doc__
     extras, (*commands, last) = TASKS[task]
     try:
-        install(extras)
+        if task == "oldest":
+            install(OLDEST_VENV, extras, oldest_versions())
+        else:
+            install(VENV, extras, [])
         for command in (*commands, [*last, *arguments]):
             subprocess.run(command, cwd=None if task == "demo" else ROOT, check=True)
     except subprocess.CalledProcessError as failure:

@@ -130,7 +130,7 @@ def test_probe_head_between_two_tiers(start, delay):
 
 
 def test_a_coarse_sweep_needs_the_delay_of_an_unknown_thru():
-    vna = Analyser(np.linspace(1e9, 16e9, 6))
+    vna = Analyser(np.linspace(1e9, 17e9, 6))  # at steps of 3 GHz, rounding would decide which way the phase turns
     data = vna.standards()
     assert "delay" in calibrate("unknown_thru", data)[1][0]
     calibration, warnings = calibrate("unknown_thru", data, thru={"measured": "adapter", "delay": "240 ps"})
