@@ -7,6 +7,7 @@ A dataset is an `xarray.Dataset` in base units, with `attrs["units"]` on each va
 - A network is a complex variable `s` with the last axes `NETWORK_AXES`. Ports have text labels (`1`, or `d1`, `c1`,
   `s3` in mixed mode), and the coordinate `z0` along `port_out` holds their reference impedances. Where a file
   held only some of the S-parameters, the others are NaN, and the attribute `present` of `s` names those that it had.
+- A coordinate with the attribute `same_as` repeats that axis under the name that a file gave it.
 - Two-port combinations have an axis `pair`; the label `1-3` has device port 1 on analyser port 1 and 3 on 2.
 - A delay scan has an axis `delay` and the variables `x` and, when measured, `y`.
 - `flags`, when present, holds `Flag` bits over some of the axes and speaks for all variables.
@@ -36,6 +37,7 @@ LOW = "_low"
 PORT_AXES = ("port_out", "port_in")
 NETWORK_AXES = ("frequency", *PORT_AXES)
 PRESENT = "present"
+SAME_AS = "same_as"
 MODE_SCALE = {"D": 2.0, "C": 0.5, "S": 1.0}  # a mode's reference impedance over that of its single-ended ports
 _MOST_BANDS = 4  # that a message names
 _PARAMETER = re.compile(r"s(?:([dcs])([dcs]))?(\d)(\d)", re.IGNORECASE)
@@ -45,6 +47,8 @@ def full_name(wanted: str, names: Iterable[Any], what: str = "variable") -> str:
     """`voltage` finds `bias.voltage`."""
     known = [str(name) for name in names]
     found = [wanted] if wanted in known else [name for name in known if name.endswith(f".{wanted}")]
+    if not found and wanted.lower() == "time" and "time" in known:  # a file's Time is loaded as time
+        return "time"
     if len(found) > 1:
         raise InputError(f"'{wanted}' could be {' or '.join(found)}; give the full name")
     if not found:
@@ -155,6 +159,19 @@ def network(
     if like is not None:
         coords |= {name: c.variable for name, c in like.coords.items() if set(c.dims) <= set(leading)}
     return xr.Dataset({"s": ((*leading, *NETWORK_AXES), s, {"units": ""})}, coords)
+
+
+def with_warnings(dataset: xr.Dataset, warnings: Iterable[str]) -> xr.Dataset:
+    """Adds to the attribute `warnings`, which is shown wherever the dataset is."""
+    told = list(dict.fromkeys([*dataset.attrs.get("warnings", []), *warnings]))
+    return dataset.assign_attrs(warnings=told) if told else dataset
+
+
+def without_stale_names(result: xr.Dataset, source: xr.Dataset) -> xr.Dataset:
+    """A file's own name for an axis goes once that axis is no longer as it was in the source."""
+    axes = {name: c.attrs[SAME_AS] for name, c in source.coords.items() if SAME_AS in c.attrs and name in result.coords}
+    stale = [name for name, axis in axes.items() if not np.array_equal(result.get(axis, ()), source.get(axis, ()))]
+    return result.drop_vars(stale) if stale else result
 
 
 def flags_of(dataset: xr.Dataset) -> xr.DataArray:

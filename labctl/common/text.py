@@ -45,7 +45,9 @@ def decode(data: bytes, name: str) -> str:
             line = data[: error.start].decode(encoding, "replace").count("\n") + 1
             raise InputError(f"the file begins as {encoding} but is damaged here", Where(name, line)) from None
         text = "".join(map(_decode_line, data.splitlines(keepends=True)))
-    text = text.lstrip("\ufeff").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    text = text.lstrip("\ufeff").rstrip("\x1a")
+    if "\r" in text:  # far quicker than the three searches, which shows in a long file
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if "\0" in text:
         raise InputError("this is not a text file", Where(name, text.count("\n", 0, text.index("\0")) + 1))
     return text

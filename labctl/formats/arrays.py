@@ -16,9 +16,9 @@ import scipy
 from labctl.common.errors import InputError, Where
 from labctl.common.flags import Flag, describe_flags
 from labctl.common.lazy import xr
-from labctl.common.text import read_bytes
 from labctl.datasets import FLAGS, unit_of
-from labctl.formats.tables import in_base_unit, join_complex
+from labctl.formats.columns import in_base_unit
+from labctl.formats.tables import join_complex
 
 _JSON = "labctl_json"  # holds the attributes that netCDF 3 cannot
 _SCIPY_OWN = ("mode", "filename", "fp", "variables", "dimensions", "data", "shape", "close", "flush", "sync")
@@ -62,8 +62,7 @@ def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
     xr.Dataset(variables, coords, _netcdf_attributes(dataset.attrs)).to_netcdf(path, engine="scipy")
 
 
-def read_netcdf(path: Path) -> xr.Dataset:
-    data = read_bytes(path)
+def read_netcdf(data: bytes, path: Path) -> xr.Dataset:
     if not data.startswith((b"CDF\x01", b"CDF\x02")):
         cause = "this is netCDF 4; save it as netCDF 3" if data.startswith(b"\x89HDF") else "this is not netCDF 3"
         raise InputError(cause, Where(str(path)))

@@ -3,26 +3,61 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from labctl.analysis.networks import renormalize
 from labctl.common import units
 from labctl.common.errors import InputError
 from labctl.common.flags import describe_flags
 from labctl.common.lazy import xr
 from labctl.common.text import one_line
 from labctl.common.version import VERSION
-from labctl.datasets import FLAGS, NETWORK_AXES, describe_bands, flags_of, merge_flags, s_parameters, unit_of
+from labctl.datasets import (
+    FLAGS,
+    MODE_SCALE,
+    NETWORK_AXES,
+    describe_bands,
+    flags_of,
+    merge_flags,
+    present_parameters,
+    s_parameters,
+    unit_of,
+)
+from labctl.formats.references import STANDARD
 from labctl.formats.tables import on_axes, port_map_of
-from labctl.formats.touchstone import EXTENSION, MODE_SCALE, SIMULATED
+from labctl.formats.touchstone import EXTENSION, SIMULATED
 
 Warn = Callable[[str], None]
 
 
-def _network(dataset: xr.Dataset) -> xr.DataArray:
+def _on_real_references(s: xr.DataArray, warn: Warn) -> xr.DataArray:
+    """The formats have no complex references, and programs that accept one disagree on what it means."""
+    old = s["z0"].values
+    if not old.imag.any():
+        return s
+    new = np.array([STANDARD * MODE_SCALE.get(str(label)[0].upper(), 1.0) for label in s["port_out"].values])
+    note = f"renormalised to {STANDARD:g} ohm from {', '.join(dict.fromkeys(f'{z:g}' for z in old))} ohm"
+    warn(f"this format has no complex reference impedance, so the data are {note}; .nc keeps them as they are")
+    moved = s.copy(data=renormalize(s.values, old, new))
+    return moved.assign_coords(z0=("port_out", new)).assign_attrs(renormalised=note)
+
+
+def _warn_of_modes(s: xr.DataArray, attrs: dict[Any, Any], warn: Warn) -> None:
+    """Version 1 has no keyword for modes."""
+    if port_map := port_map_of(s.assign_attrs(attrs)):
+        stated = "/".join([_references(s, port_map)[0]] * len(port_map))
+        true = "/".join(f"{z.real:g}" for z in s["z0"].values)
+        warn(
+            f"other programs will read the modes {' '.join(port_map)} as single-ended ports of {stated} ohm, "
+            f"not {true} ohm; use .ts, which states the modes"
+        )
+
+
+def _network(dataset: xr.Dataset, warn: Warn) -> xr.DataArray:
     """S on a rising frequency axis, with each frequency's flags as a coordinate."""
     if not any(str(name).rpartition(".")[2] in ("s", "raw") for name in dataset.data_vars) or any(
         axis not in dataset.dims for axis in NETWORK_AXES
@@ -33,6 +68,9 @@ def _network(dataset: xr.Dataset) -> xr.DataArray:
         raise InputError("this format needs the same ports in and out; use .csv or .nc")
     if not s.indexes["frequency"].is_unique:
         raise InputError("this format cannot hold a frequency twice; use .csv or .nc")
+    if present := present_parameters(dataset):
+        raise InputError(f"this format holds whole matrices, and the dataset has only {', '.join(present)}; use .csv")
+    s = _on_real_references(s, warn)
     flags = merge_flags(flags_of(dataset), [axis for axis in dataset.dims if axis not in s.dims[:-2]])
     return s.assign_coords({FLAGS: flags.variable}).sortby("frequency")
 
@@ -60,7 +98,7 @@ def _references(s: xr.DataArray, port_map: list[str]) -> list[str]:
             for port in map(int, entry[1:].split(",")):
                 if z0.setdefault(port, impedance / MODE_SCALE[entry[0]]) != impedance / MODE_SCALE[entry[0]]:
                     raise InputError("Touchstone needs differential references four times the common ones; use .nc")
-    return [repr(z if z.imag else z.real).removesuffix(".0") for _, z in sorted(z0.items())]
+    return [repr(z.real).removesuffix(".0") for _, z in sorted(z0.items())]
 
 
 def _scalars(s: xr.DataArray) -> dict[str, tuple[Any, str]]:
@@ -73,6 +111,8 @@ def _comments(s: xr.DataArray, attrs: dict[Any, Any]) -> Iterator[str]:
         yield SIMULATED
     if str(s.name).rpartition(".")[2] == "raw":
         yield "Raw data: no error correction is applied"
+    if "renormalised" in s.attrs:
+        yield f"The data are {s.attrs['renormalised']}"
     for name, (value, unit) in _scalars(s).items():
         yield f"At {name} = {units.show(value, unit, 15)}"
     labels = s["port_out"].values.astype(str).tolist()
@@ -115,16 +155,15 @@ def _preamble(s: xr.DataArray, attrs: dict[Any, Any], *, version: int) -> list[s
     if len(references) == 2:
         lines.append("[Two-Port Data Order] 21_12")
     lines.append(f"[Number of Frequencies] {np.isfinite(s.values).all(axis=(1, 2)).sum()}")
-    if not any("j" in reference for reference in references):
-        lines.append(f"[Reference] {' '.join(references)}")
-    elif not uniform:
-        raise InputError("Touchstone cannot hold a complex reference impedance for each port; use .nc")
+    lines.append(f"[Reference] {' '.join(references)}")
     return [*lines, *([order] if port_map else []), "[Network Data]"]
 
 
-def _file_labels(axis: xr.DataArray) -> list[str]:
+def _file_labels(axis: xr.DataArray, settings: Iterable[Any]) -> list[str]:
     """Text such as `current=4mA` for each value, safe in a file name and distinct even where case is ignored."""
     values, name = axis.values.tolist(), str(axis.name).rpartition(".")[2]
+    if sum(str(setting).rpartition(".")[2].lower() == name.lower() for setting in settings) > 1:
+        name = str(axis.name)
     labels = [f"{name}={units.show(value, unit_of(axis), 9).replace(' ', '')}" for value in values]
     labels = [re.sub(r"[^\w=.+-]", "_", label)[:60] for label in labels]
     if len({label.lower() for label in labels}) < len(labels):
@@ -134,11 +173,13 @@ def _file_labels(axis: xr.DataArray) -> list[str]:
 
 def touchstone_files(dataset: xr.Dataset, path: Path, warn: Warn) -> Iterator[tuple[Path, str]]:
     """The name and text of a file for each sweep point."""
-    s = _network(dataset)
+    s = _network(dataset, warn)
     ports, version = s.sizes["port_out"], 2 if path.suffix.lower() == ".ts" else 1
     if version == 1 and EXTENSION.fullmatch(path.suffix) and path.suffix.lower() != f".s{ports}p":
         raise InputError(f"these are the S-parameters of a {ports}-port; use .s{ports}p or .ts, not {path.suffix}")
-    labels = [_file_labels(s[axis]) for axis in s.dims[:-3]]
+    if version == 1:
+        _warn_of_modes(s, dataset.attrs, warn)
+    labels = [_file_labels(s[axis], {*s.dims[:-3], *_scalars(s)}) for axis in s.dims[:-3]]
     for place, point in _sweep_points(s, warn):
         lines = _preamble(point, dataset.attrs, version=version)
         for (first, *rest), note in _rows(point):
@@ -149,7 +190,8 @@ def touchstone_files(dataset: xr.Dataset, path: Path, warn: Warn) -> Iterator[tu
 
 def mdif_text(dataset: xr.Dataset, warn: Warn) -> str:
     """A block for each sweep point, under its variables in base units."""
-    s = _network(dataset)
+    s = _network(dataset, warn)
+    _warn_of_modes(s, dataset.attrs, warn)
     s = s.assign_coords({axis: s[axis] for axis in s.dims[:-3]})
     ports = range(1, s.sizes["port_out"] + 1)
     rows = [[f"S[{out},{into}](complex)" for into in ports] for out in ports]

@@ -18,7 +18,17 @@ from labctl.common.lazy import xr
 from labctl.common.paths import looks_like_path
 from labctl.common.registry import Registry
 from labctl.common.schema import Count, File, Model
-from labctl.datasets import FLAGS, LOW, UNCERTAINTY, add_flags, describe_bands, full_name, present_parameters, unit_of
+from labctl.datasets import (
+    FLAGS,
+    LOW,
+    UNCERTAINTY,
+    add_flags,
+    describe_bands,
+    full_name,
+    present_parameters,
+    unit_of,
+    without_stale_names,
+)
 from labctl.operations import uncertainty
 from labctl.operations.uncertainty import DRAW, Draws
 
@@ -192,8 +202,9 @@ def _check_partial_network(source: xr.Dataset, result: xr.Dataset, context: Cont
     cause = f"of the network, the input has only {', '.join(present)}"
     if known and not any(values.any() for values in known):
         raise InputError(f"{cause}, and this needs more")
-    if not all(values.any() for values in known) or ("s" in result and result["s"].isnull().any()):
-        context.warn(f"{cause}; whatever depends on the rest is NaN")
+    has_gaps = not all(values.any() for values in known) or ("s" in result and result["s"].isnull().any())
+    if has_gaps and (warning := f"{cause}; whatever depends on the rest is NaN") not in context.warnings:
+        context.warn(warning)
 
 
 def _parse_checks(given: Any) -> Any:
@@ -242,6 +253,7 @@ class Operation(Model):
                 context.warn_of_input(given, dataset)
         for source in context.inputs:
             _check_partial_network(source, result, context)
+            result = without_stale_names(result, source)
             if self.carries_flags and FLAGS in source:
                 result = add_flags(result, source[FLAGS])
             if source.attrs.get("simulated"):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import glob
 import hashlib
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 
@@ -19,9 +19,11 @@ from labctl.common.paths import existing_file, resolve_path
 from labctl.common.schema import Count, Length, Model, Whole
 from labctl.common.text import read_bytes
 from labctl.common.units import SPEED_OF_LIGHT
-from labctl.datasets import FLAGS, flags_of, unit_of
+from labctl.datasets import FLAGS, SAME_AS, present_parameters, unit_of
 from labctl.formats import Layout, Pick, read_file
-from labctl.formats.tables import conversion, rising
+from labctl.formats.blocks import joined
+from labctl.formats.columns import conversion
+from labctl.formats.tables import rising
 from labctl.operations.base import OPERATIONS, Context, Operation
 
 _MARKS = {"comma": ",", "semicolon": ";", "tab": "\t", "blank": " ", "point": ".", None: None}
@@ -163,14 +165,17 @@ def _with_delay(dataset: xr.Dataset, stage: Stage) -> xr.Dataset:
 
 
 def _contents(dataset: xr.Dataset) -> str:
-    names = sorted(str(name) for name in dataset.variables if name != FLAGS)
+    names = sorted(str(name) for name in dataset.variables if name != FLAGS and SAME_AS not in dataset[name].attrs)
     return ", ".join(f"{name} [{unit_of(dataset[name])}]".removesuffix(" []") for name in names)
 
 
 def _check_same_grid(dataset: xr.Dataset, first: xr.Dataset, first_name: str) -> None:
     if _contents(dataset) != _contents(first):
         raise InputError(f"this file holds {_contents(dataset)}, but {first_name} holds {_contents(first)}")
-    for name in dict.fromkeys([*first.dims, *first.coords]):
+    if (held := present_parameters(dataset)) != (wanted := present_parameters(first)):
+        here, there = (", ".join(names) or "all S-parameters" for names in (held, wanted))
+        raise InputError(f"this file holds {here}, but {first_name} holds {there}")
+    for name in dict.fromkeys([*first.dims, *(name for name in first.coords if SAME_AS not in first[name].attrs)]):
         ours, theirs, unit = dataset[name].values.ravel(), first[name].values.ravel(), unit_of(first[name])
         if ours.size != theirs.size:
             raise InputError(f"{name} has {ours.size} points here, but {theirs.size} in {first_name}")
@@ -187,19 +192,22 @@ def _check_same_grid(dataset: xr.Dataset, first: xr.Dataset, first_name: str) ->
 def _stack(parts: list[xr.Dataset], axis: str, values: list[Any], attrs: dict[str, str]) -> xr.Dataset:
     if axis in parts[0].variables or axis in parts[0].dims:
         raise InputError(f"the files have a '{axis}' already; choose another name for the axis")
-    if any(FLAGS in part for part in parts):
-        parts = [part.assign({FLAGS: flags_of(part)}) for part in parts]
-    stacked = xr.concat(parts, axis, data_vars="all", coords="minimal", compat="override", join="override")
-    shared = {
-        k: v for k, v in parts[0].attrs.items() if all(np.array_equal(v, part.attrs.get(k, ())) for part in parts)
-    }
-    stacked.attrs = shared | ({"simulated": 1} if any(part.attrs.get("simulated") for part in parts) else {})
-    return stacked.assign_coords({axis: (axis, values, attrs)})
+    return joined(parts, axis).assign_coords({axis: (axis, values, attrs)})
+
+
+def _tell_warnings(files: dict[str, xr.Dataset], context: Context) -> None:
+    """Each once, however many files it holds for."""
+    names = defaultdict(list)
+    for name, dataset in files.items():
+        for warning in dataset.attrs.get("warnings", []):
+            names[warning].append(name)
+    for warning, (first, *others) in names.items():
+        context.warn(f"{first} and {len(others)} more: {warning}" if others else f"{first}: {warning}")
 
 
 @OPERATIONS.register("load")
 class Load(Operation):
-    """Read Touchstone, delimited text or netCDF. Several files become an axis: `pair`, `along` or both."""
+    """Read data files, such as Touchstone, CSV or a workbook. Several files become an axis: `pair`, `along` or both."""
 
     makes_raw_data: ClassVar[bool] = True
 
@@ -221,6 +229,8 @@ class Load(Operation):
     """The decimal mark, where the file leaves doubt, as `1,000` does."""
     skip: Annotated[Whole, Field(ge=0)] = 0
     """Lines to pass over at the top, where they look like rows."""
+    block: Annotated[int, Field(ge=1, strict=True)] | str | None = None
+    """Of several traces, packages or sheets in a file, the one to take: its number from 1, or its name."""
 
     @field_validator("files")
     @classmethod
@@ -231,7 +241,8 @@ class Load(Operation):
 
     def _read(self, slot: _Slot) -> xr.Dataset:
         picks = {name: Pick(column.column, column.unit) for name, column in (self.columns or {}).items()}
-        dataset = read_file(slot.path, picks or None, Layout(_MARKS[self.delimiter], _MARKS[self.decimal], self.skip))
+        layout = Layout(_MARKS[self.delimiter], _MARKS[self.decimal], self.skip, self.block)
+        dataset = read_file(slot.path, picks or None, layout)
         if slot.pair and dataset.sizes.get("port_out") != 2:
             raise InputError("`ports` is for two-port files, and this is not one")
         return _with_delay(dataset, self.stage) if self.stage else dataset
@@ -244,6 +255,7 @@ class Load(Operation):
                 _check_same_grid(read[slot.at, slot.pair], read[slots[0].at, slots[0].pair], slots[0].path.name)
             except InputError as error:
                 raise error.at(Where(str(slot.path))) from None
+        _tell_warnings({slot.path.name: read[slot.at, slot.pair] for slot in slots}, context)
         values, pairs = list(dict.fromkeys(s.at for s in slots)), list(dict.fromkeys(s.pair for s in slots))
         parts = [
             _stack([read[at, pair] for pair in pairs], "pair", pairs, {}) if pairs[0] else read[at, ""] for at in values

@@ -4,6 +4,7 @@ import shutil
 import subprocess
 
 import numpy as np
+import openpyxl
 import pytest
 import scipy.io
 import xarray as xr
@@ -11,7 +12,7 @@ from skrf.io import Mdif, Touchstone
 
 from labctl.common.errors import InputError, LabctlError
 from labctl.common.flags import Flag
-from labctl.datasets import network
+from labctl.datasets import flags_of, network
 from labctl.formats import read_file, write_file
 
 FREQUENCY = [1e9 / 3, 1e9, 2e9]
@@ -47,8 +48,11 @@ def test_touchstone_keeps_every_bit(tmp_path, ports, version):
 
 def test_the_mixed_mode_order_is_stated(tmp_path):
     data = device(3, ports=["d1", "c1", "s2"], z0=[100.0, 25.0, 50.0]).assign_attrs(port_map=["D1,3", "C1,3", "S2"])
+    told = []
     for name in ("a.s3p", "a.ts"):
-        xr.testing.assert_identical(read_file(*write_file(data, tmp_path / name)), data)
+        xr.testing.assert_identical(read_file(*write_file(data, tmp_path / name, warn=told.append)), data)
+    assert len(told) == 1
+    assert "single-ended ports of 50/50/50 ohm, not 100/25/50 ohm; use .ts" in told[0]
     assert "[Mixed-Mode Order] D1,3 C1,3 S2" in Touchstone(tmp_path / "a.s3p").comments
     theirs = Touchstone(tmp_path / "a.ts")
     assert (theirs.port_modes.tolist(), theirs.z0[0].tolist()) == (["D", "S", "C"], [100, 50, 25])
@@ -83,6 +87,69 @@ def test_mdif(tmp_path, ports):
     assert "SIMULATED" in path.read_text()
 
 
+@pytest.mark.parametrize(
+    "data",
+    [
+        sweep().drop_vars("bias.voltage"),
+        device(3, 2, z0=75.0),
+        device(3, 2, ports=["d1", "c1", "s2"], z0=[100.0, 25.0, 50.0]).assign_attrs(port_map=["D1,3", "C1,3", "S2"]),
+    ],
+)
+def test_mdif_reads_back(tmp_path, data):
+    back = read_file(*write_file(data, tmp_path / "a.mdf", warn=print)).rename(bias_current="bias.current")
+    xr.testing.assert_identical(back.s, data.s)
+    assert back.attrs == data.attrs
+    assert (flags_of(back) == flags_of(data)).all()
+
+
+@pytest.mark.parametrize("name", ["a.s1p", "a.ts", "a.mdf"])
+def test_a_complex_reference_is_renormalised_and_says_so(tmp_path, name):
+    told = []
+    (path,) = write_file(network([[[0.3 + 0.1j]]], [1e9], z0=40 + 20j), tmp_path / name, warn=told.append)
+    theirs = Mdif(str(path)).networks[0] if name == "a.mdf" else Touchstone(path)
+    assert (theirs.z0.item(), theirs.s.item()) == (50, pytest.approx((64 + 52j - 50) / (64 + 52j + 50)))
+    assert "renormalised to 50 ohm from 40+20j ohm" in told[0]
+    assert "renormalised to 50 ohm" in path.read_text()
+
+
+def test_two_settings_of_one_name_are_told_apart(tmp_path):
+    data = device(1).expand_dims({"gate.voltage": [1.0], "drain.voltage": [2.0, 3.0], "tec.temperature": [20.0]})
+    paths = write_file(data, tmp_path / "a.s1p")
+    assert paths[1].name == "a_gate.voltage=1_drain.voltage=3_temperature=20.s1p"
+
+
+def test_a_wide_table_has_a_row_a_frequency(tmp_path):
+    data = network([[[0.1, 0.01j], [-10, 1]]] * 2, [1e9, 2e9]).assign(z=("frequency", [2j, 3], {"units": "ohm"}))
+    first, _ = rows_of(*write_file(data, tmp_path / "a.csv", wide=True))
+    expected = {"frequency [Hz]": 1e9, "S11 [dB]": -20, "S11 [deg]": 0, "S21 [dB]": 20, "S21 [deg]": 180}
+    expected |= {"S12 [dB]": -40, "S12 [deg]": 90, "S22 [dB]": 0, "S22 [deg]": 0, "z [ohm]": 2, "z [deg]": 90}
+    assert list(first) == list(expected)
+    assert {name: float(cell) for name, cell in first.items()} == pytest.approx(expected)
+    with pytest.raises(InputError, match=r"\.csv or \.xlsx"):
+        write_file(data, tmp_path / "a.s2p", wide=True)
+
+
+@pytest.mark.parametrize("name", ["a.csv", "a.xlsx"])
+@pytest.mark.parametrize(
+    "data",
+    [sweep(), device(11), device(2, z0=[75.0, 40 + 20j]), device(3, ports=["d1", "c1", "s2"], z0=[100.0, 25.0, 50.0])],
+)
+def test_a_wide_table_reads_back_as_the_network(tmp_path, name, data):
+    back = read_file(*write_file(data, tmp_path / name, wide=True))
+    xr.testing.assert_allclose(back.s, data.s, rtol=1e-13)
+    assert (flags_of(back) == flags_of(data)).all()
+    assert back.attrs == data.attrs
+
+
+def test_a_workbook_holds_numbers_and_no_formula(tmp_path):
+    (path,) = write_file(grid(["=1+1"], [0.1 + 0.2, 2], [[0, 8]]), tmp_path / "a.xlsx")
+    sheet = openpyxl.load_workbook(path).active
+    assert list(sheet.values) == [("a", "b", "p [W]", "flags"), ("=1+1", 0.1 + 0.2, 0, None), ("=1+1", 2, "nan", "gap")]
+    assert sheet["A2"].data_type == "s"
+    with pytest.raises(InputError, match="1,048,575 rows"):
+        write_file(grid([1], np.arange(2**20)), tmp_path / "b.xlsx")
+
+
 def test_csv_is_a_long_table(tmp_path):
     data = sweep()
     rows = rows_of(*write_file(data, tmp_path / "a.csv"))
@@ -101,7 +168,7 @@ def grid(outer, inner, flags=None):
     return data
 
 
-@pytest.mark.parametrize("name", ["a.csv", "a.nc"])
+@pytest.mark.parametrize("name", ["a.csv", "a.nc", "a.xlsx"])
 @pytest.mark.parametrize(
     "data",
     [
@@ -175,7 +242,7 @@ def test_netcdf_and_matlab_read_back_with_their_attributes(tmp_path):
         (device(2, z0=[50, 75]), "a.s2p", "use .ts"),
         (device(2) * np.nan, "a.ts", "no frequency has"),
         (grid([1], [1]), "a.s2p", "S-parameter"),
-        (device(2), "a.xlsx", "names no format"),
+        (device(2), "a.ods", "names no format"),
     ],
 )
 def test_refusals_leave_nothing(tmp_path, data, name, cause):

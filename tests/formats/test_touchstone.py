@@ -1,7 +1,10 @@
+import itertools
+
 import numpy as np
 import pytest
 from skrf.io import Touchstone
 
+from labctl.analysis.networks import s_to_z
 from labctl.common.errors import InputError
 from labctl.formats import read_file
 from support import SHARED, needs_shared
@@ -68,6 +71,47 @@ def test_noise_may_begin_at_the_last_frequency(read):
     assert (data.sizes["frequency"], data.attrs["noise_resistance"]) == (1, [20])
 
 
+def test_port_impedances_that_vary_are_renormalised(read):
+    data = read("a.s1p", "# GHZ S MA\n1 0.5 0\n! Port Impedance 30 0\n2 0.5 180\n! Port Impedance75 0\n")
+    np.testing.assert_allclose(data.s.values.ravel(), [40 / 140, -25 / 75], atol=1e-15)  # 90 and 25 ohm
+    assert data.z0.values.tolist() == [50]
+    assert data.attrs["warnings"] == ["the port impedances vary with frequency, so the data are renormalised to 50 ohm"]
+
+
+def test_references_in_comments_need_none_in_the_option_line(read):
+    data = read("a.s2p", f"# GHz S RI R\n1{ROW}! Port Impedance 45 0 93 0\n2{ROW}! Port Impedance 45 0 93 0\n")
+    assert (data.z0.values.tolist(), data.s.values[1, 1, 0], data.attrs) == ([45, 93], 3 + 4j, {})
+
+
+@pytest.mark.parametrize(
+    ("waves", "z0"),
+    [
+        *itertools.product(
+            ["traveling", "power", "pseudo"], [[[30 + 5j, 80 - 9j], [35 + 4j, 70j + 1]], [[9j + 30, 80]] * 2]
+        ),
+        ("traveling", [[300j, 400], [500, 450]]),  # a waveguide below its cut-off
+    ],
+)
+def test_each_definition_of_waves_gives_the_same_device(read, waves, z0):
+    z = np.array([[100 + 20j, 40], [40, 60 - 10j]])
+    text = "" if waves == "traveling" else f"! S-parameter uses the {waves} definition\n"
+    text += "# GHz S RI R 50\n"
+    for frequency, ports in enumerate(np.array(z0, complex), 1):
+        scale = {"traveling": ports**-0.5, "power": np.abs(ports.real + 1e-300) ** -0.5}.get(waves)
+        scale = np.diag(np.sqrt(ports.real) / np.abs(ports) if scale is None else scale)
+        reflected = z - np.diag(ports.conj() if waves == "power" else ports)
+        s = scale @ reflected @ np.linalg.inv(z + np.diag(ports)) @ np.linalg.inv(scale)
+        text += f"{frequency} {' '.join(map(str, s.T.copy().view(float).ravel()))}\n"
+        text += f"! Port Impedance {' '.join(map(str, ports.view(float)))}\n"
+    data = read("a.s2p", text)
+    np.testing.assert_allclose(s_to_z(data.s.values, data.z0.values), [z, z], rtol=1e-12)
+
+
+def test_rows_may_be_broken_into_lines_in_different_ways(read):
+    data = read("a.s2p", f"{HEAD}1 1 2 3 4\n5 6 7 8\n2 1 2\n3 4 5 6 7 8\n")
+    assert data.s.values.tolist() == [[[1 + 2j, 5 + 6j], [3 + 4j, 7 + 8j]]] * 2
+
+
 def test_a_triangle_is_mirrored(read):
     data = read("a.ts", V2 + "[Matrix Format] Upper\n[Reference] 50\n75\n1 1 0 2 0 3 0\n")
     assert (data.s.values.tolist(), data.z0.values.tolist()) == ([[[1, 2], [2, 3]]], [50, 75])
@@ -94,7 +138,18 @@ def test_a_triangle_is_mirrored(read):
         ("a.ts", f"{V2}[Number of Frequencies] 2\n1{ROW}", ":4: 2 frequencies are announced, but 1"),
         ("a.ts", f"{V2}[Reference] 50\n[Network Data]\n1{ROW}", ":4: expected a positive reference"),
         ("a.ts", f"{V2}[Mixed-Mode Order] D1,2 S1\n1{ROW}", ":4: the mixed-mode order"),
-        ("a.s1p", f"{HEAD}1 0 0\n! Port Impedance 40 0\n2 0 0\n! Port Impedance 41 0\n", ":5: .*vary with frequency"),
+        (
+            "a.s1p",
+            f"{HEAD}1 0 0\n! Port Impedance 40 0\n2 0 0\n! Port Impedance 41 0\n3 0 0\n",
+            ": .* impedances for 2",
+        ),
+        ("a.s1p", f"{HEAD}1 0 0\n! Port Impedance -40 0\n", ":3: expected a positive reference"),
+        ("a.s1p", "# GHz S RI R\n1 0 0\n", ":1: the option line ends without"),
+        (
+            "a.s3p",
+            f"{HEAD}1 1 2 3 4 5 6\n1 2 3 4 5 6\n1 2 3 4 5 6\n2 1 2 3 4 5\n6 1 2 3 4 5 6\n1 2 3 4 5 6",
+            ":5: .*short",
+        ),
     ],
 )
 def test_refusals_name_file_line_and_cause(read, name, text, message):

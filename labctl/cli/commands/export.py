@@ -14,15 +14,20 @@ from labctl.common.writing import write_files
 @base.run_argument
 @base.dataset_argument
 @click.option("-o", "--output", required=True, type=click.Path(path_type=Path), help="The file to write.")
+@click.option(
+    "--wide", is_flag=True, help="In CSV or Excel: a row a frequency, with dB and degrees for each parameter."
+)
 @base.at_option
 @click.option("--times", is_flag=True, help="Add `timestamp`: when each point was taken, in Unix seconds.")
 @base.overwrite_option
 @base.db_option
-def export(run: str, dataset: str, output: Path, at: dict[str, str], times: bool, overwrite: bool, db: str) -> None:
+def export(
+    run: str, dataset: str, output: Path, wide: bool, at: dict[str, str], times: bool, overwrite: bool, db: str
+) -> None:
     """Write a dataset to a file, in the format of its extension.
 
-    Touchstone (.sNp, .ts; a file for each sweep point), MDIF (.mdf), CSV (.csv), netCDF (.nc), MATLAB (.mat) or,
-    for a fit, SPICE (.cir). The dataset 'expect' with .xml gives the run's verdicts as JUnit XML.
+    Touchstone (.sNp, .ts; a file for each sweep point), MDIF (.mdf), CSV (.csv), Excel (.xlsx), netCDF (.nc),
+    MATLAB (.mat) or, for a fit, SPICE (.cir). The dataset 'expect' with .xml gives the run's verdicts as JUnit XML.
     """
     from labctl.datasets import select
     from labctl.db import Database
@@ -42,5 +47,5 @@ def export(run: str, dataset: str, output: Path, at: dict[str, str], times: bool
         data = load_with_times(database, found) if times else database.load(found.id)
     for warning in data.attrs.get("warnings", []):
         base.warn(warning)
-    for written in write_file(select(data, at), output, overwrite=overwrite, warn=base.warn):
+    for written in write_file(select(data, at), output, overwrite=overwrite, warn=base.warn, wide=wide):
         base.echo(written)
