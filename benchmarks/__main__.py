@@ -15,7 +15,7 @@ import psutil
 
 from benchmarks.harness import Row
 
-GROUPS = ("points", "real_time", "dialogue", "wire", "loading", "processing", "start_up", "scale")
+GROUPS = ("points", "real_time", "dialogue", "wire", "loading", "reading", "processing", "start_up", "scale")
 # These are slow, and each prints its own figures.
 BY_NAME = ("soak", "faulty_links", "histories", "long_queue", "flying_scan", "cmrr_coverage")
 FIGURES = Path(__file__).parents[1] / "docs" / "figures.md"

@@ -5,7 +5,7 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from benchmarks import free_instrument, loading, points, processing, real_time, scale, start_up, wire
+from benchmarks import free_instrument, loading, points, processing, reading, real_time, scale, start_up, wire
 from benchmarks.__main__ import FIGURES, with_table
 from benchmarks.harness import SHIPPED, written
 from labctl.common.clock import VirtualClock
@@ -50,6 +50,13 @@ def test_write_then_query():
 def test_processing_agrees_with_scikit_rf():
     sweep = processing.Sweep(2, 11)
     np.testing.assert_allclose(sweep.by_labctl(), sweep.by_scikit_rf(), atol=1e-9)
+
+
+def test_long_files_agree_with_their_peers(tmp_path):
+    path = reading.four_port(tmp_path / "a.s4p", 5)
+    np.testing.assert_array_equal(reading.read_file(path)["s"], reading.Touchstone(path).s)
+    path = reading.waveform(tmp_path / "a.csv", 5000)  # more than is split at once
+    np.testing.assert_array_equal(reading.read_file(path)["y"], reading.by_numpy(path)[:, 2])
 
 
 def _forecast(sequence, bench, words):
