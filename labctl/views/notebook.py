@@ -1,0 +1,35 @@
+"""Tables for a notebook, and the same for a terminal."""
+
+from collections.abc import Iterable, Sequence
+from html import escape
+
+from labctl.common.text import one_line
+
+_CELL = 'style="text-align: left"'  # Jupyter's own style sets cells to the right
+
+
+def _escaped(value: object) -> str:
+    """A dollar sign stands in an element of its own, or Jupyter would typeset what lies between two of them."""
+    text = "" if value is None else str(value).encode(errors="replace").decode()
+    return escape(text).replace("$", "<span>$</span>")
+
+
+def _row(tag: str, cells: Sequence[object]) -> str:
+    return "<tr>" + "".join(f"<{tag} {_CELL}>{_escaped(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+
+def html_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """For `_repr_html_`. All text is escaped. The title and the header may be empty, and None is an empty cell."""
+    caption = f'<caption style="caption-side: top; text-align: left"><b>{_escaped(title)}</b></caption>'
+    head = f"<thead>{_row('th', header)}</thead>"
+    body = "".join(_row("td", row) for row in rows)
+    return f"<table>{caption if title else ''}{head if header else ''}<tbody>{body}</tbody></table>"
+
+
+def text_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """The same table in aligned columns of plain text."""
+    every_row = [header, *rows] if header else rows
+    cells = [["" if cell is None else one_line(str(cell)) for cell in row] for row in every_row]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+    return "\n".join([one_line(title), *lines] if title else lines)
