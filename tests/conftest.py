@@ -25,3 +25,20 @@ def lab(tmp_path, monkeypatch):
     monkeypatch.setenv("LABCTL_STATE", str(tmp_path / "state"))
     monkeypatch.chdir(tmp_path)
     return Lab(tmp_path)
+
+
+@pytest.fixture
+def disk_fills(monkeypatch):
+    """Makes the store refuse, once, the point after a given number."""
+    from labctl.db import RunWriter, StoreError
+
+    add_point, room = RunWriter.add_point, [-1]
+
+    def add_while_there_is_room(*arguments):
+        room[0] -= 1
+        if room[0] == -1:
+            raise StoreError("the disk is full")
+        add_point(*arguments)
+
+    monkeypatch.setattr(RunWriter, "add_point", add_while_there_is_room)
+    return lambda after: room.__setitem__(0, after)

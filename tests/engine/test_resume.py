@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 from labctl.common.errors import InputError
-from labctl.db import Database, RunWriter, StoreError
+from labctl.db import Database
 from support.lab import LASER_BENCH
 
 SWEEP = (
@@ -13,21 +13,6 @@ SWEEP = (
 )
 PAIRS = f"port_pairs: {{vna: vna, ports: 3, do: [{SWEEP}]}}"
 PROCESS = "process: {laser: {op: combine, input: pairs}}\n"
-
-
-@pytest.fixture
-def disk_fills(monkeypatch):
-    """Makes the store refuse, once, the point after a given number."""
-    add_point, room = RunWriter.add_point, [-1]
-
-    def add_while_there_is_room(*arguments):
-        room[0] -= 1
-        if room[0] == -1:
-            raise StoreError("the disk is full")
-        add_point(*arguments)
-
-    monkeypatch.setattr(RunWriter, "add_point", add_while_there_is_room)
-    return lambda after: room.__setitem__(0, after)
 
 
 def test_a_run_broken_after_every_point_ends_with_the_same_data(lab, disk_fills):

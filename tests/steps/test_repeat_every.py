@@ -8,7 +8,7 @@ from labctl.common.clock import VirtualClock
 from labctl.common.errors import InputError
 from labctl.common.flags import Flag
 from labctl.datasets import flags_of
-from labctl.db import Database, RunWriter, StoreError
+from labctl.db import Database
 from labctl.engine import keeper
 from labctl.engine.control import Control
 from labctl.engine.session import Conditions
@@ -33,21 +33,6 @@ def times(lab):
 def flags(lab):
     data = lab.load("log")
     return flags_of(data).broadcast_like(data["bias.voltage"]).values.tolist()
-
-
-@pytest.fixture
-def dies(monkeypatch):
-    """Ends the attempt in place of storing the point after a given number."""
-    add_point, room = RunWriter.add_point, [-1]
-
-    def add_while_alive(*arguments):
-        room[0] -= 1
-        if room[0] == -1:
-            raise StoreError("killed")
-        add_point(*arguments)
-
-    monkeypatch.setattr(RunWriter, "add_point", add_while_alive)
-    return lambda after: room.__setitem__(0, after)
 
 
 @pytest.mark.parametrize(
@@ -88,44 +73,44 @@ def test_check_knows_its_points_and_its_time(lab, steps):
 
 
 @pytest.mark.parametrize("body", [READ, SWEEP, f"{READ}, wait: 12 s"])
-def test_killed_at_every_point_a_simulated_log_is_the_undisturbed_one(lab, dies, body):
+def test_killed_at_every_point_a_simulated_log_is_the_undisturbed_one(lab, disk_fills, body):
     sequence = logging(lab, body, "every: 10 s, for: 40 s")
     lab.run(sequence)
-    dies(after=0)
+    disk_fills(after=0)
     outcome = lab.run(sequence)
     while outcome.status != "done":
-        assert outcome.message == "killed"
-        dies(after=1)
+        assert outcome.message == "the disk is full"
+        disk_fills(after=1)
         outcome = lab.resume()
     assert len(lab.events("resumed")) == lab.record().points
     xr.testing.assert_equal(lab.load("log"), lab.load("log", run=1))
     assert (np.diff(times(lab).ravel()) > 0).all()
 
 
-def test_the_turns_that_pass_while_it_is_dead_or_warming_up_are_gaps(lab, dies):
+def test_the_turns_that_pass_while_it_is_dead_or_warming_up_are_gaps(lab, disk_fills):
     with lab.served() as simulators:
-        dies(after=2)
+        disk_fills(after=2)
         lab.run(logging(lab, keys="every: 10 s, for: 90 s", before=["wait: 20 s"]))
         simulators.clock.sleep(22)
-        dies(after=3)  # among the gaps
+        disk_fills(after=3)  # among the gaps
         lab.resume()
         assert lab.resume().status == "done"
     assert flags(lab) == [0, 0] + [Flag.GAP] * 7 + [0]
     np.testing.assert_allclose(times(lab), np.arange(0, 91, 10), atol=0.1)
 
 
-def test_the_rest_of_a_broken_turn_is_flagged_late(lab, dies):
+def test_the_rest_of_a_broken_turn_is_flagged_late(lab, disk_fills):
     with lab.served() as simulators:
-        dies(after=3)
+        disk_fills(after=3)
         lab.run(logging(lab, SWEEP, "every: 10 s, for: 40 s"))
         simulators.clock.sleep(22)
         lab.resume()
     assert flags(lab) == [[0, 0], [0, Flag.LATE], [Flag.GAP] * 2, [Flag.GAP] * 2, [0, 0]]
 
 
-def test_resumed_after_its_end_it_switches_nothing_on(lab, dies):
+def test_resumed_after_its_end_it_switches_nothing_on(lab, disk_fills):
     with lab.served() as simulators:
-        dies(after=2)
+        disk_fills(after=2)
         lab.run(logging(lab))
         simulators.clock.sleep(3600)
         diary = Diary(simulators)
@@ -158,8 +143,8 @@ def test_a_pause_leaves_gaps_and_the_grid_where_it_was(lab, monkeypatch):
     np.testing.assert_allclose(times(lab), np.arange(0, 61, 10), atol=0.1)
 
 
-def test_a_clock_that_was_set_back_is_not_waited_for(lab, dies):
-    dies(after=2)
+def test_a_clock_that_was_set_back_is_not_waited_for(lab, disk_fills):
+    disk_fills(after=2)
     lab.run(logging(lab), Conditions(clock=VirtualClock(2e9)))
     clock = VirtualClock(2e9 - 3600)
     outcome = lab.resume(conditions=Conditions(clock=clock))

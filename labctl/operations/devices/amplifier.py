@@ -87,7 +87,7 @@ def _warn_of_cut_off(result: xr.Dataset, name: str, measured: Array, context: Co
     values, beyond = result[name], result[f"{name}_extrapolated"].values
     lacking = np.flatnonzero(measured & np.isnan(values.values)).tolist()
     remark = f"there is no {name}: {_CUT_OFFS[name]} is nowhere above 0 dB"
-    warn_at({number: [(None, remark)] for number in lacking}, values, context)
+    warn_at({number: [remark] for number in lacking}, values, context)
     if beyond.any():
         highest, end = float(values.values[beyond].max()), float(result["frequency"].max())
         context.warn(

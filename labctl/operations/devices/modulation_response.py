@@ -62,10 +62,10 @@ class _Sweep:
         self.covariance[np.ix_(fitted, rows, fitted, rows)] = found.covariance
         self.measured[rows], self.model[rows], self.misfit[rows] = found.measured, found.model, found.misfit
 
-    def _remark(self, where: Array, remark: str, flag: Flag = Flag.NONE, check: Check | None = None) -> None:
+    def _remark(self, where: Array, remark: Remark, flag: Flag = Flag.NONE) -> None:
         self.flags[where] |= np.uint16(flag)
         for row in np.flatnonzero(where):
-            self.remarks[row].append((check, remark))
+            self.remarks[row].append(remark)
 
     def judge(self, context: Context) -> None:
         resonance, seen = self.values[0], np.where(np.isfinite(self.measured), self.frequency, np.nan)
@@ -78,9 +78,9 @@ class _Sweep:
         }
         if context.checks(Check.DETERMINACY):
             for cause, where in doubts.items():
-                self._remark(where, cause, Flag.UNTRUSTED, Check.DETERMINACY)
+                self._remark(where, (Check.DETERMINACY, cause), Flag.UNTRUSTED)
 
-    def laws(self, current: Array | None) -> tuple[dict[str, Estimate], list[Remark]]:
+    def laws(self, current: Array | None) -> tuple[dict[str, Estimate], list[str]]:
         """From the curves that are trusted."""
         sound = np.isfinite(self.values[0]) & (self.flags & Flag.UNTRUSTED == 0)
         rows = np.flatnonzero(sound)
@@ -104,7 +104,7 @@ class _Sweep:
                 remarks.append("D needs a sound fit at two currents or more, and a resonance that rises with them")
             elif line.d.uncertainty > _LOOSEST * line.d.value:
                 remarks.append("D is not known to 10 %; take more currents near threshold")
-        return found, [(None, remark) for remark in remarks if np.isfinite(self.values).any()]
+        return found, remarks if np.isfinite(self.values).any() else []
 
 
 @OPERATIONS.register("modulation_response")
