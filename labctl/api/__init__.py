@@ -3,26 +3,16 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Self
-
-import numpy as np
 
 from labctl.api.stored import Run, Store
-from labctl.common.errors import InputError, LabctlError
-from labctl.common.flags import describe_flags
-from labctl.common.lazy import skrf, xr
-from labctl.common.si import mark_si
-from labctl.datasets import NETWORK_AXES, flags_of, s_parameters, select
+from labctl.common.errors import LabctlError
 from labctl.db import Database
-from labctl.db.times import load_with_times
 from labctl.engine import runs
 from labctl.engine.checking import check_plan
 from labctl.engine.outcome import Outcome
-from labctl.engine.safety.liveness import as_it_stands
 from labctl.engine.session import Conditions
 from labctl.language.bench import Bench
 from labctl.language.plan import Plan
