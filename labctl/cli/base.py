@@ -55,6 +55,16 @@ def verdict_line(verdict: dict[str, Any]) -> str:
     return f"{'met' if verdict['passed'] else 'MISSED'}: {verdict['name']}: {verdict['message']}"
 
 
+def summary_lines(rows: list[dict[str, Any]]) -> list[str]:
+    """A table of the rows of a `for_each`, with their verdicts."""
+    cells = [(f"{row['axis']} {row['name']}", row["status"], "; ".join(row["missed"])) for row in rows]
+    name_width, status_width = (max((len(line[column]) for line in cells), default=0) for column in (0, 1))
+    return [
+        f"{name:<{name_width}}  {status:<{status_width}}  {f'MISSED {missed}' if missed else row['verdict']}".rstrip()
+        for (name, status, missed), row in zip(cells, rows, strict=True)
+    ]
+
+
 class _Labctl(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         for stream in (sys.stdout, sys.stderr):

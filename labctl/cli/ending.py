@@ -3,7 +3,7 @@
 import dataclasses
 from pathlib import Path
 
-from labctl.cli.base import echo, print_json, say, verdict_line, warn
+from labctl.cli.base import echo, print_json, say, summary_lines, verdict_line, warn
 from labctl.common.errors import LabctlError
 from labctl.common.writing import write_files
 from labctl.engine.outcome import Outcome
@@ -37,6 +37,8 @@ def report(outcome: Outcome, as_json: bool, junit: Path | None = None) -> None:
             print_json({key: value for key, value in dataclasses.asdict(outcome).items() if key not in _INTERNAL})
         else:
             print_verdicts(outcome.expectations)
+            for line in summary_lines(outcome.summary):
+                echo(f"  {line}")
             hint = f"labctl {'resume' if unfinished else 'show'} {outcome.run}"
             if outcome.database:
                 hint += f' --db "{outcome.database}"'

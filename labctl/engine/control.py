@@ -65,7 +65,7 @@ class Control:
         if self._next_poll < time.monotonic() + idle + _BUSY_AFTER_SLEEP:
             self._next_poll = 0.0
 
-    def attend(self, work: Callable[[], object]) -> None:
+    def attend(self, work: Callable[[], object]) -> object:
         """Wait for something that blocks, such as a person, without seeming to hang."""
         done: Future[object] = Future()
 
@@ -78,7 +78,7 @@ class Control:
         threading.Thread(target=attempt, daemon=True).start()
         while not wait([done], POLL).done:
             self.tick()
-        done.result()
+        return done.result()
 
     @property
     def is_shielded(self) -> bool:

@@ -6,10 +6,12 @@ is touched; the first action after that finds the state that the steps have buil
 
 import json
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, TypeVar
 
-from labctl.common.errors import LabctlError
+from labctl.common.errors import InputError, LabctlError, Where
 from labctl.common.flags import Flag, describe_flags
 from labctl.common.samples import Place, Sample
 from labctl.common.text import plural
@@ -20,20 +22,32 @@ from labctl.engine.auditing import Due
 from labctl.engine.control import Control, WatchedClock
 from labctl.engine.keeper import Keeper
 from labctl.engine.log import Log
+from labctl.engine.processing import Processor
 from labctl.engine.rack import Rack
+from labctl.engine.results import Results
 from labctl.engine.timekeeping import Timekeeper
+from labctl.expressions import Value
 from labctl.language.plan import Plan
 from labctl.steps.acquisition import Acquisition
+from labctl.steps.calculation import Result
 from labctl.steps.phases import Phase, Trigger
 from labctl.steps.request import Request
+from labctl.steps.rows import Skipped, Turn
 from labctl.steps.runner import Action, Move, Runner
 from labctl.steps.timetable import Timetable
 
 T = TypeVar("T")
 
+_SKIPPED = "skipped row at depth"
+
 
 def _cell(places: Sequence[Place]) -> list[tuple[str, int]]:
     return [(place.axis, place.number) for place in places]
+
+
+def _fate(turns: set[str]) -> str:
+    """Inside another loop, a row has several turns."""
+    return min(turns) if len(turns) == 1 else "partly skipped"
 
 
 class Engine(Runner):
@@ -55,6 +69,9 @@ class Engine(Runner):
         self._described: set[str] = set()
         self._flagged: Counter[tuple[str, Flag]] = Counter()
         self._gaps_in_a_row = 0
+        self._so_far = Results(plan.recipe)
+        self._notes: dict[Where | None, str] = {}
+        self._fates: dict[str, dict[str, set[str]]] = {}  # of each row's turns, by axis and label
         self._timekeeper = Timekeeper(self)
         self._joining: Move | None = None  # a step that the next point takes along
 
@@ -64,6 +81,9 @@ class Engine(Runner):
         if self.replaying:
             raise LabctlError("the run holds more points than its sequence makes")
         self._raise_outage()
+        if self._fates or self._plan.uneven:
+            lists = {axis: {row: _fate(turns) for row, turns in rows.items()} for axis, rows in self._fates.items()}
+            self._log.keep(lists=lists, uneven=self._plan.uneven)
 
     def warn_of_flags(self) -> None:
         for (dataset, flags), points in self._flagged.items():
@@ -78,6 +98,11 @@ class Engine(Runner):
     def note(self, message: str) -> None:
         if not self.replaying:
             self._log.event("note", message)
+
+    def note_once(self, message: str) -> None:
+        if self._notes.get(self.where) != message:
+            self._notes[self.where] = message
+            self.note(message)
 
     # Settings
 
@@ -102,11 +127,14 @@ class Engine(Runner):
     def _apply_with_reading(self, move: Move) -> None:
         self._joining = move
 
-    def _apply_all(self) -> None:
+    def _confirm_connections(self) -> None:
         for topic, request in self.cabling.connections.items():
             if topic not in self._asking.confirmed:
                 self._make_safe()
-                self._ask(request)
+                self._ask(replace(request, again=True))
+
+    def _apply_all(self) -> None:
+        self._confirm_connections()
         self.keeper.restore()
         self._setting(lambda: None)
 
@@ -128,10 +156,13 @@ class Engine(Runner):
 
     def _ask(self, request: Request) -> None:
         with self.pace.idle(), self.keeper.vigil.kept():
-            self._asking(request)
-        if not request.topic:  # free words may have asked for a change on a front panel
+            skipped = self._asking(request, self.rows)
+        if request.is_free_text:  # which may have asked for a change on a front panel
             self._rack.leave_to_panels()
             self.keeper.auditor.settings_recorded = False
+        if skipped:
+            self._writer.add_decision({_SKIPPED: self.rows.index(skipped)}, self.now())
+            raise Skipped(skipped)
 
     def _sleep(self, seconds: float) -> None:
         if self.phase is Phase.OUTAGE:
@@ -149,8 +180,64 @@ class Engine(Runner):
 
     def _wait_out_settling(self) -> None:
         """Inside an attempt, which may have begun by bringing the sources back."""
-        while owed := self.settling.take_owed():
-            self._sleep(owed)
+        while (owed := self.settling.take_owed()) or self.settling.tests_owed:
+            if owed:
+                self._sleep(owed)
+            else:
+                (test := self.settling.tests_owed[0]).wait()
+                self.settling.met_again(test, self.now())
+
+    def persist(self, work: Callable[[], T]) -> T:
+        return self.keeper.persist(work)
+
+    # Rows and results
+
+    def _do_turn(self, turn: Turn, action: Action) -> None:
+        """Its beginning is journalled, so that a resume does not go back to a device that has been taken out."""
+        fates = self._fates.setdefault(turn.axis, {}).setdefault(str(turn.row), set())
+        try:
+            if turn.prompts:
+                self._journalled(lambda: str(turn.row))
+            action(self)
+            self._replay_skip()
+        except Skipped as skipped:
+            fates.add("skipped")
+            if skipped.turn is turn:
+                self.warn(f"{turn.axis} {turn.row} was skipped")
+            raise
+        fates.add("measured")
+
+    def _replay_skip(self) -> None:
+        """A skip is journalled wherever the operator was asked, which after a break may be anywhere in the row."""
+        entry = self._recorded
+        if entry and isinstance(entry.decision, dict) and entry.decision.get(_SKIPPED, len(self.rows)) < len(self.rows):
+            self._pass_entry()
+            raise Skipped(self.rows[entry.decision[_SKIPPED]])
+
+    def result(self, wanted: Result, if_finished: bool = False) -> Value:
+        assert isinstance(self.results, Processor)
+        return self._so_far.value(wanted, self.places, self.results, if_finished)
+
+    def work_out(self, calculation: Callable[[], T]) -> T:
+        if not self.replaying and self.phase is Phase.SAFE:
+            self._confirm_connections()  # a row whose result has ended the run can then be skipped
+        return self._journalled(calculation)
+
+    def _journalled(self, calculation: Callable[[], T]) -> T:
+        if self.replaying:
+            outcome: T = self._replay(None).decision
+            return outcome
+        outcome = json.loads(json.dumps(calculation()))  # as a replay will see it
+        self._writer.add_decision(outcome, self.now())
+        return outcome
+
+    @contextmanager
+    def computing(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            rows = "".join(f" (for {turn.axis} {turn.row})" for turn in self.rows)
+            raise LabctlError(f"{error.at(self.where)}{rows}; nothing of it was sent") from None
 
     # Keeping time
 
@@ -193,14 +280,19 @@ class Engine(Runner):
 
     def _replay(self, dataset: str | None, places: Sequence[Place] = ()) -> JournalEntry:
         self._control.tick()
-        entry, self._recorded = self._recorded, next(self._journal, None)
+        self._replay_skip()
+        entry = self._recorded
         assert entry
         if entry.dataset != dataset or (dataset and _cell(entry.places) != _cell(places)):
             raise LabctlError(f"{self.where}: the stored points do not follow from the stored sequence")
+        self._pass_entry()
+        return entry
+
+    def _pass_entry(self) -> None:
+        self._recorded = next(self._journal, None)
         if not self._recorded:
             self.advance(Trigger.JOURNAL_ENDED)
             self.pace.restart()
-        return entry
 
     def _decide(self, decision: Callable[[], T], assumed: T, seconds: float) -> T:
         def attempt() -> T:
@@ -209,13 +301,8 @@ class Engine(Runner):
             self.keeper.auditor.vouch(())
             return outcome
 
-        if self.replaying:
-            outcome: T = self._replay(None).decision
-            return outcome
         self._end_outage()
-        outcome = json.loads(json.dumps(self.keeper.persist(attempt)))  # as a replay will see it
-        self._writer.add_decision(outcome, self.now())
-        return outcome
+        return self._journalled(lambda: self.keeper.persist(attempt))
 
     def _measure(self, acquisition: Acquisition) -> Sample:
         if self.replaying:
@@ -232,6 +319,7 @@ class Engine(Runner):
 
     def _count(self, dataset: str, places: Sequence[Place], sample: Sample) -> None:
         self.pace.count(dataset, sample)
+        self._so_far.note_point(dataset, places)
         if self._timekeeper.turns:
             self._timekeeper.note_point(dataset, places)
         if sample.flags:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -52,15 +53,22 @@ def _position(array: xr.DataArray, index: int) -> str:
     return f" at {', '.join(places)}" if places else ""
 
 
-def _faulty(array: xr.DataArray, indices: Array, fault: str) -> str:
+def _faulty(array: xr.DataArray, indices: Array, judged: int, fault: str) -> str:
     position = _position(array, indices[0])
     if array.size == 1:
         return f"it is {fault}{position}"
     first = f", first{position}" if position else ""
-    return f"{indices.size} of {array.size} points are {fault}{first}"
+    return f"{indices.size} of {judged} points are {fault}{first}"
 
 
-def _verdict(expectation: Expectation, dataset: xr.Dataset) -> tuple[bool, str]:
+def _beyond_ends(flags: xr.DataArray, uneven: Collection[str]) -> xr.DataArray:
+    """The cells that a pass lacks only because other passes of its sweep are longer."""
+    lacking = (flags & np.uint16(Flag.NOT_MEASURED)) != 0
+    axes = [axis for axis in flags.dims if axis in uneven]
+    return lacking & ~lacking.all(axes)
+
+
+def _verdict(expectation: Expectation, dataset: xr.Dataset, uneven: Collection[str]) -> tuple[bool, str]:
     if not dataset.data_vars or not set(dataset.data_vars) - {FLAGS}:
         return False, "the dataset holds no readings"
     name = _variable_name(expectation, dataset)
@@ -72,26 +80,25 @@ def _verdict(expectation: Expectation, dataset: xr.Dataset) -> tuple[bool, str]:
         return False, "there are no points in that range"
 
     flags = flags_of(chosen)
+    padding, others = _beyond_ends(flags, uneven), set(flags.dims) - set(array.dims)
+    cells = np.flatnonzero(~padding.all(others).broadcast_like(array).transpose(*array.dims).values)
     bits = (
-        merge_flags(flags, set(flags.dims) - set(array.dims))
-        .broadcast_like(array)
-        .transpose(*array.dims)
-        .values.ravel()
+        merge_flags(flags.where(~padding, 0), others).broadcast_like(array).transpose(*array.dims).values.ravel()[cells]
     )
-    values = array.values.ravel()
+    values = array.values.ravel()[cells]
     if expectation.max is None:
         bits = np.where(values >= low, bits & ~np.uint16(Flag.LOWER_BOUND), bits)
     if (flagged := np.flatnonzero(bits)).size:
         kinds = describe_flags(np.bitwise_or.reduce(bits))
-        return False, _faulty(array, flagged, f"flagged {kinds}")
+        return False, _faulty(array, cells[flagged], cells.size, f"flagged {kinds}")
     if (invalid := np.flatnonzero(np.isnan(values))).size:
-        return False, _faulty(array, invalid, "not a number")
+        return False, _faulty(array, cells[invalid], cells.size, "not a number")
     with np.errstate(invalid="ignore"):
         margin = np.fmin(values - low, high - values)
     worst = int(np.argmin(np.nan_to_num(margin, nan=np.inf)))
     in_percent = not unit and "%" in f"{expectation.min}{expectation.max}"
     value = units.show(100 * float(values[worst]), "%") if in_percent else units.show(float(values[worst]), unit)
-    found = value + _position(array, worst)
+    found = value + _position(array, cells[worst])
     if outside := int(np.count_nonzero((values < low) | (values > high))):
         return (
             False,
@@ -112,9 +119,15 @@ def describe(expectation: Expectation) -> str:
     return f"{subject} {' and '.join(limits)}" + (f" for {', '.join(ranges)}" if ranges else "")
 
 
-def judge(expectation: Expectation, dataset: xr.Dataset) -> dict[str, Any]:
-    """The verdict as a run stores it: the expectation's keys, with `name`, `passed` and `message`."""
-    passed, message = _verdict(expectation, dataset)
+def judge(expectation: Expectation, dataset: xr.Dataset, uneven: Collection[str] = ()) -> dict[str, Any]:
+    """The verdict as a run stores it: the expectation's keys, with `name`, `passed` and `message`.
+
+    Along the `uneven` axes, a pass is judged as far as it goes.
+    """
+    return verdict_of(expectation, *_verdict(expectation, dataset, uneven))
+
+
+def verdict_of(expectation: Expectation, passed: bool, message: str) -> dict[str, Any]:
     return expectation.model_dump() | {
         "name": expectation.name or describe(expectation),
         "passed": passed,

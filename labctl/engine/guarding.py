@@ -1,7 +1,7 @@
 """Keeps the guards' watch during a run."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 from labctl.common.errors import InputError, LabctlError
 from labctl.common.samples import Sample
@@ -11,6 +11,7 @@ from labctl.language.guards import Watch
 from labctl.steps.acquisition import read
 from labctl.steps.condition import Test
 from labctl.steps.runner import Runner
+from labctl.steps.watched import Watched
 
 RECHECK = 1.0
 """Seconds between readings while waiting."""
@@ -19,7 +20,7 @@ RECHECK = 1.0
 class Tripped(BaseException):
     """A guard wants a pause. Not an `Exception`, so that it passes through a driver in mid-ramp as no fault."""
 
-    def __init__(self, watch: Watch, test: Test, finding: str) -> None:
+    def __init__(self, watch: Watch, test: Test | Watched, finding: str) -> None:
         super().__init__(finding)
         self.watch = watch
         self.test = test
@@ -27,6 +28,12 @@ class Tripped(BaseException):
     @property
     def early(self) -> bool:
         return self.test is self.watch.early
+
+
+def _is_answered_by(test: Test | Watched, point: Sample, read_from: Sequence[str]) -> bool:
+    if isinstance(test, Watched):
+        return not point.flags and not test.criterion.reads(without=point.values)
+    return test.variable in point.values or (not test.has_thresholds and list(read_from[:1]) == [test.instrument])
 
 
 class Guarding:
@@ -55,7 +62,7 @@ class Guarding:
 
     def _judge(
         self,
-        tests: Sequence[Test | None],
+        tests: Sequence[Test | Watched | None],
         sample: Sample | None = None,
         read_from: Sequence[str] = (),
         regardless: bool = False,
@@ -64,11 +71,10 @@ class Guarding:
         for number, (watch, test) in enumerate(zip(self.watches, tests, strict=True)):
             if test is None:
                 continue
-            flags_will_do = not test.has_thresholds and list(read_from[:1]) == [test.instrument]
-            if sample and (test.variable in sample.values or flags_will_do):
-                finding = test.finding(sample)
-            elif self._is_readable(test) and (regardless or self._is_time_for(number)):
-                finding, self._last_read[number] = self.finding(test), self._run.now()
+            if sample and _is_answered_by(test, sample, read_from):
+                finding = test.finding(sample) if isinstance(test, Test) else self.finding(test, sample)
+            elif self._has_anything_to_read(test) and (regardless or self._is_time_for(number)):
+                finding, self._last_read[number] = self.finding(test, sample), self._run.now()
             else:
                 continue
             if finding and watch.guard.action == "abort":
@@ -82,17 +88,22 @@ class Guarding:
         every = self.watches[number].guard.every
         return not every or self._due(f"guard-{number}", self._run.now() - self._last_read[number] >= every)
 
-    def _is_readable(self, test: Test) -> bool:
+    def _has_anything_to_read(self, test: Test | Watched) -> bool:
+        return any(self._is_readable(name, readings) for name, readings in test.reads.items())
+
+    def _is_readable(self, name: str, readings: Collection[str]) -> bool:
         """A source that is off has nothing to watch, whether by the sequence's wish or since its turn has not come."""
-        instrument, state = self._run.instruments[test.instrument], self._run.state[test.instrument]
+        instrument, state = self._run.instruments[name], self._run.state[name]
         try:
-            instrument.check_readable({**state, "output": instrument.is_on}, [test.reading])
+            instrument.check_readable({**state, "output": instrument.is_on}, list(readings))
         except InputError:
             return False
         return True
 
-    def finding(self, test: Test, margin: float = 0.0) -> str:
-        return test.finding(read(self._run, test.reads), margin) if self._is_readable(test) else ""
+    def finding(self, test: Test | Watched, point: Sample | None = None) -> str:
+        if isinstance(test, Watched):
+            return test.finding(self._run, point, self._is_readable)
+        return test.finding(read(self._run, test.reads)) if self._has_anything_to_read(test) else ""
 
     def wait_until_clear(self, trip: Tripped, since: float, look_again: Callable[[], str]) -> None:
         """`since` is the first trip at this point, so that a reading that keeps tripping also runs out of time."""

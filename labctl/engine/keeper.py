@@ -113,7 +113,7 @@ class Keeper:
             rack.stale.update(run.state)
         if run.phase in (Phase.SAFE, Phase.HELD):
             rack.put_back_now()
-            watched = [rack.instruments[watch.test.instrument] for watch in self.guarding.watches]
+            watched = [rack.instruments[name] for watch in self.guarding.watches for name in watch.reads]
             rack.refresh(
                 {each.name: each.idle(run.state[each.name]) for each in watched if not each.driving}, lambda _: 0.0
             )
@@ -210,4 +210,4 @@ class Keeper:
         if self._run.phase is Phase.HELD:  # else the others would trip on sources that are off
             with contextlib.suppress(Tripped):  # only one that aborts is news
                 (self.guarding.check_early if trip.early else self.guarding.check)()
-        return self.guarding.finding(trip.test, trip.watch.hysteresis)
+        return self.guarding.finding(trip.watch.cleared(trip.test))

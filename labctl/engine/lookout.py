@@ -13,10 +13,11 @@ from labctl.engine.guarding import Guarding, Tripped
 from labctl.engine.log import Log
 from labctl.engine.rack import Rack
 from labctl.engine.retrying import LONGEST_BACKOFF
+from labctl.language.guards import LOOK_IN_RAMP_EVERY
 from labctl.steps.phases import Phase
 from labctl.steps.runner import Runner
 
-CLOSELY = 0.25
+CLOSELY = LOOK_IN_RAMP_EVERY
 """Seconds from one look to the next at a needed output, and at the guards during a ramp. With the look itself, that
 makes twice a second."""
 _NOW_AND_THEN = 1.0  # at any other output

@@ -9,6 +9,7 @@ from labctl.common.errors import InputError, LabctlError
 from labctl.engine.control import Stopped
 from labctl.engine.log import Log
 from labctl.engine.safety.holds import InUse
+from labctl.engine.summary import summary_of
 
 _EXIT_STATUS = {"done": 0, "failed": 1, "missed": 3, "stopped": 130}
 
@@ -30,6 +31,8 @@ class Outcome:
     """It turned out that somebody else has one of its instruments, or that the queue must keep off it."""
     database: str = ""
     """Where the run is now, if it had to be salvaged."""
+    summary: list[dict[str, Any]] = field(default_factory=list)
+    """For each row of a `for_each`: its `axis`, `name`, `status` and `verdict`, and what it `missed`."""
 
     @property
     def exit_status(self) -> int:
@@ -56,5 +59,6 @@ class Outcome:
 def process_and_judge(follow: Callable[[], list[dict[str, Any]]], log: Log, outcome: Outcome) -> None:
     try:
         outcome.judge(follow())
+        outcome.summary = summary_of(log.details.get("lists", {}), outcome.expectations)
     except (Exception, KeyboardInterrupt) as error:
         outcome.fail(error, log)

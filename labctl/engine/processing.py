@@ -13,11 +13,14 @@ from labctl.common.lazy import xr
 from labctl.common.paths import PathText, existing_file, files_at_hand, full_path, looks_like_path, resolve_path
 from labctl.common.si import mark_si
 from labctl.db import Database, DatasetRecord
-from labctl.engine.expectations import judge
+from labctl.engine.expectations import verdict_of
 from labctl.engine.log import Log
+from labctl.engine.summary import judge_by_row, summary_dataset
 from labctl.language.recipe import Derivation, Expectation, Recipe
 from labctl.operations import OPERATIONS, Context, Input
 from labctl.operations.base import RunContext
+
+_SUMMARY = "the verdicts of each row"  # what made a summary, in the place of an operation's name
 
 
 def _pin_name(source: Input) -> str:
@@ -135,6 +138,7 @@ class Processor(_StoreContext, RunContext):
         self._log = log
         self._writer = log.writer
         self.pinned = dict(pinned)
+        self._left_out: set[str] = set()
         self._files = {path: record.id for path, record in stored_files(database.datasets(log.writer.id)).items()}
 
     def find(self, source: Input) -> int:
@@ -196,10 +200,20 @@ class Processor(_StoreContext, RunContext):
 
     def follow(self) -> list[dict[str, Any]]:
         """Derive every dataset that no step has, and return the verdicts."""
+        self._leave_out_unmeasured()
         for entry in self._recipe.derivations:
-            if not entry.by_step:
+            if not entry.by_step and entry.name not in self._left_out:
                 self.derive(entry)
         return self.verdicts()
+
+    def _leave_out_unmeasured(self) -> None:
+        """An `if` that was never met, or a list whose rows were all skipped, is no fault of the recipe."""
+        empty = self._recipe.optional - {record.name for record in self.database.datasets(self._writer.id)}
+        self._left_out |= empty
+        for entry in self._recipe.derivations if empty else ():
+            if lacking := empty.intersection(self._recipe.measured_behind(entry.name)):
+                self._left_out.add(entry.name)
+                self._log.warn(f"{entry.name} is left out, since nothing of {min(lacking)} was measured")
 
     def verdicts(self) -> list[dict[str, Any]]:
         verdicts = []
@@ -208,9 +222,20 @@ class Processor(_StoreContext, RunContext):
                 verdicts.append(self.verdict(expectation) | {"line": str(where)})
             except InputError as error:
                 raise error.at(where) from None
+        self._store_summaries(verdicts)
         return verdicts
 
+    def _store_summaries(self, verdicts: list[dict[str, Any]]) -> None:
+        taken = {record.name for record in self.database.datasets(self._writer.id) if record.operation != _SUMMARY}
+        for axis, fates in self._log.details.get("lists", {}).items():
+            name = next(name for name in ("summary", f"{axis}_summary", f"{axis} summary") if name not in taken)
+            table = summary_dataset(axis, fates, verdicts).assign_attrs(simulated=int(self.simulated))
+            self._writer.add_dataset(name, table, kind="derived", operation=_SUMMARY)
+            taken.add(name)
+
     def verdict(self, expectation: Expectation) -> dict[str, Any]:
-        return judge(
-            expectation, self.database.load(self.database.find_dataset(self._writer.id, expectation.dataset).id)
-        )
+        if expectation.dataset in self._left_out:
+            return verdict_of(expectation, False, f"{expectation.dataset} was left out")
+        dataset = self.database.load(self.database.find_dataset(self._writer.id, expectation.dataset).id)
+        details = self._log.details
+        return judge_by_row(expectation, dataset, details.get("lists", {}), details.get("uneven", ()))

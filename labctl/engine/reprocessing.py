@@ -12,7 +12,7 @@ from labctl.common.paths import files_at_hand, full_path, looks_like_path
 from labctl.db import Database, DatasetRecord, RunRecord
 from labctl.db.records import COMPLETE
 from labctl.engine.events import Observer, Observers
-from labctl.engine.expectations import describe
+from labctl.engine.expectations import verdict_of
 from labctl.engine.log import Log
 from labctl.engine.outcome import Outcome, process_and_judge
 from labctl.engine.processing import Processor, pin_inputs, stored_files, was_made_by
@@ -109,13 +109,13 @@ class _Again(Processor):
     ) -> None:
         super().__init__(recipe, database, log, pinned, record.simulated)
         self._unfinished = record.status not in COMPLETE and record.points < record.planned_points
-        self._left_out: set[str] = set()
         if new:  # a new recipe means its files as they are now
             self._files = {path: dataset for path, dataset in self._files.items() if not Path(path).is_file()}
 
     def follow(self) -> list[dict[str, Any]]:
         made = {dataset.name for dataset in self.database.datasets(self._writer.id)}
-        for entry in self._recipe.derivations:
+        self._leave_out_unmeasured()
+        for entry in [entry for entry in self._recipe.derivations if entry.name not in self._left_out]:
             try:
                 if self._unfinished and entry.by_step and entry.name not in made:
                     raise InputError(f"{entry.name}: its standards are not all measured")
@@ -141,11 +141,8 @@ class _Again(Processor):
 
     def verdict(self, expectation: Expectation) -> dict[str, Any]:
         try:
-            if expectation.dataset in self._left_out:
-                raise InputError(f"{expectation.dataset} was left out")
             return super().verdict(expectation)
         except InputError as error:
             if not self._unfinished:
                 raise
-            name = expectation.name or describe(expectation)
-            return expectation.model_dump() | {"name": name, "passed": False, "message": error.cause}
+            return verdict_of(expectation, False, error.cause)

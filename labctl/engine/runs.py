@@ -31,7 +31,9 @@ def needs_person(plan: Plan, simulate: bool, points_done: int = 0) -> bool:
         return False
     forecast = plan.forecast
     remaining = points_done < forecast.points or not points_done
-    return remaining and (forecast.reconnections > 0 or points_done <= forecast.points_before_last_prompt)
+    return remaining and (
+        forecast.reconnections > 0 or forecast.mounts or points_done <= forecast.points_before_last_prompt
+    )
 
 
 def _require_operator(plan: Plan, simulate: bool, conditions: Conditions, points_done: int = 0) -> None:

@@ -1,4 +1,4 @@
-"""The person at the terminal, who answers a prompt with Enter."""
+"""The person at the terminal, who answers a prompt with Enter, or a word and Enter."""
 
 import contextlib
 import os
@@ -16,13 +16,22 @@ if sys.platform == "win32":
     import msvcrt
     import time
 
+    _typed: list[str] = []
+
     def forget_typing() -> None:
+        _typed.clear()
         while msvcrt.kbhit():
             msvcrt.getwch()
 
-    def answered() -> bool:
+    def typed_line() -> str | None:
         time.sleep(POLL)
-        return any(msvcrt.getwch() == "\r" for _ in iter(msvcrt.kbhit, False))
+        while msvcrt.kbhit():
+            key = msvcrt.getwche()
+            if key == "\r":
+                line, _typed[:] = "".join(_typed), []
+                return line
+            _typed[:] = _typed[:-1] if key == "\b" else [*_typed, key]
+        return None
 
 else:
     import select
@@ -33,11 +42,11 @@ else:
         with contextlib.suppress(termios.error):
             termios.tcflush(sys.stdin, termios.TCIFLUSH)
 
-    def answered() -> bool:
-        """Waits a moment at most."""
+    def typed_line() -> str | None:
+        """None until Enter is pressed. Waits a moment at most."""
         if not select.select([sys.stdin], [], [], POLL)[0]:
-            return False
+            return None
         with contextlib.suppress(OSError):
-            if os.read(sys.stdin.fileno(), 1024):
-                return True
+            if line := os.read(sys.stdin.fileno(), 1024):
+                return line.decode(errors="replace")
         raise LabctlError("the terminal has closed, so nobody can answer the prompt")

@@ -12,7 +12,7 @@ from labctl.expressions.values import Value, combined, require_number, require_r
 
 ZERO_CELSIUS = 273.15
 _SAME = 1e-12  # numbers that differ by less than this share are equal, so that 3 * 0.1 mA <= 0.3 mA
-_STEP_OF = {CELSIUS: KELVIN, DBM: DB}
+_STEP_OF: dict[Unit | None, Unit | None] = {CELSIUS: KELVIN, DBM: DB}
 _WITH_A_ZERO = {CELSIUS: "kelvin( )", DBM: "watts( )"}
 
 

@@ -1,8 +1,9 @@
 """Guards, as a bench or a sequence declares them."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 from labctl.common import units
 from labctl.common.errors import InputError
@@ -10,12 +11,17 @@ from labctl.common.flags import Flag
 from labctl.common.schema import Duration, Switch
 from labctl.drivers import Instrument
 from labctl.steps import Scope
+from labctl.steps.acquisition import Reads
 from labctl.steps.condition import Condition, Test
-from labctl.steps.points import SetPoint
+from labctl.steps.criterion import Criterion
+from labctl.steps.points import SetPoint, step_unit
+from labctl.steps.watched import Watched
+
+LOOK_IN_RAMP_EVERY = 0.25  # seconds
 
 
 class Guard(Condition):
-    """Watches a reading before an output comes on, during ramps and waits, and at each point. A point taken while it
+    """Watches readings before an output comes on, during ramps and waits, and at each point. A point taken while it
     trips is taken again."""
 
     action: Literal["pause", "abort"] = "abort"
@@ -38,10 +44,15 @@ class Watch:
     """A guard, checked against the bench."""
 
     guard: Guard
-    test: Test
-    hysteresis: float
-    early: Test | None
+    test: Test | Watched
+    cleared: Callable[[Any], Test | Watched]
+    """For its test or the early one: the same with the hysteresis, which must cease to be met after a pause."""
+    early: Test | Watched | None
     """What is judged before an output comes on, and during ramps."""
+
+    @property
+    def reads(self) -> Reads:
+        return self.test.reads
 
 
 def _require_readable_when_safe(instrument: Instrument, reading: str) -> None:
@@ -71,18 +82,40 @@ def _early(guard: Guard, test: Test, scope: Scope) -> Test | None:
     return early if early.has_thresholds or early.flag else None
 
 
+def _on_reading(guard: Guard, test: Test, scope: Scope) -> Watch:
+    with scope.at("hysteresis"):
+        margin = (
+            0.0 if guard.hysteresis is None else units.parse(guard.hysteresis, step_unit(guard.hysteresis, test.unit))
+        )
+        if not 0 <= 2 * margin < test.above - test.below:
+            raise InputError("the hysteresis must be positive, and leave room between the limits")
+    return Watch(
+        guard,
+        test,
+        lambda met: replace(met, above=met.above - margin, below=met.below + margin),
+        _early(guard, test, scope),
+    )
+
+
+def _on_expression(guard: Guard, criterion: Criterion, scope: Scope) -> Watch:
+    if not criterion.readings:
+        raise InputError(f"{criterion} has no reading in it, so there is nothing to watch")
+    with scope.at("hysteresis"):
+        narrowed = criterion if guard.hysteresis is None else criterion.narrowed(guard.hysteresis)
+    early = None if guard.from_start is False else Watched(criterion, lenient=not (guard.from_start or guard.make_safe))
+    return Watch(guard, Watched(criterion), lambda met: replace(met, criterion=narrowed), early)
+
+
 def compile_guards(guards: list[Guard], scope: Scope) -> list[Watch]:
     watches = []
     for number, guard in enumerate(guards):
         with scope.at("guards", number):
-            inner = scope.under("guards", number)
-            test = guard.test(inner)
-            with inner.at("hysteresis"):
-                hysteresis = 0.0 if guard.hysteresis is None else units.parse(guard.hysteresis, test.unit)
-                if not 0 <= 2 * hysteresis < test.above - test.below:
-                    raise InputError("the hysteresis must be positive, and leave room between the limits")
-            if guard.make_safe:
-                with inner.at("make_safe"):
-                    _require_readable_when_safe(scope.instrument(test.instrument), test.reading)
-            watches.append(Watch(guard, test, hysteresis, _early(guard, test, scope)))
+            inner = replace(scope.under("guards", number), axes=(), guarding=True)
+            test = guard.compiled(inner)
+            watch = _on_reading(guard, test, inner) if isinstance(test, Test) else _on_expression(guard, test, inner)
+            with inner.at("make_safe"):
+                for name, readings in watch.reads.items() if guard.make_safe else ():
+                    for reading in readings:
+                        _require_readable_when_safe(scope.instrument(name), reading)
+            watches.append(watch)
     return watches

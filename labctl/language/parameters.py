@@ -58,15 +58,16 @@ class Filler:
     def _named(self, name: str) -> Any:
         found = look_up(name, self.parameters, self.instruments)
         self.growth.add(found, "the parameters")
-        rows = {name: row for name, row in self.parameters.items() if isinstance(row, Row)}
-        if not rows or not any(formulas_in(found)):
+        if not any(formulas_in(found)):
             return found
+        rows = {name: row for name, row in self.parameters.items() if isinstance(row, Row)}
 
         def with_rows(leaf: Any) -> Any:
             """A parameter may have been waiting for a row's columns."""
             if not isinstance(leaf, Formula):
                 return leaf
-            return replace(self, parameters={**rows, **leaf.parameters})._joined(leaf.text, list(leaf.parts))
+            filled = replace(self, parameters={**rows, **leaf.parameters})._joined(leaf.text, list(leaf.parts))
+            return replace(filled, is_parameter=leaf is found) if isinstance(filled, Formula) else filled
 
         return self._copy(found, with_rows)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +14,15 @@ from labctl.common.paths import full_path, keeping_texts, short_path
 from labctl.common.schema import Model
 from labctl.language.bench import Bench, Recovery
 from labctl.language.files import Files
+from labctl.language.forward import check_results
 from labctl.language.guards import Guard, Watch, compile_guards
 from labctl.language.parameters import Filler, parameters_to_store, parse_overrides, resolve_parameters
 from labctl.language.protection import plan_warnings
 from labctl.language.recipe import Expectation, Recipe
-from labctl.language.rehearsal import Rehearsal
+from labctl.language.rehearsal import Rehearsal, rehearse
 from labctl.steps import Action, Block, Runner, Scope
+from labctl.steps.computed import setter
+from labctl.steps.formula import refuse_formulas
 from labctl.steps.needs import Needs
 from labctl.steps.scope import Claims
 
@@ -73,12 +77,17 @@ class Plan:
         self.recipe = recipe or Recipe()
         self._open: list[str] = []  # the files being compiled, outermost first
         self._read: list[tuple[Map, SequenceFile, Mapping[str, Any]]] = []
+        self._guards: list[tuple[list[Guard], Scope]] = []
+        self._in_rows: dict[str, list[Map]] = {}  # the files that a for_each includes, as each row has filled them
         self._written: dict[str, Map] = {}
         self._filler = Filler({}, instruments=bench.instruments if bench else ())
 
         claims = Claims(datasets=dict.fromkeys(earlier), earlier=set(earlier))
-        scope = Scope(bench.instruments if bench else None, claims, self._compile_file)
-        self.action = self._compile_file(scope, Path(self.path), parse_overrides(self.overrides, Path(self.folder)))
+        scope = Scope(bench.instruments if bench else None, claims, self._compile_file, fill=self._fill)
+        with keeping_texts(self.files.texts):
+            self.action = self._compile_file(scope, Path(self.path), parse_overrides(self.overrides, Path(self.folder)))
+        for guards, own in self._guards:  # only now, since they may name the rows of any for_each
+            self.watches += compile_guards(guards, own)
         if bench and claims.instruments:
             self.watches += compile_guards(bench.file.guards, replace(scope, keys=bench.keys))
         self.needs = bench.needs if bench else Needs()
@@ -86,8 +95,9 @@ class Plan:
             claims.instruments |= dict.fromkeys(self.needs.dependents(name))
         self.recipe.add_steps(claims)
         with keeping_texts(self.files.texts):
-            for keys, _, _ in self._read:
-                self.recipe.add_process(keys, claims)
+            for keys, _, parameters in self._read:
+                self.recipe.add_process(keys, claims, parameters)
+        check_results(scope, self.recipe)
         for keys, file, _ in self._read:
             self.recipe.add_expectations(keys, file.expect or [], claims)
 
@@ -98,9 +108,11 @@ class Plan:
         self.datasets = list(claims.datasets)
         self.recovery = bench.file.recovery if bench else Recovery()
         self.skips = claims.skips
+        self.uneven = sorted(claims.uneven)
         on_bench = bench.instruments if bench else {}
-        rehearsal = Rehearsal({name: on_bench[name] for name in claims.instruments}, self.needs, on_bench.values())
-        self.forecast = rehearsal.rehearse(self.action)
+        used = {name: on_bench[name] for name in claims.instruments}
+        rehearsal = rehearse(self.action, partial(Rehearsal, used, self.needs, on_bench.values(), self.watches))
+        self.forecast = rehearsal.forecast
         self.warnings = plan_warnings(bench, self.instruments, rehearsal.exposure) + rehearsal.warnings
         self.warnings += dict.fromkeys(self._filler.warnings)
         self.first_points = rehearsal.first_points
@@ -108,6 +120,23 @@ class Plan:
     def is_simulated(self, simulate: bool) -> bool:
         """Whether a run of it would be, with or without --sim."""
         return bool(self.bench and self.instruments and (simulate or self.bench.file.simulated))
+
+    def _fill(self, data: Any, parameters: Mapping[str, Any]) -> Any:
+        self._filler.growth.add(data, "the rows of for_each")
+        return replace(self._filler, parameters=parameters).fill(data)
+
+    def _is_another_row(self, path: str, keys: Map, scope: Scope) -> bool:
+        """Whether a row before has included this file, whose guards and recipe have then joined the plan."""
+        if not any(axis in scope.claims.lists for axis in scope.axes):
+            return False
+        earlier = self._in_rows.setdefault(path, [])
+        if earlier and str(earlier[0].get("guards")) != str(keys.get("guards")):
+            cause = "a guard holds for the whole run, so it cannot differ by row; name the column in its `test`"
+            raise InputError(cause, where_of(keys, "guards"))
+        if any(all(each.get(key) == keys.get(key) for key in ("process", "expect")) for each in earlier):
+            return True
+        earlier.append(keys)
+        return False
 
     def _compile_file(self, scope: Scope, path: Path, given: Mapping[str, Any]) -> Action:
         full = full_path(path)
@@ -124,6 +153,7 @@ class Plan:
             raise InputError("this is a bench file; give it with --bench", written.lines["instruments"])
         filler = resolve_parameters(written, given, replace(self._filler, parameters=scope.parameters))
         keys, parameters = filler.fill(written.without("parameters")), filler.parameters
+        refuse_formulas(keys, ["name", "description", "process", "expect"])
         file = validate(SequenceFile, keys)
         if not (file.setup or file.steps or file.process or (file.expect and scope.claims.earlier)):
             raise InputError("the sequence has nothing to do: give it steps or process", keys.where)
@@ -131,11 +161,14 @@ class Plan:
         scope = replace(scope, keys=keys, parameters=parameters)
         with scope.at("setup"):
             setup = scope.changes(keys["setup"]) if file.setup else {}
-        self.watches += compile_guards(file.guards, replace(scope, axes=()))
+            setters = {name: setter(scope, {name: changes}) for name, changes in setup.items()}
+        if not (known := self._is_another_row(full, keys, scope)):
+            self._guards.append((file.guards, scope))
         self._open.append(full)
         steps = scope.block(file.steps, "steps") if file.steps else None
         self._open.pop()
-        self._read.append((keys, file, parameters))
+        if not known:
+            self._read.append((keys, file, parameters))
         lines = {name: where_of(keys, "setup", name) for name in setup}
         outermost = not self._open
 
@@ -143,7 +176,7 @@ class Plan:
             change = run.prepare if outermost else run.set_in_turn
             for name in run.needs.in_order(setup, run.instruments):
                 run.where = lines[name]
-                change({name: setup[name]})
+                setters[name](run, change)
             if steps:
                 steps(run)
 

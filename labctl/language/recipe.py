@@ -1,7 +1,8 @@
 """What becomes of the data: the `process` and `expect` sections."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Self
 
 from pydantic import BaseModel, Field, model_validator
@@ -12,6 +13,7 @@ from labctl.common.located import Map, at, validate, where_of
 from labctl.common.schema import Model
 from labctl.common.si import SI
 from labctl.operations import OPERATIONS, Input, Operation
+from labctl.operations.variables import Outline
 from labctl.steps.points import SetPoint
 from labctl.steps.scope import Claims, Need
 
@@ -52,6 +54,10 @@ def _inputs_in(value: object) -> Iterator[Input]:
             yield from _inputs_in(part)
 
 
+def _outline_of(claims: Claims, source: Input) -> Outline | None:
+    return None if source.run or source.variable else claims.outlines.get(source.dataset or "")
+
+
 @dataclass(frozen=True)
 class Derivation:
     """One entry of `process`."""
@@ -78,6 +84,20 @@ class Recipe:
     """What the steps take from earlier runs."""
     kept: Callable[[str, str, Map], bool] = lambda name, op, keys: False
     """Whether the run already holds these raw data, whose files are then not needed."""
+    optional: set[str] = field(default_factory=set)
+    """Datasets of which a finished run may have no point."""
+
+    def derived_afterwards(self, name: str | None) -> Derivation | None:
+        """The entry of `process` that makes a dataset, once the steps are over."""
+        return next((entry for entry in self.derivations if entry.name == name and not entry.by_step), None)
+
+    def measured_behind(self, name: str) -> list[str]:
+        """The datasets of this run's own points that go into one."""
+        entry = next((entry for entry in self.derivations if entry.name == name), None)
+        if not entry:
+            return [name]
+        own = {source.dataset for source in entry.inputs if source.dataset and not source.run} - {name}
+        return sorted({root for source in own for root in self.measured_behind(source)})
 
     @property
     def reaches_other_runs(self) -> bool:
@@ -86,25 +106,36 @@ class Recipe:
         return bool(self.needs) or any(source.run or source.stored not in own for source in sources)
 
     def add_steps(self, claims: Claims) -> None:
-        self.needs = claims.needs
+        self.needs, self.optional = claims.needs, claims.optional
         for name, keys in claims.derived.items():
-            self._add(name, keys, keys.where, claims, by_step=True)
+            self._add(name, keys, keys.where, claims, {}, by_step=True)
 
-    def add_process(self, file: Map, claims: Claims) -> None:
+    def add_process(self, file: Map, claims: Claims, parameters: Mapping[str, Any]) -> None:
         for name, keys in (file.get("process") or {}).items():
             with at(file, "process", name):
-                self._add(name, keys, where_of(file, "process", name), claims)
+                self._add(name, keys, where_of(file, "process", name), claims, parameters)
                 claims.add_dataset(name, where_of(file, "process", name))
 
-    def _add(self, name: str, keys: Map, where: Where | None, claims: Claims, by_step: bool = False) -> None:
+    def _add(
+        self,
+        name: str,
+        keys: Map,
+        where: Where | None,
+        claims: Claims,
+        parameters: Mapping[str, Any],
+        by_step: bool = False,
+    ) -> None:
         if "op" not in keys:
             raise InputError(f"the key 'op' is missing{suggest('', OPERATIONS)}")
         with at(keys, "op"):
             kind = OPERATIONS.find(keys["op"])
         options = keys.without("op", "store_as")
+        options.update(kind.with_parameters(options, parameters))
+        claims.outlines[name] = None
         if kind.makes_raw_data and self.kept(name, keys["op"], options):
             return
         operation = validate(kind, options, {"datasets": claims.datasets})
+        claims.outlines[name] = operation.outline(partial(_outline_of, claims))
         store_as = None if keys.get("store_as") is None else str(keys["store_as"])
         self.derivations.append(Derivation(name, str(keys["op"]), operation, options, where, store_as, by_step))
 

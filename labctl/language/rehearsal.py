@@ -1,5 +1,6 @@
 """Runs a plan's actions with no instruments, to check every state that it reaches and to count and time it."""
 
+import copy
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -10,35 +11,25 @@ from labctl.common.samples import Sample
 from labctl.common.units import show_duration
 from labctl.drivers import Instrument
 from labctl.drivers.steadiness import Steadiness
+from labctl.language.forecast import Forecast
+from labctl.language.guard_time import GuardTime
+from labctl.language.guards import Watch
 from labctl.language.protection import Exposure
 from labctl.steps import Action, Request, Runner
 from labctl.steps.acquisition import Acquisition, Reads
+from labctl.steps.formula import Formula
 from labctl.steps.needs import Needs
 from labctl.steps.phases import Trigger
 from labctl.steps.runner import Move
 from labctl.steps.settling import States
 from labctl.steps.timetable import Timetable
 
+__all__ = ["FirstPoint", "Forecast", "Rehearsal", "rehearse"]
+
 T = TypeVar("T")
 
 _TURNS_WALKED = 4096  # shared between nested loops
 _MOST_LOOPS = 12  # within each other: each at least doubles the turns that are walked
-
-
-@dataclass
-class Forecast:
-    """Sweeps that can end early count in full."""
-
-    points: int = 0
-    reconnections: int = 0
-    prompts: int = 0
-    """Those that are not reconnections."""
-    seconds: float = 0.0
-    """Without the operator's time."""
-    first_prompt: Where | None = None
-    points_before_last_prompt: int = -1
-    switched_on: list[str] = field(default_factory=list)
-    """The instruments whose outputs come on, in the order in which they first do."""
 
 
 @dataclass(frozen=True)
@@ -51,13 +42,33 @@ class FirstPoint:
     connections: Mapping[str, Request]
 
 
+@dataclass
+class _Findings:
+    """What the rehearsals of one plan, and their trials of branches, have in common."""
+
+    warnings: list[str] = field(default_factory=list)
+    unforeseen: dict[str, None] = field(default_factory=dict)
+    slower_branch: dict[Action, Action] = field(default_factory=dict)
+    """For each `if` on data, by its first branch."""
+    prompt: Where | None = None
+    depends_on_data: bool = False
+
+
 class Rehearsal(Runner):
-    def __init__(self, instruments: Mapping[str, Instrument], needs: Needs, bench: Iterable[Instrument] = ()) -> None:
+    def __init__(
+        self,
+        instruments: Mapping[str, Instrument],
+        needs: Needs,
+        bench: Iterable[Instrument] = (),
+        watches: Sequence[Watch] = (),
+    ) -> None:
         """`bench` includes the instruments that the sequence does not name."""
         super().__init__(instruments, needs)
         self._switches = [instrument for instrument in bench if instrument.kind == "switch"]
         self.forecast = Forecast()
-        self.warnings: list[str] = []
+        self.findings = _Findings()
+        self.shortest = False  # which case it assumes where data decide
+        self._guards = GuardTime(watches)
         self.first_points: dict[str, FirstPoint] = {}  # by dataset
         self.exposure = Exposure(instruments)
         self._turns = _TURNS_WALKED
@@ -65,6 +76,10 @@ class Rehearsal(Runner):
         self._staying = {name: Steadiness() for name, instrument in instruments.items() if instrument.stays_on}
         self._points_surveyed = 0
         self._walked = 0.0  # seconds, without the weights
+
+    @property
+    def warnings(self) -> list[str]:
+        return self.findings.warnings
 
     def rehearse(self, action: Action) -> Forecast:
         self._sleep(sum(instrument.time_to_connect() for instrument in self.instruments.values()))
@@ -120,6 +135,47 @@ class Rehearsal(Runner):
             self.first_points[acquisition.dataset] = FirstPoint(acquisition.reads, state, axes, connections)
         return super().measure(acquisition)
 
+    def assume(self, longest: T, shortest: T) -> T:
+        self.findings.depends_on_data = True
+        return shortest if self.shortest else longest
+
+    def may_take_longer(self, seconds: float) -> None:
+        if self.weight:
+            self.forecast.most_seconds += self.weight * seconds
+
+    def cannot_know(self, settings: Iterable[tuple[str, str]]) -> None:
+        self.unforeseen.update(settings)
+
+    def cannot_foresee(self, formula: Formula) -> None:
+        self.findings.unforeseen[f"{self.where}: {formula}"] = None
+
+    def time_to_confirm(self) -> float:
+        return sum(instrument.time_to_confirm(self.state[name]) for name, instrument in self.instruments.items())
+
+    def choose(self, decision: Callable[[], bool | None], met: Action, unmet: Action, seconds: float) -> None:
+        """The first time, both are tried on copies, which checks them and shows which is the slower."""
+        self.decide(decision, None, seconds)
+        if met not in self.findings.slower_branch:
+            self.findings.slower_branch[met] = max((met, unmet), key=self._time_of)
+        slower, before = self.findings.slower_branch[met], dict(self.state)
+        self.assume(slower, unmet if slower is met else met)(self)
+        for name, state in self.state.items():
+            self.cannot_know((name, setting) for setting in state if state[setting] != before[name].get(setting))
+
+    def _time_of(self, branch: Action) -> float:
+        shared = [self.instruments, self.needs, self.findings, self.exposure, self.first_points, self._guards.watches]
+        shared += [self._switches, self.forecast.switched_on, *self.rows, *self.places, self.after_loops]
+        memo = {id(each): each for each in [*shared, *self.cabling.connections.values(), self.settling]}
+        trial = copy.deepcopy(self, memo)
+        trial.settling, trial.weight, trial.shortest = self.settling.copy(trial._steady_for), 1, False
+        trial.after_loops = {}
+        try:
+            branch(trial)
+            trial._catch_up()
+        except InputError as error:
+            raise error.at(trial.where) from None
+        return trial.forecast.seconds + 1e-9 * trial.forecast.points
+
     def now(self) -> float:
         return self.forecast.seconds
 
@@ -129,6 +185,8 @@ class Rehearsal(Runner):
 
     def _want(self, name: str, changes: Mapping[str, Any]) -> None:
         super()._want(name, changes)
+        if self.unforeseen:
+            self.unforeseen -= {(name, setting) for setting in changes}
         self.instruments[name].check_state(self.state[name])
         self.exposure.asked(name, changes, self.where)
         if changes.get("output") is True and name not in self.forecast.switched_on:
@@ -148,6 +206,8 @@ class Rehearsal(Runner):
         self._sleep(-self.instruments[move.name].time_saved_by_joining())
 
     def _change(self, name: str, before: Mapping[str, Any], changes: Mapping[str, Any]) -> None:
+        if self._guards.watches:
+            self._sleep(self._guards.in_ramp(self, name, before, changes, self._walked))
         self._sleep(self.instruments[name].time_to_apply(before, changes))
         if name in self._staying:
             self._staying[name].note(changes, self._walked)
@@ -190,6 +250,8 @@ class Rehearsal(Runner):
         else:
             self.forecast.prompts += self.weight
         self.forecast.first_prompt = self.forecast.first_prompt or self.where
+        self.findings.prompt = self.findings.prompt or self.where
+        self.forecast.mounts |= request.turn is not None
         self.forecast.points_before_last_prompt = self.forecast.points
 
     def _measure(self, acquisition: Acquisition) -> Sample:
@@ -203,6 +265,8 @@ class Rehearsal(Runner):
         for name, instrument in self.instruments.items():
             if name not in self.read_last(acquisition) and not acquisition.buffered:
                 self._sleep(instrument.time_to_confirm(self.state[name]))
+        if self._guards.watches and not acquisition.buffered:
+            self._sleep(self._guards.at_point(self, acquisition))
         self.exposure.read(acquisition.instruments, self.state, self.where)
         for name, state in self.state.items():
             has_level = state.get("current") or state.get("voltage")
@@ -223,3 +287,24 @@ class Rehearsal(Runner):
     def _decide(self, decision: Callable[[], T], assumed: T, seconds: float) -> T:
         self._sleep(seconds)
         return assumed
+
+
+def rehearse(action: Action, begin: Callable[[], Rehearsal]) -> Rehearsal:
+    """The longest case, with the range that a second rehearsal, of the shortest, gives where data decide."""
+    longest = begin()
+    forecast, shortest = longest.rehearse(action), longest
+    if longest.findings.depends_on_data:
+        shortest = begin()
+        shortest.shortest, shortest.findings, shortest.exposure = True, longest.findings, longest.exposure
+        shortest.forecast.switched_on, shortest.first_points = forecast.switched_on, longest.first_points
+        try:
+            shortest.rehearse(action)
+        except InputError:
+            if longest.findings.slower_branch:  # else all that it did was to end sweeps at their first points
+                raise
+    forecast.least_points = min(shortest.forecast.points, forecast.points)
+    forecast.least_seconds = min(shortest.forecast.seconds, forecast.seconds)
+    forecast.most_seconds += forecast.seconds
+    forecast.unforeseen = list(longest.findings.unforeseen)
+    forecast.first_prompt = forecast.first_prompt or longest.findings.prompt
+    return longest

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from pydantic import Field
@@ -17,6 +17,7 @@ from labctl.common.units import show
 from labctl.datasets import FLAGS, NETWORK_AXES, UNCERTAINTY, add_flags, flags_of, full_name, merge_flags, unit_of
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
 from labctl.operations.sampling.scans import Scan, signals, time_coordinate
+from labctl.operations.variables import Outline
 
 ABSENT = np.uint16(Flag.GAP | Flag.NOT_MEASURED)
 
@@ -27,6 +28,7 @@ class Average(Operation):
     Gaps are left out; any other flag passes to the mean."""
 
     carries_flags = False
+    makes: ClassVar[Outline] = {}
 
     input: Input
     """The repeated measurements."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar
 
 import numpy as np
@@ -31,6 +31,7 @@ from labctl.datasets import (
 )
 from labctl.operations import uncertainty
 from labctl.operations.uncertainty import DRAW, Draws
+from labctl.operations.variables import Outline
 
 Points = TypeVar("Points")
 
@@ -228,6 +229,9 @@ class Operation(Model):
     """How `apply` carries the inputs' uncertainty: by calling `compute` again with a leading axis `draw` on those
     inputs that have any (mapped), or once for each draw (looped, which asks nothing of `compute`)."""
 
+    makes: ClassVar[Outline | None] = None
+    """Every variable that it may add to those of its `input`, with its unit. By these, `check` tries expressions."""
+
     skip_checks: Checks = ()
     """The [checks](../checks.md) that are neither to warn nor to flag: one name, or a list."""
 
@@ -237,6 +241,17 @@ class Operation(Model):
     @abstractmethod
     def compute(self, context: Context) -> xr.Dataset:
         """Map over every axis that the operation does not use, and leave the inputs unchanged."""
+
+    @classmethod
+    def with_parameters(cls, keys: Mapping[str, Any], parameters: Mapping[str, Any]) -> dict[str, Any]:
+        """Keys to add, for an operation whose expressions may name the sequence's parameters."""
+        return {}
+
+    def outline(self, outline_of: Callable[[Input], Outline | None]) -> Outline | None:
+        """What its result may hold, if that is known before the run. Raises `InputError` for what cannot work."""
+        if self.makes is None or (given := outline_of(dict(self)["input"])) is None:
+            return None
+        return {**given, **self.makes}
 
     def summarise(self, result: xr.Dataset, draws: Draws, context: Context) -> xr.Dataset:
         """Add to the result what its draws show."""

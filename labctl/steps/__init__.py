@@ -1,7 +1,7 @@
 """Steps say what to do. Each is one class in a module of its name, which compiles to an action on a `Runner`.
 
 The folders hold the steps, each beside its own parts; the modules here are what all steps are made with. Start with
-`base.py` and `basic/wait.py`, then `scope.py` (compiling) and `runner.py` (running).
+`base.py` and `basic/measure.py`, then `scope.py` (compiling) and `runner.py` (running).
 """
 
 from labctl.steps.base import STEPS, Block, Step

@@ -12,7 +12,8 @@ from labctl.steps.runner import Action
 if TYPE_CHECKING:
     from labctl.steps.scope import Scope
 
-Block = Annotated[Any, WithJsonSchema({"type": "array", "items": {"$ref": "#/$defs/step"}})]
+_STEPS = WithJsonSchema({"type": "array", "items": {"$ref": "#/$defs/step"}})
+Block = Annotated[Any, _STEPS]
 """A list of steps, left as it was read until `Scope.block` compiles it."""
 
 OnError = Literal["abort", "skip"]
@@ -23,6 +24,14 @@ class Step(Model):
 
     short_form: ClassVar[str | None] = None
     """The key that a bare value stands for, as in `wait: 2 s`."""
+    computes: ClassVar[tuple[str, ...]] = ()
+    """The keys under which it deals with a `$( )` that only the run can work out."""
+
+    @classmethod
+    def takes_formulas(cls, key: str) -> bool:
+        """Nested steps answer for themselves."""
+        fields = {field.alias or name: field for name, field in cls.model_fields.items()}
+        return key in cls.computes or key not in fields or _STEPS in fields[key].metadata or key == "do"
 
     @abstractmethod
     def compile(self, scope: "Scope") -> Action:

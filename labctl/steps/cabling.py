@@ -4,6 +4,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from labctl.steps.request import Request
+from labctl.steps.rows import Turn
 
 
 @dataclass
@@ -19,7 +20,9 @@ class Cabling:
         present = self.connections.get(request.topic)
         return bool(present and present.connection == request.connection and request.topic in instruments)
 
-    def carried_out(self, request: Request, instruments: Collection[str]) -> None:
+    def carried_out(self, request: Request, instruments: Collection[str], rows: Collection[Turn] = ()) -> None:
+        if request.turn:  # what was mounted for a row that is over has made way
+            self.connections = {topic: kept for topic, kept in self.connections.items() if kept.turn in (None, *rows)}
         if request.topic not in instruments:  # free words may have moved any cable
             self.connections = {topic: kept for topic, kept in self.connections.items() if topic not in instruments}
         if request.topic:

@@ -1,8 +1,10 @@
-"""A test on a reading, as a sweep's `until` and a guard use it."""
+"""A test, on one reading or as an expression, as a sweep's `until` and a guard use it."""
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Annotated, Any, Literal
+
+from pydantic import WithJsonSchema, model_validator
 
 from labctl.common import units
 from labctl.common.errors import InputError
@@ -10,8 +12,13 @@ from labctl.common.flags import Flag, describe_flags
 from labctl.common.samples import Sample
 from labctl.common.schema import Model
 from labctl.steps.acquisition import Reads
+from labctl.steps.criterion import Criterion, criterion_of
+from labctl.steps.formula import Formula, refuse_formulas
 from labctl.steps.points import SetPoint
 from labctl.steps.scope import Scope
+
+TestText = Annotated[Any, WithJsonSchema({"type": "string"})]
+"""An expression, left as it was read, since it knows its line and column."""
 
 
 @dataclass(frozen=True)
@@ -40,8 +47,8 @@ class Test:
             return f"{self.instrument}.{self.reading} gives no valid number"
         return f"it is flagged {describe_flags(sample.flags)}" if sample.flags else ""
 
-    def finding(self, sample: Sample, margin: float = 0.0) -> str:
-        """Why the condition is met, or '' when it is not. `margin` moves both thresholds inwards."""
+    def finding(self, sample: Sample) -> str:
+        """Why the condition is met, or '' when it is not."""
         name = f"{self.instrument}.{self.reading}"
         if sample.flags & self.flag:
             return f"{name} is flagged: {describe_flags(self.flag)}"
@@ -49,17 +56,19 @@ class Test:
             return ""
         if math.isnan(value := float(sample.values[self.variable].value)):
             return f"{name} gives no valid number"
-        if value > self.above - margin:
-            return f"{name} is {units.show(value, self.unit)}, above {units.show(self.above - margin, self.unit)}"
-        if value < self.below + margin:
-            return f"{name} is {units.show(value, self.unit)}, below {units.show(self.below + margin, self.unit)}"
+        if value > self.above:
+            return f"{name} is {units.show(value, self.unit)}, above {units.show(self.above, self.unit)}"
+        if value < self.below:
+            return f"{name} is {units.show(value, self.unit)}, below {units.show(self.below, self.unit)}"
         return ""
 
 
 class Condition(Model):
-    """Met when the reading is above or below a value, or carries a flag."""
+    """Met when `test` is true; or when the `reading` is above or below a value, or carries a flag."""
 
-    reading: str
+    test: TestText = None
+    """An [expression](../expressions.md), such as `drain.voltage * drain.current > 6 W`, in place of the next four."""
+    reading: str | None = None
     """Such as `bias.voltage`."""
     above: SetPoint = None
     """Met above this value."""
@@ -68,7 +77,25 @@ class Condition(Model):
     flag: Literal["compliance", "overload", "unlocked"] | None = None
     """Met when the instrument reports this."""
 
-    def test(self, scope: Scope) -> Test:
+    @model_validator(mode="before")
+    @classmethod
+    def _from_text(cls, given: Any) -> Any:
+        return {"test": given} if isinstance(given, str | Formula) else given
+
+    def compiled(self, scope: Scope) -> Test | Criterion:
+        if isinstance(scope.keys, dict):
+            refuse_formulas(scope.keys, scope.keys.keys() - {"test"})
+        if self.reading is not None and self.test is None:
+            return self.of_reading(scope)
+        if self.test is None:
+            raise InputError("the key 'reading' is missing; or give an expression as 'test'")
+        if any(given is not None for given in (self.reading, self.above, self.below, self.flag)):
+            raise InputError("give either test, or a reading with above, below or flag; not both")
+        with scope.at("test"):
+            return criterion_of(self.test, scope)
+
+    def of_reading(self, scope: Scope) -> Test:
+        assert self.reading is not None
         with scope.at("reading"):
             instrument, reading = scope.reading(self.reading)
             if not instrument.readings[reading].scalar:

@@ -1,6 +1,6 @@
 """A `$( )` that parameters alone cannot fill, and the names that they can."""
 
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +17,8 @@ class Formula:
     parts: tuple[str | Expression, ...]
     parameters: Mapping[str, Any]
     """Those of the place where it was written."""
+    is_parameter: bool = False
+    """It has come by way of a parameter, and so is worked out later than it was written."""
 
     def __str__(self) -> str:
         return self.text
@@ -45,6 +47,16 @@ def formulas_in(data: object) -> Iterator[Formula]:
     elif isinstance(data, list | dict):
         for inner in data.values() if isinstance(data, dict) else data:
             yield from formulas_in(inner)
+
+
+def refuse_formulas(keys: Mapping[str, Any], under: Iterable[str]) -> None:
+    for key in under:
+        for formula in formulas_in(keys.get(key)):
+            expression = formula.expressions[0]
+            raise expression.error(
+                f"{key} must be known before the run, but {expression.text} needs more than parameters and a row's "
+                "columns; only set, sweep, wait, prompt and tests take settings and results"
+            )
 
 
 def look_up(name: str, parameters: Mapping[str, Any], instruments: Container[str] = ()) -> Any:

@@ -27,6 +27,8 @@ class Points:
     count: int
     at: Callable[[float], Any]
     """The value of a point by its number; between two numbers, for a range, the value between."""
+    assumed: bool = False
+    """They stand, in a rehearsal, for points that only the run will know."""
 
     @property
     def name(self) -> str:
@@ -80,7 +82,7 @@ class Range(Model):
             count, plain = self._spaced(float(first), float(last), unit, count)
             points = Points(instrument.name, setting, unit, count, _typed(plain, first, dotted))
             # Limits are intervals, which the ends have passed; only a setting that moves in steps can fail between.
-            if isinstance(first, int) or instrument.settings[setting].choices:
+            if scope.reached and (isinstance(first, int) or instrument.settings[setting].choices):
                 for number in range(count):
                     instrument.check(setting, points.at(number))
         return points
@@ -89,7 +91,7 @@ class Range(Model):
         if self.step is not None and (self.points or self.spacing == "log"):
             raise InputError("give either step or points; a log sweep takes points")
         if self.step is not None:
-            count, last = _stepped(first, last, units.parse(self.step, _step_unit(self.step, unit)), unit)
+            count, last = _stepped(first, last, units.parse(self.step, step_unit(self.step, unit)), unit)
         elif (count := self.points or count) is None:
             raise InputError("give step or points")
         if count > _MOST_POINTS:
@@ -111,8 +113,9 @@ class Range(Model):
         return count, log if self.spacing == "log" else linear
 
 
-def _step_unit(step: object, unit: str) -> str:
-    return "dB" if unit == "dBm" and units.parse_quantity(step)[1] != "dBm" else unit
+def step_unit(step: object, unit: str) -> str:
+    """A step of a level is in dB, and one of a temperature in K; either may also be written as the values are."""
+    return unit if units.parse_quantity(step)[1] == unit else {"dBm": "dB", "degC": "K"}.get(unit, unit)
 
 
 def _stepped(first: float, last: float, step: float, unit: str) -> tuple[int, float]:

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from labctl.steps.rows import Turn
+
 
 @dataclass(frozen=True)
 class Request:
@@ -16,3 +18,11 @@ class Request:
     """The same for the simulated operator."""
     change: str = ""
     """A shorter way to get there from the request before."""
+    turn: Turn | None = None
+    """The row of a `for_each` that a prompt is about."""
+    again: bool = False
+    """It was carried out before a break, and is to be confirmed."""
+
+    @property
+    def is_free_text(self) -> bool:
+        return not self.topic or (self.turn is not None and not self.connection)

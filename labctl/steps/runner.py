@@ -1,18 +1,21 @@
 """What actions run against: the state that the sequence asks for, and the rules for putting it in force."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from labctl.common.errors import InputError, Where
 from labctl.common.samples import Place, Sample
 from labctl.common.si import SI
 from labctl.drivers import Instrument, State
-from labctl.steps.acquisition import Acquisition
+from labctl.steps.acquisition import Acquisition, Reads
 from labctl.steps.cabling import Cabling
+from labctl.steps.contingency import Contingency
 from labctl.steps.needs import Needs
 from labctl.steps.phases import Phase, Trigger, after
 from labctl.steps.request import Request
+from labctl.steps.rows import Skipped, Turn
 from labctl.steps.settling import Settling, States
 from labctl.steps.timetable import Timetable
 
@@ -41,7 +44,16 @@ class Move(NamedTuple):
     weight: int
 
 
-class Runner(ABC):
+class Bookmark(NamedTuple):
+    """What the sequence had asked for when a loop began."""
+
+    state: dict[str, dict[str, Any]]
+    settling: Settling
+    passes: Counter[object]
+    unforeseen: set[tuple[str, str]]
+
+
+class Runner(Contingency, ABC):
     """Shared by the rehearsal and the engine, so that `check` predicts what a run does.
 
     After the sources have been made safe, `state` comes back into force only when next needed: a source does not
@@ -58,6 +70,11 @@ class Runner(ABC):
         self.weight = 1  # how many turns of the loops this one stands for; only a rehearsal leaves any out
         self.cabling = Cabling()
         self.latest: Sample | None = None
+        self._latest_reads: Reads = {}
+        self.rows: list[Turn] = []  # those of the `for_each` steps at work, outermost first
+        self.unforeseen = set()
+        self.restorings = 0  # how often the outputs have been brought on
+        self._passes: Counter[object] = Counter()
         self.prompts = 0
         self.results: RunContext | None = None  # a rehearsal has none
         self.after_loops: dict[str, Action] = {}  # done once the outermost loop has ended
@@ -192,7 +209,7 @@ class Runner(ABC):
             self._ask(request)
         self.prompts += 1
         self.settling.just_set = []
-        self.cabling.carried_out(request, self.instruments)
+        self.cabling.carried_out(request, self.instruments, self.rows)
 
     def ask_when_needed(self, request: Request) -> None:
         """As `ask`, for an analyser that may get standards first."""
@@ -213,7 +230,7 @@ class Runner(ABC):
                 self._apply_with_reading(move)
         else:
             self._ready()
-        self.latest = self._measure(acquisition)
+        self.latest, self._latest_reads = self._measure(acquisition), acquisition.reads
         self.settling.just_set = []
         return self.latest
 
@@ -247,6 +264,57 @@ class Runner(ABC):
         self._ready()
         return self._decide(decision, assumed, seconds)
 
+    @property
+    def latest_variables(self) -> Collection[str]:
+        """What the latest point was to hold. Unlike its values, a rehearsal knows that."""
+        return [variable for variables in self._latest_reads.values() for variable in variables.values()]
+
+    def choose(self, decision: Callable[[], bool | None], met: Action, unmet: Action, seconds: float) -> None:
+        """Do one of two things, as a decision says, or for None neither. A rehearsal checks both."""
+        if (outcome := self.decide(decision, None, seconds)) is not None:
+            (met if outcome else unmet)(self)
+
+    def doze(self, seconds: float) -> None:
+        """Let time pass inside a decision, under the guards' watch."""
+        self._settle(seconds)
+
+    def count_pass(self, loop: object) -> int:
+        """How often this loop has begun before."""
+        self._passes[loop] += 1
+        return self._passes[loop] - 1
+
+    def bookmark(self) -> Bookmark:
+        return Bookmark(dict(self.state), self.settling.copy(self._steady_for), self._passes.copy(), {*self.unforeseen})
+
+    def start_again_from(self, bookmark: Bookmark) -> None:
+        """Make safe and forget what has been asked for since, so that no level of one device reaches the next."""
+        self.stand_down()
+        self._put_off, asked, self.state = [], self.state, {}
+        for name, before in bookmark.state.items():
+            instrument = self.instruments[name]
+            safe = {} if instrument.kind == "analyser" else instrument.safe_state  # its RF comes on by itself
+            self.state[name] = {**{key: value for key, value in safe.items() if key in asked[name]}, **before}
+        self.settling = bookmark.settling.copy(self._steady_for)
+        self._passes, self.unforeseen = bookmark.passes.copy(), {*bookmark.unforeseen}
+
+    def take_turn(self, turn: Turn, action: Action) -> bool:
+        """Do the steps of one row. False if the operator has skipped it."""
+        self.rows.append(turn)
+        where = self.where
+        try:
+            self.run_at(turn.place, lambda run: self._do_turn(turn, action))
+        except Skipped as skipped:
+            if skipped.turn is not turn:
+                raise
+            self.where = where
+            return False
+        finally:
+            self.rows.pop()
+        return True
+
+    def _do_turn(self, turn: Turn, action: Action) -> None:
+        action(self)
+
     def loop(self, count: int, listed: bool = False) -> Iterable[int]:
         """The turns of a loop. A rehearsal walks only a weighted sample of a long one, unless the values are `listed`,
         so that none says anything of its neighbours."""
@@ -278,7 +346,9 @@ class Runner(ABC):
     def applied(self) -> None:
         """Every instrument has its settings. After a restoring, they have to settle."""
         if self.phase is Phase.RESTORING:
+            self.restorings += 1
             self.settling.owe(self.settling.left(self.state))
+            self.settling.owe_tests(self.now())
         self.advance(Trigger.APPLIED)
 
     def _steady_for(self, name: str) -> Mapping[str, float]:
@@ -296,10 +366,10 @@ class Runner(ABC):
     @abstractmethod
     def warn(self, message: str) -> None: ...
 
-    def note(self, message: str) -> None:  # noqa: B027  a rehearsal has no log
+    def note(self, message: str) -> None:
         """Put a remark in the run's log."""
 
-    def watch(self) -> None:  # noqa: B027  a rehearsal has no guards
+    def watch(self) -> None:
         """Let the guards and a pause have their say, inside a decision that keeps moving a setting."""
 
     def dataset(self, source: "Input") -> "Dataset":

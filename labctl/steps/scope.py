@@ -1,75 +1,30 @@
 """What a step can see and claim while it compiles."""
 
-import re
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from operator import getitem
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from labctl.common.errors import InputError, Where, suggest
+from labctl.common.errors import InputError, suggest
 from labctl.common.located import Map, Seq, at, validate, where_of
 from labctl.common.si import SI
 from labctl.drivers import Instrument, Quantity
 from labctl.steps.acquisition import Reads
 from labctl.steps.base import STEPS, Measuring
+from labctl.steps.claims import Claims, Need
+from labctl.steps.formula import Formula, refuse_formulas
 from labctl.steps.runner import Action, Runner
 
-if TYPE_CHECKING:
-    from xarray import Dataset
-
-    from labctl.operations import Input
+__all__ = ["Claims", "Need", "Scope"]
 
 _DEEPEST = 30  # loops and includes within each other
-
-
-@dataclass(frozen=True)
-class Need:
-    """Data that steer a step. `take` gets from them what the step uses, or raises `InputError`."""
-
-    source: "Input"
-    take: Callable[["Dataset"], Any]
-    where: Where | None
-
-    def use(self, data: "Dataset") -> Any:
-        try:
-            return self.take(data)
-        except InputError as error:
-            raise error.at(self.where) from None
-
-
-@dataclass
-class Claims:
-    """What the steps of one plan use and make."""
-
-    instruments: dict[str, None] = field(default_factory=dict)
-    datasets: dict[str, Where | None] = field(default_factory=dict)
-    derived: dict[str, Map] = field(default_factory=dict)
-    """Entries like those of `process`, which steps make as the run goes."""
-    earlier: set[str] = field(default_factory=set)
-    """Datasets of a run that is processed again, which may be made once more."""
-    skips: bool = False
-    """Whether any step would rather record a gap than end the run."""
-    needs: list[Need] = field(default_factory=list)
-    """What the steps take from earlier runs, to be found and tried before this one starts."""
-
-    def need(self, need: Need) -> None:
-        if need.source.file and need.source.file.is_file():  # a run that is processed again can do without
-            from labctl.formats import read_file
-
-            need.use(read_file(need.source.file))
-        elif need.source.run or need.source.stored:
-            self.needs.append(need)
-
-    def add_dataset(self, name: str, where: Where | None) -> None:
-        if not re.fullmatch(r"\w[\w -]*", name):
-            raise InputError(f"'{name}' cannot name a dataset: use letters, digits, _ and -", where)
-        if name in self.datasets and name not in self.earlier:
-            raise InputError(f"the dataset '{name}' is already made at {self.datasets[name]}", where)
-        self.datasets[name] = where
-        self.earlier.discard(name)
+_TRACE_AXES: dict[str, dict[str, str | None]] = {
+    "analyser": {"frequency": "Hz", "port_out": None, "port_in": None, "z0": "ohm"},
+    "scope": {"time": "s"},
+}
 
 
 @dataclass(frozen=True)
@@ -86,6 +41,12 @@ class Scope:
     """How many steps lie around those of its block."""
     parameters: Mapping[str, Any] = field(default_factory=dict)
     """Those of the step's file, and the rows of the `for_each` steps around it."""
+    fill: Callable[[Any, Mapping[str, Any]], Any] = lambda data, parameters: data
+    """Puts parameters into steps that have waited for them."""
+    reached: bool = True
+    """False in the branch that an `if` on parameters rules out, whose set points are not held against the limits."""
+    guarding: bool = False
+    """For a guard, which holds throughout the run and not at one place in it."""
 
     def at(self, *path: object) -> AbstractContextManager[None]:
         """Bad input found inside belongs to this key of the step."""
@@ -125,11 +86,12 @@ class Scope:
         """A set point, parsed and held against the limits."""
         instrument, setting = self.setting(dotted)
         value = instrument.settings[setting].parse(given)
-        instrument.check(setting, value)
+        if self.reached:
+            instrument.check(setting, value)
         return value
 
     def changes(self, entries: object) -> dict[str, dict[str, Any]]:
-        """From `{bias: {current: 4 mA}}` or `{bias.current: 4 mA}`."""
+        """From `{bias: {current: 4 mA}}` or `{bias.current: 4 mA}`. A `Formula` is left for `setter`."""
         if not isinstance(entries, dict):
             raise InputError("expected instruments and their settings, such as bias: {current: 4 mA}")
         changes: dict[str, dict[str, Any]] = {}
@@ -140,7 +102,9 @@ class Scope:
                     instrument, setting = self.setting(dotted)
                     if setting in changes.setdefault(instrument.name, {}):
                         raise InputError(f"{dotted} is given twice")
-                    if isinstance(given, SI) and instrument.settings[setting].holds is Quantity:
+                    if isinstance(given, Formula):
+                        changes[instrument.name][setting] = given
+                    elif isinstance(given, SI) and instrument.settings[setting].holds is Quantity:
                         changes[instrument.name][setting] = given  # the runner checks it, once a mode gives its unit
                     else:
                         changes[instrument.name][setting] = self.value(dotted, given)
@@ -158,8 +122,30 @@ class Scope:
         """A reading of a swept setting cannot take the name of its axis."""
         return f"{name}_measured" if name in self.axes else str(name)
 
-    def claim_dataset(self, name: str) -> None:
+    def claim_dataset(self, name: str, reads: Reads | None = None) -> None:
+        """`reads`, if they are all that it holds, let `check` know its names and units."""
         self.claims.add_dataset(name, where_of(self.keys, "as"))
+        before, own = self.claims.outlines.get(name, {}), self._outline(reads) if reads else None
+        self.claims.outlines[name] = None if before is None or own is None else {**before, **own}
+
+    def _outline(self, reads: Reads) -> dict[str, str | None] | None:
+        outline: dict[str, str | None] = dict.fromkeys(["occurrence", *self.axes])
+        for axis in self.axes:
+            name, _, setting = axis.partition(".")
+            if self.bench and name in self.bench and (declared := self.bench[name].settings.get(setting)):
+                outline[axis] = declared.unit if declared.holds in (float, int) else None
+            if axis in self.claims.lists:
+                columns = self.claims.coordinates.items()
+                outline |= {column: unit or None for column, unit in columns if column.startswith(f"{axis}_")}
+        for name, variables in reads.items():
+            for reading, variable in variables.items():
+                instrument = self.instrument(name)
+                outline[variable] = instrument.readings[reading].unit
+                if not instrument.readings[reading].scalar:
+                    if instrument.kind not in _TRACE_AXES:
+                        return None
+                    outline |= _TRACE_AXES[instrument.kind]
+        return outline
 
     def claim_derived(self, name: str, entry: Mapping[str, Any]) -> None:
         """A dataset that the step has made by `Runner.results`, from an entry like those of `process`."""
@@ -213,6 +199,8 @@ class Scope:
         if step.short_form and not isinstance(keys, Map):
             keys = Map(entry.lines[name])
             keys[step.short_form], keys.lines[step.short_form] = entry[name], entry.lines[name]
+        if isinstance(keys, Map):
+            refuse_formulas(keys, [key for key in keys if not step.takes_formulas(key)])
         checked = validate(step, keys, {"datasets": self.claims.datasets})
         self.claims.skips |= isinstance(checked, Measuring) and checked.on_error == "skip"
         return checked.compile(replace(self, keys=keys, depth=self.depth + 1))

@@ -1,10 +1,18 @@
 """Which waits followed which settings, so that they can be waited again once the sources have been off."""
 
 from collections.abc import Callable, Collection, Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 States = Mapping[str, Mapping[str, Any]]
 """For each instrument, settings and their values."""
+
+
+class Awaited(NamedTuple):
+    """A test that a `wait` has seen met, and that must be met again once the outputs have been off."""
+
+    instruments: Collection[str]
+    wait: Callable[[], object]
+    met_at: float
 
 
 class Settling:
@@ -18,6 +26,34 @@ class Settling:
         self._owed = 0.0
         self._leads: dict[str, dict[tuple[str, str], float]] = {}
         self._waited = False
+        self._awaited: list[Awaited] = []
+        self.tests_owed: list[Awaited] = []
+        """To be waited for before the next point."""
+
+    def copy(self, steady_for: Callable[[str], Mapping[str, float]]) -> "Settling":
+        other = Settling(steady_for)
+        other.waits, other.just_set, other._leads = dict(self.waits), list(self.just_set), dict(self._leads)
+        other._owed, other._waited, other._awaited = self._owed, self._waited, list(self._awaited)
+        return other
+
+    def await_again(self, instruments: Collection[str], wait: Callable[[], object], met_at: float) -> None:
+        """Until one of these instruments gets another setting."""
+        others = [each for each in self._awaited if each.instruments != instruments]
+        self._awaited = [*others, Awaited(instruments, wait, met_at)]
+
+    def owe_tests(self, now: float) -> None:
+        """Those whose instruments have not stayed on, as they were, since the test was met."""
+
+        def has_stayed(name: str, since: float) -> bool:
+            return min(self._steady_for(name).values(), default=-1.0) >= now - since
+
+        self.tests_owed = [
+            each for each in self._awaited if not all(has_stayed(name, each.met_at) for name in each.instruments)
+        ]
+
+    def met_again(self, test: Awaited, now: float) -> None:
+        self.tests_owed = [each for each in self.tests_owed if each.wait is not test.wait]
+        self.await_again(test.instruments, test.wait, now)
 
     def switching_on(self, name: str, states: States) -> None:
         self._leads[name] = {key: wait for key, wait in self.waits.items() if states[key[0]].get("output")}
@@ -25,6 +61,9 @@ class Settling:
     def changed(self, name: str, settings: Iterable[str]) -> None:
         if self._waited:
             self.just_set, self._waited = [], False
+        if self._awaited:
+            self._awaited = [each for each in self._awaited if name not in each.instruments]
+            self.tests_owed = [each for each in self.tests_owed if name not in each.instruments]
         for setting in settings:
             self.waits[name, setting] = 0.0
             if (name, setting) not in self.just_set:

@@ -91,6 +91,8 @@ class Scene:
         self.peak_current = 0.0
         self.cable_moves = 0
         self.moved_while_live = False
+        self.mounted: list[str] = []  # the devices of a list, as the operator has put them in
+        self.peak_currents: dict[str, float] = {}  # through each of them
 
     def network(self, analyser: str, frequency: Reals, port_count: int) -> Phasors:
         """S-parameters at the ends of the analyser's cables, as [frequency, out, in]. InputError where unknown."""
@@ -105,6 +107,8 @@ class Scene:
             self.catch_up()
             self.currents[source] = current
             self.peak_current = max(self.peak_current, abs(sum(self.currents.values())))
+            for device in self.mounted[-1:]:
+                self.peak_currents[device] = max(self.peak_currents.get(device, 0.0), abs(sum(self.currents.values())))
 
     def hold(self, source: str, voltage: float | None) -> None:
         """A source says what voltage stands at the device now; None while it is off."""
@@ -129,9 +133,16 @@ class Scene:
     def operate(self, request: Mapping[str, Any]) -> None:
         if request:
             self.catch_up()
-            self.reconnect(request)
+            if set(request) == {"device"}:
+                self.mounted.append(str(request["device"]))
+                self.put_in(self.mounted[-1])
+            else:
+                self.reconnect(request)
             self.cable_moves += 1
             self.moved_while_live |= any(self._outputs().values())
+
+    def put_in(self, device: str) -> None:
+        """Change the device for the one of this name, where the scene tells them apart."""
 
     def reconnect(self, request: Mapping[str, Any]) -> None:
         """Move the cables, if there is anything to connect them to."""
@@ -148,6 +159,8 @@ class Scene:
                 "outputs": self._outputs(),
                 "current": sum(self.currents.values()),
                 "peak_current": self.peak_current,
+                "mounted": list(self.mounted),
+                "peak_currents": dict(self.peak_currents),
                 "cable_moves": self.cable_moves,
                 "moved_while_live": self.moved_while_live,
                 "positions": {name: axis.position() for name, axis in self.axes.items()},

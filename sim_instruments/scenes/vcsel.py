@@ -1,13 +1,14 @@
 """A differentially driven VCSEL and a photodetector. The values are Štimac's (PhD thesis, Zagreb 2020)."""
 
 import math
+from dataclasses import replace
 from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
 
 from labctl.common.clock import Clock
-from labctl.common.schema import Current, Number, Switch
+from labctl.common.schema import Current, Model, Number, Switch
 from labctl.sim_instruments.scenes.base import SCENES, Load, Phasors, Reals
 from labctl.sim_instruments.scenes.cabling import NetworkScene, NetworkSpec
 from labctl.sim_instruments.scenes.circuit import GROUND, Circuit
@@ -36,6 +37,15 @@ def netlist() -> Circuit:
     return circuit
 
 
+class Specimen(Model):
+    """One laser of a list. What it leaves out is as in the scene."""
+
+    threshold: Annotated[Current, Field(gt=0, lt=3.5e-3)] | None = None
+    """The current at which it starts to lase."""
+    light_on_meter: Annotated[Number, Field(ge=0, le=1)] | None = None
+    """0 is a dead one."""
+
+
 @SCENES.register("vcsel")
 class Vcsel(NetworkScene):
     """Port 1 is the anode, 2 the cathode and 3 the photodetector. Every source on the bench feeds the laser."""
@@ -51,12 +61,20 @@ class Vcsel(NetworkScene):
         """The current at which heating stops the light from rising, at least 4 mA."""
         light_on_meter: Annotated[Number, Field(ge=0, le=1)] = 1.0
         """The share of the fibre's light that a power meter gets; 0 is a blocked beam."""
+        devices: dict[str, Specimen] = Field(default_factory=dict)
+        """How the lasers of a `for_each` differ, by name: `{W3-2.4: {threshold: 1.2 mA}}`."""
 
     def __init__(self, options: Options, clock: Clock) -> None:
         super().__init__(options, clock, 3)
         self._rated = Laser(options.threshold, options.rollover if options.heating else math.inf)
         self.light_on_meter = options.light_on_meter
         self._circuit = netlist()
+        self._usual = options
+
+    def put_in(self, device: str) -> None:
+        own, usual = self._usual.devices.get(device, Specimen()), self._usual
+        self._rated = replace(self._rated, threshold=own.threshold or usual.threshold)
+        self.light_on_meter = usual.light_on_meter if own.light_on_meter is None else own.light_on_meter
 
     @property
     def laser(self) -> Laser:

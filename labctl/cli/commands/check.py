@@ -1,5 +1,7 @@
 """labctl check"""
 
+import math
+
 import click
 
 from labctl.cli import base
@@ -24,17 +26,34 @@ def check(sequence: str, bench: str | None, overrides: dict[str, str], sim: bool
         base.warn(warning)
     forecast = plan.forecast
     counts = {"points": forecast.points, "reconnections": forecast.reconnections, "prompts": forecast.prompts}
+    bounded = math.isfinite(forecast.most_seconds)
     if as_json:
         summary = {"seconds": forecast.seconds, "instruments": plan.instruments, "datasets": plan.datasets}
-        base.print_json({"run": None, "status": "ok", "warnings": warnings, **counts, **summary})
+        ranges = {
+            "points_range": [forecast.least_points, forecast.points],
+            "seconds_range": [forecast.least_seconds, forecast.most_seconds if bounded else None],
+            "known_only_in_run": forecast.unforeseen,
+        }
+        base.print_json({"run": None, "status": "ok", "warnings": warnings, **counts, **summary, **ranges})
         return
     operator = ", plus the operator's" if forecast.reconnections or forecast.prompts else ""
+    least = show_duration(forecast.least_seconds)
     lines = {
         **{name: str(count) for name, count in counts.items() if count or name != "prompts"},
-        "estimated time": show_duration(forecast.seconds) + operator,
+        "points": _span(str(forecast.least_points), str(forecast.points)),
+        "estimated time": (_span(least, show_duration(forecast.most_seconds)) if bounded else f"{least} or more")
+        + operator,
         "instruments": ", ".join(plan.instruments) or "none",
         "datasets": ", ".join(plan.datasets) or "none",
     }
     base.echo(f"{plan.name}: ok")
     for name, text in lines.items():
         base.echo(f"  {name + ':':<16}{text}")
+    if forecast.unforeseen:
+        base.echo("  known only in the run, and then held against the limits:")
+        for formula in forecast.unforeseen:
+            base.echo(f"    {formula}")
+
+
+def _span(least: str, most: str) -> str:
+    return most if least == most else f"{least} to {most}"

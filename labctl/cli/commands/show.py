@@ -111,6 +111,8 @@ def _summary(database: Database, dataset: DatasetRecord, run: int) -> str:
 
 
 def _sections(database: Database, run: RunRecord, events: list[Event]) -> dict[str, list[str]]:
+    from labctl.engine.summary import summary_of
+
     log = [f"{_when(event.time)} {event.kind}: {event.message}" for event in events if event.kind != "warning"]
     if len(log) > _EVENTS_SHOWN:
         log[1:-_EVENTS_SHOWN] = ["... (--json has them all)"]
@@ -119,6 +121,7 @@ def _sections(database: Database, run: RunRecord, events: list[Event]) -> dict[s
         "instruments": [f"{name}: {entry.get('identity', 'not reached')}" for name, entry in run.instruments.items()],
         "datasets": [_summary(database, dataset, run.id) for dataset in database.datasets(run.id)],
         "expectations": [base.verdict_line(verdict) for verdict in run.expectations],
+        "summary": base.summary_lines(summary_of(run.details.get("lists", {}), run.expectations)),
         "warnings": [event.message for event in events if event.kind == "warning"],
         "tags and notes": [f"#{tag}" for tag in run.tags] + [f"{_when(note.time)} {note.text}" for note in run.notes],
         "events": log,

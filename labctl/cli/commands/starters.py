@@ -20,6 +20,7 @@ _DEMO = (
 _MAP = (
     "  bench-*.yaml     benches: the instruments, their addresses, and the limits of the device",
     "  other *.yaml     sequences: the first two lines of each say what it measures, and on which bench",
+    "  lasers.csv       the list of devices that many-lasers.yaml goes through",
     "  models/, parts/  netlists, a table and steps that the sequences use",
     "Try an N-port, a bias sweep or an electro-optic delay scan on simulated instruments:",
 )

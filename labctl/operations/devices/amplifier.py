@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 import numpy as np
 
 from labctl.analysis.devices.amplifiers import cut_off, gains_of, group_delay
@@ -14,6 +16,7 @@ from labctl.datasets import s_parameters
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
 from labctl.operations.devices.points import as_good_as_its_curve, warn_at
 from labctl.operations.traces import Port, decibels, port_indices, port_labels, trace
+from labctl.operations.variables import Outline
 
 _CUT_OFFS = {"ft": "|h21|", "fmax": "Mason's U"}
 
@@ -29,6 +32,15 @@ class Amplifier(Operation):
     dB; and `group_delay`. For each curve: `ft` and `fmax`, and whether each is extrapolated (`ft_extrapolated`)."""
 
     monte_carlo = "mapped"
+    makes: ClassVar[Outline] = {
+        **dict.fromkeys(["gain", "max_gain", "unilateral_gain", "h21"], "dB"),
+        **dict.fromkeys(["ft_extrapolated", "fmax_extrapolated"]),
+        "k": "",
+        "mu": "",
+        "group_delay": "s",
+        "ft": "Hz",
+        "fmax": "Hz",
+    }
 
     input: Input
     """A network, with its fixture removed."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 import numpy as np
 from pydantic import AfterValidator
@@ -19,6 +19,7 @@ from labctl.operations.base import OPERATIONS, Context, Input, Operation
 from labctl.operations.devices.points import Remark, unflagged, warn_at, warn_of_flagged
 from labctl.operations.sampling.scans import rising
 from labctl.operations.traces import flag
+from labctl.operations.variables import Outline
 
 _GOOD_ENOUGH = 0.05  # a threshold that may be off by more than this part of itself draws a warning
 _COVERAGE = 3.0  # standard uncertainties
@@ -54,6 +55,13 @@ class Liv(Operation):
     Also `line_threshold` and `line_slope`, from the plain straight line that datasheets use."""
 
     carries_flags = False
+    makes: ClassVar[Outline] = dict.fromkeys(Curve._fields[:-2], "A") | {
+        "slope": None,
+        "line_slope": None,
+        "dynamic_resistance": "ohm",
+        "power": None,
+        "voltage": "V",
+    }
 
     input: Input
     """A sweep with current, light and, if measured, voltage. Flagged points are left out."""

@@ -1,1 +1,1 @@
-"""The steps of any sequence: setting, waiting, asking, measuring and looping. `wait.py` is the shortest."""
+"""The steps of any sequence: setting, waiting, asking, measuring and looping. `set.py` is the shortest."""

@@ -13,6 +13,8 @@ class Include(Step):
     """Run another sequence's `setup` and `steps` here; its `guards`, `process` and `expect` join this one's."""
 
     short_form = "file"
+    computes = ("with",)
+
     file: str
     """The sequence file."""
     parameters: dict[str, Any] = Field(default={}, alias="with")

@@ -20,5 +20,5 @@ class Measure(Measuring):
 
     def compile(self, scope: Scope) -> Action:
         acquisition = reading_of(self.dataset, scope.reads(self.read, "read"), self.on_error)
-        scope.claim_dataset(self.dataset)
+        scope.claim_dataset(self.dataset, acquisition.reads)
         return lambda run: run.measure(acquisition)

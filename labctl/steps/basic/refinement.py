@@ -91,7 +91,7 @@ class _Refining:
         left, last = self.extra, (self.count - 1) * self.fine
         while left:
             evenly = [1 + turn * (last - 1) // left for turn in range(left)]  # a rehearsal spends all that is left
-            numbers = run.decide(partial(self._choose, curve, left), evenly)
+            numbers = run.decide(partial(self._choose, curve, left), run.assume(evenly, []))
             for turn in run.loop(len(numbers)):
                 if self._take(run, numbers[turn], curve):
                     return

@@ -3,6 +3,7 @@
 from pydantic import ConfigDict
 
 from labctl.steps import STEPS, Action, Scope, Step
+from labctl.steps.computed import setter
 
 
 @STEPS.register("set")
@@ -12,5 +13,5 @@ class Set(Step):
     model_config = ConfigDict(extra="allow")
 
     def compile(self, scope: Scope) -> Action:
-        changes = scope.changes(scope.keys)
-        return lambda run: run.set_in_turn(changes)
+        make = setter(scope, scope.changes(scope.keys))
+        return lambda run: make(run, run.set_in_turn)

@@ -184,6 +184,7 @@ class Regulate(Step):
             outcome = run.decide(lambda: loop.reach(run, goal, label, trail), assumed, seconds)
             trail[:] = [Probe(*probe) for probe in outcome["trail"]]
             loop.go_to(run, outcome["level"] if trail else 0.0)
+            run.cannot_know([(loop.levels.instrument, loop.levels.setting)])
             loop.record(run, self.dataset, outcome)
             if body and trail:
                 body(run)

@@ -1,0 +1,29 @@
+"""What a rehearsal finds that a run will take."""
+
+from dataclasses import dataclass, field
+
+from labctl.common.errors import Where
+
+
+@dataclass
+class Forecast:
+    """Where data decide, the longest way counts, except that a `wait` is taken to be met as soon as it can."""
+
+    points: int = 0
+    reconnections: int = 0
+    prompts: int = 0
+    """Those that are not reconnections."""
+    seconds: float = 0.0
+    """Without the operator's time."""
+    first_prompt: Where | None = None
+    points_before_last_prompt: int = -1
+    switched_on: list[str] = field(default_factory=list)
+    """The instruments whose outputs come on, in the order in which they first do."""
+    least_points: int = 0
+    least_seconds: float = 0.0
+    most_seconds: float = 0.0
+    """With every `wait` at its timeout. Infinite where nothing bounds it."""
+    unforeseen: list[str] = field(default_factory=list)
+    """The values that will be known only in the run, each with its file and line."""
+    mounts: bool = False
+    """Whether a resumed run asks what is mounted."""

@@ -1,0 +1,84 @@
+"""The variables of datasets as the values of expressions, and what `check` knows of them beforehand."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+
+from labctl.common.arrays import Array
+from labctl.common.errors import InputError
+from labctl.common.lazy import xr
+from labctl.datasets import FLAGS, UNCERTAINTY, flags_of, full_name, merge_flags, unit_of
+from labctl.expressions import Value
+from labctl.expressions.values import ABSENT
+
+Outline = Mapping[str, str | None]
+"""All the names that a dataset may come to hold, each with its unit where that is known before the run."""
+
+
+def find_variable(wanted: str, names: Iterable[object]) -> str:
+    """As `full_name`. The column `device.area` of a list is stored as `device_area`."""
+    known = [str(name) for name in names if name != FLAGS]
+    if wanted not in known and wanted.replace(".", "_") in known:
+        return wanted.replace(".", "_")
+    return full_name(wanted, known)
+
+
+def holds(wanted: str, names: Iterable[object]) -> bool:
+    spellings = (wanted, wanted.replace(".", "_"))
+    return any(name in spellings or name.endswith(f".{wanted}") for name in map(str, names))
+
+
+def foreseen(wanted: str, outline: Outline | None) -> Value:
+    """Raises `InputError` if the dataset cannot come to hold it."""
+    if outline is None:
+        return Value.unknown(None)
+    stem = wanted if holds(wanted, outline) else wanted.removesuffix(UNCERTAINTY)
+    unit = outline[find_variable(stem, outline)]
+    return Value.unknown(unit if stem == wanted or unit not in ("degC", "dBm") else None)
+
+
+def _laid_out(array: xr.DataArray, axes: Sequence[str]) -> Array:
+    own = [axis for axis in axes if axis in array.dims]
+    return np.reshape(array.transpose(*own).values, [array.sizes.get(axis, 1) for axis in axes])
+
+
+def value_in(dataset: xr.Dataset, name: str, axes: Sequence[str]) -> Value:
+    """With its flags, along these axes. A coordinate has none."""
+    array, flags = dataset[name], flags_of(dataset)
+    flags = merge_flags(flags, set(flags.dims) - set(array.dims))
+    data, bits = _laid_out(array, axes), _laid_out(flags, axes).astype(int) * (name not in dataset.coords)
+    if data.dtype.kind in "fc" and np.any(bits & ABSENT):  # flags speak for all variables, but this one has a value
+        bits = np.where(np.isnan(data), bits, bits & ~ABSENT)
+    return Value.measured(data, unit_of(array), bits[()], frozenset(map(str, array.dims)))
+
+
+def as_variable(value: Value, data: object, sizes: Mapping[str, int]) -> xr.Variable:
+    """The data or the flags of a value, along its own axes alone. `sizes` has all the axes, in order."""
+    shape = [size if axis in value.axes else 1 for axis, size in sizes.items()]
+    own = {axis: size for axis, size in sizes.items() if axis in value.axes}
+    return xr.Variable(tuple(own), np.broadcast_to(np.asarray(data), shape).reshape(tuple(own.values())).copy())
+
+
+def on_grid_of(dataset: xr.Dataset, axes: Mapping[str, xr.DataArray], name: str) -> xr.Dataset:
+    """The dataset at the points of those of these axes that it has. Nothing is interpolated."""
+    for axis in axes.keys() & dataset.dims:
+        wanted, own = axes[axis].values, dataset[axis].values
+        if unit_of(axes[axis]) != unit_of(dataset[axis]):
+            raise InputError(f"the axis {axis} of {name} is not in the unit that it has in the inputs before it")
+        if wanted.dtype.kind in "iuf" and own.dtype.kind in "iuf":
+            grain = 1e-10 * (np.nanmax(np.abs(wanted), initial=0.0) or 1.0)
+            if wanted.shape == own.shape and np.allclose(wanted, own, rtol=0, atol=grain):
+                continue
+            wanted, own = np.round(wanted / grain), np.round(own / grain)
+        elif np.array_equal(wanted, own):
+            continue
+        places = {value: place for place, value in enumerate(own.tolist())}
+        if len(places) < len(own) or not places.keys() >= set(wanted.tolist()):
+            raise InputError(
+                f"{name} does not have each point of {axis} that the inputs before it have, once; "
+                "measure both on one grid, or name the one with fewer points first"
+            )
+        dataset = dataset.isel({axis: [places[value] for value in wanted.tolist()]})
+    return dataset

@@ -1,0 +1,61 @@
+"""The `if` step."""
+
+from dataclasses import replace
+
+from pydantic import Field
+
+from labctl.common.errors import LabctlError
+from labctl.steps import STEPS, Action, Block, Runner, Scope, Step
+from labctl.steps.acquisition import time_to_read
+from labctl.steps.base import OnError
+from labctl.steps.condition import TestText
+from labctl.steps.criterion import criterion_of
+
+
+@STEPS.register("if")
+class If(Step):
+    """Do steps when a test is met, and others when it is not."""
+
+    computes = ("test",)
+
+    test: TestText
+    """An [expression](../expressions.md), such as `meter.power > 50 uW`. Its readings are taken now."""
+    do: Block
+    """The steps for when it is met."""
+    otherwise: Block = Field(default=None, alias="else")
+    """The steps for when it is not. They may fill the same datasets."""
+    on_error: OnError = "abort"
+    """When a flagged or missing value leaves the test open: end the run, or warn and do neither."""
+
+    def compile(self, scope: Scope) -> Action:
+        with scope.at("test"):
+            criterion = criterion_of(self.test, scope)
+        fixed = None if criterion.calculation.operands else criterion.verdict({}).met
+        scope.claims.computed += fixed is None
+        with scope.claims.alternatives() as next_alternative:
+            met = replace(scope, reached=scope.reached and fixed is not False).block(self.do)
+            next_alternative()
+            unmet: Action = _nothing
+            if "else" in scope.keys:
+                unmet = replace(scope, reached=scope.reached and fixed is not True).block(self.otherwise, "else")
+
+        def judge(run: Runner) -> bool | None:
+            verdict = criterion.judge(run)
+            if verdict.met is None:
+                if self.on_error == "abort":
+                    raise LabctlError(f"{run.where}: `if` cannot tell whether {criterion}: {verdict.account}")
+                run.warn(f"{run.where}: `if` took neither way, since {verdict.account}")
+            return verdict.met
+
+        def branch(run: Runner) -> None:
+            if (outcome := criterion.settled(run)) is None:
+                seconds = time_to_read(run, criterion.reads()) + run.time_to_confirm()
+                run.choose(lambda: judge(run), met, unmet, seconds)
+            else:
+                (met if outcome else unmet)(run)
+
+        return branch
+
+
+def _nothing(run: Runner) -> object:
+    return None

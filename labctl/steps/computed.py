@@ -1,0 +1,187 @@
+"""The formulas among a step's keys: set points and text that are worked out as the run reaches them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
+from labctl.common import units
+from labctl.common.errors import InputError
+from labctl.drivers import Instrument, Quantity
+from labctl.expressions import Expression, Name, Unit, Value
+from labctl.steps.calculation import Calculation, Operand, Result, Setting, calculation_of, refuse_settings_in_parameter
+from labctl.steps.formula import Formula, formulas_in
+
+if TYPE_CHECKING:
+    from labctl.steps.runner import Runner
+    from labctl.steps.scope import Scope
+
+T = TypeVar("T")
+Filled = Callable[[Any], Any]
+"""Gives a formula's value, and anything else as it is."""
+
+
+@dataclass(frozen=True)
+class Unforeseen:
+    """What a rehearsal has for a value that only the run will bring."""
+
+    formula: Formula
+    unit: str | None
+
+    def __str__(self) -> str:
+        return str(self.formula)
+
+    def require_unit(self, unit: str) -> None:
+        if self.unit is not None and Unit.named(self.unit) != Unit.named(unit):
+            cause = f"{self} is {units.describe_unit(self.unit)}; expected {units.describe_unit(unit)}"
+            raise self.formula.expressions[0].error(cause)
+
+
+class Computed:
+    def __init__(self, scope: Scope, keys: object) -> None:
+        self.formulas = list(formulas_in(keys))
+        self._calculations = {
+            id(part): calculation_of(part, scope, formula.parameters)
+            for formula in self.formulas
+            for part in formula.expressions
+        }
+        for formula in self.formulas:
+            for part in formula.expressions if formula.is_parameter else ():
+                refuse_settings_in_parameter(self._calculations[id(part)])
+        self._needs_results = any(calculation.needs(Result) for calculation in self._calculations.values())
+        scope.claims.computed += len(self.formulas)
+
+    def __bool__(self) -> bool:
+        return bool(self.formulas)
+
+    def resolve(self, run: Runner, build: Callable[[Filled], T]) -> T:
+        """`build` holds the values against the limits. Those that came from data are journalled once they pass."""
+
+        def built(values: list[Any]) -> T:
+            by_formula = dict(zip(self.formulas, values, strict=True))
+            return build(lambda given: by_formula[given] if isinstance(given, Formula) else given)
+
+        def checked() -> list[Any]:
+            values = self._values(run)
+            built(values)
+            return values
+
+        with run.computing():
+            if not self._needs_results or run.results is None:
+                return built(self._values(run))
+            values = run.work_out(checked)
+            for formula, value in zip(self.formulas, values, strict=True):
+                run.note_once(f"{run.where}: {formula} is {value}")
+            return built(values)
+
+    def _values(self, run: Runner) -> list[Any]:
+        return [self._value(formula, run) for formula in self.formulas]
+
+    def _value(self, formula: Formula, run: Runner) -> Any:
+        words = []
+        for part in formula.parts:
+            if not isinstance(part, Expression):
+                words.append(part)
+                continue
+            value, doubts = _worked_out(self._calculations[id(part)], run)
+            if doubts and run.results is None:
+                run.cannot_foresee(formula)
+                whole = len(formula.parts) == 1 and value.unit is not None and value.kind == "number"
+                return Unforeseen(formula, str(value.unit) if whole else None)
+            if value.doubt() and doubts:
+                raise part.error(f"{part.text} cannot be worked out: {'; '.join(doubts)}")
+            try:
+                words.append(value.as_written())
+            except InputError as error:
+                raise part.error(f"{part.text}: {error.cause}") from None
+        return words[0] if len(words) == 1 else "".join(map(str, words))
+
+    def text(self, run: Runner) -> str:
+        """Its one formula, for people to read. A value that is not to be had is no reason to end the run."""
+
+        def word(part: str | Expression) -> str:
+            if isinstance(part, str):
+                return part
+            try:
+                value, doubts = _worked_out(self._calculations[id(part)], run)
+            except InputError as error:
+                if run.results is None:
+                    raise
+                return f"({error.cause})"
+            return f"({'; '.join(doubts)})" if value.doubt() and doubts else value.show()
+
+        return "" if run.replaying else "".join(map(word, self.formulas[0].parts))
+
+
+def _worked_out(calculation: Calculation, run: Runner) -> tuple[Value, list[str]]:
+    """With the doubts about what went into it."""
+    doubts = []
+
+    def fetch(name: Name, operand: Operand) -> Value:
+        assert isinstance(operand, Setting | Result)
+        value = operand.as_set(run) if isinstance(operand, Setting) else run.result(operand)
+        if not value.axes and (doubt := value.doubt()):
+            doubts.append(f"{name.name} {doubt}")
+        elif np.any(value.flags):
+            doubts.append(f"some of {name.name} is flagged")
+        return value
+
+    return calculation.value(fetch), doubts
+
+
+def assumed_span(run: Runner, instrument: Instrument, setting: str, given: Unforeseen) -> tuple[float, float] | None:
+    """Between what a rehearsal may take a level or a position to be. Other settings take no time to change."""
+    declared = instrument.settings[setting]
+    if declared.numeric and declared.holds is not Quantity:
+        given.require_unit(declared.unit)
+    if instrument.kind == "source" and setting in ("current", "voltage"):
+        instrument.check("mode", setting)  # which needs limits
+    return instrument.limits.get(setting) if setting in instrument.rampable or instrument.kind == "stage" else None
+
+
+def assumed_setting(run: Runner, instrument: Instrument, setting: str, given: Unforeseen) -> Any:
+    """The farthest that it may go, or in the shortest case the nearest. None where it is best left out."""
+    present = run.state[instrument.name].get(setting)
+    if span := assumed_span(run, instrument, setting, given):
+        start = present or 0.0
+        return run.assume(max(span, key=lambda end: abs(end - start)), min(max(start, span[0]), span[1]))
+    return instrument.limits[setting][0] if present is None and setting in instrument.limits else present
+
+
+def setter(scope: Scope, changes: Mapping[str, Mapping[str, Any]]) -> Callable[[Runner, Callable[[Any], None]], None]:
+    """For what `Scope.changes` gave with formulas left in. It hands the changes to one of the runner's methods."""
+    computed = Computed(scope, changes)
+    if not computed:
+        return lambda run, change: change(changes)
+
+    def set_computed(run: Runner, change: Callable[[Any], None]) -> None:
+        unforeseen: list[tuple[str, str]] = []
+
+        def value(name: str, setting: str, given: Any, filled: Filled) -> Any:
+            if not isinstance(given, Formula):
+                return given
+            if isinstance(found := filled(given), Unforeseen):
+                unforeseen.append((name, setting))
+                return assumed_setting(run, scope.instrument(name), setting, found)
+            try:
+                return scope.value(f"{name}.{setting}", found)
+            except InputError as error:
+                raise given.expressions[0].error(f"{error.cause}; it comes of {given}") from None
+
+        def build(filled: Filled) -> dict[str, dict[str, Any]]:
+            return {
+                name: dict(_known((setting, value(name, setting, given, filled)) for setting, given in own.items()))
+                for name, own in changes.items()
+            }
+
+        change(computed.resolve(run, build))
+        run.cannot_know(unforeseen)
+
+    return set_computed
+
+
+def _known(settings: Iterable[tuple[str, Any]]) -> Iterable[tuple[str, Any]]:
+    return ((setting, value) for setting, value in settings if value is not None)
