@@ -32,6 +32,7 @@ from labctl.common.flags import Flag
 from labctl.common.lazy import xr
 
 FLAGS = "flags"
+SUMMARY = "the verdicts of each row"  # stands for the operation of the table that a list of devices ends with
 UNCERTAINTY = "_uncertainty"
 LOW = "_low"
 PORT_AXES = ("port_out", "port_in")

@@ -12,6 +12,7 @@ from labctl.common.errors import InputError, LabctlError
 from labctl.common.lazy import xr
 from labctl.common.paths import PathText, existing_file, files_at_hand, full_path, looks_like_path, resolve_path
 from labctl.common.si import mark_si
+from labctl.datasets import SUMMARY
 from labctl.db import Database, DatasetRecord
 from labctl.engine.expectations import verdict_of
 from labctl.engine.log import Log
@@ -19,8 +20,6 @@ from labctl.engine.summary import judge_by_row, summary_dataset
 from labctl.language.recipe import Derivation, Expectation, Recipe
 from labctl.operations import OPERATIONS, Context, Input
 from labctl.operations.base import RunContext
-
-_SUMMARY = "the verdicts of each row"  # what made a summary, in the place of an operation's name
 
 
 def _pin_name(source: Input) -> str:
@@ -226,11 +225,11 @@ class Processor(_StoreContext, RunContext):
         return verdicts
 
     def _store_summaries(self, verdicts: list[dict[str, Any]]) -> None:
-        taken = {record.name for record in self.database.datasets(self._writer.id) if record.operation != _SUMMARY}
+        taken = {record.name for record in self.database.datasets(self._writer.id) if record.operation != SUMMARY}
         for axis, fates in self._log.details.get("lists", {}).items():
             name = next(name for name in ("summary", f"{axis}_summary", f"{axis} summary") if name not in taken)
             table = summary_dataset(axis, fates, verdicts).assign_attrs(simulated=int(self.simulated))
-            self._writer.add_dataset(name, table, kind="derived", operation=_SUMMARY)
+            self._writer.add_dataset(name, table, kind="derived", operation=SUMMARY)
             taken.add(name)
 
     def verdict(self, expectation: Expectation) -> dict[str, Any]:

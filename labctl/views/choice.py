@@ -150,6 +150,7 @@ def _layout(items: list[Item], view: View) -> tuple[list[tuple[Item, str]], int]
 def _prepared(data: xr.Dataset, notes: list[str]) -> xr.Dataset:
     """Without axes of one point, and with a laser's curves against its current."""
     currents = [n for n, c in data.coords.items() if c.ndim == 1 and unit_of(c) == "A" and n not in data.dims]
+    currents = [n for n in currents if data[data[n].dims[0]].dtype.kind != "U"]  # not a column of a list of devices
     if "threshold" in data and currents and unit_of(data[data[currents[0]].dims[0]]) != "A":
         data = data.swap_dims({data[currents[0]].dims[0]: currents[0]})
     data = data.squeeze([name for name, size in data.sizes.items() if size == 1 and name not in (*PORT_AXES, "term")])

@@ -15,6 +15,7 @@ import jinja2
 from labctl.common import units
 from labctl.common.errors import LabctlError
 from labctl.common.version import VERSION
+from labctl.datasets import SUMMARY
 from labctl.db import Database, DatasetRecord, RunRecord
 from labctl.drivers import DRIVERS
 from labctl.views.picture import pretty
@@ -57,7 +58,8 @@ def limits_of(run: RunRecord, dataset: DatasetRecord) -> list[dict[str, Any]]:
 
 
 def results(datasets: Sequence[DatasetRecord]) -> list[DatasetRecord]:
-    """The newest revision of each, last made first, without the files that were only read as inputs."""
+    """The newest revision of each, last made first, without the files that were only read as inputs, or a summary."""
+    datasets = [dataset for dataset in datasets if dataset.operation != SUMMARY] or datasets
     newest = sorted({dataset.name: dataset for dataset in datasets}.values(), key=lambda dataset: -dataset.id)
     return [
         dataset for dataset in newest if dataset.measured or "file" not in dataset.options or dataset.operation

@@ -80,7 +80,7 @@ class Wait(Step):
     computes = ("duration", "until")
 
     duration: Annotated[Any, Field(json_schema_extra={"type": "string", "unit": "s"})] = None
-    """How long."""
+    """How long, such as `2 s`."""
     until: TestText = None
     """An [expression](../expressions.md), such as `abs(tec.temperature - tec.setpoint) < 0.05 K`."""
     hold: Duration = Field(default=0.0, alias="for")
