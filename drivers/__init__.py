@@ -2,7 +2,7 @@
 
 Start with `instrument.py`, then a kind's `base.py` and one of its models. Below them lie `link.py` and `transports.py`.
 `declared.py` and `audited.py` are the parts of every driver that check plans and that notice other hands.
-`definition.py` and `defined.py` make a driver of a YAML file.
+`definition.py` and `defined.py` make a driver of a YAML file, and `borrowing/` of a class from PyMeasure or QCoDeS.
 """
 
 from labctl.drivers.errors import InstrumentError, Intervention, LinkError, PowerCycled, SettingsChanged

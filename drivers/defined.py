@@ -11,19 +11,21 @@ from labctl.common.flags import Flag
 from labctl.common.located import Map
 from labctl.common.samples import Measured, Sample
 from labctl.drivers import replies
-from labctl.drivers.definition import Definition
+from labctl.drivers.definition import Declarations, Definition
 from labctl.drivers.errors import InstrumentError
 from labctl.drivers.ieee488 import Ieee488
 from labctl.drivers.ramping import TURNED_DOWN, Ramping
 from labctl.drivers.settings import Reading, State, Value
 from labctl.drivers.transports import Framing
 
+MEDIA = ("serial", "socket", "gpib", "other")
+
 
 class Defined(Ramping, Ieee488):
     """An output comes on after the other settings, at its safe level, and then ramps; it goes off the other way."""
 
     kind = "defined"
-    definition: ClassVar[Definition]
+    definition: ClassVar[Declarations]
     error_entry = r'([+-]?\d+)\s*(?:,\s*"?(.*?)"?)?'
 
     def __init__(self, address: str, **keys: Any) -> None:
@@ -62,7 +64,7 @@ class Defined(Ramping, Ieee488):
         return sum(abs(self._delivered(after, name) - self._delivered(before, name)) / known[name] for name in known)
 
     def time_to_read(self, state: State, readings: Sequence[str]) -> float:
-        return sum(self.definition.file.readings[name].time for name in readings)
+        return sum(self.definition.readings[name].time for name in readings)
 
     def _delivered(self, state: State, name: str) -> float:
         """A level is held at its safe value for as long as its output is off."""
@@ -136,7 +138,7 @@ class Defined(Ramping, Ieee488):
 
     def _confirm_step(self, name: str) -> None:
         """Without any reply, the steps could pile up in the instrument and be carried out in a rush."""
-        if not self.error_query and not self.definition.file.event_register:
+        if not self.error_query and not self.definition.event_register:
             self._get(name)
         self._confirm()
 
@@ -161,50 +163,75 @@ class Defined(Ramping, Ieee488):
     def _read(self, readings: Sequence[str]) -> Sample:
         values = {}
         for name in readings:
-            entry = self.definition.file.readings[name]
-            factor, unit = units.parse_unit(entry.unit)
-            values[name] = Measured(self.link.ask(entry.get, replies.number, entry.time) * factor, unit)
+            factor, unit = units.parse_unit(self.definition.readings[name].unit)
+            values[name] = Measured(self._take(name) * factor, unit)
+        flags = self._flags()
+        if any(math.isnan(each.value) for each in values.values()):
+            flags |= Flag.OVERLOAD
         self.confirm()
-        return Sample(values, Flag.OVERLOAD if any(math.isnan(each.value) for each in values.values()) else Flag.NONE)
+        return Sample(values, flags)
 
-    def _put(self, name: str, value: Value) -> None:
-        self.link.write(self.definition.spellings[name].order(value))
+    def _take(self, name: str) -> float:
+        """A reading, in the unit that it is declared in."""
+        raise NotImplementedError
 
-    def _get(self, name: str) -> Any:
-        spelling = self.definition.spellings[name]
-        return self.link.ask(spelling.entry.get, spelling.decode)
+    def _flags(self) -> Flag:
+        return Flag.NONE
 
     def _forget_past(self) -> bool:
-        if self.definition.file.event_register:
+        if self.definition.event_register:
             return super()._forget_past()
         self._queued_errors()
         return False
 
     def _confirm(self) -> None:
-        if self.definition.file.event_register:
+        if self.definition.event_register:
             super()._confirm()
         elif errors := self._queued_errors():
             raise InstrumentError(f"{self.name}: {'; '.join(errors)}")
 
 
+class DefinedByCommands(Defined):
+    definition: ClassVar[Definition]
+
+    def _take(self, name: str) -> float:
+        entry = self.definition.file.readings[name]
+        return self.link.ask(entry.get, replies.number, entry.time)
+
+    def _put(self, name: str, value: Value) -> None:
+        self.link.write(self.definition.spellings[name].order(value))
+
+    def _get(self, name: str) -> Any:
+        return self.link.ask(self.definition.file.settings[name].get, self.definition.spellings[name].decode)
+
+
+def declared_by(definition: Declarations) -> dict[str, Any]:
+    """The attributes of a driver's class that follow from its settings and readings."""
+    spellings, readings = definition.spellings, definition.readings
+    return {
+        "definition": definition,
+        "meanings": {name: spelling.setting for name, spelling in spellings.items()},
+        "readings": {name: Reading(each.doc, units.parse_unit(each.unit)[1]) for name, each in readings.items()},
+        "rampable": tuple(name for name, each in spellings.items() if each.setting.holds is float and not each.codes),
+        "unsteady": definition.unsteady,
+        "safe_order": 1 if definition.safe else 2,
+    }
+
+
 def driver_from(keys: Map) -> type[Defined]:
+    if "pymeasure" in keys or "qcodes" in keys:
+        from labctl.drivers.borrowing.driver import borrowed_driver
+
+        return borrowed_driver(keys)
     definition = Definition(keys)
     file = definition.file
     stream = Framing(definition.ending, b"\r\n", {"baud_rate": file.baud_rate})
-    declared = {
+    dialogue = {
         "__doc__": file.description,
-        "definition": definition,
         "identity_query": file.identity_query,
         "identity_pattern": re.escape(file.identity),
         "error_query": file.error_query or "",
-        "framings": dict.fromkeys(("serial", "socket", "gpib", "other"), stream),
+        "framings": dict.fromkeys(MEDIA, stream),
         "setup": tuple(file.setup),
-        "meanings": {name: spelling.setting for name, spelling in definition.spellings.items()},
-        "readings": {name: Reading(each.doc, units.parse_unit(each.unit)[1]) for name, each in file.readings.items()},
-        "rampable": tuple(
-            n for n, each in definition.spellings.items() if each.setting.holds is float and not each.codes
-        ),
-        "unsteady": tuple(name for name, entry in file.settings.items() if not entry.steady),
-        "safe_order": 1 if definition.safe else 2,
     }
-    return type("Defined", (Defined,), declared)
+    return type("Defined", (DefinedByCommands,), declared_by(definition) | dialogue)

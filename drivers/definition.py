@@ -1,6 +1,10 @@
-"""The YAML file that defines a plain SCPI instrument. It is data: nothing in it is ever evaluated."""
+"""The YAML file that defines a plain SCPI instrument. It is data: nothing in it is ever evaluated.
+
+What it says beside its commands, its `Declarations`, serves for a borrowed class too.
+"""
 
 import re
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, Literal
@@ -15,7 +19,7 @@ from labctl.drivers import replies
 from labctl.drivers.settings import Setting, Value, one_argument
 
 _PLACEHOLDER = re.compile(r"\{value(?::(\.\d{1,2}[efgEG]))?\}")
-_ENDINGS = {"LF": b"\n", "CR": b"\r", "CRLF": b"\r\n"}
+ENDINGS = {"LF": b"\n", "CR": b"\r", "CRLF": b"\r\n"}
 
 
 def _plain(text: str) -> str:
@@ -37,8 +41,8 @@ Line = Annotated[str, AfterValidator(_plain)]
 Scalar = bool | int | float | str
 
 
-class SettingEntry(Model):
-    """Something that can be set and read back."""
+class SettingKeys(Model):
+    """What a setting means, however it is reached."""
 
     doc: str = ""
     """For people."""
@@ -50,10 +54,6 @@ class SettingEntry(Model):
     """The lowest and highest value that the instrument takes."""
     choices: Annotated[list[Scalar] | dict[str, Scalar], Field(min_length=1)] | None = None
     """The only values that it takes, or each with what stands for it on the wire: `{low: P6V, high: P25V}`."""
-    set: Annotated[str, AfterValidator(_template)]
-    """The command, with `{value}` or, to fix the digits, `{value:.3f}`."""
-    get: Line
-    """The query that reads it back."""
     safe: Scalar | None = None
     """The value that makes it safe. A switch with one is an output; a number with one is a level, and needs limits."""
     behind: str | None = None
@@ -64,17 +64,31 @@ class SettingEntry(Model):
     """Give `off` if the instrument changes it by itself, as under autorange. A run then does not watch it."""
 
 
-class ReadingEntry(Model):
-    """A number that the instrument measures."""
+class SettingEntry(SettingKeys):
+    """Something that can be set and read back."""
+
+    set: Annotated[str, AfterValidator(_template)]
+    """The command, with `{value}` or, to fix the digits, `{value:.3f}`."""
+    get: Line
+    """The query that reads it back."""
+
+
+class ReadingKeys(Model):
+    """What a reading means, however it is reached."""
 
     doc: str = ""
     """For people."""
     unit: str = ""
     """The unit on the wire."""
-    get: Line
-    """The query."""
     time: Duration = 0.0
     """How long a reading takes."""
+
+
+class ReadingEntry(ReadingKeys):
+    """A number that the instrument measures."""
+
+    get: Line
+    """The query."""
     simulated: Scalar | None = None
     """What the simulator reads, such as `1 mW`; else zero."""
     follows: str | None = None
@@ -113,18 +127,18 @@ class Spelling:
     """A setting's way to and from the wire."""
 
     setting: Setting
-    entry: SettingEntry
     factor: float  # base units in one unit on the wire
     codes: Mapping[Value, str]
+    command: str
 
     def word(self, value: Value) -> str:
         if self.codes:
             return self.codes[value]
-        digits = _PLACEHOLDER.findall(self.entry.set)[0] or ".12g"
+        digits = _PLACEHOLDER.findall(self.command)[0] or ".12g"
         return format(float(value) / self.factor + 0.0, digits)
 
     def order(self, value: Value) -> str:
-        return _PLACEHOLDER.sub(lambda _: self.word(value), self.entry.set)
+        return _PLACEHOLDER.sub(lambda _: self.word(value), self.command)
 
     def decode(self, reply: str) -> Value:
         word = reply.strip(' "').upper()
@@ -146,13 +160,13 @@ def _number_in(text: str) -> float | None:
         return None
 
 
-def _holds(entry: SettingEntry) -> type:
+def _holds(entry: SettingKeys) -> type:
     if entry.type == "number" and entry.choices and not entry.unit:
         return float if all(_number_in(str(choice)) is not None for choice in entry.choices) else str
     return {"number": float, "whole": int, "switch": bool}[entry.type]
 
 
-def _codes(setting: Setting, entry: SettingEntry, factor: float) -> dict[Value, str]:
+def _codes(setting: Setting, entry: SettingKeys, factor: float) -> dict[Value, str]:
     if not entry.choices:
         return {False: "0", True: "1"} if setting.holds is bool else {}
     codes: dict[Value, str] = {}
@@ -166,7 +180,7 @@ def _codes(setting: Setting, entry: SettingEntry, factor: float) -> dict[Value, 
     return codes
 
 
-def _spelling(entry: SettingEntry, keys: Map) -> Spelling:
+def _spelling(entry: SettingKeys, keys: Map) -> Spelling:
     with at(keys, "unit"):
         factor, unit = units.parse_unit(entry.unit)
         if entry.unit and entry.type == "whole":
@@ -182,37 +196,47 @@ def _spelling(entry: SettingEntry, keys: Map) -> Spelling:
         if ends != sorted(ends):
             raise InputError("the lower bound comes first")
     choices = tuple(codes) if codes and setting.holds is not bool else None
-    return Spelling(
-        replace(setting, choices=choices, bounds=(ends[0], ends[1]) if ends else None), entry, factor, codes
-    )
+    setting = replace(setting, choices=choices, bounds=(ends[0], ends[1]) if ends else None)
+    return Spelling(setting, factor, codes, entry.set if isinstance(entry, SettingEntry) else "{value}")
 
 
-class Definition:
-    """A file, checked throughout. Errors name its line."""
+class Declarations(ABC):
+    """Settings and readings, checked throughout. Errors name their line."""
 
-    def __init__(self, keys: Map) -> None:
-        self.file = validate(DefinitionFile, keys)
-        self.ending = _ENDINGS[self.file.terminator]
+    driver_name: str
+    """What a run's record calls its driver."""
+    title: str
+    event_register: bool
+
+    def __init__(self, keys: Map, settings: Mapping[str, SettingKeys], readings: Mapping[str, ReadingKeys]) -> None:
+        self.readings = readings
+        self.unsteady = tuple(name for name, entry in settings.items() if not entry.steady)
         self.spellings: dict[str, Spelling] = {}
         self.safe: dict[str, Value] = {}
         self.ramp: dict[str, float] = {}
         self.levels: dict[str, str | None] = {}  # each with the output that lets it through
-        if not self.file.settings and not self.file.readings:
+        if not settings and not readings:
             raise InputError("the instrument has neither settings nor readings", keys.where)
-        for section in ("settings", "readings"):
-            for name in getattr(self.file, section):
+        for section, names in (("settings", settings), ("readings", readings)):
+            for name in names:
                 if not name.isidentifier():
                     cause = f"'{name}' cannot be a name: use letters, digits and _"
                     raise InputError(cause, keys[section].lines[name])
-        for name, entry in self.file.settings.items():
+        for name, entry in settings.items():
             self._add_setting(name, entry, keys["settings"][name])
         self.outputs = [name for name in self.safe if self.spellings[name].setting.holds is bool]
-        for name, entry in self.file.settings.items():
+        for name, entry in settings.items():
             with at(keys, "settings", name, "behind"):
                 self._add_level(name, entry)
-        self._readings = [self._reading(entry, keys["readings"][name]) for name, entry in self.file.readings.items()]
+        for name, reading in readings.items():
+            with at(keys, "readings", name, "unit"):
+                units.parse_unit(reading.unit)
 
-    def _add_setting(self, name: str, entry: SettingEntry, keys: Map) -> None:
+    @abstractmethod
+    def simulator_entry(self) -> dict[str, Any]:
+        """The `driver` whose simulator stands in for it, and what that needs to know. Raises if there is none."""
+
+    def _add_setting(self, name: str, entry: SettingKeys, keys: Map) -> None:
         spelling = self.spellings[name] = _spelling(entry, keys)
         setting = spelling.setting
         with at(keys, "safe"):
@@ -226,7 +250,7 @@ class Definition:
                 if self.ramp[name] <= 0 or setting.holds is int:
                     raise InputError("a ramp rate must be above zero, and is not for a whole number")
 
-    def _add_level(self, name: str, entry: SettingEntry) -> None:
+    def _add_level(self, name: str, entry: SettingKeys) -> None:
         if name not in self.safe or self.spellings[name].codes:
             if entry.behind:
                 raise InputError("only a level is behind an output; give it a `safe` value")
@@ -237,9 +261,21 @@ class Definition:
         else:
             self.levels[name] = entry.behind or next(iter(self.outputs), None)
 
+
+class Definition(Declarations):
+    """A file that gives the commands too."""
+
+    driver_name = "defined"
+
+    def __init__(self, keys: Map) -> None:
+        self.file = validate(DefinitionFile, keys)
+        super().__init__(keys, self.file.settings, self.file.readings)
+        self.title, self.event_register = self.file.identity, self.file.event_register
+        self.ending = ENDINGS[self.file.terminator]
+        self._readings = [self._reading(entry, keys["readings"][name]) for name, entry in self.file.readings.items()]
+
     def _reading(self, entry: ReadingEntry, keys: Map) -> dict[str, Any]:
-        with at(keys, "unit"):
-            factor, unit = units.parse_unit(entry.unit)
+        factor, unit = units.parse_unit(entry.unit)
         with at(keys, "simulated"):
             offset = 0.0 if entry.simulated is None else units.parse(entry.simulated, unit)
         numbers = [name for name, spelling in self.spellings.items() if not spelling.codes]
@@ -250,16 +286,19 @@ class Definition:
         plain = entry.model_dump(include={"get", "time", "follows"})
         return plain | {"offset": offset / factor, "gain": gain / factor}
 
+    def simulator_entry(self) -> dict[str, Any]:
+        return {"driver": "defined", "definition": self.for_simulator()}
+
     def for_simulator(self) -> dict[str, Any]:
         """The declarations as plain data, in the units and words of the wire."""
         settings = {}
         for name, spelling in self.spellings.items():
-            before, _, after = _PLACEHOLDER.split(spelling.entry.set)
+            before, _, after = _PLACEHOLDER.split(spelling.command)
             low, high = spelling.setting.bounds or (-1e30, 1e30)
             start = self.safe.get(name, next(iter(spelling.codes), min(max(0.0, low), high)))
             settings[name] = {
                 "set": [before, after],
-                "get": spelling.entry.get,
+                "get": self.file.settings[name].get,
                 "words": list(spelling.codes.values()),
                 "bounds": [low / spelling.factor, high / spelling.factor],
                 "initial": spelling.word(start),

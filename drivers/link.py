@@ -90,6 +90,11 @@ class Link:
             if not self._port.users:
                 self._port.shut()
 
+    def drop(self) -> None:
+        """Close the transport for all its users, as a failed exchange does."""
+        with self._port.lock:
+            self._port.shut()
+
     def restarted(self, seen_now: bool) -> bool:
         """Whether any user of this address has seen a restart since we last asked: only one gets the power-on bit."""
         self._port.restarts += seen_now
@@ -137,6 +142,16 @@ class Link:
                 raise ValueError(f"garbled reply {reply[:60]!r}: {error}") from None
 
         return self._exchange(query, receive, extra_time)
+
+    def reply_to(self, sent: str, extra_time: float = 0.0) -> str:
+        """One line, for a query that has been written already."""
+
+        def receive() -> str:
+            if not (reply := self._line(self.timeout + extra_time)).isascii():
+                raise ValueError(f"garbled reply {reply[:60]!r}: not text")
+            return reply
+
+        return self._exchange(sent, receive, extra_time, send=False)
 
     def ask_each(self, queries: Sequence[tuple[str, Callable[[str], Any]]]) -> list[Any]:
         """Several queries on one line, each with its parser. Replies may have a line each, or be joined likewise."""
@@ -189,12 +204,12 @@ class Link:
 
         return self._exchange(query, receive)
 
-    def _exchange(self, message: str | bytes, receive: Callable[[], T], extra_time: float = 0.0) -> T:
+    def _exchange(self, message: str | bytes, receive: Callable[[], T], extra_time: float = 0.0, send: bool = True) -> T:
         with self._blocking(extra_time), self._port.lock:
             if not self.is_open:
                 raise LinkError(f"{self.name}: not connected")
             try:
-                if message:
+                if message and send:
                     self._send(self._frame(message))
                 reply = receive()
             except BaseException as error:

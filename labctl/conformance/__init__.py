@@ -55,7 +55,8 @@ def examine(
     many `places`. `only` names one check.
     """
     if str(model).lower().endswith((".yaml", ".yml")):
-        driver, model = driver or driver_from(Files().read(model, "instrument")), "defined"
+        defined = driver_from(Files().read(model, "instrument"))
+        driver, model = driver or defined, defined.definition.simulator_entry()["driver"]
     driver, keys = driver or DRIVERS.find(model), keys or {}
     SIMULATORS.find(model)
     suite = SUITES.get(driver.kind, Suite)

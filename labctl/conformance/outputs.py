@@ -10,6 +10,7 @@ from labctl.common.errors import InputError, LabctlError
 from labctl.common.units import SPEED_OF_LIGHT
 from labctl.conformance.suite import NAME, NotApplicable, Suite, raises, require, require_close
 from labctl.drivers import DRIVERS, InstrumentError, Intervention, LinkError, State
+from labctl.drivers.borrowing.driver import Borrowed
 from labctl.drivers.defined import Defined
 from labctl.sim_instruments.scenes.signals import emf
 
@@ -243,13 +244,14 @@ class DefinedSuite(Suite):
         return {"limits": limits, **super().bench_keys()}
 
     def may_round(self, name: str) -> bool:
-        return "{value:" in self.it.definition.spellings[name].entry.set
+        """A borrowed class chooses its own digits."""
+        return isinstance(self.it, Borrowed) or "{value:" in self.it.definition.spellings[name].command
 
     def provoke(self) -> bool:
-        return bool(self.it.error_query or self.it.definition.file.event_register) and super().provoke()
+        return bool(self.it.error_query or self.it.definition.event_register) and super().provoke()
 
     def check_power_cycle(self) -> None:
         """As for any driver, if it has an event register."""
-        if not self.it.definition.file.event_register:
+        if not self.it.definition.event_register:
             raise NotApplicable("it has no event register")
         super().check_power_cycle()

@@ -101,7 +101,7 @@ class Rig:
         if name not in self.table.simulators:
             entry = instrument.options.model_dump(mode="json") | {"limits": instrument.limits}
             if isinstance(instrument, Defined):
-                entry["definition"] = instrument.definition.for_simulator()
+                entry |= instrument.definition.simulator_entry()
             kind = SIMULATORS.find(simulator)
             if instrument.options.model:
                 self.table.options.models[name] = kind.variant_of(instrument.options.model)

@@ -25,6 +25,7 @@ from labctl.steps.needs import Needs
 from labctl.steps.points import SetPoint
 
 if TYPE_CHECKING:
+    from labctl.drivers.definition import Declarations
     from labctl.sim_instruments import SimulatedBench, SimulationSpec
 
 _ON_THIS_MACHINE = re.compile(r"(TCPIP\d*::|ASRLsocket://)127\.0\.0\.1[:,].*|ASRL/dev/(pts/|ttys)\d+::INSTR")
@@ -36,7 +37,7 @@ class InstrumentEntry(Model):
     model_config = ConfigDict(extra="allow")
 
     driver: str | dict[str, Any]
-    """The driver's name, such as `keithley-2400`; or a `.yaml` file that defines the instrument, or its keys."""
+    """The driver's name, such as `keithley-2400`; or a `.yaml` file that defines or borrows one, or its keys."""
     address: str
     """The VISA address."""
     limits: dict[str, Annotated[list[SetPoint], Field(min_length=2, max_length=2)]] = Field(default={})
@@ -218,15 +219,24 @@ class Bench:
         """The driver, the address and the driver's options in base units."""
         keys = self.keys["instruments"][name]
         described = {"driver": keys["driver"], "address": keys["address"]}
-        if isinstance(keys["driver"], Map):
+        if definition := self._definitions().get(name):
             digest = hashlib.sha256(json.dumps(keys["driver"]).encode()).hexdigest()[:8]
-            described |= {"driver": "defined", "definition": f"{keys['driver']['identity']} ({digest})"}
+            described |= {"driver": definition.driver_name, "definition": f"{definition.title} ({digest})"}
         return described | self._checked[name].options.model_dump(mode="json")
+
+    def _definitions(self) -> dict[str, "Declarations"]:
+        """Of the instruments that are defined in YAML, or borrowed."""
+        drivers: dict[str, Any] = {name: checked.driver for name, checked in self._checked.items()}
+        return {name: driver.definition for name, driver in drivers.items() if driver.kind == "defined"}
 
     def scene(self) -> tuple[str, "SimulationSpec"]:
         """The name and options of the scene."""
         from labctl.sim_instruments import SCENES
 
+        stand_ins = {name: definition.simulator_entry()["driver"] for name, definition in self._definitions().items()}
+        only_borrowed = all(stand_ins.get(name, "defined") != "defined" for name in self.instruments)
+        if only_borrowed and "simulation" not in self.keys:  # to try out a borrowed class takes no device
+            return "empty", SCENES["empty"].Options()
         with at(self.keys, "simulation"):
             keys = self.keys.get("simulation")
             if not keys or "scene" not in keys:
@@ -237,14 +247,13 @@ class Bench:
 
     def simulate(self, clock: Clock, link_time: bool = False) -> "SimulatedBench":
         """Start simulators of all the instruments; with `link_time`, as slow to reach as their addresses would be."""
-        from labctl.drivers.defined import Defined
         from labctl.sim_instruments import SimulatedBench
 
         described = {name: self.describe(name) | {"limits": known.limits} for name, known in self.instruments.items()}
         for name, known in self.instruments.items():
             if link_time:
                 described[name]["link"] = known.wire._asdict()
-            if isinstance(known, Defined):
-                described[name]["definition"] = known.definition.for_simulator()
+        for name, definition in self._definitions().items():
+            described[name] |= definition.simulator_entry()
         with at(self.keys, "simulation"):
             return SimulatedBench(*self.scene(), described, clock)

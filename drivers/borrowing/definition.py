@@ -1,0 +1,206 @@
+"""The keys with which a bench borrows a class, checked as far as that can be done without the instrument."""
+
+import re
+from collections.abc import Iterator
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, Field
+
+from labctl.common import units
+from labctl.common.errors import InputError, Where
+from labctl.common.located import Map, at, validate, where_of
+from labctl.common.schema import Model, Switch, parse_switch
+from labctl.drivers.borrowing.from_pymeasure import PyMeasure
+from labctl.drivers.borrowing.from_qcodes import QCoDeS
+from labctl.drivers.borrowing.lender import Lender
+from labctl.drivers.definition import Declarations, Line, ReadingKeys, Scalar, SettingKeys
+from labctl.drivers.ieee488 import Ieee488
+from labctl.drivers.instrument import DRIVERS
+from labctl.drivers.settings import Value
+
+_LIKE = {
+    "Keithley2400": "keithley-2400",
+    "Keithley2450": "keithley-2450",
+    "Keysight33622A": "keysight-33622a",
+    "KeysightE36312A": "keysight-e36312a",
+    "KeysightE3631A": "keysight-e3631a",
+    "LakeshoreModel336": "lakeshore-336",
+    "SR830": "srs-sr830",
+    "SR860": "srs-sr860",
+    "SR865A": "srs-sr865a",
+    "ThorlabsPM100USB": "thorlabs-pm100d",
+}
+
+
+def _dotted(text: str) -> str:
+    if not all(part.isidentifier() and not part.startswith("__") for part in text.split(".")):
+        raise InputError(f"expected a name such as voltage or ch_1.voltage, not '{text}'")
+    return str(text)
+
+
+Dotted = Annotated[str, AfterValidator(_dotted)]
+
+
+class BorrowedSetting(SettingKeys):
+    """A property or parameter that can be set and read back. `unit` is the one in which the class takes it."""
+
+    property: Dotted | None = None
+    """What the class calls it, if not by the same name: `ch_1.voltage_setpoint`."""
+    enable: Dotted | None = None
+    """For a switch whose property can only be read, the method that switches it on."""
+    disable: Dotted | None = None
+    """And the one that switches it off."""
+    resolution: Scalar | None = None
+    """Its smallest step. Values are rounded to it, with a warning."""
+
+
+class BorrowedReading(ReadingKeys):
+    """A property or parameter that gives one number."""
+
+    property: Dotted | None = None
+    """What the class calls it, if not by the same name."""
+
+
+class BorrowedFile(Model):
+    """An instrument class of PyMeasure or QCoDeS."""
+
+    pymeasure: str | None = None
+    """A class below `pymeasure.instruments`, such as `srs.SR830`."""
+    qcodes: str | None = None
+    """A class below `qcodes.instrument_drivers`, such as `stanford_research.SR830`."""
+    arguments: dict[str, Scalar] = Field(default={})
+    """For its constructor."""
+    description: str = ""
+    """For people."""
+    like: str | None = None
+    """One of labctl's drivers whose instrument speaks the same protocol."""
+    identity: Line | None = None
+    """Text that the instrument's identity contains."""
+    identity_query: Line | None = None
+    """The query for its identity, or `null`."""
+    terminator: Literal["LF", "CR", "CRLF"] | None = None
+    """The end of a command, if not the one that the class asks for."""
+    error_query: Line | None = None
+    """Its reply begins with a code, which is 0 for no error."""
+    event_register: Switch | None = None
+    """Whether it has `*ESR?`, by which errors and restarts are noticed."""
+    setup: list[Line] = Field(default=[])
+    """Commands to send once for each connection, before the first change or reading."""
+    settings: dict[str, BorrowedSetting] = Field(default={})
+    """The settings, in the order in which they are to be sent."""
+    readings: dict[str, BorrowedReading] = Field(default={})
+    """The readings."""
+    flags: dict[Literal["overload", "unlocked", "compliance"], Dotted] = Field(default={})
+    """For each flag, a property that is true when a reading deserves it."""
+
+
+class Borrowing(Declarations):
+    def __init__(self, keys: Map) -> None:
+        self.keys = keys
+        file = self.file = validate(BorrowedFile, keys)
+        if bool(file.pymeasure) == bool(file.qcodes):
+            raise InputError("name one class, with either `pymeasure` or `qcodes`", keys.where)
+        package: type[Lender] = PyMeasure if file.pymeasure else QCoDeS
+        with at(keys, package.key):
+            self.lender = package(file.pymeasure or file.qcodes or "")
+        with at(keys, "arguments" if file.arguments else package.key):
+            self.lender.take_arguments(file.arguments)
+        self.driver_name, self.title = package.key, self.lender.name
+        self.like = file.like or _LIKE.get(self.lender.cls.__name__, "")
+        self.relative = self._relative()
+        speaks_488 = bool(self.relative) or self.lender.speaks() != "unknown"
+        self.event_register = speaks_488 if file.event_register is None else file.event_register
+        self._refuse_dotted_names()
+        super().__init__(keys, file.settings, file.readings)
+        self.resolutions: dict[str, float] = {}
+        for name, entry in file.settings.items():
+            with at(keys, "settings", name):
+                self._check_setting(name, entry, keys["settings"][name])
+        for name in file.readings:
+            with at(keys, "readings", name, "property"):
+                self.lender.check(self.path("readings", name), "read")
+        for flag, path in file.flags.items():
+            with at(keys, "flags", flag):
+                self.lender.check(path, "read")
+
+    def _relative(self) -> type[Ieee488] | None:
+        """Our own driver for its protocol, which knows its identity, its line ends and what may be left in it."""
+        with at(self.keys, "like"):
+            driver = DRIVERS.find(self.like) if self.like else None
+            if driver and not issubclass(driver, Ieee488):
+                raise InputError(f"{self.like} does not speak IEEE 488.2, so no borrowed class can be like it")
+        return driver
+
+    def _refuse_dotted_names(self) -> None:
+        for section in ("settings", "readings"):
+            for name in getattr(self.file, section):
+                if "." in name:
+                    cause = f"give it a name of your own, as in {name.rpartition('.')[2]}: {{property: {name}}}"
+                    raise InputError(cause, where_of(self.keys, section, name))
+
+    def _check_setting(self, name: str, entry: BorrowedSetting, keys: Map) -> None:
+        spelling = self.spellings[name]
+        if (entry.enable or entry.disable) and not (entry.enable and entry.disable and entry.type == "switch"):
+            raise InputError("`enable` and `disable` go together, and with `type: switch`")
+        for role, method in (("enable", entry.enable), ("disable", entry.disable)):
+            if method:
+                with at(keys, role):
+                    self.lender.check_method_name(role, method)
+                    self.lender.check(method, "call")
+        with at(keys, "property"):
+            self.lender.check(self.path("settings", name), "read" if entry.enable else "set")
+        with at(keys, "resolution"):
+            if entry.resolution is not None:
+                self.resolutions[name] = units.parse(entry.resolution, spelling.setting.unit)
+                if spelling.codes or self.resolutions[name] <= 0:
+                    raise InputError("a resolution must be above zero, and is not for a switch or a choice")
+        for choice in spelling.codes:
+            with at(keys, "choices"):
+                self.check_value(name, choice)
+        with at(keys, "safe"):
+            if name in self.safe:
+                self.check_value(name, self.safe[name])
+
+    def path(self, section: str, name: str) -> str:
+        with at(self.keys, section, name):
+            return _dotted(getattr(self.file, section)[name].property or name)
+
+    def where(self, section: str, name: str) -> Where | None:
+        return where_of(self.keys, section, name, "property")
+
+    def check_value(self, name: str, value: Value) -> None:
+        if not self.file.settings[name].enable:
+            self.lender.check_value(self.path("settings", name), self.as_given(name, value))
+
+    def rounded(self, name: str, value: float) -> float:
+        step = self.resolutions.get(name)
+        return round(value / step) * step if step else value
+
+    def as_given(self, name: str, value: Value) -> Any:
+        """A value as the class takes it."""
+        spelling, choices = self.spellings[name], self.file.settings[name].choices
+        setting = spelling.setting
+        if isinstance(choices, dict):
+            parse = parse_switch if setting.holds is bool else setting.parse
+            theirs = next(theirs for ours, theirs in choices.items() if parse(ours) == value)
+            return str(theirs) if isinstance(theirs, str) else theirs
+        if setting.holds is bool:
+            return bool(value)
+        if setting.holds is str:
+            return str(value)
+        number = float(f"{self.rounded(name, float(value)) / spelling.factor:.12g}")
+        return int(number) if setting.holds is int else number
+
+    def _paths(self) -> Iterator[str]:
+        for section in ("settings", "readings"):
+            yield from (self.path(section, name) for name in getattr(self.file, section))
+
+    def simulator_entry(self) -> dict[str, Any]:
+        if not self.like:
+            raise InputError(
+                f"{self.title} cannot be simulated: labctl knows of no simulator that speaks its protocol. If one "
+                "does, name its driver with `like`; else check the sequence without --sim",
+                self.keys.lines[self.driver_name],
+            )
+        channels = [int(found[1]) for path in self._paths() if (found := re.match(r"ch_?(\d)\.", path))]
+        return {"driver": self.like} | ({"channel": channels[0]} if channels else {})

@@ -1,0 +1,222 @@
+"""The driver around a borrowed class."""
+
+import contextlib
+import math
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from numbers import Real
+from typing import Any, ClassVar, TypeVar
+
+from labctl.common.errors import InputError, Where
+from labctl.common.flags import Flag, parse_flags
+from labctl.common.located import Map, where_of
+from labctl.drivers import replies
+from labctl.drivers.borrowing.definition import Borrowing
+from labctl.drivers.borrowing.lender import Missing, quietly, unlogged
+from labctl.drivers.borrowing.port import Port
+from labctl.drivers.defined import MEDIA, Defined, declared_by
+from labctl.drivers.definition import ENDINGS
+from labctl.drivers.errors import InstrumentError, LinkError
+from labctl.drivers.settings import State, Value
+from labctl.drivers.transports import Framing
+
+T = TypeVar("T")
+
+_ROUNDING = 0.01  # a value that reads back further off than this share has been clipped
+_INTERFACES = {"serial": "asrl", "socket": "tcpip", "gpib": "gpib", "other": "usb"}  # as PyMeasure's keys call them
+_SERIAL_KEYS = ("baud_rate", "data_bits", "parity", "stop_bits", "flow_control")
+
+
+class Borrowed(Defined):
+    """The class is built once the instrument has said who it is, and again after a restart, but not for a retry."""
+
+    definition: ClassVar[Borrowing]
+    watches_own_leftovers = True  # a later survey would undo what a sequence has set through the class
+
+    def __init__(self, address: str, **keys: Any) -> None:
+        super().__init__(address, **keys)
+        self._port = Port(address)
+        self._built: Any = None
+
+    def check(self, setting: str, value: Any) -> None:
+        super().check(setting, value)
+        try:
+            self.definition.check_value(setting, self.settings[setting].accept(value))
+        except InputError as error:
+            raise InputError(f"{self.name}.{setting}: {error.cause}") from None
+
+    def lasting(self, snapshot: State) -> dict[str, Any]:
+        kept = {}
+        for name, value in super().lasting(snapshot).items():
+            with contextlib.suppress(InputError):  # what the bench's choices or bounds rule out cannot be put back
+                self.check(name, value)
+                kept[name] = value
+        return kept
+
+    def _switch_on(self, output: str, value: Value) -> None:
+        """So `choices: [current]` keeps a source from coming on in a mode whose level the bench knows nothing of."""
+        for name, setting in self.settings.items():
+            if setting.choices and (left := self._get(name)) not in setting.choices:
+                cause = f"its {name} was left at {setting.show(left)}, which is not among the bench's choices; set it"
+                raise InstrumentError(f"{self.name}: {cause}")
+        super()._switch_on(output, value)
+
+    def _as_sent(self, name: str, value: Value) -> float:
+        return self.definition.rounded(name, float(value))
+
+    def _identify(self) -> str:
+        return super()._identify() if self.identity_query else f"{self.definition.title} (not asked)"
+
+    def _note_restart(self) -> None:
+        self._built = None  # what its constructor had set is lost
+        super()._note_restart()
+
+    def _prepare(self) -> None:
+        self._theirs()
+        super()._prepare()
+
+    def _theirs(self) -> Any:
+        if self._built is None:
+            lender = self.definition.lender
+            with quietly(), unlogged():
+                built = self._port.call(self.link, f"the constructor of {lender.name}", lambda: lender.build(self._port))
+            if any("*RST" in order.upper() for order in self._port.orders):
+                self._warn(f"{lender.name} resets the instrument whenever labctl connects, without a ramp")
+            try:
+                self._confirm()
+            except LinkError:
+                raise
+            except InstrumentError as error:  # it must not keep the instrument from being made safe
+                self._warn(f"it refused the constructor of {lender.name}: {str(error).removeprefix(f'{self.name}: ')}")
+            self._built = built
+        return self._built
+
+    def _call(self, path: str, where: Where | None, work: Callable[[Any], T], extra_time: float = 0.0) -> T:
+        instrument = self._theirs()
+
+        def attempt() -> T:
+            try:
+                return work(instrument)
+            except Missing as missing:
+                raise InstrumentError(f"{self.name}: {where}: {missing}") from None
+
+        with quietly():
+            return self._port.call(self.link, f"{self.definition.title}.{path}", attempt, extra_time)
+
+    def _ask(self, path: str, where: Where | None, decode: Callable[[str], T], extra_time: float = 0.0) -> T:
+        def ask(instrument: Any) -> T:
+            found = self.definition.lender.get(instrument, path)
+            if not self._port.replies:
+                cause = f"{path} is only remembered by {self.definition.title}, and not read from the instrument"
+                raise Missing(cause)
+            try:
+                return decode(_as_text(found))
+            except ValueError as error:
+                raise ValueError(f"it gave {found!r:.60}: {error}") from None
+
+        return self._call(path, where, ask, extra_time)
+
+    def _get(self, name: str) -> Any:
+        definition = self.definition
+        spelling = definition.spellings[name]
+        # A choice may stand for True or False, which come as 1 and 0.
+        codes = {value: {"True": "1", "False": "0"}.get(code, code) for value, code in spelling.codes.items()}
+
+        def decode(text: str) -> Value:
+            """The bench may list only some of the choices, and the instrument be found at another."""
+            try:
+                return replace(spelling, codes=codes).decode(text)
+            except ValueError:
+                if spelling.setting.holds is bool or not text.isprintable():
+                    raise
+            return replace(spelling, codes={}).decode(text) if spelling.setting.numeric else text
+
+        return self._ask(definition.path("settings", name), definition.where("settings", name), decode)
+
+    def _take(self, name: str) -> float:
+        definition = self.definition
+        path, where = definition.path("readings", name), definition.where("readings", name)
+        return self._ask(path, where, replies.number, definition.readings[name].time)
+
+    def _flags(self) -> Flag:
+        flags = Flag.NONE
+        for flag, path in self.definition.file.flags.items():
+            if self._ask(path, where_of(self.definition.keys, "flags", flag), replies.finite):
+                flags |= parse_flags(flag)
+        return flags
+
+    def _put(self, name: str, value: Value) -> None:
+        definition, lender = self.definition, self.definition.lender
+        entry, where = definition.file.settings[name], definition.where("settings", name)
+        if method := entry.enable if value else entry.disable:
+            self._call(method, where, lambda instrument: lender.method(instrument, method)())
+        else:
+            path, given = definition.path("settings", name), definition.as_given(name, value)
+            self._call(path, where, lambda instrument: lender.set(instrument, path, given))
+
+    def _require_close(self, name: str, asked: Any, found: Any) -> None:
+        """Its range may be unknown, so what is more than a rounding is an error."""
+        setting = self.settings[name]
+        step = self.definition.resolutions.get(name, 1e-15)
+        if setting.numeric and not math.isclose(asked, found, rel_tol=_ROUNDING, abs_tol=step):
+            raise InstrumentError(
+                f"{self.name}: {name} is {setting.show(found)}, not the {setting.show(asked)} asked for: "
+                f"{self.definition.title} or the instrument has clipped it. If it is only rounded, give its `resolution`"
+            )
+        super()._require_close(name, asked, found)
+
+
+def _as_text(found: Any) -> str:
+    """For the strict parsers of replies. A class may give NaN for an overflow."""
+    if getattr(found, "shape", None) == ():
+        found = found.item()
+    if isinstance(found, Real):
+        return repr(float(found)) if math.isfinite(found) else repr(replies.SCPI_OVERFLOW)
+    if not isinstance(found, str):
+        raise ValueError("not one real number or word")
+    return found.strip()
+
+
+def _framings(definition: Borrowing) -> Mapping[str, Framing]:
+    stated = {} if definition.relative else definition.lender.link_keys()
+    framings = {}
+    for medium in MEDIA:
+        if definition.relative:
+            framing = definition.relative.framings.get(medium, Framing())
+        else:
+            keys = (stated.get(_INTERFACES[medium]) or {}) | stated
+            write_end = keys.get("write_termination", Port.write_termination) or ""
+            read_end = (keys.get("read_termination") or "")[-1:]
+            serial = {key: keys[key] for key in _SERIAL_KEYS if key in keys}
+            framing = Framing(write_end.encode(), read_end.strip().encode() or b"\r\n", serial)
+        if definition.file.terminator:
+            framing = replace(framing, write_end=ENDINGS[definition.file.terminator])
+        framings[medium] = framing
+    return framings
+
+
+def _dialogue(definition: Borrowing) -> dict[str, Any]:
+    """What labctl asks of the instrument itself. Nothing is sent that it is not known to understand."""
+    file, relative, speaks = definition.file, definition.relative, definition.lender.speaks()
+    known: dict[str, Any] = {
+        "identity_query": "*IDN?" if speaks != "unknown" or file.identity else "",
+        "identity_pattern": r"^[ -~]*[A-Za-z][ -~]*$",
+        "error_query": "SYST:ERR?" if speaks == "scpi" else "",
+    }
+    if relative:
+        known = {key: getattr(relative, key) for key in (*known, "error_entry", "error_bits")}
+        # Those that name a channel or another of our driver's options are left out.
+        known["leftovers"] = {key: it for key, it in relative.leftovers.items() if "{" not in it.query + it.cure}
+        known["resets"] = tuple(command for command in relative.resets if "{" not in command)
+    if file.identity:
+        known["identity_pattern"] = re.escape(file.identity)
+    for key in {"identity_query", "error_query"} & file.model_fields_set:
+        known[key] = getattr(file, key) or ""
+    return known | {"framings": _framings(definition), "setup": tuple(file.setup)}
+
+
+def borrowed_driver(keys: Map) -> type[Borrowed]:
+    definition = Borrowing(keys)
+    described = {"__doc__": definition.file.description or f"{definition.lender.title}'s {definition.title}."}
+    return type("Borrowed", (Borrowed,), declared_by(definition) | _dialogue(definition) | described)

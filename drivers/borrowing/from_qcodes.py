@@ -1,0 +1,127 @@
+"""QCoDeS's classes make their parameters in constructors that talk to the instrument. So that a misspelt name is
+found without one, the names are read from the class's source."""
+
+import ast
+import importlib
+import inspect
+import itertools
+import re
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
+from types import ModuleType
+from typing import Any, Literal
+
+from labctl.common.errors import InputError, suggest
+from labctl.drivers.borrowing.lender import Lender, Missing, Speaks, source_of
+from labctl.drivers.borrowing.port import Port
+
+_NUMBERS = itertools.count(1)  # QCoDeS refuses a name that another instrument has
+_ANYTHING = "*"
+
+
+def _declared_names(tree: ast.Module) -> Iterator[str]:
+    """Of parameters and channels, with * for each part that is worked out."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.FunctionDef) and "property" in map(ast.unparse, node.decorator_list):
+            yield node.name
+        if not isinstance(node, ast.Call):
+            continue
+        keys = {key.arg: key.value for key in node.keywords}
+        adds = isinstance(node.func, ast.Attribute) and node.func.attr in ("add_parameter", "add_submodule")
+        binds = "instrument" in keys and ast.unparse(keys["instrument"]) == "self"
+        if adds or binds:
+            match keys.get("name") or next(iter(node.args), None):
+                case ast.Constant(str(name)):
+                    yield name
+                case ast.JoinedStr(parts):
+                    yield "".join(str(part.value) if isinstance(part, ast.Constant) else _ANYTHING for part in parts)
+                case _:
+                    yield _ANYTHING
+
+
+class QCoDeS(Lender):
+    key, title, root = "qcodes", "QCoDeS", "qcodes.instrument_drivers"
+    own_arguments = ("name", "address")
+
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
+        if not issubclass(self.cls, self._bases.VisaInstrument):
+            raise InputError(f"{self.name} makes its own connection, without VISA, so labctl cannot borrow it")
+
+    @property
+    def _bases(self) -> Any:
+        return importlib.import_module("qcodes.instrument")
+
+    def base(self) -> type:
+        base: type = self._bases.Instrument
+        return base
+
+    def speaks(self) -> Speaks:
+        return "unknown" if self.owns(inspect.getattr_static(self.cls, "get_idn")) else "ieee488"
+
+    def build(self, port: Port, opening: Callable[[Mapping[str, Any]], None] = lambda keys: None) -> Any:
+        base = self._bases.VisaInstrument
+
+        def connect(instrument: Any, *given: Any, **keys: Any) -> None:
+            keys = dict(zip(("name", "address", "timeout", "terminator"), given, strict=False)) | keys
+            terminator = keys.get("terminator", instrument.default_terminator)
+            opening(dict.fromkeys(("read_termination", "write_termination"), terminator) if terminator else {})
+            ours = {"address": None, "visalib": None, "resource": port, "device_clear": False}
+            base.__init__(instrument, **keys | ours)
+
+        connected = type("Connected", (base,), {"__init__": connect})
+        cls = type(self.cls.__name__, (self.cls, connected), {})
+        instrument = cls(f"labctl_{next(_NUMBERS)}", "", **self.arguments)
+        instrument.remove_instance(instrument)  # out of the reach of a notebook's `close_all`
+        return instrument
+
+    @cached_property
+    def _names(self) -> set[str]:
+        """From the modules of the class, of its bases, and of the channels that those import."""
+        modules: list[ModuleType] = [sys.modules[each.__module__] for each in self.own_classes(self.cls)]
+        for module in modules:
+            for member in vars(module).values():
+                if isinstance(member, type) and issubclass(member, self._bases.InstrumentBase):
+                    further = {sys.modules[each.__module__] for each in self.own_classes(member)}
+                    modules += further - set(modules)
+                elif isinstance(member, ModuleType) and member.__name__.startswith(self.root) and member not in modules:
+                    modules.append(member)
+        return {name for module in modules for name in _declared_names(source_of(module))}
+
+    def check(self, path: str, use: Literal["read", "set", "call"]) -> None:
+        parts = path.split(".")
+        if use == "call":
+            name = parts.pop()
+            if not parts and name not in (methods := self.methods_of(self.cls)):
+                raise InputError(f"{self.name} has no method '{name}'{suggest(name, methods)}")
+        for part in parts:
+            if not any(re.fullmatch(re.escape(name).replace(r"\*", r"\w*"), part) for name in self._names):
+                raise InputError(f"{self.name} has no parameter or channel '{part}'{suggest(part, sorted(self._names))}")
+
+    def channel(self, holder: Any, name: str) -> Any:
+        """Some are properties, such as a source that depends on the mode."""
+        found = holder.submodules.get(name)
+        member = inspect.getattr_static(type(holder), name, None)
+        if found is None and isinstance(member, property) and self.owns(member.fget) and not name.startswith("_"):
+            found = getattr(holder, name)
+        if not isinstance(found, self._bases.InstrumentBase):
+            raise Missing(f"{self.name} has no channel '{name}'{suggest(name, holder.submodules)}")
+        return found
+
+    def _parameter(self, instrument: Any, path: str) -> Any:
+        holder, name = self.holder(instrument, path)
+        if name not in holder.parameters:
+            raise Missing(f"{self.name} has no parameter '{path}'{suggest(name, holder.parameters)}")
+        if not holder.parameters[name].gettable:
+            raise Missing(f"{self.name}.{path} cannot be read, and labctl sets nothing that it cannot read back")
+        return holder.parameters[name]
+
+    def get(self, instrument: Any, path: str) -> Any:
+        return self._parameter(instrument, path).get()
+
+    def set(self, instrument: Any, path: str, value: Any) -> None:
+        parameter = self._parameter(instrument, path)
+        if not parameter.settable:
+            raise Missing(f"{self.name}.{path} can only be read")
+        parameter.set(value)

@@ -1,0 +1,224 @@
+"""A package that lends its drivers, and the rules for what a bench file may name in it."""
+
+import ast
+import contextlib
+import importlib
+import inspect
+import io
+import logging
+import pkgutil
+import re
+import sys
+import textwrap
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from functools import cache
+from pathlib import Path
+from types import ModuleType
+from typing import Any, ClassVar, Literal
+
+from labctl.common.errors import InputError, suggest
+from labctl.drivers.borrowing.port import Port
+
+Speaks = Literal["scpi", "ieee488", "unknown"]
+
+_CLASS_NAME = re.compile(r"[A-Za-z]\w*(\.[A-Za-z]\w*)*", re.ASCII)
+_SWITCHING = {
+    "enable": re.compile(r"enable(_\w+)?|([a-z]\w*_)?on"),
+    "disable": re.compile(r"disable(_\w+)?|([a-z]\w*_)?off"),
+}
+_NOT_FROM_A_BENCH = re.compile("adapter|host|port$|visa|sim_file|dll|path|resource|^name$", re.IGNORECASE)
+
+
+class Missing(LookupError):
+    """A name that turns out not to be there, once the instrument has been built."""
+
+
+class _Stated(BaseException):
+    """Ends a constructor at the point where it would open its connection."""
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """Their greetings would spoil `--json`, and their deprecations are nothing that a bench file can mend."""
+    with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings(action="ignore"):
+        yield
+
+
+@contextlib.contextmanager
+def unlogged() -> Iterator[None]:
+    """A constructor may log a link fault with its traceback, where labctl reports it and tries again."""
+    before = logging.root.manager.disable
+    logging.disable(max(before, logging.ERROR))
+    try:
+        yield
+    finally:
+        logging.disable(before)
+
+
+@cache
+def source_of(part: type | ModuleType) -> ast.Module:
+    return ast.parse(textwrap.dedent(inspect.getsource(part)))
+
+
+class Lender(ABC):
+    """One class of the package. Nothing here reaches an instrument, except through a `Port` that is in a call."""
+
+    key: ClassVar[str]
+    title: ClassVar[str]
+    root: ClassVar[str]
+
+    def __init__(self, name: str) -> None:
+        self.name = name.removeprefix(f"{self.root}.")
+        self.arguments: dict[str, Any] = {}
+        if not _CLASS_NAME.fullmatch(self.name):
+            raise InputError(f"expected a class below {self.root}, as maker.Model, not '{name}'")
+        self._package = self._import(self.root)
+        self.cls = self._find()
+
+    def _import(self, module: str) -> ModuleType:
+        try:
+            with quietly():
+                return importlib.import_module(module)
+        except Exception as error:
+            if isinstance(error, ModuleNotFoundError) and str(error.name).partition(".")[0] == self.key:
+                raise InputError(f"this needs {self.title}, which is not installed: pip install {self.key}") from None
+            raise InputError(f"{module} cannot be imported: {type(error).__name__}: {error}") from None
+
+    def _find(self) -> type:
+        *folders, last = self.name.split(".")
+        module = self._package
+        for folder in folders:
+            if folder not in _modules_in(module):
+                raise self._no_such_class(module)
+            module = self._import(f"{module.__name__}.{folder}")
+        found = vars(module).get(last)
+        if folders and not isinstance(found, type) and last in _modules_in(module):  # a module named as its class
+            found = vars(self._import(f"{module.__name__}.{last}")).get(last)
+        if not self._is_instrument(found):
+            raise self._no_such_class(module)
+        assert isinstance(found, type)
+        return found
+
+    def _is_instrument(self, found: object) -> bool:
+        if not isinstance(found, type) or not issubclass(found, self.base()) or not self.owns(found):
+            return False
+        return "." in found.__module__.removeprefix(f"{self.root}.")  # in a maker's folder, so no base class or fake
+
+    def owns(self, code: object) -> bool:
+        return str(getattr(code, "__module__", "")).startswith(f"{self.root}.")
+
+    def _no_such_class(self, reached: ModuleType) -> InputError:
+        folder = reached.__name__.removeprefix(self.root).lstrip(".")
+        known = [f"{folder}.{name}" for name, found in vars(reached).items() if self._is_instrument(found)]
+        everywhere = list(self._classes_in_source())
+        model = self.name.rpartition(".")[2].lower()
+        if elsewhere := [name for name in everywhere if name.lower().endswith(f".{model}") and name != self.name]:
+            hint = f"; did you mean '{elsewhere[0]}'?"
+        else:
+            hint = suggest(self.name, known or everywhere)
+        if not known and not hint.endswith("?"):
+            hint = f"; write maker.Model, with a maker's folder in {self.root}"
+        return InputError(f"{self.title} has no instrument class '{self.name}'{hint}")
+
+    def _classes_in_source(self) -> Iterator[str]:
+        """Without importing every maker's modules, some of which load a vendor's library."""
+        top = Path(self._package.__path__[0])
+        for file in sorted(top.glob("*/**/*.py")):
+            for name in re.findall(r"^class ([A-Z]\w*)\(", file.read_text("utf-8", "replace"), re.MULTILINE):
+                yield f"{file.relative_to(top).parts[0]}.{name}"
+
+    def take_arguments(self, given: Mapping[str, Any]) -> None:
+        """Those that its constructor names, after the two that say where the instrument is and what it is called."""
+        parameters = list(inspect.signature(self.cls.__init__).parameters.values())[1:]  # type: ignore[misc]
+        named = [each for each in parameters if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)]
+        further = [each for each in named if each.name not in self.own_arguments]
+        allowed = [each.name for each in further if not _NOT_FROM_A_BENCH.search(each.name)]
+        for name, value in given.items():
+            if name not in allowed:
+                raise InputError(f"{self.name} takes no argument '{name}' from a bench{suggest(name, allowed)}")
+            if isinstance(value, str) and not re.fullmatch(r"[\w +-]+", value):
+                raise InputError(f"the argument '{name}' must be a number, a switch or plain words")
+        for each in further:
+            if each.default is each.empty and each.name not in given:
+                raise InputError(f"{self.name} needs `arguments: {{{each.name}: ...}}`")
+        self.arguments = dict(given)
+
+    def link_keys(self) -> dict[str, Any]:
+        """What its constructor would ask of pyvisa: terminators and serial settings. It is stopped there."""
+        stated: dict[str, Any] = {}
+
+        def stop(keys: Mapping[str, Any]) -> None:
+            stated.update(keys)
+            raise _Stated
+
+        with contextlib.suppress(_Stated, Exception), quietly():  # a fault will show when it is built for use
+            self.build(Port(), stop)
+        return stated
+
+    def check_method_name(self, role: str, path: str) -> None:
+        if not _SWITCHING[role].fullmatch(path.rpartition(".")[2]):
+            state = "on" if role == "enable" else "off"
+            raise InputError(f"`{role}` takes only a method named {role}, {role}_..., {state} or ..._{state}")
+
+    def method(self, instrument: Any, path: str) -> Callable[[], object]:
+        holder, name = self.holder(instrument, path)
+        if name not in (known := self.methods_of(type(holder))):
+            raise Missing(f"{self.name} has no method '{path}'{suggest(name, known)}")
+        method: Callable[[], object] = getattr(holder, name)
+        return method
+
+    def methods_of(self, cls: type) -> list[str]:
+        """Those that switch something, and need no argument."""
+        found = []
+        for name, member in inspect.getmembers_static(cls, inspect.isfunction):
+            if self.owns(member) and any(pattern.fullmatch(name) for pattern in _SWITCHING.values()):
+                with contextlib.suppress(TypeError):
+                    inspect.signature(member).bind(None)
+                    found.append(name)
+        return found
+
+    def holder(self, instrument: Any, path: str) -> tuple[Any, str]:
+        """The channel that a dotted name leads to, and the last part of that name."""
+        *channels, name = path.split(".")
+        for channel in channels:
+            instrument = self.channel(instrument, channel)
+        return instrument, name
+
+    def own_classes(self, cls: type) -> list[type]:
+        return [each for each in cls.__mro__ if self.owns(each) and each.__module__ in sys.modules]
+
+    # For each package to fill in
+
+    own_arguments: ClassVar[tuple[str, ...]]
+
+    @abstractmethod
+    def base(self) -> type: ...
+
+    @abstractmethod
+    def speaks(self) -> Speaks: ...
+
+    @abstractmethod
+    def build(self, port: Port, opening: Callable[[Mapping[str, Any]], None] = lambda keys: None) -> Any:
+        """Run its constructor. `opening` is told what that would have asked of pyvisa."""
+
+    @abstractmethod
+    def check(self, path: str, use: Literal["read", "set", "call"]) -> None:
+        """Refuse what the class is known to lack. What only its constructor decides is left until it connects."""
+
+    def check_value(self, path: str, value: Any) -> None:  # noqa: B027  not every package can tell beforehand
+        """Refuse a value that the class would reject or clip."""
+
+    @abstractmethod
+    def channel(self, holder: Any, name: str) -> Any: ...
+
+    @abstractmethod
+    def get(self, instrument: Any, path: str) -> Any: ...
+
+    @abstractmethod
+    def set(self, instrument: Any, path: str, value: Any) -> None: ...
+
+
+def _modules_in(module: ModuleType) -> list[str]:
+    return [found.name for found in pkgutil.iter_modules(vars(module).get("__path__", []))]
