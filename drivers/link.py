@@ -204,7 +204,9 @@ class Link:
 
         return self._exchange(query, receive)
 
-    def _exchange(self, message: str | bytes, receive: Callable[[], T], extra_time: float = 0.0, send: bool = True) -> T:
+    def _exchange(
+        self, message: str | bytes, receive: Callable[[], T], extra_time: float = 0.0, send: bool = True
+    ) -> T:
         with self._blocking(extra_time), self._port.lock:
             if not self.is_open:
                 raise LinkError(f"{self.name}: not connected")

@@ -24,7 +24,9 @@ def install(lab, name, groups):
     lab.write(f"{name}-1.0.dist-info/entry_points.txt", "".join(sections))
 
 
-def test_the_yaml_instrument(lab):
+def test_the_commands_of_the_page(lab):
+    pytest.importorskip("pymeasure")
+    pytest.importorskip("qcodes")
     for name, text in FILES.items():
         lab.write(name, text)
     for line in re.findall(r"^labctl (.*)", PAGE, re.MULTILINE):

@@ -80,7 +80,9 @@ class Borrowed(Defined):
         if self._built is None:
             lender = self.definition.lender
             with quietly(), unlogged():
-                built = self._port.call(self.link, f"the constructor of {lender.name}", lambda: lender.build(self._port))
+                built = self._port.call(
+                    self.link, f"the constructor of {lender.name}", lambda: lender.build(self._port)
+                )
             if any("*RST" in order.upper() for order in self._port.orders):
                 self._warn(f"{lender.name} resets the instrument whenever labctl connects, without a ramp")
             try:
@@ -162,7 +164,7 @@ class Borrowed(Defined):
         if setting.numeric and not math.isclose(asked, found, rel_tol=_ROUNDING, abs_tol=step):
             raise InstrumentError(
                 f"{self.name}: {name} is {setting.show(found)}, not the {setting.show(asked)} asked for: "
-                f"{self.definition.title} or the instrument has clipped it. If it is only rounded, give its `resolution`"
+                f"{self.definition.title} or the instrument has clipped it. If it only rounds, give a `resolution`"
             )
         super()._require_close(name, asked, found)
 

@@ -72,7 +72,7 @@ class QCoDeS(Lender):
 
         connected = type("Connected", (base,), {"__init__": connect})
         cls = type(self.cls.__name__, (self.cls, connected), {})
-        instrument = cls(f"labctl_{next(_NUMBERS)}", "", **self.arguments)
+        instrument = cls(f"labctl_{next(_NUMBERS)}", port.resource_name, **self.arguments)
         instrument.remove_instance(instrument)  # out of the reach of a notebook's `close_all`
         return instrument
 
@@ -97,7 +97,9 @@ class QCoDeS(Lender):
                 raise InputError(f"{self.name} has no method '{name}'{suggest(name, methods)}")
         for part in parts:
             if not any(re.fullmatch(re.escape(name).replace(r"\*", r"\w*"), part) for name in self._names):
-                raise InputError(f"{self.name} has no parameter or channel '{part}'{suggest(part, sorted(self._names))}")
+                raise InputError(
+                    f"{self.name} has no parameter or channel '{part}'{suggest(part, sorted(self._names))}"
+                )
 
     def channel(self, holder: Any, name: str) -> Any:
         """Some are properties, such as a source that depends on the mode."""

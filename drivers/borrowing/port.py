@@ -76,7 +76,7 @@ class Port:
     def write_raw(self, message: bytes) -> None:
         self._through(lambda link: link.write(bytes(message)))
 
-    def read(self) -> str:
+    def read(self, termination: str | None = None, encoding: str | None = None) -> str:
         asked = self.orders.pop() if self.orders else ""
         reply = self._through(lambda link: link.reply_to(asked, self._extra_time))
         self.replies += 1

@@ -108,7 +108,7 @@ def _watch(orders: Orders) -> str:
         lines.put("")
 
     threading.Thread(target=listen, daemon=True).start()
-    threading.Thread(target=_load_rescue, daemon=True).start()
+    threading.Thread(target=_load_rescue, args=[orders.holder], daemon=True).start()
     silence = 0.0
     while silence < orders.hang_after:
         try:
@@ -124,12 +124,15 @@ def _watch(orders: Orders) -> str:
     return f"the engine showed no sign of life for {orders.hang_after:g} s and was ended"
 
 
-def _load_rescue() -> None:
+def _load_rescue(holder: Holder) -> None:
     """Ahead of need, since an upgrade or a full memory could prevent it later."""
     time.sleep(1.0)  # after the run's own start-up
     import pyvisa  # noqa: F401
 
-    import labctl.engine.safety.rescue  # noqa: F401
+    from labctl.engine.safety.rescue import as_it_was
+
+    with contextlib.suppress(LabctlError, OSError):
+        as_it_was(holder)  # which imports its drivers; a borrowed one takes seconds
 
 
 def _main() -> None:

@@ -21,7 +21,7 @@ from labctl.language.files import Files
 _TIME_TO_STOP = 10.0  # after which a run is ended, and its guardian takes over the ramp
 
 
-def _as_it_was(holder: Holder) -> Bench:
+def as_it_was(holder: Holder) -> Bench:
     return Bench(holder.bench, Files({holder.bench: holder.bench_text}))
 
 
@@ -39,7 +39,7 @@ def rescue(orders: Orders, cause: str, holds: list[Hold]) -> None:
     """The guardian's work once the engine is gone: the hardware, then the database, then the notice."""
     holder, left_on = orders.holder, []
     try:
-        with open_station(_as_it_was(holder)) as station:
+        with open_station(as_it_was(holder)) as station:
             custody = Custody(station, list(orders.addresses), holder.what)
             custody.read_notes()
             custody.build()
@@ -137,7 +137,7 @@ def make_bench_safe(path: str, say: Callable[[str], None]) -> list[tuple[str, st
     for record, holder in left.items():
         if record in tried or not record.exists():
             continue
-        bench = _as_it_was(holder)
+        bench = as_it_was(holder)
         records = {name: Hold(at).record for name, at in bench.addresses(bench.instruments).items()}
         names = [name for name, kept in records.items() if kept in left and kept not in tried]
         tried.update(records[name] for name in names)
