@@ -116,12 +116,14 @@ class Rehearsal(Runner):
         """The last turn begins at its time, whatever those before it took."""
         self._ready()
         start, took, longest = self.now(), 0.0, 0.0
+        overtime_before, overtime = self.forecast.most_seconds, 0.0  # which waits may add, if they run to their limits
         for turn in self.loop(timetable.turns):
-            began = self.now()
+            began, self.forecast.most_seconds = self.now(), 0.0
             self.run_at(timetable.place(turn), body)
             if self.weight:
                 took = (self.now() - began) / self.weight
-                longest = max(longest, took)
+                longest, overtime = max(longest, took), max(overtime, self.forecast.most_seconds / self.weight)
+        self.forecast.most_seconds = overtime_before + self.weight * overtime
         if self.weight:
             self._sleep(timetable.elapsed(timetable.turns - 1) + took - (self.now() - start) / self.weight)
         if longest > timetable.every and timetable.turns > 1:

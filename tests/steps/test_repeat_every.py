@@ -72,6 +72,11 @@ def test_check_knows_its_points_and_its_time(lab, steps):
     assert record.planned_seconds == pytest.approx(record.ended - record.started, rel=0.05)
 
 
+def test_the_time_limits_of_waits_do_not_add_up_on_a_grid(lab):
+    forecast = lab.plan(logging(lab, f"wait: {{until: bias.voltage > 1 V, timeout: 5 min}}, {READ}")).forecast
+    assert forecast.most_seconds == pytest.approx(60 + 300, rel=0.02)
+
+
 @pytest.mark.parametrize("body", [READ, SWEEP, f"{READ}, wait: 12 s"])
 def test_killed_at_every_point_a_simulated_log_is_the_undisturbed_one(lab, disk_fills, body):
     sequence = logging(lab, body, "every: 10 s, for: 40 s")
