@@ -63,7 +63,8 @@ def _trace_names(name: str, count: int) -> list[str]:
 def _formatted_table(section: Section, source: Source) -> Table:
     delimiter = delimiter_of(section.heading.text)
     header, facts = filled(split(section.heading.text, delimiter)), section.facts(delimiter)
-    is_alone = len(FORMATTED_DATA.findall(source.text.whole)) == 1
+    is_first = section.above.start == source.text.start
+    is_alone = is_first and not FORMATTED_DATA.search(source.text.whole, section.rows.stop)
     if len(set(header[1:])) == 1:
         header[1:] = _trace_names(header[1] if is_alone else name_of(section) or header[1], len(header) - 1)
     table = Table.of(Rows(section.rows, delimiter, len(header), source.layout.decimal), header)

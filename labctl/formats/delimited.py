@@ -7,7 +7,7 @@ import re
 from collections import Counter
 
 from labctl.common.errors import InputError, Where
-from labctl.formats.columns import Table, is_unit
+from labctl.formats.columns import Table, is_unit, name_and_unit
 from labctl.formats.rows import COMMENT, Rows, filled, is_number, split, uncommented
 from labctl.formats.source import Layout, Line, Passage
 
@@ -33,9 +33,8 @@ def _numeric_columns(rows: list[list[str]]) -> list[int]:
     return list(max(kinds, key=lambda kind: (bool(kind), kinds[kind], len(kind)), default=()))
 
 
-def _names(line: Line, delimiter: str, width: int) -> list[str]:
-    """A line as a header. Between blanks a name may hold blanks itself, as in `position [mm]`."""
-    text = COMMENT.sub("", line.text, count=1) if COMMENT.match(line.text) else line.text
+def _parted_as_rows(text: str, delimiter: str, width: int) -> list[str]:
+    """Between blanks a name may hold blanks itself, as in `position [mm]`."""
     if delimiter == "," and '"' not in text:  # the comma in S[2,1] parts nothing
         return filled([name.strip() for name in re.split(r",(?!\s*\d+[\])])", text)])
     if delimiter != " " or '"' in text:
@@ -44,9 +43,21 @@ def _names(line: Line, delimiter: str, width: int) -> list[str]:
         re.findall(r"[^\s\[(]+(?:\s*(?:\[.*?\]|\(.*?\))\S*)?", text) or text.split(),
         re.split(r"\s{2,}|\t", text.strip()),
         [name.strip() for name in re.findall(r"[^\[(]+(?:\[.*?\]|\(.*?\))", text)],
-        *(filled(split(text.strip(f"{mark} "), mark)) for mark in "|;,"),
     )
     return next((names for names in ways if len(names) == width), ways[0])
+
+
+def _names(line: Line, delimiter: str, width: int) -> list[str]:
+    """A line as a header. It may have another delimiter than the rows, if units show that it is one."""
+    text = COMMENT.sub("", line.text, count=1) if COMMENT.match(line.text) else line.text
+    names = _parted_as_rows(text, delimiter, width)
+    if len(names) == width or width == 1 or (len(names) > 1 and delimiter != " "):
+        return names
+    ways = (*(filled(split(text.strip(f"{mark} "), mark)) for mark in "|;,\t"), re.split(r"\s{2,}", text.strip()))
+    for way in ways:
+        if len(way) == width and any(is_unit(unit) for name in way if (unit := name_and_unit(name, 0)[1])):
+            return way
+    return names
 
 
 def _are_units(cells: list[str]) -> bool:

@@ -74,12 +74,14 @@ def _read_text(source: Source, extension: str = "") -> xr.Dataset:
 
 
 def _read_workbook(data: bytes, source: Source) -> xr.Dataset:
-    """Each sheet with rows of numbers is a block."""
+    """Each sheet with rows of numbers is a block. Only a lone sheet's own blocks can be chosen."""
     file, blocks, others = source.text.file, [], []
     sheets = sheet_texts(data, file)
+    if len(sheets) == 1 and source.layout.block not in sheets:
+        return _read_text(source._replace(text=Passage.of(file, *sheets.values())))
     for name, text in sheets.items():
-        sheet = Passage.of(f"{file} [{name}]" if len(sheets) > 1 else file, text)
-        if len(sheets) == 1 or name == source.layout.block or any(ROW.match(line.text) for line in sheet.lines()):
+        sheet = Passage.of(f"{file} [{name}]", text)
+        if name == source.layout.block or any(ROW.match(line.text) for line in sheet.lines()):
             read = partial(_read_text, Source(sheet, source.layout._replace(block=None), source.picks))
             blocks.append(Block(name, Where(file), read))
         elif text.strip() and source.layout.block is None:

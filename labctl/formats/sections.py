@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -19,6 +19,7 @@ from labctl.formats.tables import to_dataset
 
 _NUMBER = r"[-+−]?(?:\.?\d[\d.,]*(?:e[-+]?\d+)?|nan|inf)"
 ROW = re.compile(rf'[\s",;]*{_NUMBER}(?:[\s",;|]+{_NUMBER}(?![^\s",;|])|[\s",;|]*$)', re.IGNORECASE)
+_NO_NUMBER_NEXT = re.compile(r'\n(?=[ \t"]*+[^-+.\d\n])')
 WORD = re.compile(r"[^\W\d_]{3}")
 END_MARKER = re.compile(r"[\W_]*(end|eof)(?![a-z])\D*|\W*end_?of\D*", re.IGNORECASE)
 
@@ -42,8 +43,14 @@ class Section(NamedTuple):
 def line_pattern(start: str) -> re.Pattern[str]:
     """Matches a line that begins so. In `start`, a comma stands for any delimiter, with the quotes around it."""
     start = re.sub(r"(?<=[A-Za-z)]) (?=[A-Za-z+])", r"[ \\xa0]", start)
-    start = start.replace(",", r'[ "]*[,;\t|][ "]*')
-    return re.compile(rf'^[ \t"]*(?:{start}).*', re.IGNORECASE | re.MULTILINE)
+    start = start.replace(",", r'[ "]*+[,;\t|][ "]*+')
+    return re.compile(rf'^[ \t"]*+(?:{start}).*', re.IGNORECASE | re.MULTILINE)
+
+
+def lines_without_number(text: Passage) -> Iterator[int]:
+    """Where the lines begin that do not start with a number, and the first. Quick in a million rows."""
+    yield text.start
+    yield from (match.end() for match in _NO_NUMBER_NEXT.finditer(text.whole, text.start, text.stop))
 
 
 def is_damaged_row(line: Line, row: Line) -> bool:
@@ -76,7 +83,7 @@ def closing_warnings(closing: Passage) -> list[str]:
 
 def sections_under(text: Passage, heading: re.Pattern[str]) -> tuple[list[Section], list[str]]:
     """The rows below each line that matches, and a warning if anything but an end marker follows the last."""
-    matches = list(heading.finditer(text.whole, text.start, text.stop))
+    matches = [match for start in lines_without_number(text) if (match := heading.match(text.whole, start, text.stop))]
     if not matches:
         raise text.error("the line that names the columns is missing")
     sections = []

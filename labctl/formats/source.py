@@ -74,9 +74,10 @@ class Passage:
 
     def chunks(self) -> Iterator[str]:
         """The text, cut at line ends, which are left out."""
-        start = self.start
+        start, size = self.start, 1
         while start < self.stop:
-            stop = self.whole.find("\n", start + _CHUNK, self.stop)
+            size = min(8 * size, _CHUNK)  # many a caller wants only the first line
+            stop = self.whole.find("\n", start + size, self.stop)
             stop = self.stop if stop < 0 else stop
             yield self.whole[start:stop]
             start = stop + 1

@@ -69,16 +69,16 @@ def _places(values: Array) -> tuple[Array, Array]:
     return np.sort(first), np.argsort(np.argsort(first))[inverse]
 
 
-def _only_rises(values: Array) -> bool:
+def _runs_one_way(values: Array) -> bool:
     """Such a column is the one axis, which spares a long table the sorting."""
-    return values.dtype.kind == "f" and bool((values[1:] > values[:-1]).all())
+    return values.dtype.kind == "f" and bool((values[1:] > values[:-1]).all() or (values[1:] < values[:-1]).all())
 
 
 def _grid(columns: dict[str, Quantity], rows: int) -> dict[str, tuple[_Index, _Index]]:
     """The axes of a long table: the fewest leading columns that tell the rows apart. Else the first column."""
     indices = {name: columns.pop(name + INDEX) for name in list(columns) if name + INDEX in columns}
     names = [name for name in columns if name != FLAGS]
-    if len(names) > 1 and not indices and names[1] not in PORT_AXES and _only_rises(columns[names[0]].values):
+    if len(names) > 1 and not indices and names[1] not in PORT_AXES and _runs_one_way(columns[names[0]].values):
         return {names[0]: (_EVERY_ROW, _EVERY_ROW)}
     axes, cell, size = dict[str, tuple[_Index, _Index]](), np.zeros(rows, np.int64), 1
     for name, following in itertools.pairwise(names):

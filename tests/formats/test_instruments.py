@@ -82,7 +82,7 @@ def test_a_unit_as_a_heading(load):
     assert load("a.txt", text, {"frequency": Pick(1, "GHz"), "v": Pick(2)}).frequency[0] == 1.5e9
 
 
-@pytest.mark.parametrize("mark", [" | ", ", ", "; "])
+@pytest.mark.parametrize("mark", [" | ", ", ", "; ", "    "])
 def test_a_header_may_have_another_delimiter_than_the_rows(load, mark):
     header = mark.join(["frequency in Hz", "gain in a.u.", "u(gain) in a.u.", "phase in rad"])
     data = load("a.dat", f"# {header}\n0.0 1.0 0.1 0.0\n5.0 0.5 0.1 1.0\n")
@@ -151,6 +151,20 @@ def test_blocks_of_one_kind_make_an_axis_and_others_can_be_chosen(load):
     assert list(load("a.csv", FILES["pna-channels.csv"], block="CH1_DATA")) == ["S21"]
     wider = load("a.csv", SCAN + "\ndelay [ps],x [V],y [V]\n" + "".join(f"{row},1,2\n" for row in range(9)))
     assert "rows from line 2 are passed over" in wider.attrs["warnings"][0]
+
+
+def test_blocks_that_only_comments_part(load):
+    first, second = "# frequency [GHz]\tgain [dB]\n1\t5\n2\t6\n", "\n# frequency [GHz]\tturn [deg]\n1\t7\n2\t8\n"
+    assert [trace.values.tolist() for trace in load("a.txt", first + second).values()] == [[5, 6], [7, 8]]
+    assert load("a.txt", first + second, block=2).turn.values.tolist() == [7, 8]
+    twice = load("a.txt", first * 2)
+    assert twice.gain.values.tolist() == [5, 6, 5, 6]
+    assert "starts again below line 4" in twice.attrs["warnings"][0]
+
+
+def test_a_comment_is_a_header_in_another_delimiter_only_if_it_has_units(load):
+    assert list(load("a.txt", "# Time [ps]     THz Signal [mV]\n1\t5\n2\t6\n")) == ["THz Signal"]
+    assert list(load("a.txt", "# cold,dark\n1 5\n2 6\n")) == ["column2"]
 
 
 def test_labview_segments_that_start_again_and_channels_that_end_early(load):
