@@ -48,7 +48,7 @@ def oldest_versions() -> list[str]:
     return [dependency.replace(">=", "==") for dependency in dependencies]
 
 
-def install(venv: Path, extras: list[str], pins: list[str]) -> None:
+def install(venv: Path, extras: list[str], options: list[str]) -> None:
     """Quick when the environment already has these extras of this pyproject.toml."""
     stamp = venv / f"installed-{'-'.join(extras)}"
     wanted = (ROOT / "pyproject.toml").read_bytes() + bytes(ROOT)
@@ -59,7 +59,7 @@ def install(venv: Path, extras: list[str], pins: list[str]) -> None:
         subprocess.run([sys.executable, "-m", "venv", str(venv)], check=True)
     target = f".[{','.join(extras)}]" if extras else "."
     pip = [str(venv / BIN / "python"), "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
-    subprocess.run([*pip, *pins, "--editable", target], cwd=ROOT, check=True)
+    subprocess.run([*pip, *options, "--editable", target], cwd=ROOT, check=True)
     stamp.write_bytes(wanted)
 
 
@@ -71,7 +71,7 @@ def main(task: str = "", *arguments: str) -> int | str | None:
     extras, (*commands, last) = TASKS[task]
     try:
         if task == "oldest":
-            install(OLDEST_VENV, extras, oldest_versions())
+            install(OLDEST_VENV, extras, ["--no-compile", *oldest_versions()])  # the tests import little of it
         else:
             install(VENV, extras, [])
         for command in (*commands, [*last, *arguments]):
