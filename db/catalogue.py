@@ -13,10 +13,12 @@ import sqlalchemy as sa
 
 from labctl.common import units
 from labctl.common.errors import InputError
+from labctl.common.si import SI
 from labctl.db import schema
 from labctl.db.backend import Backend
 from labctl.db.journal import length
-from labctl.db.records import DatasetRecord, Note, RunSummary
+from labctl.db.marks import annotated, annotations_between
+from labctl.db.records import DatasetRecord, RunSummary
 
 _SWITCHES = {"on": "true", "off": "false"}
 
@@ -25,26 +27,17 @@ def run_fields(
     backend: Backend, record: type[RunSummary], *where: sa.ColumnElement[bool], limit: int | None = None
 ) -> list[dict[str, Any]]:
     """The runs' fields for a kind of record, except `files`; newest first."""
-    runs, annotations = schema.runs, schema.annotations
+    runs = schema.runs
     columns = [runs.c[field.name] for field in fields(record) if field.name in runs.c]
     chosen = sa.select(runs.c.id).where(*where).order_by(runs.c.id.desc()).limit(limit)
     rows = backend.rows(chosen.with_only_columns(*columns, length(schema.points, runs.c.id).label("points")))
     if not rows:
         return []
-    tags: dict[int, set[str]] = defaultdict(set)
-    notes: dict[int, list[Note]] = defaultdict(list)
-    query = sa.select(annotations).where(annotations.c.run.between(rows[-1].id, rows[0].id))
-    for _, run, time, kind, text in backend.rows(query.order_by(annotations.c.time, annotations.c.id)):
-        if kind == "note":
-            notes[run].append(Note(time, text))
-        elif kind == "tag":
-            tags[run].add(text)
-        else:
-            tags[run].discard(text)
+    said: dict[int, list[Any]] = defaultdict(list)
+    for annotation in annotations_between(backend, rows[-1].id, rows[0].id):
+        said[annotation.run].append(annotation)
     names = rows[0]._fields
-    return [
-        dict(zip(names, row, strict=True), tags=tuple(sorted(tags[row[0]])), notes=tuple(notes[row[0]])) for row in rows
-    ]
+    return [annotated(dict(zip(names, row, strict=True)), said[row[0]]) for row in rows]
 
 
 Moment = float | date | str
@@ -77,7 +70,12 @@ def _same_value(stored: object, wanted: object) -> bool:
         if isinstance(wanted, list | tuple):
             return len(stored) == len(wanted) and all(map(_same_value, stored, wanted))
         return any(_same_value(item, wanted) for item in stored)
-    return _meaning(str(stored)) == _meaning(str(wanted))
+    one, other = _meaning(str(stored)), _meaning(str(wanted))
+    # A number from Python is in the other's base unit. Once stored, it is a number like any other.
+    may_be_si = isinstance(wanted, SI) or isinstance(stored, int | float)
+    if may_be_si and isinstance(one, tuple) and isinstance(other, tuple):
+        return math.isclose(one[0], other[0], rel_tol=1e-12)
+    return one == other
 
 
 def is_of_sample(run: RunSummary, wanted: str) -> bool:
@@ -88,7 +86,12 @@ def is_of_sample(run: RunSummary, wanted: str) -> bool:
 
 
 def has_parameters(run: RunSummary, wanted: Mapping[str, object]) -> bool:
-    return all(name in run.parameters and _same_value(run.parameters[name], value) for name, value in wanted.items())
+    def has(name: str, value: object) -> bool:
+        if name == "sample" and not isinstance(value, list | tuple):
+            return is_of_sample(run, str(value))
+        return name in run.parameters and _same_value(run.parameters[name], value)
+
+    return all(has(name, value) for name, value in wanted.items())
 
 
 def mentions(run: RunSummary, text: str) -> bool:

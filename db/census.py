@@ -7,7 +7,9 @@ from typing import NamedTuple, Self
 from labctl.db.schema import RUN_SPAN
 from labctl.db.spare import Spare
 
-NUMBERED = ("files", "events", "annotations", "datasets", "layouts", "chunks")  # from 1, with no gaps
+NUMBERED = ("files", "events", "annotations", "datasets", "layouts", "chunks")  # from 1 upwards
+COUNTED = {"datasets": "datasets", "files": "texts", "events": "events", "annotations": "tags or notes"}
+"""The tables whose lost rows a salvage tells of, and what it calls those."""
 
 
 def run_uuids(connection: sqlite3.Connection) -> set[str]:
@@ -29,13 +31,16 @@ def has_rows(connection: sqlite3.Connection, table: str, first: int, last: int) 
 class Census(NamedTuple):
     runs: set[str]
     highest_ids: dict[str, int]
+    unused_ids: dict[str, int]
+    """How many below the highest have no row, as in a compacted copy."""
 
     @classmethod
     def of(cls, connection: sqlite3.Connection) -> Self:
         tables = (*NUMBERED, "points", "decisions")
         highest = {table: number(connection, f"SELECT max(id) FROM {table}") for table in tables}
         highest["queue"] = number(connection, "SELECT max(seq) FROM sqlite_sequence")  # its rows may be removed
-        return cls(run_uuids(connection), highest)
+        gaps = "SELECT coalesce(max(id), 0) - count(*) FROM {}"
+        return cls(run_uuids(connection), highest, {table: number(connection, gaps.format(table)) for table in COUNTED})
 
     def runs_with(self, spares: Iterable[Spare]) -> set[str]:
         return self.runs | {spare.uuid for spare in spares}

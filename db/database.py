@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import platform
-import time
 import uuid
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -15,16 +14,18 @@ import sqlalchemy as sa
 from labctl.common.errors import InputError, suggest
 from labctl.common.lazy import xr
 from labctl.common.version import VERSION
-from labctl.db import catalogue, schema, upkeep
+from labctl.db import catalogue, marks, schema, upkeep
 from labctl.db.arrays import unpack_dataset
 from labctl.db.backend import Backend, insert
+from labctl.db.compaction import compact, next_run_number
+from labctl.db.dependence import sources_by_run
 from labctl.db.disk import on_network_drive
 from labctl.db.errors import Displaced, StoreError
 from labctl.db.grid import TIMESTAMP, Grid
 from labctl.db.journal import Journal, read_chunks
 from labctl.db.push import push
 from labctl.db.queue import Queue
-from labctl.db.records import STATUSES, DatasetRecord, Event, Pushed, RunRecord, RunSummary
+from labctl.db.records import STATUSES, Compacted, DatasetRecord, Event, Pushed, RunRecord, RunSummary
 from labctl.db.salvage import Salvage, salvage
 from labctl.db.selection import read_blocks
 from labctl.db.synced import sync_client
@@ -44,7 +45,7 @@ _NEW_RUN: dict[str, Any] = {
 class Database:
     """A SQLite file, or a PostgreSQL server given as postgresql://... Threads may share one.
 
-    Wherever a run is asked for, it is a number or 'last'.
+    Wherever a run is asked for, it is a number or 'last': the newest that is not discarded.
     """
 
     def __init__(self, location: str | Path, *, create: bool = False, read_only: bool = False) -> None:
@@ -155,6 +156,7 @@ class Database:
                 connection,
                 schema.runs,
                 **_NEW_RUN,
+                id=next_run_number(connection),
                 uuid=str(uuid.uuid4()),
                 host=platform.node(),
                 version=VERSION,
@@ -200,10 +202,20 @@ class Database:
         last: int | None = self._backend.rows(sa.select(sa.func.max(schema.runs.c.id)))[0][0]
         if last is None:
             raise InputError(f"{self.name} holds no runs yet")
-        number = last if text == "last" else int(text)
+        number = self._last_kept() if text == "last" else int(text)
         if number > last or not self._backend.rows(sa.select(schema.runs.c.id).filter_by(id=number)):
             raise InputError(f"{self.name} has no run {run}; its last run is {last}")
         return number
+
+    def _not_discarded(self, run: sa.ColumnElement[int]) -> sa.ColumnElement[bool]:
+        return run.not_in(self.discarded())
+
+    def _last_kept(self) -> int:
+        ids = schema.runs.c.id
+        last: int | None = self._backend.rows(sa.select(sa.func.max(ids)).where(self._not_discarded(ids)))[0][0]
+        if last is None:
+            raise InputError(f"every run in {self.name} is discarded; 'labctl runs --discarded' lists them")
+        return last
 
     def run(self, run: int | str) -> RunRecord:
         number = self._run_id(run)
@@ -222,8 +234,12 @@ class Database:
         since: catalogue.Moment | None = None,
         until: catalogue.Moment | None = None,
         parameters: Mapping[str, object] | None = None,
+        discarded: bool | None = False,
     ) -> list[RunSummary]:
-        """Newest first: those with any given status, all given tags, words and values, and since <= start < until."""
+        """Newest first: those with any given status, all given tags, words and values, and since <= start < until.
+
+        With `discarded` true they are the discarded ones, and with None both kinds.
+        """
         if limit is not None and limit < 0:
             raise InputError("the limit cannot be negative")
         statuses, tags = ([given] if isinstance(given, str) else list(given or ()) for given in (status, tag))
@@ -231,6 +247,9 @@ class Database:
             raise InputError(f"unknown status '{min(unknown)}'{suggest(min(unknown), STATUSES)}")
         columns = schema.runs.c
         where: list[sa.ColumnElement[bool]] = [columns.status.in_(statuses)] if statuses else []
+        if discarded is not None:
+            kept = self._not_discarded(columns.id)
+            where.append(~kept if discarded else kept)
         if since is not None:
             where.append(columns.started >= catalogue.unix_time(since, "since"))
         if until is not None:
@@ -253,30 +272,47 @@ class Database:
         query = sa.select(*(events.c[name] for name in Event._fields)).filter_by(run=self._run_id(run))
         return [Event(*row) for row in self._backend.rows(query.where(events.c.id > after).order_by(events.c.id))]
 
-    # Tags and notes
+    # Tags, notes and amendments
 
     def _annotate(self, run: int | str, kind: str, texts: Sequence[str]) -> None:
         if not all(text.strip() for text in texts):
             raise InputError("a tag or note cannot be empty")
-        number, table = self._run_id(run), schema.annotations
-        with self._backend.writing() as connection:
-            latest = connection.scalar(sa.select(sa.func.max(table.c.time)).filter_by(run=number)) or 0.0
-            now = max(time.time(), latest + 1e-6)  # their order must hold even if the clock is set back
-            for text in dict.fromkeys(text.strip() for text in texts):
-                insert(connection, table, run=number, time=now, kind=kind, text=text)
+        marks.annotate(self._backend, self._run_id(run), kind, list(dict.fromkeys(text.strip() for text in texts)))
 
     def tag(self, run: int | str, *tags: str) -> None:
-        self._annotate(run, "tag", tags)
+        self._annotate(run, marks.TAG, tags)
 
     def untag(self, run: int | str, *tags: str) -> None:
         record = self.run(run)
         for tag in tags:
             if tag.strip() not in record.tags:
                 raise InputError(f"run {record.id} has no tag '{tag}'{suggest(tag, record.tags)}")
-        self._annotate(record.id, "untag", tags)
+        self._annotate(record.id, marks.UNTAG, tags)
 
     def add_note(self, run: int | str, text: str) -> None:
-        self._annotate(run, "note", [text])
+        self._annotate(run, marks.NOTE, [text])
+
+    def correct_sample(self, run: int | str, sample: str, run_name: str) -> None:
+        """From then on the run is read with this `sample` among its parameters. Its row stays as it was written."""
+        if not sample.strip():
+            raise InputError("a sample's name cannot be empty")
+        marks.amend(self._backend, self._run_id(run), marks.SAMPLE, sample=sample, name=run_name)
+
+    def discard(self, run: int | str, reason: str = "") -> None:
+        marks.amend(self._backend, self._run_id(run), marks.DISCARD, reason=reason)
+
+    def restore(self, run: int | str) -> None:
+        marks.amend(self._backend, self._run_id(run), marks.RESTORE)
+
+    def discarded(self) -> list[int]:
+        """The runs' numbers, in the order in which they were discarded."""
+        return marks.discarded_runs(self._backend)
+
+    def dependents(self, run: int | str) -> list[int]:
+        """The runs that took data from this one, and are not discarded."""
+        number, discarded = self._run_id(run), self.discarded()
+        sources = sources_by_run(self._backend)
+        return sorted(other for other in sources if number in sources[other] and other not in discarded)
 
     # Datasets
 
@@ -304,16 +340,22 @@ class Database:
         raise InputError(f"run {self._run_id(run)} has no dataset '{name}'{hint}")
 
     def stored_datasets(self) -> list[DatasetRecord]:
-        """The newest dataset under each name given as `stored_as`."""
+        """The newest dataset under each name given as `stored_as`, of the runs that are not discarded."""
         datasets = schema.datasets.c
         newest = sa.select(sa.func.max(datasets.id)).where(datasets.stored_as.is_not(None)).group_by(datasets.stored_as)
+        newest = newest.where(self._not_discarded(datasets.run))
         return catalogue.dataset_records(self._backend, datasets.id.in_(newest))
 
     def find_stored(self, name: str) -> DatasetRecord:
         stored = {record.stored_as: record for record in self.stored_datasets()}
-        if name not in stored:
-            raise InputError(f"nothing is stored as '{name}' in {self.name}{suggest(name, stored)}")
-        return stored[name]
+        if name in stored:
+            return stored[name]
+        if set_aside := catalogue.dataset_records(self._backend, schema.datasets.c.stored_as == name):
+            run = set_aside[-1].run
+            raise InputError(
+                f"'{name}' was stored by run {run}, which is discarded; 'labctl restore {run}' gets it back"
+            )
+        raise InputError(f"nothing is stored as '{name}' in {self.name}{suggest(name, stored)}")
 
     def load(
         self, dataset_id: int, *, most_points: int | None = None, most_bytes: int | None = None, times: bool = False
@@ -356,6 +398,10 @@ class Database:
     def backup(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Copy the database as it is at this moment. The copy appears whole or not at all."""
         upkeep.backup(self._backend, Path(path), overwrite)
+
+    def compact(self, path: str | Path, *, overwrite: bool = False) -> Compacted:
+        """Write a verified copy without the discarded runs. The others keep their numbers."""
+        return compact(self._backend, Path(path), overwrite)
 
     def push(self, target: str | Path) -> list[Pushed]:
         """Copy finished runs into another database, or bring them up to date there."""

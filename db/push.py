@@ -8,8 +8,10 @@ import sqlalchemy as sa
 from labctl.common.errors import InputError
 from labctl.db import schema
 from labctl.db.backend import Backend, insert
+from labctl.db.dependence import with_their_sources
 from labctl.db.errors import Damaged, StoreError
 from labctl.db.journal import Journal, length, read_chunks
+from labctl.db.marks import discarded_runs
 from labctl.db.records import UNFINISHED, Pushed
 from labctl.db.schema import RUN_SPAN, datasets, layouts, runs
 from labctl.db.writer import add_chunks
@@ -103,24 +105,18 @@ class _RunCopy:
             self._write(table.insert(), rows)
 
 
-def _with_their_inputs(source: Backend, chosen: set[int]) -> set[int]:
-    """Lineage must hold in the target, so a run that others took data from goes too, finished or not."""
-    rows = source.rows(sa.select(datasets.c.uuid, datasets.c.run, datasets.c.inputs))
-    run_of = {row.uuid: row.run for row in rows}
-    while needed := {run_of[u] for row in rows if row.run in chosen for u in row.inputs if u in run_of} - chosen:
-        chosen = chosen | needed
-    return chosen
-
-
 def push(source: Backend, target: Backend) -> list[Pushed]:
     if (source.path or source.name) == (target.path or target.name):
         raise InputError(f"{target.name} is the database itself")
-    statuses = {row.id: row.status for row in source.rows(sa.select(runs.c.id, runs.c.status).order_by(runs.c.id))}
-    chosen = _with_their_inputs(source, {run for run, status in statuses.items() if status not in UNFINISHED})
+    rows = source.rows(sa.select(runs.c.id, runs.c.uuid, runs.c.status).order_by(runs.c.id))
+    # A discarded run that has been pushed goes again, so that the target learns that it is junk.
+    there, discarded = {uuid for (uuid,) in target.rows(sa.select(runs.c.uuid))}, set(discarded_runs(source))
+    chosen = {row.id for row in rows if (row.uuid in there if row.id in discarded else row.status not in UNFINISHED)}
+    chosen = with_their_sources(source, chosen)
     results = []
-    for run in statuses:
+    for run, _, _ in rows:
         if run not in chosen:
-            results.append(Pushed(run, "unfinished"))
+            results.append(Pushed(run, "discarded" if run in discarded else "unfinished"))
             continue
         try:
             with target.writing() as connection:

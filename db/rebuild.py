@@ -7,7 +7,7 @@ from pathlib import Path
 
 from labctl.db import schema
 from labctl.db.backend import Backend
-from labctl.db.census import NUMBERED, Census, number, run_uuids
+from labctl.db.census import COUNTED, NUMBERED, Census, number, run_uuids
 from labctl.db.errors import Damaged
 from labctl.db.journal import Journal, read_chunks
 from labctl.db.schema import RUN_SPAN
@@ -112,13 +112,8 @@ def _cut_journals(backend: Backend, target: sqlite3.Connection, spares: Spares) 
 
 def _other_losses(target: sqlite3.Connection, spares: Spares, census: Census) -> list[str]:
     missing = {"runs": len(census.runs_with(spares) - run_uuids(target))}
-    for table, what in {
-        "datasets": "datasets",
-        "files": "texts",
-        "events": "events",
-        "annotations": "tags or notes",
-    }.items():
+    for table, what in COUNTED.items():
         highest = max(census.highest_ids[table], number(target, f"SELECT max(id) FROM {table}"))
-        missing[what] = highest - number(target, f"SELECT count(*) FROM {table}")
+        missing[what] = highest - census.unused_ids[table] - number(target, f"SELECT count(*) FROM {table}")
     counts = [f"{what}: {count}" for what, count in missing.items() if count]
     return [f"it lacks some of what the database held ({', '.join(counts)})"] if counts else []

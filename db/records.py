@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from labctl.common.errors import InputError
 from labctl.common.samples import Place, Sample
 
 UNFINISHED = ("running", "paused")
@@ -38,6 +39,21 @@ class RunSummary:
     progress: Any
     tags: tuple[str, ...]
     notes: tuple[Note, ...]
+    discarded: bool
+    former_samples: tuple[str, ...]
+    """What its sample was called before each correction, oldest first. `parameters` has the corrected name."""
+    amendments: tuple[Note, ...]
+    """Each correction, discarding and restoring, in words."""
+
+    @property
+    def sample(self) -> str:
+        """Empty where it has none. The starters' default names nothing."""
+        sample = self.parameters.get("sample")
+        return "" if sample in (None, "unnamed") else str(sample)
+
+    def require_kept(self) -> None:
+        if self.discarded:
+            raise InputError(f"run {self.id} is discarded; 'labctl restore {self.id}' gets it back")
 
 
 @dataclass(frozen=True)
@@ -98,8 +114,16 @@ class QueueEntry(NamedTuple):
     message: str
 
 
+class Compacted(NamedTuple):
+    """The discarded runs that a compacted copy lacks, and those that it holds since other runs took data from them."""
+
+    left_out: list[int]
+    needed: list[int]
+
+
 class Pushed(NamedTuple):
-    """What a push did with one run: 'copied', 'updated', 'unchanged', 'unfinished' or 'refused' (see `message`)."""
+    """What a push did with one run: 'copied', 'updated', 'unchanged', 'unfinished', 'discarded' or 'refused' (see
+    `message`)."""
 
     run: int
     outcome: str

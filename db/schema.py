@@ -99,7 +99,6 @@ runs = _table(
 )
 files = _table("files", run=runs, path=Words, text=Words)
 events = _table("events", run=runs, time=sa.Double, kind=Words, message=Words, data=Json)
-# Kinds are tag, untag and note. Rows are only ever added, so two copies of a run merge by union.
 annotations = _table("annotations", run=runs, time=sa.Double, kind=Words, text=Words)
 
 datasets = _table(

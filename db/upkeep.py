@@ -60,9 +60,9 @@ def verify(backend: Backend) -> list[str]:
     return faults
 
 
-def backup(backend: Backend, path: Path, overwrite: bool) -> None:
-    if not backend.path:
-        raise InputError(f"{backend.name} is a server: back it up with pg_dump, or push its runs to a file")
+@contextmanager
+def new_copy(backend: Backend, path: Path, overwrite: bool) -> Iterator[Path]:
+    """Gives a draft to fill, which then appears at `path`, whole or not at all."""
     if path.is_dir() or not path.parent.is_dir():
         raise InputError(f"cannot write {path}: give a file in a folder that exists")
     if str(path.resolve()) in (f"{backend.path}{suffix}" for suffix in ("", "-wal", "-shm")):
@@ -72,11 +72,24 @@ def backup(backend: Backend, path: Path, overwrite: bool) -> None:
         raise InputError(f"{path} is in use, or was not closed; choose another name")
     partial = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
-        with closing(backend.connect_file()) as source, closing(sqlite3.connect(partial)) as copy:
-            source.backup(copy)  # in one step, as a copy made in several starts again after every point
+        yield partial
+        if Path(f"{partial}-wal").exists():  # closing folds the log into the file, unless the disk is full
+            raise StoreError(f"cannot write {path}: is the disk full?")
         sync_file(partial)
         partial.replace(path)
     except (sqlite3.Error, OSError) as error:
-        raise StoreError(f"cannot back up to {path}: {explain(error)}") from None
+        raise StoreError(f"cannot write {path}: {explain(error)}") from None
     finally:
-        partial.unlink(missing_ok=True)
+        for suffix in ("", "-wal", "-shm"):
+            Path(f"{partial}{suffix}").unlink(missing_ok=True)
+
+
+def backup(backend: Backend, path: Path, overwrite: bool) -> None:
+    if not backend.path:
+        raise InputError(f"{backend.name} is a server: back it up with pg_dump, or push its runs to a file")
+    with (
+        new_copy(backend, path, overwrite) as draft,
+        closing(backend.connect_file()) as source,
+        closing(sqlite3.connect(draft)) as copy,
+    ):
+        source.backup(copy)  # in one step, as a copy made in several starts again after every point

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from labctl.api.stored import Run, Store
 from labctl.common.errors import LabctlError
+from labctl.common.units import show_duration
 from labctl.db import Database
 from labctl.engine import runs
 from labctl.engine.checking import check_plan
@@ -18,6 +19,7 @@ from labctl.language.bench import Bench
 from labctl.language.plan import Plan
 from labctl.language.python_values import as_overrides
 from labctl.language.rehearsal import Forecast
+from labctl.views.notebook import Table, Tabular
 
 __all__ = ["Checked", "Run", "RunFailed", "Store", "check", "open_database", "resume", "run"]
 
@@ -48,10 +50,23 @@ def _plan(sequence: str | Path, bench: Location, parameters: Mapping[str, object
 
 
 @dataclass
-class Checked(Forecast):
+class Checked(Forecast, Tabular):
     """What to expect of a run."""
 
     warnings: list[str] = field(default_factory=list)
+
+    def _table(self) -> Table:
+        operator = ", plus the operator's" if self.reconnections or self.prompts else ""
+        rows = [
+            ("points", f"{self.points:,}"),
+            ("reconnections", self.reconnections),
+            ("prompts", self.prompts),
+            ("estimated time", show_duration(self.seconds) + operator),
+        ]
+        return Table("Forecast", (), [*rows, *(("warning", warning) for warning in self.warnings)])
+
+    def __repr__(self) -> str:
+        return f"<forecast: {'; '.join(f'{name} {value}' for name, value in self._table().rows)}>"
 
 
 def check(
@@ -68,9 +83,9 @@ def check(
 
 
 def _conditions(ask: Ask) -> Conditions:
-    from labctl.engine.console import Console
+    from labctl.api.progress import console_for_here
 
-    return Conditions([Console()], operator=(lambda request: ask(request.text)) if ask else None)
+    return Conditions([console_for_here()], operator=(lambda request: ask(request.text)) if ask else None)
 
 
 def _ended(outcome: Outcome, location: str, database: Database) -> Run:

@@ -44,6 +44,8 @@ def plain(given: Any) -> Any:
         return given
     if given.dtype.kind == "f" and given.dtype.itemsize < 8:  # a float32 of 0.007 would widen to just above 7 mA
         given = given.astype(str).astype(float)
+    if given.dtype.kind == "M":  # in nanoseconds, a date would come back as a count of them
+        given = given.astype("datetime64[us]")
     return given.tolist()
 
 

@@ -26,6 +26,12 @@ def _pin_name(source: Input) -> str:
     return f"stored {source.stored}" if source.stored else str(source)
 
 
+def _of_another_run(source: Input, database: Database) -> int:
+    record = database.run(str(source.run))
+    record.require_kept()
+    return database.find_dataset(record.id, str(source.dataset)).id
+
+
 def pin_inputs(recipe: Recipe, database: Database, settled: Mapping[str, int] = {}) -> dict[str, int]:
     """Find now what the recipe takes from other runs: a missing one then costs no night, and a resume uses the same."""
     pinned = dict(settled)
@@ -33,7 +39,7 @@ def pin_inputs(recipe: Recipe, database: Database, settled: Mapping[str, int] = 
         try:
             source, name = need.source, _pin_name(need.source)
             if source.run and name not in pinned:
-                pinned[name] = database.find_dataset(source.run, str(source.dataset)).id
+                pinned[name] = _of_another_run(source, database)
             elif name not in pinned:
                 pinned[name] = database.find_stored(str(source.stored)).id
             need.use(database.load(pinned[name]))
@@ -46,7 +52,7 @@ def pin_inputs(recipe: Recipe, database: Database, settled: Mapping[str, int] = 
                 if source.stored and source.stored not in stored_here:
                     pinned[_pin_name(source)] = database.find_stored(source.stored).id
                 elif source.run and source.dataset and _pin_name(source) not in pinned:
-                    pinned[_pin_name(source)] = database.find_dataset(source.run, source.dataset).id
+                    pinned[_pin_name(source)] = _of_another_run(source, database)
         except InputError as error:
             raise error.at(entry.where) from None
         if entry.store_as:

@@ -11,6 +11,8 @@ from labctl.common.errors import InputError, LabctlError
 from labctl.common.paths import files_at_hand, full_path, looks_like_path
 from labctl.db import Database, DatasetRecord, RunRecord
 from labctl.db.records import COMPLETE
+from labctl.db.schema import to_json
+from labctl.engine.amending import correct_sample, has_several_samples
 from labctl.engine.events import Observer, Observers
 from labctl.engine.expectations import verdict_of
 from labctl.engine.log import Log
@@ -32,31 +34,74 @@ def reprocess(
     overrides: Mapping[str, str] | None = None,
     observers: Sequence[Observer] = (),
 ) -> Outcome:
-    """Apply the run's own recipe, or that of a sequence file. `{stored: NAME}` is the newest of that name."""
-    record = database.run(run)
+    """Apply the run's own recipe, or that of a sequence file. `{stored: NAME}` is the newest of that name.
+
+    An override of `sample` also corrects the run's record.
+    """
+    record, given = database.run(run), dict(overrides or {})
+    record.require_kept()
     if is_active(record):
         raise InUse(f"run {record.id} is still going; wait for it, or stop it first")
     if record.origin is not None:
         raise LabctlError(f"run {record.id} is a copy; reprocess it in the database where it was measured")
     datasets = database.datasets(record.id)
     with files_at_hand(stored_files(datasets)):
-        plan = _plan(record, datasets, recipe, overrides or {})
+        plan, warnings = _plan_for_its_sample(record, datasets, recipe, given)
         settled = {} if recipe else {k: v for k, v in record.details["pinned"].items() if not k.startswith("stored ")}
         pinned = pin_inputs(replace(plan.recipe, needs=[]), database, settled)
+        correction = ""
+        if "sample" in given and not has_several_samples(record):
+            correction = correct_sample(database, record.id, given.pop("sample"))
+            record = database.run(record.id)
         with database.reopen_run(record.id) as writer, closing(Observers(observers)) as watching:
             log = Log(writer, record, RealClock(), watching)
             outcome = Outcome(record.id, name=record.name, simulated=record.simulated)
             what = f"with {Path(plan.path).name}" if recipe else "with its own recipe"
             before = {"status_before": record.status, "expectations_before": record.expectations}
             log.event("reprocessing", what, files=plan.files.texts, parameters=plan.parameters, **before)
+            if correction:
+                log.event("note", correction)
+            for warning in warnings:
+                log.warn(warning)
             _tell_changes(record, plan, pinned, database, log)
             process_and_judge(_Again(plan.recipe, database, log, pinned, record, bool(recipe)).follow, log, outcome)
             if record.status in COMPLETE and outcome.status in COMPLETE and outcome.expectations:
                 writer.update(status=outcome.status, message=outcome.message, expectations=outcome.expectations)
+            if given and outcome.status in COMPLETE and _is_as_before(database, record, datasets, outcome):
+                log.warn(f"setting {', '.join(given)} changed no result, and the run keeps the values that it ran with")
             summary = ": ".join(filter(None, [outcome.status, outcome.message]))
             log.event("reprocessed", summary, expectations=outcome.expectations)
             outcome.warnings = log.warnings
     return outcome
+
+
+def _plan_for_its_sample(
+    record: RunRecord, datasets: list[DatasetRecord], path: str | Path | None, given: Mapping[str, str]
+) -> tuple[Plan, list[str]]:
+    """With the corrected name as `$sample`, unless the recipe then fails, as it does if files bear the old name."""
+    keys = Files().read(path, "recipe") if path else Files(record.files).read(record.sequence_file, "sequence")
+    if "sample" not in (keys.get("parameters") or {}):
+        return _plan(record, datasets, path, {name: text for name, text in given.items() if name != "sample"}), []
+    if "sample" in given or not record.former_samples:
+        return _plan(record, datasets, path, given), []
+    try:
+        return _plan(record, datasets, path, {**given, "sample": str(record.parameters["sample"])}), []
+    except InputError as error:
+        plan = _plan(record, datasets, path, given)
+        return plan, [f"the recipe goes by the sample's name as it was run, since with the corrected one: {error}"]
+
+
+def _is_as_before(database: Database, record: RunRecord, earlier: list[DatasetRecord], outcome: Outcome) -> bool:
+    """Whether every dataset just made equals its previous revision, and the verdicts say what they did."""
+    if outcome.expectations and to_json(outcome.expectations) != to_json(record.expectations):
+        return False
+    previous = {dataset.name: dataset for dataset in earlier}
+    for made in database.datasets(record.id)[len(earlier) :]:
+        if made.name not in previous or made.stored_as != previous[made.name].stored_as:
+            return False
+        if not database.load(made.id).equals(database.load(previous[made.name].id)):
+            return False
+    return True
 
 
 def _plan(record: RunRecord, datasets: list[DatasetRecord], path: str | Path | None, given: Mapping[str, str]) -> Plan:

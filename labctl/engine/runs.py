@@ -1,6 +1,7 @@
 """Starting and resuming runs."""
 
 import platform
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from pathlib import Path
 
@@ -81,16 +82,20 @@ def _present_bench(record: RunRecord, database: Database, path: str | Path | Non
     return Bench(path) if path else None
 
 
+def resume_lock(record: RunRecord) -> AbstractContextManager[object]:
+    """While it is held, nobody else can resume the run."""
+    try:
+        return FileLock(state_folder() / f"{record.uuid}.resume", timeout=0).acquire()
+    except Timeout:
+        raise InUse(f"run {record.id} is still going, in another 'labctl resume'") from None
+
+
 def resume(
     database: Database, run: int | str, *, bench: str | Path | None = None, conditions: Conditions | None = None
 ) -> Outcome:
     """Continue from the stored sequence, within the limits of the bench file as it is now."""
     record = database.run(run)
-    try:
-        lock = FileLock(state_folder() / f"{record.uuid}.resume", timeout=0).acquire()
-    except Timeout:
-        raise InUse(f"run {record.id} is still going, in another 'labctl resume'") from None
-    with lock:  # the record is read again, since another resume may just have ended
+    with resume_lock(record):  # the record is read again, since another resume may just have ended
         return _resume(database, database.run(record.id), bench, conditions or Conditions())
 
 
@@ -107,6 +112,7 @@ def unpause(database: Database, record: RunRecord, bench: str | Path | None) -> 
 def _resume(database: Database, record: RunRecord, bench: str | Path | None, conditions: Conditions) -> Outcome:
     if is_active(record) and record.host == platform.node():
         raise InUse(f"run {record.id} is still going, in process {record.details['process'][0]}")
+    record.require_kept()
     if record.status in COMPLETE:
         raise InputError(f"run {record.id} is complete; 'labctl reprocess' processes it again")
     if record.origin is not None:

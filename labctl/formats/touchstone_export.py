@@ -109,6 +109,8 @@ def _comments(s: xr.DataArray, attrs: dict[Any, Any]) -> Iterator[str]:
     yield f"Written by labctl {VERSION}"
     if attrs.get("simulated"):
         yield SIMULATED
+    if "sample" in attrs:
+        yield f"Sample: {attrs['sample']}"
     if str(s.name).rpartition(".")[2] == "raw":
         yield "Raw data: no error correction is applied"
     if "renormalised" in s.attrs:

@@ -7,7 +7,8 @@ import math
 import textwrap
 import threading
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -114,8 +115,8 @@ def _draw_panel(axes: Any, panel: Panel) -> None:
         axes.text(0.5, 0.5, "zero or no value", transform=axes.transAxes, ha="center", color="#7a838c")
 
 
-def _draw(picture: Picture) -> Any:
-    """From the top: title, panels, legend, figures, notes."""
+def _draw(picture: Picture, kind: type | None = None) -> Any:
+    """From the top: title, panels, legend, figures, notes. `kind` is a subclass of matplotlib's figure."""
     from matplotlib.figure import Figure
     from matplotlib.lines import Line2D
 
@@ -139,7 +140,7 @@ def _draw(picture: Picture) -> Any:
                 "make it larger, or draw less with only or at"
             )
     room = (0.005, (foot + legend) / height, 0.985, 1 - (head + foot + legend) / height)
-    figure = Figure((width, height))
+    figure = (kind or Figure)((width, height))
     if picture.panels:
         figure.set_layout_engine("constrained", rect=room)
         cells = figure.add_gridspec(rows, columns)
@@ -165,14 +166,28 @@ def _draw(picture: Picture) -> Any:
     return figure
 
 
-def _rendered(draw: Callable[[], Any], form: str, dpi: int) -> bytes:
+@contextmanager
+def own_settings() -> Iterator[None]:
     import matplotlib
 
-    content = io.BytesIO()
     with _DRAWING, matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # of glyphs that the font lacks
+        yield
+
+
+def _rendered(draw: Callable[[], Any], form: str, dpi: int) -> bytes:
+    content = io.BytesIO()
+    with own_settings():
         draw().savefig(content, format=form, dpi=dpi)
     return content.getvalue()
+
+
+def figure_of(picture: Picture) -> Any:
+    """As a matplotlib figure, for a user to show, change or save."""
+    from labctl.views.figure import Figure
+
+    with own_settings():
+        return _draw(picture, Figure)
 
 
 def render(picture: Picture, form: str) -> bytes:

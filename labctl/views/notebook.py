@@ -2,28 +2,52 @@
 
 from collections.abc import Iterable, Sequence
 from html import escape
+from typing import Any, NamedTuple
 
 from labctl.common.text import one_line
 
 _CELL = 'style="text-align: left"'  # Jupyter's own style sets cells to the right
 
 
-def _escaped(value: object) -> str:
+def escaped(value: object) -> str:
     """A dollar sign stands in an element of its own, or Jupyter would typeset what lies between two of them."""
     text = "" if value is None else str(value).encode(errors="replace").decode()
     return escape(text).replace("$", "<span>$</span>")
 
 
 def _row(tag: str, cells: Sequence[object]) -> str:
-    return "<tr>" + "".join(f"<{tag} {_CELL}>{_escaped(cell)}</{tag}>" for cell in cells) + "</tr>"
+    return "<tr>" + "".join(f"<{tag} {_CELL}>{escaped(cell)}</{tag}>" for cell in cells) + "</tr>"
 
 
 def html_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     """For `_repr_html_`. All text is escaped. The title and the header may be empty, and None is an empty cell."""
-    caption = f'<caption style="caption-side: top; text-align: left"><b>{_escaped(title)}</b></caption>'
+    caption = f'<caption style="caption-side: top; text-align: left"><b>{escaped(title)}</b></caption>'
     head = f"<thead>{_row('th', header)}</thead>"
     body = "".join(_row("td", row) for row in rows)
     return f"<table>{caption if title else ''}{head if header else ''}<tbody>{body}</tbody></table>"
+
+
+class Table(NamedTuple):
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[object]]
+
+    def text(self) -> str:
+        return text_table(*self)
+
+
+class Tabular:
+    """Shows as its `_table` in Jupyter, and at IPython's prompt."""
+
+    def _table(self) -> Table:
+        raise NotImplementedError
+
+    def _repr_html_(self) -> str:
+        return html_table(*self._table())
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        is_inside_another = len(printer.stack) > 1
+        printer.text(repr(self) if is_inside_another else self._table().text())
 
 
 def text_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

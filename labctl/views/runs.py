@@ -14,6 +14,7 @@ import jinja2
 
 from labctl.common import units
 from labctl.common.errors import LabctlError
+from labctl.common.lazy import xr
 from labctl.common.version import VERSION
 from labctl.datasets import SUMMARY
 from labctl.db import Database, DatasetRecord, RunRecord
@@ -31,19 +32,20 @@ def safe_name(text: str) -> str:
     return re.sub(r"[^\w@-]+", "_", text)[:80]
 
 
-def _sample_of(run: RunRecord) -> str:
-    sample = run.parameters.get("sample")
-    return "" if sample in (None, "unnamed") else str(sample)  # the starters' default names nothing
+def with_sample(data: xr.Dataset, run: RunRecord) -> xr.Dataset:
+    """For an export, in the formats that have a place for the name."""
+    return data.assign_attrs(sample=run.sample) if run.sample else data
 
 
 def title_of(run: RunRecord, dataset: DatasetRecord) -> str:
     title = f"Run {run.id}: {dataset.name}" + (f"@{dataset.revision}" if dataset.revision > 1 else "")
-    return f"{title}, sample {sample}" if (sample := _sample_of(run)) else title
+    title += f", sample {run.sample}" if run.sample else ""
+    return f"{title} (discarded)" if run.discarded else title
 
 
 def legend_of(runs: Sequence[RunRecord]) -> dict[int, str]:
     """By each run's number: its sample, and the number where that does not tell it from the others."""
-    samples = {run.id: _sample_of(run) for run in runs}
+    samples = {run.id: run.sample for run in runs}
     legend = {}
     for number, sample in samples.items():
         if not sample:

@@ -32,7 +32,7 @@ from labctl.views.choice import KINDS, picture_of, titles
 from labctl.views.panels import MOST_CURVES, across, spread
 from labctl.views.picture import Picture, View
 from labctl.views.report import report_html
-from labctl.views.runs import AsItStands, facts, legend_of, limits_of, page, results, safe_name, title_of
+from labctl.views.runs import AsItStands, facts, legend_of, limits_of, page, results, safe_name, title_of, with_sample
 
 _PREVIEW_POINTS = 10_000
 _PREVIEW_BYTES = 16 << 20
@@ -77,11 +77,14 @@ def _day(name: str, days_later: int) -> float | None:
 def _found(limit: int) -> list[RunSummary]:
     """The search box takes words, tag:NAME and PARAMETER=VALUE."""
     words, status = request.args.get("q", "").split(), request.args.get("status")
+    if discarded := status == "discarded":
+        status = None
     tags = [word for word in words if word.startswith("tag:")]
     values = [word for word in words if "=" in word and word not in tags]
     runs = _database().runs(
         limit=limit,
         status=(status, *UNFINISHED) if status == "crashed" else status or None,
+        discarded=discarded,
         text=" ".join(word for word in words if word not in tags + values),
         tag=[tag.removeprefix("tag:") for tag in tags],
         parameters=dict(value.split("=", 1) for value in values),
@@ -226,7 +229,7 @@ def data_file(form: str) -> Response:
     """Several files, as Touchstone makes of a sweep, come as one ZIP file."""
     run = _asked_runs()[0]
     dataset = _database().find_dataset(run.id, request.args.get("dataset", ""))
-    data = select(_database().load(dataset.id), _at())
+    data = with_sample(select(_database().load(dataset.id), _at()), run)
     mark = "-simulated" if data.attrs.get("simulated") else ""
     name = f"run{run.id}-{safe_name(dataset.name)}{mark}.{safe_name(form)}"
     content = tempfile.TemporaryFile()  # noqa: SIM115 - the response closes it

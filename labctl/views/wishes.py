@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from labctl.common import units
 from labctl.common.errors import InputError
+from labctl.common.si import plain
 
 if TYPE_CHECKING:
     from labctl.views.picture import Axis, Picture, View
@@ -56,6 +57,7 @@ def _label(axes: list[Axis], text: str) -> None:
 
 def _end(given: Any) -> tuple[float | None, str | None]:
     """Its value and unit. A number from Python is in the base unit of any axis."""
+    given = plain(given)
     if given is None or not str(given).strip():
         return None, None
     value, unit = units.parse_quantity(given)

@@ -126,3 +126,20 @@ def test_bad_urls_are_refused_before_connecting(url, monkeypatch):
     with pytest.raises(InputError, match="postgresql://") as error:
         Database(url)
     assert "s3cret" not in str(error.value)
+
+
+def test_amendments_travel_and_junk_stays_behind(db, target):
+    for _ in range(2):
+        start(db, parameters={"sample": "A1"}).update(status="done")
+    db.discard(2)
+    assert outcomes(db, target) == ["copied", "discarded"]
+    db.correct_sample(1, "B1", "liv")
+    db.discard(1)
+    assert outcomes(db, target) == ["updated", "discarded"]
+    with Database(target) as shared:
+        (run,) = shared.runs(discarded=True, sample="B1")
+        assert (shared.runs(), run.former_samples) == ([], ("A1",))
+        shared.restore(1)
+        db.restore(2)
+        assert outcomes(db, target) == ["unchanged", "copied"]
+        assert [run.sample for run in shared.runs()] == ["A1", "B1"]

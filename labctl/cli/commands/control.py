@@ -21,7 +21,8 @@ def _request(run: str | None, db: str, request: str) -> None:
     with Database(db) as database:
         if queue_stops := request == "stop" and not run and queueing.stop(database):
             base.echo("the queue starts nothing more; 'labctl queue run' continues it")
-        named = [database.run(run)] if run else [database.run(r.id) for r in database.runs(status=UNFINISHED)]
+        unfinished = database.runs(status=UNFINISHED, discarded=None)
+        named = [database.run(run)] if run else [database.run(r.id) for r in unfinished]
         active = [record.id for record in named if is_active(record)]
         if not active and not queue_stops:
             raise LabctlError(f"run {named[0].id} is not going" if run else f"no run is going in {database.name}")
@@ -60,7 +61,7 @@ def _last_bench(db: str) -> list[str]:
 
     if Path(db).exists():
         with Database(db, read_only=True) as database:
-            for summary in database.runs(limit=100):
+            for summary in database.runs(limit=100, discarded=None):
                 record = database.run(summary.id)
                 if record.bench_file and not record.details["simulate"]:
                     return [record.details.get("bench", record.bench_file)]

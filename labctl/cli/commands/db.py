@@ -10,7 +10,7 @@ from labctl.common.text import with_detail
 
 @cli.group("db")
 def upkeep() -> None:
-    """Verify, back up and share the database. All work during a run."""
+    """Verify, back up, compact and share the database. All work during a run."""
 
 
 @upkeep.command()
@@ -36,6 +36,21 @@ def backup(target: str, overwrite: bool, db: str) -> None:
     with Database(db, read_only=True) as database:
         database.backup(target, overwrite=overwrite)
     base.echo(target)
+
+
+@upkeep.command()
+@click.argument("target", type=click.Path(dir_okay=False))
+@base.overwrite_option
+@base.db_option
+def compact(target: str, overwrite: bool, db: str) -> None:
+    """Write a verified copy without the discarded runs. The others keep their numbers."""
+    from labctl.db import Database
+
+    with Database(db, read_only=True) as database:
+        left_out, needed = database.compact(target, overwrite=overwrite)
+    for run in needed:
+        base.warn(f"run {run} is in the copy, still discarded, since other runs took data from it")
+    base.echo(f"{target}: left out run {', '.join(map(str, left_out))}" if left_out else f"{target}: no run left out")
 
 
 @upkeep.command()

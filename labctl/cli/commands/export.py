@@ -34,17 +34,20 @@ def export(
     from labctl.db.times import load_with_times
     from labctl.formats import write_file
     from labctl.formats.junit import junit_text
+    from labctl.views.runs import with_sample
 
     if times and output.suffix.lower() not in (".csv", ".xlsx", ".nc", ".mat"):
         raise InputError(f"'{output.name}' cannot hold the times of points; export them as .csv, .nc or .mat")
     with Database(db, read_only=True) as database:
+        record = database.run(run)
+        if record.discarded:
+            base.warn(f"run {record.id} is discarded")
         if (dataset, output.suffix.lower()) == ("expect", ".xml"):
-            record = database.run(run)
             text = junit_text(record.name, record.status, record.message, record.expectations, record.simulated)
             base.echo(*write_files([(output, text)], overwrite=overwrite))
             return
-        found = database.find_dataset(run, dataset)
-        data = load_with_times(database, found) if times else database.load(found.id)
+        found = database.find_dataset(record.id, dataset)
+        data = with_sample(load_with_times(database, found) if times else database.load(found.id), record)
     for warning in data.attrs.get("warnings", []):
         base.warn(warning)
     for written in write_file(select(data, at), output, overwrite=overwrite, warn=base.warn, wide=wide):

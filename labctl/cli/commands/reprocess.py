@@ -20,7 +20,7 @@ def reprocess(run: str, recipe: str | None, overrides: dict[str, str], db: str, 
     """Process a run again, keeping the earlier results as NAME@1.
 
     RECIPE is a sequence file whose process and expect name the run's datasets; without it, the run's own are used.
-    A stored calibration is the newest of its name.
+    A stored calibration is the newest of its name. --set sample=NAME also corrects the run's sample.
     """
     from labctl.cli.ending import print_verdicts, report
     from labctl.db import Database

@@ -23,6 +23,7 @@ _DATE = click.DateTime(["%Y-%m-%d", "%Y-%m-%d %H:%M", "%Y-%m-%dT%H:%M"])
 @click.option("--status", multiple=True, help="Such as done, missed, failed, stopped or crashed.")
 @click.option("--since", type=_DATE, metavar="DATE", help="Started on or after 2030-01-31, or '2030-01-31 18:00'.")
 @click.option("--until", type=_DATE, metavar="DATE", help="Started on that day or before.")
+@click.option("--discarded", is_flag=True, help="List the discarded runs, which are otherwise left out.")
 @click.option("--limit", default=50, show_default=True, type=click.IntRange(0), help="The most to list; 0 for all.")
 @base.db_option
 @base.json_option
@@ -55,6 +56,8 @@ def runs(
         marks = [f"sample {run.parameters['sample']}"] if run.parameters.get("sample") else []
         if run.simulated:
             marks.append("simulated")
+        if run.discarded:
+            marks.append("discarded")
         marks += [f"#{tag}" for tag in run.tags]
         name = f"{run.name} ({', '.join(marks)})" if marks else run.name
         started = datetime.fromtimestamp(run.started)

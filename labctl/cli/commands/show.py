@@ -124,6 +124,7 @@ def _sections(database: Database, run: RunRecord, events: list[Event]) -> dict[s
         "summary": base.summary_lines(summary_of(run.details.get("lists", {}), run.expectations)),
         "warnings": [event.message for event in events if event.kind == "warning"],
         "tags and notes": [f"#{tag}" for tag in run.tags] + [f"{_when(note.time)} {note.text}" for note in run.notes],
+        "amendments": [f"{_when(each.time)} {each.text}" for each in run.amendments],
         "events": log,
     }
 
@@ -132,7 +133,7 @@ def _heading(run: RunRecord) -> str:
     took = f", took {show_duration(run.ended - run.started)}" if run.ended else ""
     left = f", {show_duration(run.progress['seconds_left'])} left" if run.progress and not run.ended else ""
     return (
-        f"run {run.id}: {marked(one_line(run.name), run.simulated)}\n"
+        f"run {run.id}: {marked(one_line(run.name), run.simulated)}{' (discarded)' if run.discarded else ''}\n"
         f"{with_detail(run.status, run.message)}\n"
         f"started {_when(run.started)}{took}; {run.points} of {run.planned_points} points{left}"
     )

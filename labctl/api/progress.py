@@ -1,0 +1,56 @@
+"""A run's progress as a bar in a notebook's cell."""
+
+import importlib
+import math
+import sys
+import time
+from typing import Any
+
+from labctl.common.units import show_duration
+from labctl.engine.console import Console, readings_line
+from labctl.engine.events import Event, Progress
+from labctl.views.notebook import escaped
+
+_REDRAW_EVERY = 0.2  # seconds; Jupyter drops a cell's output if messages come too fast
+
+
+def console_for_here() -> Console:
+    """A kernel has imported IPython already, so nobody else pays for this question."""
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return NotebookConsole() if hasattr(shell, "kernel") else Console()
+
+
+class NotebookConsole(Console):
+    """One output is redrawn in place, and at the end says how the run ended."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._handle: Any = None
+        self._latest: Progress | None = None
+        self._drawn = -math.inf
+
+    def _progress(self, progress: Progress) -> None:
+        self._latest = progress
+        if time.monotonic() - self._drawn >= _REDRAW_EVERY:
+            left = f"{show_duration(progress.seconds_left)} left"
+            text = f"{progress.points:,} of {progress.planned:,} points, {left}  {progress.position}"
+            self._draw(progress.points, progress.planned, text, readings_line(progress.latest))
+
+    def _event(self, event: Event) -> None:
+        super()._event(event)
+        if event.kind == "finished" and self._latest:
+            # A busy observer is spared reports of progress, so the last one may be short of the end.
+            complete = event.message.startswith(("done", "missed"))
+            done, planned = (1, 1) if complete else (self._latest.points, self._latest.planned)
+            self._draw(done, planned, f"run {event.run} {event.message}")
+
+    def _draw(self, done: int, planned: int, text: str, readings: str = "") -> None:
+        display = importlib.import_module("IPython.display").display
+        bar = f'<progress value="{done}" max="{planned or 1}" style="width: 16em"></progress>'
+        html = f"{bar} {escaped(text)}" + (f"<br><small>{escaped(readings)}</small>" if readings else "")
+        content = {"text/html": html, "text/plain": text}
+        if self._handle:
+            self._handle.update(content, raw=True)
+        else:
+            self._handle = display(content, raw=True, display_id=True)
+        self._drawn = time.monotonic()
