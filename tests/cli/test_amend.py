@@ -79,7 +79,7 @@ def test_an_override_that_changes_nothing_is_told(two_runs):
 
 def test_discard_compact_and_restore(two_runs):
     lab = two_runs
-    taker = lab.write("taker.yaml", "process: {z: {op: renormalize, input: {run: 2, dataset: load}, z0: 75 ohm}}")
+    taker = lab.write("taker.yaml", "process: {z: {op: renormalize, input: {run: 2, dataset: load}, to: 75 ohm}}")
     assert lab.cli("run", taker).exit_code == 0
     assert (lab.cli("discard", 2, 9).exit_code, listed(lab)) == (2, [3, 2, 1])
     told = lab.cli("discard", 2, "--reason", "cable loose").output
