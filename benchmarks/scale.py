@@ -19,6 +19,35 @@ from labctl.db.backend import Backend
 
 _LINEAR = 12  # times as long for ten times as much
 _FLAT = 1.1
+_MAP_BENCH = """\
+instruments:
+  drain: {driver: keithley-2400, address: TCPIP::127.0.0.1::1::SOCKET, limits: {voltage: [0 V, 20 V]}}
+  gate: {driver: keithley-2400, address: TCPIP::127.0.0.1::2::SOCKET, limits: {voltage: [-6 V, 0 V]}}
+  body: {driver: keithley-2400, address: TCPIP::127.0.0.1::3::SOCKET, limits: {voltage: [-6 V, 6 V]}}
+"""
+_MAP = """\
+parameters: {pinch_off: -4 V}
+setup:
+  drain: {mode: voltage, compliance: 0.1 A, output: on}
+  gate: {mode: voltage, compliance: 1 mA, output: on}
+  body: {mode: voltage, compliance: 1 mA, output: on}
+steps:
+  - sweep:
+      over: drain.voltage
+      from: 0 V
+      to: 10 V
+      points: 1000
+      do:
+        - sweep:
+            over: gate.voltage
+            from: $pinch_off
+            to: $(pinch_off + 3 V)
+            points: 1000
+            until: drain.voltage * drain.current > 3 W
+            do:
+              - set: {body.voltage: $(gate.voltage / 2 + drain.voltage / 10)}
+              - if: {test: abs(gate.current) < 1 uA, do: [measure: {read: drain.current, as: map}]}
+"""
 
 
 def acquire(database: Path, points: int, reading: str) -> tuple[float, int]:
@@ -59,7 +88,19 @@ def _pages(database: Path, run: int) -> dict[str, float]:
             server.terminate()
 
 
+def check_row(folder: Path) -> Row:
+    """The whole command, start-up included."""
+    (folder / "map.yaml").write_text(_MAP, encoding="utf-8")
+    (folder / "map-bench.yaml").write_text(_MAP_BENCH, encoding="utf-8")
+    check = partial(timed, command, *LABCTL, "check", folder / "map.yaml", "--bench", folder / "map-bench.yaml")
+    (seconds,) = medians({"check": check}).values()
+    return Row(
+        "`check` of a million points, each with expressions", "about 1 s (< 1.5 s)", show(seconds), "", seconds < 1.5
+    )
+
+
 def rows(folder: Path) -> Iterator[Row]:
+    yield check_row(folder)
     for what, reading, few in ("traces", "trace", 2000), ("points", "voltage", 100_000):
         files = [folder / f"{count}.db" for count in (few, 10 * few)]
         with ProcessPoolExecutor(1, max_tasks_per_child=1) as fresh:

@@ -21,7 +21,7 @@ from labctl.db.compaction import compact, next_run_number
 from labctl.db.dependence import sources_by_run
 from labctl.db.disk import on_network_drive
 from labctl.db.errors import Displaced, StoreError
-from labctl.db.grid import TIMESTAMP, Grid
+from labctl.db.grid import TIMESTAMP, UNEVEN_AXES, Grid
 from labctl.db.journal import Journal, read_chunks
 from labctl.db.push import push
 from labctl.db.queue import Queue
@@ -369,7 +369,7 @@ class Database:
         if row.header is not None:
             return unpack_dataset(row.header, read_chunks(self._backend, row))
         blocks, left_out = read_blocks(Journal(self._backend, row.run), row.id, most_points, most_bytes)
-        grid = Grid(blocks)
+        grid = Grid(blocks, row.attrs.get(UNEVEN_AXES, ()))
         dataset = grid.dataset()
         if times and blocks:
             dataset[TIMESTAMP] = grid.times().variable
@@ -383,7 +383,7 @@ class Database:
         row = self._dataset_row(dataset_id)
         if row.header is not None:
             raise InputError(f"'{row.name}' was not measured point by point, so it has no times")
-        return Grid(read_blocks(Journal(self._backend, row.run), row.id)[0]).times()
+        return Grid(read_blocks(Journal(self._backend, row.run), row.id)[0], row.attrs.get(UNEVEN_AXES, ())).times()
 
     def last_time(self, run: int | str) -> float | None:
         """When a run stored its last point or decision."""

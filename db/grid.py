@@ -20,6 +20,8 @@ from labctl.db.points import TEXT, Field
 from labctl.db.selection import ABSENT, Block
 
 OCCURRENCE = "occurrence"
+UNEVEN_AXES = "uneven_axes"
+"""The attribute that names the loops whose passes differ by design, and so are joined by value."""
 TIMESTAMP = "timestamp"
 _LARGEST_PADDING = 2 << 30  # bytes of NaN in one variable
 
@@ -76,7 +78,8 @@ def _unused(name: str, taken: Iterable[str]) -> str:
 
 
 class Grid:
-    def __init__(self, blocks: Sequence[Block]) -> None:
+    def __init__(self, blocks: Sequence[Block], uneven: Sequence[str] = ()) -> None:
+        self._uneven = uneven
         self._blocks = blocks
         self._count = sum(len(block.order) for block in blocks)
         self._sizes: dict[str, int] = {}
@@ -115,10 +118,12 @@ class Grid:
                 self._warnings.append(f"'{name}' changed its unit: {units[name]}")
         _, first, positions = np.unique(numbers, return_index=True, return_inverse=True)
         if not all(np.array_equal(c[first][positions], c, equal_nan=c.dtype.kind in "fc") for c in columns.values()):
-            self._warnings.append(
-                f"a step of '{loop}' had different values on different passes; each has its own place"
-            )
-            first, positions = _distinct(numbers, *columns.values())
+            by_value = loop in self._uneven
+            first, positions = _distinct(*([] if by_value else [numbers]), *columns.values())
+            if not by_value:
+                self._warnings.append(
+                    f"a step of '{loop}' had different values on different passes; each has its own place"
+                )
         self._add_axis(loop, len(first), positions)
         for name, column in columns.items():
             self._coordinates[_unused(name, self._coordinates)] = (loop, column[first], {"units": units[name]})

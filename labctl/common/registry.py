@@ -19,7 +19,8 @@ Registered = TypeVar("Registered")
 class Registry(Mapping[str, T], Generic[T]):
     """An entry registers itself in a module below `package`; a plug-in names its class in an entry point of `group`.
 
-    A module that is named as its entry (`rs_zvb.py` for `rs-zvb`) is found without importing the others.
+    A module that is named as its entry (`rs_zvb.py` for `rs-zvb`, `if_.py` for `if`) is found without importing the
+    others.
     """
 
     def __init__(self, what: str, package: str, group: str) -> None:
@@ -46,7 +47,8 @@ class Registry(Mapping[str, T], Generic[T]):
 
     def __getitem__(self, name: str) -> T:
         if name not in self._entries:
-            self._import([module for module in self._modules if module.endswith("." + name.replace("-", "_"))])
+            stem = "." + name.replace("-", "_")
+            self._import([module for module in self._modules if module.removesuffix("_").endswith(stem)])
         if name not in self._entries:
             self._import(self._modules)
         if name not in self._entries and name in self._plug_ins.names:

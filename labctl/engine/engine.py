@@ -16,6 +16,7 @@ from labctl.common.flags import Flag, describe_flags
 from labctl.common.samples import Place, Sample
 from labctl.common.text import plural
 from labctl.db import JournalEntry
+from labctl.db.grid import UNEVEN_AXES
 from labctl.drivers import LinkError
 from labctl.engine.asking import Asking
 from labctl.engine.auditing import Due
@@ -69,7 +70,7 @@ class Engine(Runner):
         self._described: set[str] = set()
         self._flagged: Counter[tuple[str, Flag]] = Counter()
         self._gaps_in_a_row = 0
-        self._so_far = Results(plan.recipe)
+        self._so_far = Results(plan.recipe, self)
         self._notes: dict[Where | None, str] = {}
         self._fates: dict[str, dict[str, set[str]]] = {}  # of each row's turns, by axis and label
         self._timekeeper = Timekeeper(self)
@@ -216,7 +217,7 @@ class Engine(Runner):
 
     def result(self, wanted: Result, if_finished: bool = False) -> Value:
         assert isinstance(self.results, Processor)
-        return self._so_far.value(wanted, self.places, self.results, if_finished)
+        return self._so_far.value(wanted, self.results, if_finished)
 
     def work_out(self, calculation: Callable[[], T]) -> T:
         if not self.replaying and self.phase is Phase.SAFE:
@@ -377,6 +378,8 @@ class Engine(Runner):
         attrs = {"measured_at": self.now(), "run_uuid": self._log.run_uuid, "prompts_before": self.prompts}
         attrs["settings"] = json.dumps(settings)
         attrs |= acquisition.attrs
+        if uneven := [place.axis for place in self.places if place.axis in self._plan.uneven]:
+            attrs[UNEVEN_AXES] = uneven
         for name in acquisition.instruments:
             if self.instruments[name].kind == "analyser":
                 attrs |= {"analyser": self.instruments[name].identity, "analyser_settings": json.dumps(settings[name])}

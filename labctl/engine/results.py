@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import takewhile
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -19,6 +21,9 @@ from labctl.language.recipe import Recipe
 from labctl.operations import Context, Input
 from labctl.operations.variables import find_variable, value_in
 from labctl.steps.calculation import Result, absent
+from labctl.steps.runner import Runner
+
+T = TypeVar("T")
 
 Narrowing = Mapping[str, Sequence[Place]]
 """For each measured dataset, the places to which it is cut down."""
@@ -67,24 +72,34 @@ class _SoFar(Context):
         return _without_padding(dataset) if self._narrowing.get(own or "") else dataset
 
 
+class _LastPoint(NamedTuple):
+    """Of a dataset."""
+
+    number: int
+    places: tuple[Place, ...]
+    loops: tuple[object, ...]
+
+
 class Results:
-    def __init__(self, recipe: Recipe) -> None:
+    def __init__(self, recipe: Recipe, run: Runner) -> None:
         self._recipe = recipe
-        self._last_points: dict[str, tuple[int, tuple[Place, ...]]] = {}  # each dataset's number of points, and where
+        self._run = run
+        self._last_points: dict[str, _LastPoint] = {}
         self._known: dict[tuple[str, str, bool], tuple[object, xr.Dataset | None]] = {}
 
     def note_point(self, dataset: str, places: Sequence[Place]) -> None:
-        self._last_points[dataset] = self._last_points.get(dataset, (0,))[0] + 1, tuple(places)
+        number = self._last_points[dataset].number + 1 if dataset in self._last_points else 1
+        self._last_points[dataset] = _LastPoint(number, tuple(places), tuple(self._run.loops))
 
-    def value(self, wanted: Result, places: Sequence[Place], store: Processor, if_finished: bool) -> Value:
+    def value(self, wanted: Result, store: Processor, if_finished: bool) -> Value:
         try:
-            dataset = self._dataset(wanted, places, store, if_finished)
+            dataset = self._dataset(wanted, store, if_finished)
             if dataset is None:
                 return absent(wanted.blank)
             if dataset.attrs.get("simulated") and not store.simulated:
                 raise InputError("it is simulated, so it cannot steer real instruments")
             name = find_variable(wanted.variable, dataset.variables)
-            for place in places:
+            for place in self._run.places:
                 if place.axis in dataset[name].dims:
                     dataset = _at(dataset, place)
         except InputError as error:
@@ -95,15 +110,18 @@ class Results:
         value = value_in(dataset, name, [str(axis) for axis in dataset[name].dims])
         return value if value.axes else replace(value, flags=int(value.flags))
 
-    def _dataset(
-        self, wanted: Result, places: Sequence[Place], store: Processor, if_finished: bool
-    ) -> xr.Dataset | None:
+    def _dataset(self, wanted: Result, store: Processor, if_finished: bool) -> xr.Dataset | None:
         """Only the turns that are under way are processed, so the twentieth device costs no more than the first."""
         roots = self._recipe.measured_behind(wanted.dataset)
         if lacking := [root for root in roots if root not in self._last_points]:
             raise InputError(f"nothing of {lacking[0]} has been measured")
-        narrowing = {root: _shared(self._last_points[root][1], places) for root in roots}
-        state = [(self._last_points[root][0], len(narrowing[root])) for root in roots]
+        last = {root: self._last_points[root] for root in roots}
+        narrowing = {root: _shared(last[root].places, self._run.places) for root in roots}
+        if if_finished and any(
+            len(_shared(last[root].loops, self._run.loops)) > len(narrowing[root]) for root in roots
+        ):
+            return None  # its last point is of an earlier turn of a loop that goes on
+        state = [(last[root].number, len(narrowing[root])) for root in roots]
         key = wanted.dataset, wanted.variable, if_finished
         if key not in self._known or self._known[key][0] != state:
             self._known[key] = state, self._derive(wanted, store, narrowing, if_finished)
@@ -126,6 +144,6 @@ class Results:
         return _SoFar(self._recipe, store, {}).get(source)
 
 
-def _shared(then: Sequence[Place], now: Sequence[Place]) -> list[Place]:
-    """The turns that were under way at a point, and still are."""
-    return [place for place, present in zip(then, now, strict=False) if place is present]
+def _shared(then: Sequence[T], now: Sequence[object]) -> list[T]:
+    """The turns, or the loops, that were under way at a point and still are."""
+    return [each for each, _ in takewhile(lambda pair: pair[0] is pair[1], zip(then, now, strict=False))]

@@ -2,9 +2,9 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from fractions import Fraction
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 from labctl.common.errors import InputError
 
@@ -24,12 +24,12 @@ _FACTOR = re.compile(r"(√?)(.+?)(?:\^(-?\d+(?:\.\d+)?)|(²))?")
 _HIGHEST_POWER = 24
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Unit:
     """Powers of base units. One that labctl does not know, such as arb.u., counts as a base of its own."""
 
     powers: tuple[tuple[str, Fraction], ...] = ()
-    label: str = field(default="", compare=False)
+    label: str = ""
     """As it was named, so that twice a slope in W/A is not shown in V."""
 
     @staticmethod
@@ -46,6 +46,17 @@ class Unit:
                 unit *= base ** (-exponent if place else exponent)
         return Unit(unit.powers, text if unit else "")
 
+    def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
+        """Fractions are slow to hash and to compare, and every operator does both."""
+        return hash(self.powers)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Unit) and self._hash == other._hash and self.powers == other.powers)
+
     def __bool__(self) -> bool:
         return bool(self.powers)
 
@@ -58,7 +69,7 @@ class Unit:
         return Unit(tuple(sorted((name, power) for name, power in powers.items() if power)))
 
     def __truediv__(self, other: "Unit") -> "Unit":
-        return self * other ** Fraction(-1)
+        return self * other ** Fraction(-1) if other else self
 
     def __pow__(self, exponent: Fraction) -> "Unit":
         if any(abs(power * exponent) > _HIGHEST_POWER for _, power in self.powers):

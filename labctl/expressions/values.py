@@ -12,6 +12,8 @@ from labctl.common.flags import Flag, describe_flags
 from labctl.common.si import SI, si
 from labctl.expressions.dimensions import CELSIUS, KELVIN, PLAIN, Unit
 
+ABSENT = Flag.NOT_MEASURED.value
+"""The flag of what is not there to be judged, as against what was read and is doubtful."""
 _SWITCHES = {"on": 1.0, "true": 1.0, "off": 0.0, "false": 0.0}
 _DIGITS = 14  # so that 3 * 0.1 mA is 0.3 mA
 
@@ -61,7 +63,9 @@ class Value:
             number, unit = units.parse_quantity(given)
         except InputError:
             return Value(text, kind="text", spelling=text)
-        return Value(np.float64(number), Unit.named(unit), spelling=text)
+        return Value(
+            np.float64(number), Unit.named(given.unit_of_default if isinstance(given, SI) else unit), spelling=text
+        )
 
     def plain(self) -> "Value":
         """Without the mark of having been written."""
@@ -131,6 +135,3 @@ def require_real(value: Value, what: str) -> None:
 def require_truth(value: Value, what: str) -> None:
     if value.kind != "truth" and value.unit is not None:
         raise InputError(f"{what} needs something true or false, such as a comparison, not {value.describe()}")
-
-
-ABSENT = int(Flag.NOT_MEASURED)

@@ -21,10 +21,10 @@ from labctl.language.protection import plan_warnings
 from labctl.language.recipe import Expectation, Recipe
 from labctl.language.rehearsal import Rehearsal, rehearse
 from labctl.steps import Action, Block, Runner, Scope
-from labctl.steps.computed import setter
 from labctl.steps.formula import refuse_formulas
 from labctl.steps.needs import Needs
 from labctl.steps.scope import Claims
+from labctl.steps.set_points import setter
 
 _MOST_INCLUDES = 1000
 
@@ -111,7 +111,9 @@ class Plan:
         self.uneven = sorted(claims.uneven)
         on_bench = bench.instruments if bench else {}
         used = {name: on_bench[name] for name in claims.instruments}
-        rehearsal = rehearse(self.action, partial(Rehearsal, used, self.needs, on_bench.values(), self.watches))
+        rehearsal = rehearse(
+            self.action, partial(Rehearsal, used, self.needs, on_bench.values(), self.watches), bool(claims.computed)
+        )
         self.forecast = rehearsal.forecast
         self.warnings = plan_warnings(bench, self.instruments, rehearsal.exposure) + rehearsal.warnings
         self.warnings += dict.fromkeys(self._filler.warnings)

@@ -71,7 +71,7 @@ class Rehearsal(Runner):
         self._guards = GuardTime(watches)
         self.first_points: dict[str, FirstPoint] = {}  # by dataset
         self.exposure = Exposure(instruments)
-        self._turns = _TURNS_WALKED
+        self.turns = _TURNS_WALKED
         self._left: dict[str, dict[str, Any]] = {}
         self._staying = {name: Steadiness() for name, instrument in instruments.items() if instrument.stays_on}
         self._points_surveyed = 0
@@ -96,11 +96,11 @@ class Rehearsal(Runner):
         """A walked turn stands for the stretch that it ends; the turn before it runs unweighted, to set the state."""
         if len(self.places) >= _MOST_LOOPS:
             raise InputError(f"loops are nested too deeply; the limit is {_MOST_LOOPS} levels")
-        weight, turns = self.weight, self._turns
+        weight, turns = self.weight, self.turns
         walked = min(count, max(2, min(turns // 8, 64)))
         if listed and (count <= 4 * turns or not any(place.number for place in self.places)):
             walked = count
-        self._turns = turns // max(walked, 1)
+        self.turns = turns // max(walked, 1)
         edges = [0, *(1 + (count - 1) * part // max(walked - 1, 1) for part in range(walked))]
         try:
             for start, end in pairwise(edges):
@@ -110,7 +110,7 @@ class Rehearsal(Runner):
                 self.weight = weight * (end - start)
                 yield end - 1
         finally:
-            self.weight, self._turns = weight, turns
+            self.weight, self.turns = weight, turns
 
     def follow(self, timetable: Timetable, body: Action) -> None:
         """The last turn begins at its time, whatever those before it took."""
@@ -291,8 +291,14 @@ class Rehearsal(Runner):
         return assumed
 
 
-def rehearse(action: Action, begin: Callable[[], Rehearsal]) -> Rehearsal:
+def rehearse(action: Action, new: Callable[[], Rehearsal], has_formulas: bool) -> Rehearsal:
     """The longest case, with the range that a second rehearsal, of the shortest, gives where data decide."""
+
+    def begin() -> Rehearsal:
+        rehearsal = new()
+        rehearsal.turns //= 2 if has_formulas else 1  # which make a turn twice as slow to walk
+        return rehearsal
+
     longest = begin()
     forecast, shortest = longest.rehearse(action), longest
     if longest.findings.depends_on_data:

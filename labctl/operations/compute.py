@@ -11,6 +11,7 @@ from pydantic import BeforeValidator, Field, WithJsonSchema, model_validator
 
 from labctl.common.errors import InputError, suggest
 from labctl.common.lazy import xr
+from labctl.common.si import SI
 from labctl.datasets import FLAGS, UNCERTAINTY, add_flags
 from labctl.expressions import CONSTANTS, Expression, Name, Value, evaluate, parse
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
@@ -28,6 +29,11 @@ def _named_after_datasets(given: Any) -> Any:
     if isinstance(given, list) and not all(isinstance(name, str) and name.isidentifier() for name in given):
         raise InputError("give these inputs names, as in {scan: scan.csv, background: {run: 3, dataset: scan}}")
     return {name: name for name in given} if isinstance(given, list) else given
+
+
+def _with_unit(parameter: Any) -> Any:
+    """A number from Python would lose its unit when it is stored."""
+    return f"{parameter} {parameter.unit_of_default}".strip() if isinstance(parameter, SI) else parameter
 
 
 @OPERATIONS.register("compute")
@@ -71,7 +77,9 @@ class Compute(Operation):
         if not isinstance(variables, dict) or not isinstance(own, dict):
             return {}
         words = re.findall(r"(?<![\w.])[^\W\d]\w*(?![\w.(])", " ".join(map(str, variables.values())))
-        used = {word: parameters[word] for word in words if isinstance(parameters.get(word), str | int | float)}
+        used = {
+            word: _with_unit(parameters[word]) for word in words if isinstance(parameters.get(word), str | int | float)
+        }
         return {"constants": used | own} if used else {}
 
     def _sources(self) -> dict[str, Input]:
@@ -83,11 +91,11 @@ class Compute(Operation):
             name: parse(text if isinstance(text, str) else str(text), known) for name, text in self.variables.items()
         }
 
-    def _locate(self, name: str, names: _Names) -> tuple[str, str] | None:
-        """The input that holds a name, and what that calls it; None for a constant."""
+    def _locate(self, name: str, names: _Names) -> tuple[list[str], str] | None:
+        """The inputs that hold a name, and what they call it; None for a constant."""
         head, dot, rest = name.partition(".")
         if dot and head in self.inputs:
-            return head, rest
+            return [head], rest
         holders = [source for source, known in names.items() if known is not None and holds(name, known)]
         if name in self.constants and holders:
             if not any(name in (names[source] or ()) for source in holders):
@@ -96,17 +104,17 @@ class Compute(Operation):
         elif name in self.constants or (name in CONSTANTS and not holders):
             return None
         if name in self.inputs and not holders:
-            return name, ""
+            return [name], ""
         unseen = [source for source, known in names.items() if known is None]
         if not holders and not unseen:
             known = [f"{source}.{each}".lstrip(".") for source in names for each in names[source] or ()]
             raise InputError(f"unknown name '{name}'{suggest(name, [*known, *self.constants])}")
-        return "" if "" in holders else ",".join(holders or unseen[:1]), name
+        return [""] if "" in holders else holders or unseen[:1], name
 
     def _work_out(
-        self, names: _Names, fetch: Callable[[str, str], Value], axes: Sequence[str] = ()
+        self, names: _Names, fetch: Callable[[list[str], str], Value], axes: Sequence[str] = ()
     ) -> dict[str, Value]:
-        """`fetch` takes an input and a variable of it, where '' is its only one."""
+        """`fetch` takes inputs and a variable of theirs, where '' is the only one."""
         made: dict[str, Value] = {}
 
         def lookup(name: Name) -> Value:
@@ -125,8 +133,8 @@ class Compute(Operation):
     def outline(self, outline_of: Callable[[Input], Outline | None]) -> Outline | None:
         outlines = {name: outline_of(source) for name, source in self._sources().items()}
 
-        def fetch(source: str, variable: str) -> Value:
-            return foreseen(variable, outlines[source.partition(",")[0]] if variable else None)
+        def fetch(sources: list[str], variable: str) -> Value:
+            return foreseen(variable, outlines[sources[0]] if variable else None)
 
         made = self._work_out(outlines, fetch)
         if None in outlines.values():
@@ -142,14 +150,11 @@ class Compute(Operation):
             axes = axes | {str(axis): dataset[axis] for axis in dataset.dims if axis not in axes}
         sizes = {axis: axes[axis].size for axis in sorted(axes, key=lambda axis: axis != DRAW)}
 
-        def fetch(source: str, variable: str) -> Value:
-            first, *others = source.split(",")
-            dataset = datasets[first]
-            name = find_variable(variable, dataset.variables) if variable else _only_variable(dataset, source)
-            if others and name not in dataset.dims:
-                raise InputError(
-                    f"say whose {variable}: {' or '.join(f'{each}.{variable}' for each in (first, *others))}"
-                )
+        def fetch(sources: list[str], variable: str) -> Value:
+            dataset = datasets[sources[0]]
+            name = find_variable(variable, dataset.variables) if variable else _only_variable(dataset, sources[0])
+            if len(sources) > 1 and name not in dataset.dims:
+                raise InputError(f"say whose {variable}: {' or '.join(f'{each}.{variable}' for each in sources)}")
             return value_in(dataset, name, list(sizes))
 
         names = {name: list(dataset.variables) for name, dataset in datasets.items()}

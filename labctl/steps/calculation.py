@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -35,6 +36,10 @@ class Setting:
     setting: str
 
     @property
+    def key(self) -> tuple[str, str]:
+        return self.instrument.name, self.setting
+
+    @property
     def blank(self) -> Value:
         declared = self.instrument.settings[self.setting]
         return Value.unknown(declared.unit if declared.holds in (float, int) else None)
@@ -44,7 +49,7 @@ class Setting:
 
     def as_set(self, run: Runner) -> Value:
         name, state = self.instrument.name, run.state[self.instrument.name]
-        if (name, self.setting) in run.unforeseen:
+        if self.key in run.unforeseen:
             return self.blank
         if self.setting not in state:
             raise InputError(f"the sequence has not set {name}.{self.setting} by now, so it has no value here")
@@ -98,7 +103,7 @@ class Calculation:
     expression: Expression
     names: Mapping[Name, Value | Operand | Calculation]
 
-    @property
+    @cached_property
     def operands(self) -> list[tuple[Name, Operand]]:
         """Those that only a run or a rehearsal can give."""
         found: list[tuple[Name, Operand]] = []

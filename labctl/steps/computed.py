@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -10,7 +10,6 @@ import numpy as np
 
 from labctl.common import units
 from labctl.common.errors import InputError
-from labctl.drivers import Instrument, Quantity
 from labctl.expressions import Expression, Name, Unit, Value
 from labctl.steps.calculation import Calculation, Operand, Result, Setting, calculation_of, refuse_settings_in_parameter
 from labctl.steps.formula import Formula, formulas_in
@@ -99,6 +98,10 @@ class Computed:
                 raise part.error(f"{part.text}: {error.cause}") from None
         return words[0] if len(words) == 1 else "".join(map(str, words))
 
+    def calculation(self, formula: Formula) -> Calculation | None:
+        """That of a formula which is one expression and nothing else."""
+        return self._calculations[id(formula.parts[0])] if len(formula.parts) == 1 else None
+
     def text(self, run: Runner) -> str:
         """Its one formula, for people to read. A value that is not to be had is no reason to end the run."""
 
@@ -130,58 +133,3 @@ def _worked_out(calculation: Calculation, run: Runner) -> tuple[Value, list[str]
         return value
 
     return calculation.value(fetch), doubts
-
-
-def assumed_span(run: Runner, instrument: Instrument, setting: str, given: Unforeseen) -> tuple[float, float] | None:
-    """Between what a rehearsal may take a level or a position to be. Other settings take no time to change."""
-    declared = instrument.settings[setting]
-    if declared.numeric and declared.holds is not Quantity:
-        given.require_unit(declared.unit)
-    if instrument.kind == "source" and setting in ("current", "voltage"):
-        instrument.check("mode", setting)  # which needs limits
-    return instrument.limits.get(setting) if setting in instrument.rampable or instrument.kind == "stage" else None
-
-
-def assumed_setting(run: Runner, instrument: Instrument, setting: str, given: Unforeseen) -> Any:
-    """The farthest that it may go, or in the shortest case the nearest. None where it is best left out."""
-    present = run.state[instrument.name].get(setting)
-    if span := assumed_span(run, instrument, setting, given):
-        start = present or 0.0
-        return run.assume(max(span, key=lambda end: abs(end - start)), min(max(start, span[0]), span[1]))
-    return instrument.limits[setting][0] if present is None and setting in instrument.limits else present
-
-
-def setter(scope: Scope, changes: Mapping[str, Mapping[str, Any]]) -> Callable[[Runner, Callable[[Any], None]], None]:
-    """For what `Scope.changes` gave with formulas left in. It hands the changes to one of the runner's methods."""
-    computed = Computed(scope, changes)
-    if not computed:
-        return lambda run, change: change(changes)
-
-    def set_computed(run: Runner, change: Callable[[Any], None]) -> None:
-        unforeseen: list[tuple[str, str]] = []
-
-        def value(name: str, setting: str, given: Any, filled: Filled) -> Any:
-            if not isinstance(given, Formula):
-                return given
-            if isinstance(found := filled(given), Unforeseen):
-                unforeseen.append((name, setting))
-                return assumed_setting(run, scope.instrument(name), setting, found)
-            try:
-                return scope.value(f"{name}.{setting}", found)
-            except InputError as error:
-                raise given.expressions[0].error(f"{error.cause}; it comes of {given}") from None
-
-        def build(filled: Filled) -> dict[str, dict[str, Any]]:
-            return {
-                name: dict(_known((setting, value(name, setting, given, filled)) for setting, given in own.items()))
-                for name, own in changes.items()
-            }
-
-        change(computed.resolve(run, build))
-        run.cannot_know(unforeseen)
-
-    return set_computed
-
-
-def _known(settings: Iterable[tuple[str, Any]]) -> Iterable[tuple[str, Any]]:
-    return ((setting, value) for setting, value in settings if value is not None)

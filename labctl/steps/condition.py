@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
-from pydantic import WithJsonSchema, model_validator
+from pydantic import Field, WithJsonSchema, model_validator
 
 from labctl.common import units
 from labctl.common.errors import InputError
@@ -66,7 +66,7 @@ class Test:
 class Condition(Model):
     """Met when `test` is true; or when the `reading` is above or below a value, or carries a flag."""
 
-    test: TestText = None
+    expression: TestText = Field(default=None, alias="test")
     """An [expression](../expressions.md), such as `drain.voltage * drain.current > 6 W`, in place of the next four."""
     reading: str | None = None
     """Such as `bias.voltage`."""
@@ -85,16 +85,16 @@ class Condition(Model):
     def compiled(self, scope: Scope) -> Test | Criterion:
         if isinstance(scope.keys, dict):
             refuse_formulas(scope.keys, scope.keys.keys() - {"test"})
-        if self.reading is not None and self.test is None:
-            return self.of_reading(scope)
-        if self.test is None:
+        if self.reading is not None and self.expression is None:
+            return self.test(scope)
+        if self.expression is None:
             raise InputError("the key 'reading' is missing; or give an expression as 'test'")
         if any(given is not None for given in (self.reading, self.above, self.below, self.flag)):
             raise InputError("give either test, or a reading with above, below or flag; not both")
         with scope.at("test"):
-            return criterion_of(self.test, scope)
+            return criterion_of(self.expression, scope)
 
-    def of_reading(self, scope: Scope) -> Test:
+    def test(self, scope: Scope) -> Test:
         assert self.reading is not None
         with scope.at("reading"):
             instrument, reading = scope.reading(self.reading)

@@ -5,9 +5,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
+import numpy as np
 from pydantic import Field, WithJsonSchema
 
 from labctl.common import units
+from labctl.common.arrays import Array
 from labctl.common.errors import InputError
 from labctl.common.schema import Count, Model
 from labctl.drivers import Instrument, Quantity
@@ -29,6 +31,13 @@ class Points:
     """The value of a point by its number; between two numbers, for a range, the value between."""
     assumed: bool = False
     """They stand, in a rehearsal, for points that only the run will know."""
+    spacing: Literal["linear", "log", "listed"] = "listed"
+
+    def all(self) -> Array:
+        """To within rounding."""
+        if self.spacing == "listed":
+            return np.array([self.at(number) for number in range(self.count)])
+        return (np.geomspace if self.spacing == "log" else np.linspace)(self.at(0), self.at(self.count - 1), self.count)
 
     @property
     def name(self) -> str:
@@ -80,7 +89,7 @@ class Range(Model):
             units.parse(self.to, unit)
         with scope.at("step" if self.step is not None else "points"):
             count, plain = self._spaced(float(first), float(last), unit, count)
-            points = Points(instrument.name, setting, unit, count, _typed(plain, first, dotted))
+            points = Points(instrument.name, setting, unit, count, _typed(plain, first, dotted), spacing=self.spacing)
             # Limits are intervals, which the ends have passed; only a setting that moves in steps can fail between.
             if scope.reached and (isinstance(first, int) or instrument.settings[setting].choices):
                 for number in range(count):

@@ -66,6 +66,7 @@ class Runner(Contingency, ABC):
         self.phase = phase
         self.state: dict[str, dict[str, Any]] = {name: {} for name in instruments}  # in the order of switching on
         self.places: list[Place] = []
+        self.loops: list[Where | None] = []  # the step behind each place
         self.where: Where | None = None  # the step at work
         self.weight = 1  # how many turns of the loops this one stands for; only a rehearsal leaves any out
         self.cabling = Cabling()
@@ -326,10 +327,12 @@ class Runner(Contingency, ABC):
 
     def run_at(self, place: Place, action: Action) -> None:
         self.places.append(place)
+        self.loops.append(self.where)
         try:
             action(self)
         finally:
             self.places.pop()
+            self.loops.pop()
 
     def _put_in_force(self) -> None:
         if self.cabling.awaited:

@@ -1,12 +1,12 @@
 """What a step can see and claim while it compiles."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from operator import getitem
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from labctl.common.errors import InputError, suggest
 from labctl.common.located import Map, Seq, at, validate, where_of
@@ -17,6 +17,9 @@ from labctl.steps.base import STEPS, Measuring
 from labctl.steps.claims import Claims, Need
 from labctl.steps.formula import Formula, refuse_formulas
 from labctl.steps.runner import Action, Runner
+
+if TYPE_CHECKING:
+    from labctl.steps.points import Points
 
 __all__ = ["Claims", "Need", "Scope"]
 
@@ -45,6 +48,8 @@ class Scope:
     """Puts parameters into steps that have waited for them."""
     reached: bool = True
     """False in the branch that an `if` on parameters rules out, whose set points are not held against the limits."""
+    sweeps: tuple[Sequence["Points"], ...] = ()
+    """The points of the sweeps around this step, as far as they are fixed and no `if` lies between."""
     guarding: bool = False
     """For a guard, which holds throughout the run and not at one place in it."""
 

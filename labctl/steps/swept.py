@@ -7,10 +7,11 @@ from typing import Any
 
 from labctl.common import units
 from labctl.common.errors import InputError
-from labctl.steps.computed import Computed, Filled, Unforeseen, assumed_setting, assumed_span
+from labctl.steps.computed import Computed, Filled, Unforeseen
 from labctl.steps.points import Points, Range, step_unit
 from labctl.steps.runner import Runner
 from labctl.steps.scope import Scope
+from labctl.steps.set_points import assumed_setting, assumed_span
 
 _ASSUMED_POINTS = 101  # where not even the limits bound their number
 
@@ -64,7 +65,7 @@ def _known_or_assumed(run: Runner, member: Swept, scope: Scope, count: int | Non
         raise InputError("give values, or from and to with step or points")
     known = [scope.value(member.over, end) for end in ends if not isinstance(end, Unforeseen)]
     open_ends = [end for end in ends if isinstance(end, Unforeseen)]
-    spans = [assumed_span(run, instrument, setting, end) for end in open_ends]
+    spans = [assumed_span(instrument, setting, end) for end in open_ends]
     near = known[0] if known else assumed_setting(run, instrument, setting, open_ends[0])
     if member.values:
         return points(len(ends), lambda number: near)

@@ -1,6 +1,7 @@
 """The `sweep` step."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -22,7 +23,7 @@ from labctl.steps.swept import Swept, points_in_run
 Visit = Callable[[Runner, int], bool]
 """Goes to a point by its number and does its work; true ends the pass there."""
 
-_WALKED_IN_FULL = 2000  # points of a sweep whose steps compute something from its value
+_WALKED_IN_FULL = 256  # points of a sweep whose steps compute something from its value
 
 
 def _go_to(run: Runner, swept: Sequence[Points], number: float, settle: float) -> dict[str, Measured]:
@@ -132,7 +133,7 @@ class Sweep(Swept, Step):
         with scope.at("over"):
             inner = scope.within(direction, *names) if self.there_and_back else scope.within(*names)
         computed_before = scope.claims.computed
-        body = inner.block(self.do)
+        body = replace(inner, sweeps=(*scope.sweeps, fixed) if fixed else scope.sweeps).block(self.do)
         steers = scope.claims.computed > computed_before
         with scope.at("until"):
             until = self.until.compiled(inner.under("until")) if self.until else None

@@ -31,7 +31,9 @@ class If(Step):
         with scope.at("test"):
             criterion = criterion_of(self.test, scope)
         fixed = None if criterion.calculation.operands else criterion.verdict({}).met
-        scope.claims.computed += fixed is None
+        if fixed is None:
+            scope.claims.computed += 1
+            scope = replace(scope, sweeps=())
         with scope.claims.alternatives() as next_alternative:
             met = replace(scope, reached=scope.reached and fixed is not False).block(self.do)
             next_alternative()
