@@ -47,7 +47,9 @@ def test_it_agrees_with_scikit_rf(z0):
     maximum = np.where(small_determinant, theirs.max_gain, theirs.max_stable_gain)
     np.testing.assert_allclose(linear(ours.max_gain), maximum, rtol=1e-9)
     np.testing.assert_allclose(linear(ours.h21), abs(theirs.h[:, 1, 0]) ** 2, rtol=1e-9)
-    np.testing.assert_allclose(ours.group_delay, theirs.group_delay[:, 1, 0].real, rtol=1e-9)
+    # As their group_delay, which weighs uneven steps so only from scikit-rf 2.2 on.
+    delay = -np.gradient(theirs.s_rad_unwrap[:, 1, 0], theirs.frequency.w)
+    np.testing.assert_allclose(ours.group_delay, delay, rtol=1e-9)
     mason = theirs.unilateral_gain
     np.testing.assert_allclose(linear(ours.unilateral_gain), np.where(mason > 0, mason, np.nan), rtol=1e-9)
 
