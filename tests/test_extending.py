@@ -32,6 +32,8 @@ def test_the_commands_of_the_page(lab):
     for line in re.findall(r"^labctl (.*)", PAGE, re.MULTILINE):
         assert lab.cli(*line.split()).exit_code == 0
     np.testing.assert_allclose(lab.load("iv")["psu.current"], [0.01, 0.02, 0.03])
+    assert lab.load("load", 1)["mean"] == pytest.approx(100, rel=1e-3)
+    assert lab.load("rest", 1)["current"] == pytest.approx(4e-3 * 0.9**3)  # the first below 1 mW into 100 ohm
 
 
 def test_the_plug_ins_and_the_fixture(lab):

@@ -1,6 +1,7 @@
 """What all commands share: options, and how results and errors reach people and scripts."""
 
 import contextlib
+import functools
 import io
 import json
 import math
@@ -119,6 +120,20 @@ def _junit_target(_ctx: click.Context, _option: click.Parameter, path: Path | No
     if path:
         check_own(path, "<testsuite", "a JUnit file")
     return path
+
+
+def plugin_option(command: Callable[..., None]) -> Callable[..., None]:
+    """Goes next to the function. The files' steps and operations are there for as long as the command runs."""
+
+    @functools.wraps(command)
+    def with_plugins(plugin: Sequence[str], **options: Any) -> None:
+        from labctl.language.plugins import plugged_in
+
+        with plugged_in(plugin):
+            command(**options)
+
+    text = "Run this file, and take its functions as operations and steps."
+    return click.option("--plugin", multiple=True, type=click.Path(), metavar="FILE.py", help=text)(with_plugins)
 
 
 def _in_database(ctx: click.Context, incomplete: str, names: "Callable[[Database], list[str]]") -> list[str]:

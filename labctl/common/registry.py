@@ -3,6 +3,7 @@
 import contextlib
 import importlib
 from collections.abc import Callable, ItemsView, Iterator, Mapping, ValuesView
+from contextvars import ContextVar
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
@@ -14,6 +15,21 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 Registered = TypeVar("Registered")
+OWN_FUNCTION = "; a function of your own needs --plugin FILE.py, or plugins= in Python"
+Registration = tuple["Registry[Any]", str, Any]
+
+_DIVERTED: ContextVar[tuple[str, list[Registration]] | None] = ContextVar("diverted", default=None)
+
+
+@contextlib.contextmanager
+def registrations_diverted(module: str) -> Iterator[list[Registration]]:
+    """What this module registers meanwhile goes into the list, and into no registry."""
+    registered: list[Registration] = []
+    token = _DIVERTED.set((module, registered))
+    try:
+        yield registered
+    finally:
+        _DIVERTED.reset(token)
 
 
 class Registry(Mapping[str, T], Generic[T]):
@@ -23,29 +39,48 @@ class Registry(Mapping[str, T], Generic[T]):
     others.
     """
 
-    def __init__(self, what: str, package: str, group: str) -> None:
+    def __init__(self, what: str, package: str, group: str, hint: str = "") -> None:
+        """`hint` ends the message about a name that is near none of its own."""
+        self._hint = hint
         self.what = what
         self._package = package
         self._group = group
         self._entries: dict[str, Any] = {}
+        self._extra: ContextVar[Mapping[str, T]] = ContextVar(group)
 
     def register(self, name: str) -> Callable[[Registered], Registered]:
         """A class decorator."""
 
         def add(entry: Registered) -> Registered:
-            self._entries[name] = entry
+            diverted = _DIVERTED.get()
+            if diverted and entry.__module__ == diverted[0]:
+                diverted[1].append((self, name, entry))
+            else:
+                self._entries[name] = entry
             return entry
 
         return add
+
+    @contextlib.contextmanager
+    def extended(self, entries: Mapping[str, T]) -> Iterator[None]:
+        """With these too, for this block and this thread alone."""
+        token = self._extra.set(entries)
+        try:
+            yield
+        finally:
+            self._extra.reset(token)
 
     def find(self, name: object) -> T:
         """The entry, or an error for people."""
         try:
             return self[str(name)]
         except KeyError:
-            raise InputError(f"unknown {self.what} '{name}'{suggest(name, self)}") from None
+            near = suggest(name, self)
+            raise InputError(f"unknown {self.what} '{name}'{near}{'' if near.endswith('?') else self._hint}") from None
 
     def __getitem__(self, name: str) -> T:
+        if name in (extra := self._extra.get({})):
+            return extra[name]
         if name not in self._entries:
             stem = "." + name.replace("-", "_")
             self._import([module for module in self._modules if module.removesuffix("_").endswith(stem)])
@@ -58,7 +93,7 @@ class Registry(Mapping[str, T], Generic[T]):
 
     def __iter__(self) -> Iterator[str]:
         self._import(self._modules)
-        return iter(sorted({*self._entries, *self._plug_ins.names}))
+        return iter(sorted({*self._entries, *self._plug_ins.names, *self._extra.get({})}))
 
     def __len__(self) -> int:
         return sum(1 for _ in self)

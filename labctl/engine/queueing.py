@@ -22,6 +22,7 @@ from labctl.engine.safety.bars import Barred, barred
 from labctl.engine.safety.holds import InUse, file_stem, plain_address
 from labctl.engine.safety.queues import QueueLock, queues_at_work
 from labctl.engine.session import Conditions
+from labctl.language import plugins
 from labctl.language.bench import Bench
 from labctl.language.files import Files
 from labctl.language.plan import Plan
@@ -36,6 +37,7 @@ def add(plan: Plan, database: Database, *, simulate: bool = False) -> QueueEntry
             "name": plan.name,
             "sequence": plan.path,
             "files": plan.files.texts,
+            "plugins": plan.plugins,
             "overrides": plan.overrides,
             "folder": plan.folder,
             "bench": plan.bench.path if plan.bench else None,
@@ -56,6 +58,11 @@ def describe(entry: QueueEntry) -> str:
         if entry.payload["needs_person"]:
             line += ", needs a person"
     return with_detail(line, entry.message)
+
+
+def plugins_lacking(entry: QueueEntry) -> str:
+    """An entry brings no code along: `queue run` has to be given it."""
+    return plugins.lacking(entry.payload.get("plugins", {}))
 
 
 def _queue_lock(database: Database) -> QueueLock:
@@ -121,7 +128,7 @@ class Night:
     visited: list[int] = field(default_factory=list)
     stopped: bool = False
     held: bool = False
-    """Whether an entry was left waiting because its instruments are held for a person."""
+    """Whether an entry was left waiting because its instruments are held for a person, or for want of a plug-in."""
     _bars: dict[str, str] = field(default_factory=dict)
     _motors_left_on: set[str] = field(default_factory=set, init=False)
 
@@ -188,6 +195,10 @@ class Night:
         if self.unattended and payload["needs_person"]:
             queue.update(entry.id, status="waiting", message="left for an attended session")
             return
+        if remedy := plugins_lacking(entry):
+            queue.update(entry.id, status="waiting", message=remedy)
+            self.held = True
+            return
         queue.update(entry.id, status="running", message="")
         conditions = Conditions(
             self.observers,
@@ -212,4 +223,6 @@ class Night:
         bench = Bench(payload["bench"]) if payload["bench"] else None
         files = Files(payload["files"])
         plan = Plan(payload["sequence"], bench, payload["overrides"], files=files, folder=payload["folder"])
+        for plugin in plugins.changed(payload.get("plugins", {}), payload["files"]):
+            plan.warnings.append(f"the source of your own {plugin.name} has changed since it was queued")
         return runs.start(plan, self.database, simulate=payload["simulate"], conditions=conditions)

@@ -7,6 +7,7 @@ from pathlib import Path
 from labctl.common.errors import InputError
 from labctl.common.units import capitals_as_mega
 from labctl.db import RunRecord
+from labctl.language import plugins
 from labctl.language.bench import Bench
 from labctl.language.files import Files
 from labctl.language.plan import Plan
@@ -26,10 +27,23 @@ def as_it_was_read(record: RunRecord, bench: Bench | None) -> Iterator[None]:
         yield
 
 
+def require_plugins(record: RunRecord) -> None:
+    if remedy := plugins.lacking(record.details.get("plugins", {})):
+        raise InputError(f"run {record.id}: {remedy}")
+
+
+def changed_plugins(record: RunRecord) -> dict[str, str]:
+    """A warning for each that is not as the run stored it, with its text as it is now."""
+    changed = plugins.changed(record.details.get("plugins", {}), record.files)
+    return {f"the source of your own {each.name} has changed since run {record.id} began": each.text for each in changed}
+
+
 def plan_to_continue(record: RunRecord, bench: Bench | None) -> Plan:
+    require_plugins(record)
     overrides, folder = record.details["overrides"], record.details["folder"]
     with as_it_was_read(record, bench):
         plan = Plan(record.sequence_file, bench, overrides, files=Files(record.files), folder=folder)
+    plan.warnings += changed_plugins(record)
     if not bench or not plan.instruments:
         return plan
     if record.simulated != plan.is_simulated(record.details["simulate"]):

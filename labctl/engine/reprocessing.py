@@ -18,7 +18,7 @@ from labctl.engine.expectations import verdict_of
 from labctl.engine.log import Log
 from labctl.engine.outcome import Outcome, process_and_judge
 from labctl.engine.processing import Processor, pin_inputs, stored_files, was_made_by
-from labctl.engine.replanning import as_it_was_read
+from labctl.engine.replanning import as_it_was_read, changed_plugins, require_plugins
 from labctl.engine.safety.holds import InUse
 from labctl.engine.safety.liveness import is_active
 from labctl.language.bench import Bench
@@ -119,6 +119,7 @@ def _plan(record: RunRecord, datasets: list[DatasetRecord], path: str | Path | N
     earlier = [*newest, *(f"{dataset.name}@{dataset.revision}" for dataset in datasets)]
     with as_it_was_read(record, bench):
         if not path:
+            require_plugins(record)
             return Plan(record.sequence_file, bench, overrides, files=files, folder=folder, recipe=loaded)
     plan = Plan(path, bench, overrides, files=files, folder=folder, recipe=loaded, earlier=earlier)
     measured = {dataset.name for dataset in datasets if dataset.measured}
@@ -142,6 +143,11 @@ def _tell_changes(record: RunRecord, plan: Plan, pinned: Mapping[str, int], data
     for name, dataset in pinned.items():
         if record.details["pinned"].get(name, dataset) != dataset:
             log.event("note", f"{name} is now the one from run {database.dataset(dataset).run}")
+    for change in changed_plugins(record):
+        log.warn(change)
+    for name, origin in plan.plugins.items():
+        if record.files.get(origin) != (text := plan.files.texts[origin]):
+            log.event("plug-in", f"your own {name} is used, from {origin}", text=text)
     if plan.first_points and plan.forecast.points != record.planned_points:
         log.warn(f"nothing is measured again: the data are those of run {record.id}, whatever the steps now say")
     if record.status not in COMPLETE and record.points < record.planned_points:

@@ -15,12 +15,13 @@ from labctl.db.records import COMPLETE
 from labctl.engine import terminal
 from labctl.engine.checking import foresee
 from labctl.engine.outcome import Outcome
-from labctl.engine.replanning import plan_to_continue
+from labctl.engine.replanning import changed_plugins, plan_to_continue
 from labctl.engine.safety.holds import InUse, state_folder
 from labctl.engine.safety.liveness import is_active
 from labctl.engine.safety.processes import Process
 from labctl.engine.session import Conditions, Session
 from labctl.engine.station import Station
+from labctl.language import plugins
 from labctl.language.bench import Bench
 from labctl.language.files import Files
 from labctl.language.plan import Plan
@@ -56,6 +57,8 @@ def start(plan: Plan, database: Database, *, simulate: bool = False, conditions:
         "process": Process.this(),
         "attempts": 1,
     }
+    if plan.plugins:
+        details["plugins"] = plan.plugins
 
     def open_run(station: Station) -> RunWriter:
         return database.start_run(
@@ -104,7 +107,8 @@ def unpause(database: Database, record: RunRecord, bench: str | Path | None) -> 
     path = record.details.get("bench") or record.bench_file
     if bench and full_path(bench) != path:
         raise InputError(f"run {record.id} is paused on {path}; to change its bench file, stop it and then resume it")
-    if path and Path(path).exists():
+    # Its own process has its plug-ins, and looks at the bench file too.
+    if path and Path(path).exists() and not plugins.lacking(record.details.get("plugins", {})):
         plan_to_continue(record, Bench(path))
     database.request(record.id, None)
 
@@ -133,6 +137,8 @@ def _resume(database: Database, record: RunRecord, bench: str | Path | None, con
         writer.update(status="running", message="", ended=None, details=details)
         if plan.bench and plan.bench.text != record.files.get(plan.bench.path):
             writer.add_event("bench", "the bench file has changed", station.clock.now(), {"text": plan.bench.text})
+        for change, text in changed_plugins(record).items():
+            writer.add_event("plug-in", change, station.clock.now(), {"text": text})
         return writer
 
     return Session(plan, database, simulate, conditions).attempt(open_run)

@@ -17,6 +17,7 @@ from labctl.language.files import Files
 from labctl.language.forward import check_results
 from labctl.language.guards import Guard, Watch, compile_guards
 from labctl.language.parameters import Filler, parameters_to_store, parse_overrides, resolve_parameters
+from labctl.language.plugins import plugins_among
 from labctl.language.protection import plan_warnings
 from labctl.language.recipe import Expectation, Recipe
 from labctl.language.rehearsal import Rehearsal, rehearse
@@ -108,6 +109,9 @@ class Plan:
         self.datasets = list(claims.datasets)
         self.recovery = bench.file.recovery if bench else Recovery()
         self.skips = claims.skips
+        plugins = plugins_among(claims.steps, (entry.op for entry in self.recipe.derivations))
+        self.plugins = {plugin.name: plugin.origin for plugin in plugins}
+        self.files.texts |= {plugin.origin: plugin.text for plugin in plugins}
         self.uneven = sorted(claims.uneven)
         on_bench = bench.instruments if bench else {}
         used = {name: on_bench[name] for name in claims.instruments}

@@ -16,7 +16,7 @@ from labctl.common.errors import InputError, suggest
 from labctl.common.flags import Flag
 from labctl.common.lazy import xr
 from labctl.common.paths import looks_like_path
-from labctl.common.registry import Registry
+from labctl.common.registry import OWN_FUNCTION, Registry
 from labctl.common.schema import Count, File, Model
 from labctl.datasets import (
     FLAGS,
@@ -320,4 +320,4 @@ class Operation(Model):
         return Draws(make, min(draws.freedom for draws in inputs.values()), size)
 
 
-OPERATIONS: Registry[type[Operation]] = Registry("operation", "labctl.operations", "labctl.operations")
+OPERATIONS: Registry[type[Operation]] = Registry("operation", "labctl.operations", "labctl.operations", OWN_FUNCTION)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
 from pydantic import Field, WithJsonSchema
 
-from labctl.common.registry import Registry
+from labctl.common.registry import OWN_FUNCTION, Registry
 from labctl.common.schema import Model
 from labctl.steps.runner import Action
 
@@ -51,4 +51,4 @@ class Measuring(Step):
     """When retries do not bring a point: end the run, or record a gap and go on."""
 
 
-STEPS: Registry[type[Step]] = Registry("step", "labctl.steps", "labctl.steps")
+STEPS: Registry[type[Step]] = Registry("step", "labctl.steps", "labctl.steps", OWN_FUNCTION)

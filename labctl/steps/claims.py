@@ -46,6 +46,8 @@ class Claims:
     needs: list[Need] = field(default_factory=list)
     """What the steps take from earlier runs, to be found and tried before this one starts."""
 
+    steps: set[str] = field(default_factory=set)
+    """The names of those that are used."""
     outlines: dict[str, "Outline | None"] = field(default_factory=dict)
     optional: set[str] = field(default_factory=set)
     """Datasets of which a finished run may have no point."""

@@ -197,6 +197,7 @@ class Scope:
             raise InputError(f"loops and includes are nested too deeply; the limit is {_DEEPEST} levels")
         name, *others = entry
         step = STEPS.find(name)
+        self.claims.steps.add(name)
         if others:
             cause = f"'{others[0]}' stands beside '{name}': indent it below, or begin a new step with '-'"
             raise InputError(cause, entry.lines[others[0]])

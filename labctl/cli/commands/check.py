@@ -15,6 +15,7 @@ from labctl.cli.base import cli
 @click.option("--sim", is_flag=True, help="Also check the bench's simulation section.")
 @base.db_option
 @base.json_option
+@base.plugin_option
 def check(sequence: str, bench: str | None, overrides: dict[str, str], sim: bool, db: str, as_json: bool) -> None:
     """Validate, count and time a sequence; touch nothing."""
     from labctl.common.units import show_duration

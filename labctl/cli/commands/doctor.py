@@ -61,6 +61,7 @@ def doctor(bench: str | None, sim: bool, trace: Path | None, as_json: bool) -> N
 @click.argument("recording", type=click.Path())
 @click.option("--db", type=click.Path(), help="Keep the replayed run, marked as simulated, in this database.")
 @base.json_option
+@base.plugin_option
 def replay(recording: str, db: str | None, as_json: bool) -> None:
     """Repeat a command against what --trace recorded, with no instrument. Fails at the first exchange that differs."""
     from labctl.engine import tracing

@@ -25,6 +25,7 @@ def queue() -> None:
 @base.sim_option
 @base.set_option
 @base.db_option
+@base.plugin_option
 def add(sequence: str, bench: str | None, sim: bool, overrides: dict[str, str], db: str) -> None:
     """Check a sequence, and add it as it is now."""
     plan = base.load_plan(sequence, bench, overrides)
@@ -46,6 +47,8 @@ def add(sequence: str, bench: str | None, sim: bool, overrides: dict[str, str], 
         base.warn(warning)
     if entry.payload["needs_person"]:
         base.warn(f"{plan.forecast.first_prompt}: this entry will need a person")
+    if plan.plugins:
+        base.warn(f"give 'queue run' the same --plugin, for {', '.join(plan.plugins)}: the queue keeps no code to run")
     base.echo(queueing.describe(entry))
 
 
@@ -111,11 +114,12 @@ def _moment(option: str, text: str, after: float) -> float:
 @click.option("--unattended", is_flag=True, help="Leave the entries that need a person waiting.")
 @base.db_option
 @base.json_option
+@base.plugin_option
 def run(start_at: str | None, finish_by: str | None, unattended: bool, db: str, as_json: bool) -> None:
     """Run the waiting entries, going on after any that fails."""
     from labctl.db import Database
     from labctl.engine.console import Console
-    from labctl.engine.queueing import Night, bars_on, describe
+    from labctl.engine.queueing import Night, bars_on, describe, plugins_lacking
 
     start = _moment("--start-at", start_at, time.time()) if start_at else time.time()
     finish = _moment("--finish-by", finish_by, start) if finish_by else math.inf
@@ -133,6 +137,8 @@ def run(start_at: str | None, finish_by: str | None, unattended: bool, db: str, 
                 f"entry {entry.id} may be held for a person, since {cause}; see 'labctl queue release'"
                 for cause in bars_on(entry)
             ]
+            if remedy := plugins_lacking(entry):
+                warnings.append(f"entry {entry.id} will be left waiting: {remedy}")
             at += entry.payload["seconds"]
         if at > finish:
             warnings.append(f"the entries need {show_duration(at - finish)} more than there is; some will stay waiting")

@@ -16,6 +16,7 @@ from labctl.common.text import marked
 @base.set_option
 @base.db_option
 @base.json_option
+@base.plugin_option
 def reprocess(run: str, recipe: str | None, overrides: dict[str, str], db: str, as_json: bool) -> None:
     """Process a run again, keeping the earlier results as NAME@1.
 

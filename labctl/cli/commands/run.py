@@ -18,6 +18,7 @@ from labctl.cli.tracing import trace_option
 @base.json_option
 @base.junit_option
 @trace_option
+@base.plugin_option
 def run(
     sequence: str,
     bench: str | None,
@@ -50,6 +51,7 @@ def run(
 @base.json_option
 @base.junit_option
 @trace_option
+@base.plugin_option
 def resume(run: str, bench: str | None, db: str, as_json: bool, junit: Path | None, trace: Path | None) -> None:
     """Continue a paused, stopped, failed or crashed run."""
     from labctl.cli.ending import report

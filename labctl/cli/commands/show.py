@@ -119,6 +119,10 @@ def _sections(database: Database, run: RunRecord, events: list[Event]) -> dict[s
     return {
         "parameters": [f"{name}: {value}" for name, value in run.parameters.items()],
         "instruments": [f"{name}: {entry.get('identity', 'not reached')}" for name, entry in run.instruments.items()],
+        "plug-ins": [
+            f"{name}: from {'Python' if origin.startswith('<') else origin}; its source is stored, and in the report"
+            for name, origin in run.details.get("plugins", {}).items()
+        ],
         "datasets": [_summary(database, dataset, run.id) for dataset in database.datasets(run.id)],
         "expectations": [base.verdict_line(verdict) for verdict in run.expectations],
         "summary": base.summary_lines(summary_of(run.details.get("lists", {}), run.expectations)),

@@ -1,0 +1,169 @@
+"""A lab's own functions, as steps and operations for the length of one command or call.
+
+Code comes in only through `plugged_in`, from a flag or an argument. What a run or a queue entry holds of it is text for
+the record, which is compared and shown, and never executed.
+"""
+
+import contextlib
+import inspect
+import itertools
+import os
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextvars import ContextVar
+from dataclasses import dataclass
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from labctl.common.errors import InputError, Where
+from labctl.common.functions import OwnFunction, place_of
+from labctl.common.paths import full_path, short_path
+from labctl.common.registry import Registry, registrations_diverted
+from labctl.operations import OPERATIONS
+from labctl.operations.own_function import operation_from
+from labctl.steps import STEPS
+from labctl.steps.own_function import step_from
+
+OnePlugin = str | os.PathLike[str] | Callable[..., Any]
+Plugins = OnePlugin | Iterable[OnePlugin] | None
+
+_NUMBERS = itertools.count(1)
+
+
+@dataclass(frozen=True)
+class Plugin:
+    name: str
+    registry: Registry[Any]
+    entry: type
+    origin: str
+    """Its file, or `<name>` for a function that was given in Python."""
+    text: str
+    """Of that file or function."""
+    where: Where
+
+
+_PRESENT: ContextVar[Mapping[str, Plugin]] = ContextVar("plugins")
+
+
+@contextlib.contextmanager
+def plugged_in(given: Plugins) -> Iterator[None]:
+    """These and no others, until the block ends."""
+    listed = [given] if isinstance(given, str | os.PathLike) or callable(given) else given or ()
+    present: dict[str, Plugin] = {}
+    with contextlib.ExitStack() as stack:
+        for registry in (STEPS, OPERATIONS):
+            stack.enter_context(registry.extended({}))
+        for each in dict.fromkeys(full_path(it) if isinstance(it, str | os.PathLike) else it for it in listed):
+            for plugin in _from_file(each, stack) if isinstance(each, str) else [_from_python(each)]:
+                _refuse_if_taken(plugin, present)
+                present[plugin.name] = plugin
+        for registry in (STEPS, OPERATIONS):
+            entries = {name: plugin.entry for name, plugin in present.items() if plugin.registry is registry}
+            stack.enter_context(registry.extended(entries))
+        stack.callback(_PRESENT.reset, _PRESENT.set(present))
+        yield
+
+
+def _refuse_if_taken(plugin: Plugin, present: Mapping[str, Plugin]) -> None:
+    if plugin.name in present:
+        raise InputError(f"'{plugin.name}' is also defined at {present[plugin.name].where}", plugin.where)
+    if plugin.name in plugin.registry:
+        cause = f"labctl has its own {plugin.registry.what} '{plugin.name}'; rename yours, with _ in front for a helper"
+        raise InputError(cause, plugin.where)
+
+
+def _plugin_of(function: OwnFunction, origin: str, text: str) -> Plugin:
+    where = Where(short_path(function.where.file), function.where.line)
+    if function.parameters[0].name == "bench":
+        return Plugin(function.name, STEPS, step_from(function), origin, text, where)
+    return Plugin(function.name, OPERATIONS, operation_from(function), origin, text, where)
+
+
+def _is_function(given: Any) -> bool:
+    """A decorated one too."""
+    return callable(given) and inspect.isroutine(inner := inspect.unwrap(given)) and hasattr(inner, "__code__")
+
+
+def _from_python(given: Any) -> Plugin:
+    if not _is_function(given) or not given.__name__.isidentifier():
+        raise InputError(f"a plug-in is a .py file or a function made with def, not {given!r}")
+    function = OwnFunction(given)
+    if not function.parameters:
+        raise InputError(f"{function.name} needs a first parameter: a dataset, or `bench` for a step")
+    try:
+        text = inspect.getsource(given)
+    except OSError:
+        text = f"# Python has not kept the source of {function.name}.\n"
+    return _plugin_of(function, f"<{function.name}>", text)
+
+
+def _from_file(path: str, stack: contextlib.ExitStack) -> Iterator[Plugin]:
+    """Its public functions, and the classes that it registers."""
+    name, text = short_path(path), _source(path)
+    module = ModuleType(f"labctl_plugin_{next(_NUMBERS)}")
+    module.__file__ = path
+    sys.modules[module.__name__] = module  # where dataclasses and pydantic look for it
+    stack.callback(sys.modules.pop, module.__name__, None)
+    with registrations_diverted(module.__name__) as registered, contextlib.redirect_stdout(sys.stderr):
+        try:
+            exec(compile(text, path, "exec", dont_inherit=True), vars(module))
+        except SyntaxError as error:
+            raise InputError(f"not valid Python: {error.msg}", Where(name, error.lineno or 0)) from None
+        except (Exception, SystemExit) as error:
+            cause = f"loading this plug-in raised {type(error).__name__}: {error}"
+            raise InputError(cause, place_of(error, path) or Where(name)) from None
+    found = []
+    for registry, key, entry in registered:
+        if registry is not STEPS and registry is not OPERATIONS:
+            cause = f"the {registry.what} '{key}' needs a package, so that the guardian and `labctl safe` find it too"
+            raise InputError(cause, Where(name))
+        found.append(Plugin(key, registry, entry, path, text, Where(name)))
+    for key, member in vars(module).items():
+        own = _is_function(member) and member.__module__ == module.__name__ and member.__name__ == key
+        if own and not key.startswith("_") and (function := OwnFunction(member, aside=True)).parameters:
+            found.append(_plugin_of(function, path, text))
+    if not found:
+        raise InputError("this plug-in defines no function that takes a dataset or `bench`", Where(name))
+    yield from found
+
+
+def _source(path: str) -> str:
+    from importlib.util import decode_source
+
+    if Path(path).suffix.lower() != ".py" or not Path(path).is_file():
+        raise InputError(f"plug-in not found: {short_path(path)}; give a .py file")
+    try:
+        return decode_source(Path(path).read_bytes())
+    except (SyntaxError, UnicodeError) as error:
+        raise InputError(f"not text that Python can read: {error}", Where(short_path(path))) from None
+
+
+# The record. A run or a queue entry has the origin of each plug-in that it uses, by name, and its text among its files.
+
+
+def plugins_among(steps: Iterable[str], operations: Iterable[str]) -> list[Plugin]:
+    named = {STEPS.what: set(steps), OPERATIONS.what: set(operations)}
+    return [plugin for plugin in _PRESENT.get({}).values() if plugin.name in named[plugin.registry.what]]
+
+
+def lacking(origins: Mapping[str, str]) -> str:
+    """What to give so that these plug-ins are there; nothing if they are."""
+    missing = {name: origin for name, origin in origins.items() if name not in _PRESENT.get({})}
+    if not missing:
+        return ""
+    files = dict.fromkeys("FILE.py" if origin.startswith("<") else short_path(origin) for origin in missing.values())
+    flags = " ".join(f'--plugin "{file}"' if " " in file else f"--plugin {file}" for file in files)
+    return f"it uses your own {', '.join(missing)}, and stored code is never run; give {flags}, or plugins= in Python"
+
+
+def changed(origins: Mapping[str, str], texts: Mapping[str, str]) -> list[Plugin]:
+    """Those that differ from the record. A function that has only moved into a file, or out of one, does not."""
+    found = []
+    for name, origin in origins.items():
+        if plugin := _PRESENT.get({}).get(name):
+            then, now = texts.get(origin, ""), plugin.text
+            moved = origin.startswith("<") != plugin.origin.startswith("<")
+            if then != now and not (moved and (then in now or now in then)):
+                found.append(plugin)
+    return found
