@@ -11,7 +11,7 @@ from labctl.common.version import VERSION as __version__
 
 if TYPE_CHECKING:
     from labctl import views
-    from labctl.api import Run, RunFailed, Store, check, open_database, resume, run
+    from labctl.api import Run, RunFailed, Store, check, open_database, reprocess, resume, run
 
 __all__ = [
     "InputError",
@@ -22,6 +22,7 @@ __all__ = [
     "__version__",
     "check",
     "open_database",
+    "reprocess",
     "resume",
     "run",
     "views",

@@ -17,11 +17,12 @@ from labctl.engine.outcome import Outcome
 from labctl.engine.session import Conditions
 from labctl.language.bench import Bench
 from labctl.language.plan import Plan
+from labctl.language.plugins import Plugins, plugged_in
 from labctl.language.python_values import as_overrides
 from labctl.language.rehearsal import Forecast
 from labctl.views.notebook import Table, Tabular
 
-__all__ = ["Checked", "Run", "RunFailed", "Store", "check", "open_database", "resume", "run"]
+__all__ = ["Checked", "Run", "RunFailed", "Store", "check", "open_database", "reprocess", "resume", "run"]
 
 Location = str | Path | None
 Ask = Callable[[str], object] | None
@@ -76,10 +77,12 @@ def check(
     sim: bool = False,
     parameters: Mapping[str, object] | None = None,
     db: Location = None,
+    plugins: Plugins = None,
 ) -> Checked:
     """As `labctl check`: raises `InputError`, or gives `points`, `reconnections`, `prompts`, `seconds`, `warnings`."""
-    plan = _plan(sequence, bench, parameters)
-    return Checked(warnings=check_plan(plan, sim, _location(db)), **vars(plan.forecast))
+    with plugged_in(plugins):
+        plan = _plan(sequence, bench, parameters)
+        return Checked(warnings=check_plan(plan, sim, _location(db)), **vars(plan.forecast))
 
 
 def _conditions(ask: Ask) -> Conditions:
@@ -104,14 +107,38 @@ def run(
     parameters: Mapping[str, object] | None = None,
     db: Location = None,
     ask: Ask = None,
+    plugins: Plugins = None,
 ) -> Run:
-    """As `labctl run`. `ask` is given each prompt and returns when it is done: in a notebook, pass `input`."""
-    plan, location = _plan(sequence, bench, parameters), _location(db)
-    with Database(location, create=True) as database:
-        return _ended(runs.start(plan, database, simulate=sim, conditions=_conditions(ask)), location, database)
+    """As `labctl run`. `ask` is given each prompt and returns when it is done: in a notebook, pass `input`.
+
+    `plugins` are .py files or plain functions, which are steps and operations for this call alone.
+    """
+    with plugged_in(plugins):
+        plan, location = _plan(sequence, bench, parameters), _location(db)
+        with Database(location, create=True) as database:
+            return _ended(runs.start(plan, database, simulate=sim, conditions=_conditions(ask)), location, database)
 
 
-def resume(run: int | str = "last", *, bench: Location = None, db: Location = None, ask: Ask = None) -> Run:
+def resume(
+    run: int | str = "last", *, bench: Location = None, db: Location = None, ask: Ask = None, plugins: Plugins = None
+) -> Run:
     """As `labctl resume`."""
-    with Database(location := _location(db)) as database:
+    with plugged_in(plugins), Database(location := _location(db)) as database:
         return _ended(runs.resume(database, run, bench=bench, conditions=_conditions(ask)), location, database)
+
+
+def reprocess(
+    run: int | str = "last",
+    recipe: str | Path | None = None,
+    *,
+    parameters: Mapping[str, object] | None = None,
+    db: Location = None,
+    plugins: Plugins = None,
+) -> Run:
+    """As `labctl reprocess`. If processing fails it raises `RunFailed`, and the stored run keeps its status."""
+    from labctl.engine import reprocessing
+    from labctl.engine.console import Console
+
+    with plugged_in(plugins), Database(location := _location(db)) as database:
+        outcome = reprocessing.reprocess(database, run, recipe, as_overrides(parameters), [Console()])
+        return _ended(outcome, location, database)
