@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 import tomllib
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -25,12 +26,12 @@ def install(lab, name, groups):
 
 
 def test_the_commands_of_the_page(lab):
-    pytest.importorskip("pymeasure")
-    pytest.importorskip("qcodes")
+    can_borrow = find_spec("pymeasure") and find_spec("qcodes")
     for name, text in FILES.items():
         lab.write(name, text)
     for line in re.findall(r"^labctl (.*)", PAGE, re.MULTILINE):
-        assert lab.cli(*line.split()).exit_code == 0
+        if can_borrow or "bench-lent" not in line:
+            assert lab.cli(*line.split()).exit_code == 0
     np.testing.assert_allclose(lab.load("iv")["psu.current"], [0.01, 0.02, 0.03])
     assert lab.load("load", 1)["mean"] == pytest.approx(100, rel=1e-3)
     assert lab.load("rest", 1)["current"] == pytest.approx(4e-3 * 0.9**3)  # the first below 1 mW into 100 ohm

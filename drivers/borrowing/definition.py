@@ -1,7 +1,6 @@
 """The keys with which a bench borrows a class, checked as far as that can be done without the instrument."""
 
 import re
-from collections.abc import Iterator
 from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, Field
@@ -12,7 +11,7 @@ from labctl.common.located import Map, at, validate, where_of
 from labctl.common.schema import Model, Switch, parse_switch
 from labctl.drivers.borrowing.from_pymeasure import PyMeasure
 from labctl.drivers.borrowing.from_qcodes import QCoDeS
-from labctl.drivers.borrowing.lender import Lender
+from labctl.drivers.borrowing.lender import Lender, Use
 from labctl.drivers.definition import Declarations, Line, ReadingKeys, Scalar, SettingKeys
 from labctl.drivers.ieee488 import Ieee488
 from labctl.drivers.instrument import DRIVERS
@@ -112,22 +111,29 @@ class Borrowing(Declarations):
         self.event_register = speaks_488 if file.event_register is None else file.event_register
         self._refuse_dotted_names()
         super().__init__(keys, file.settings, file.readings)
+        self.named: list[tuple[str, Use, Where | None]] = []
+        """Everything that it names in the class."""
         self.resolutions: dict[str, float] = {}
         for name, entry in file.settings.items():
             with at(keys, "settings", name):
                 self._check_setting(name, entry, keys["settings"][name])
         for name in file.readings:
-            with at(keys, "readings", name, "property"):
-                self.lender.check(self.path("readings", name), "read")
+            self._name(self.path("readings", name), "read", "readings", name, "property")
         for flag, path in file.flags.items():
-            with at(keys, "flags", flag):
-                self.lender.check(path, "read")
+            self._name(path, "read", "flags", flag)
+
+    def _name(self, path: str, use: Use, *place: str) -> None:
+        with at(self.keys, *place):
+            self.lender.check(path, use)
+        self.named.append((path, use, where_of(self.keys, *place)))
 
     def _relative(self) -> type[Ieee488] | None:
         """Our own driver for its protocol, which knows its identity, its line ends and what may be left in it."""
+        if not self.like:
+            return None
         with at(self.keys, "like"):
-            driver = DRIVERS.find(self.like) if self.like else None
-            if driver and not issubclass(driver, Ieee488):
+            driver = DRIVERS.find(self.like)
+            if not issubclass(driver, Ieee488):
                 raise InputError(f"{self.like} does not speak IEEE 488.2, so no borrowed class can be like it")
         return driver
 
@@ -146,9 +152,8 @@ class Borrowing(Declarations):
             if method:
                 with at(keys, role):
                     self.lender.check_method_name(role, method)
-                    self.lender.check(method, "call")
-        with at(keys, "property"):
-            self.lender.check(self.path("settings", name), "read" if entry.enable else "set")
+                self._name(method, "call", "settings", name, role)
+        self._name(self.path("settings", name), "read" if entry.enable else "set", "settings", name, "property")
         with at(keys, "resolution"):
             if entry.resolution is not None:
                 self.resolutions[name] = units.parse(entry.resolution, spelling.setting.unit)
@@ -191,10 +196,6 @@ class Borrowing(Declarations):
         number = float(f"{self.rounded(name, float(value)) / spelling.factor:.12g}")
         return int(number) if setting.holds is int else number
 
-    def _paths(self) -> Iterator[str]:
-        for section in ("settings", "readings"):
-            yield from (self.path(section, name) for name in getattr(self.file, section))
-
     def simulator_entry(self) -> dict[str, Any]:
         if not self.like:
             raise InputError(
@@ -202,5 +203,5 @@ class Borrowing(Declarations):
                 "does, name its driver with `like`; else check the sequence without --sim",
                 self.keys.lines[self.driver_name],
             )
-        channels = [int(found[1]) for path in self._paths() if (found := re.match(r"ch_?(\d)\.", path))]
+        channels = [int(found[1]) for path, _, _ in self.named if (found := re.match(r"ch_?(\d)\.", path))]
         return {"driver": self.like} | ({"channel": channels[0]} if channels else {})

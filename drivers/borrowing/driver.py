@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any, ClassVar, TypeVar
 
@@ -38,6 +39,7 @@ class Borrowed(Defined):
         super().__init__(address, **keys)
         self._port = Port(address)
         self._built: Any = None
+        self._verified = False
 
     def check(self, setting: str, value: Any) -> None:
         super().check(setting, value)
@@ -45,6 +47,17 @@ class Borrowed(Defined):
             self.definition.check_value(setting, self.settings[setting].accept(value))
         except InputError as error:
             raise InputError(f"{self.name}.{setting}: {error.cause}") from None
+
+    def snapshot(self) -> dict[str, Value]:
+        self._verify_names()
+        return super().snapshot()
+
+    def _verify_names(self) -> None:
+        """At the start of a run and before an output comes on, but never on the way to safety."""
+        if not self._verified:
+            for path, use, where in self.definition.named:
+                self._call(path, where, partial(self.definition.lender.verify, path=path, use=use))
+            self._verified = True
 
     def lasting(self, snapshot: State) -> dict[str, Any]:
         kept = {}
@@ -56,6 +69,7 @@ class Borrowed(Defined):
 
     def _switch_on(self, output: str, value: Value) -> None:
         """So `choices: [current]` keeps a source from coming on in a mode whose level the bench knows nothing of."""
+        self._verify_names()
         for name, setting in self.settings.items():
             if setting.choices and (left := self._get(name)) not in setting.choices:
                 cause = f"its {name} was left at {setting.show(left)}, which is not among the bench's choices; set it"

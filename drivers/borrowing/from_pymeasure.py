@@ -7,10 +7,10 @@ import math
 from collections.abc import Callable, Mapping
 from functools import cache
 from numbers import Real
-from typing import Any, Literal
+from typing import Any
 
 from labctl.common.errors import InputError, suggest
-from labctl.drivers.borrowing.lender import Lender, Missing, Speaks, quietly, source_of
+from labctl.drivers.borrowing.lender import Lender, Missing, Speaks, Use, quietly, source_of
 from labctl.drivers.borrowing.port import Port
 
 
@@ -86,7 +86,7 @@ class PyMeasure(Lender):
             cls = channels[name]
         return cls
 
-    def check(self, path: str, use: Literal["read", "set", "call"]) -> None:
+    def check(self, path: str, use: Use) -> None:
         if any(part.startswith("_") for part in path.split(".")):
             raise InputError(f"'{path}' is private to {self.name}")
         if (cls := self._declaring(path)) is None:
@@ -100,7 +100,7 @@ class PyMeasure(Lender):
         elif name not in (methods := self.methods_of(cls)):
             raise InputError(f"{cls.__name__} has no method '{name}'{suggest(name, methods)}")
 
-    def _property(self, cls: type, name: str, use: str) -> property:
+    def _property(self, cls: type, name: str, use: Use) -> property:
         if not self._is_declared(cls, name):
             below = [f"{at}.{each}" for at, kind in self._channels(cls).items() for each in self._properties(kind)]
             raise Missing(f"{cls.__name__} has no property '{name}'{suggest(name, [*self._properties(cls), *below])}")
@@ -133,12 +133,14 @@ class PyMeasure(Lender):
             raise Missing(f"{type(holder).__name__} has no channel '{name}'{suggest(name, parts)}")
         return parts[name]
 
-    def get(self, instrument: Any, path: str) -> Any:
+    def find(self, instrument: Any, path: str, use: Use) -> tuple[Any, str]:
         holder, name = self.holder(instrument, path)
-        self._property(type(holder), name, "read")
-        return getattr(holder, name)
+        self._property(type(holder), name, use)
+        return holder, name
+
+    def get(self, instrument: Any, path: str) -> Any:
+        return getattr(*self.find(instrument, path, "read"))
 
     def set(self, instrument: Any, path: str, value: Any) -> None:
-        holder, name = self.holder(instrument, path)
-        self._property(type(holder), name, "set")
+        holder, name = self.find(instrument, path, "set")
         setattr(holder, name, value)

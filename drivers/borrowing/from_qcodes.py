@@ -10,10 +10,10 @@ import sys
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from types import ModuleType
-from typing import Any, Literal
+from typing import Any
 
 from labctl.common.errors import InputError, suggest
-from labctl.drivers.borrowing.lender import Lender, Missing, Speaks, source_of
+from labctl.drivers.borrowing.lender import Lender, Missing, Speaks, Use, source_of
 from labctl.drivers.borrowing.port import Port
 
 _NUMBERS = itertools.count(1)  # QCoDeS refuses a name that another instrument has
@@ -89,7 +89,7 @@ class QCoDeS(Lender):
                     modules.append(member)
         return {name for module in modules for name in _declared_names(source_of(module))}
 
-    def check(self, path: str, use: Literal["read", "set", "call"]) -> None:
+    def check(self, path: str, use: Use) -> None:
         parts = path.split(".")
         if use == "call":
             name = parts.pop()
@@ -111,19 +111,26 @@ class QCoDeS(Lender):
             raise Missing(f"{self.name} has no channel '{name}'{suggest(name, holder.submodules)}")
         return found
 
-    def _parameter(self, instrument: Any, path: str) -> Any:
+    def verify(self, instrument: Any, path: str, use: Use) -> None:
+        first = inspect.getattr_static(type(instrument), path.partition(".")[0], None)
+        if use != "read" or not isinstance(
+            first, property
+        ):  # what it offers to read may depend on a mode yet to be set
+            super().verify(instrument, path, use)
+
+    def find(self, instrument: Any, path: str, use: Use) -> Any:
         holder, name = self.holder(instrument, path)
         if name not in holder.parameters:
             raise Missing(f"{self.name} has no parameter '{path}'{suggest(name, holder.parameters)}")
-        if not holder.parameters[name].gettable:
+        parameter = holder.parameters[name]
+        if not parameter.gettable:
             raise Missing(f"{self.name}.{path} cannot be read, and labctl sets nothing that it cannot read back")
-        return holder.parameters[name]
+        if use == "set" and not parameter.settable:
+            raise Missing(f"{self.name}.{path} can only be read")
+        return parameter
 
     def get(self, instrument: Any, path: str) -> Any:
-        return self._parameter(instrument, path).get()
+        return self.find(instrument, path, "read").get()
 
     def set(self, instrument: Any, path: str, value: Any) -> None:
-        parameter = self._parameter(instrument, path)
-        if not parameter.settable:
-            raise Missing(f"{self.name}.{path} can only be read")
-        parameter.set(value)
+        self.find(instrument, path, "set").set(value)

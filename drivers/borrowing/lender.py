@@ -8,7 +8,6 @@ import io
 import logging
 import pkgutil
 import re
-import sys
 import textwrap
 import warnings
 from abc import ABC, abstractmethod
@@ -22,6 +21,7 @@ from labctl.common.errors import InputError, suggest
 from labctl.drivers.borrowing.port import Port
 
 Speaks = Literal["scpi", "ieee488", "unknown"]
+Use = Literal["read", "set", "call"]
 
 _CLASS_NAME = re.compile(r"[A-Za-z]\w*(\.[A-Za-z]\w*)*", re.ASCII)
 _SWITCHING = {
@@ -162,6 +162,13 @@ class Lender(ABC):
             state = "on" if role == "enable" else "off"
             raise InputError(f"`{role}` takes only a method named {role}, {role}_..., {state} or ..._{state}")
 
+    def verify(self, instrument: Any, path: str, use: Use) -> None:
+        """As `check`, once it is built. Raises `Missing`."""
+        if use == "call":
+            self.method(instrument, path)
+        else:
+            self.find(instrument, path, use)
+
     def method(self, instrument: Any, path: str) -> Callable[[], object]:
         holder, name = self.holder(instrument, path)
         if name not in (known := self.methods_of(type(holder))):
@@ -187,7 +194,7 @@ class Lender(ABC):
         return instrument, name
 
     def own_classes(self, cls: type) -> list[type]:
-        return [each for each in cls.__mro__ if self.owns(each) and each.__module__ in sys.modules]
+        return [each for each in cls.__mro__ if self.owns(each)]
 
     # For each package to fill in
 
@@ -204,7 +211,7 @@ class Lender(ABC):
         """Run its constructor. `opening` is told what that would have asked of pyvisa."""
 
     @abstractmethod
-    def check(self, path: str, use: Literal["read", "set", "call"]) -> None:
+    def check(self, path: str, use: Use) -> None:
         """Refuse what the class is known to lack. What only its constructor decides is left until it connects."""
 
     def check_value(self, path: str, value: Any) -> None:  # noqa: B027  not every package can tell beforehand
@@ -212,6 +219,10 @@ class Lender(ABC):
 
     @abstractmethod
     def channel(self, holder: Any, name: str) -> Any: ...
+
+    @abstractmethod
+    def find(self, instrument: Any, path: str, use: Use) -> Any:
+        """What `get` and `set` work on, if it is declared for this use."""
 
     @abstractmethod
     def get(self, instrument: Any, path: str) -> Any: ...

@@ -35,7 +35,9 @@ def require_plugins(record: RunRecord) -> None:
 def changed_plugins(record: RunRecord) -> dict[str, str]:
     """A warning for each that is not as the run stored it, with its text as it is now."""
     changed = plugins.changed(record.details.get("plugins", {}), record.files)
-    return {f"the source of your own {each.name} has changed since run {record.id} began": each.text for each in changed}
+    return {
+        f"the source of your own {each.name} has changed since run {record.id} began": each.text for each in changed
+    }
 
 
 def plan_to_continue(record: RunRecord, bench: Bench | None) -> Plan:

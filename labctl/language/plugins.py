@@ -54,7 +54,7 @@ def plugged_in(given: Plugins) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         for registry in (STEPS, OPERATIONS):
             stack.enter_context(registry.extended({}))
-        for each in dict.fromkeys(full_path(it) if isinstance(it, str | os.PathLike) else it for it in listed):
+        for each in dict.fromkeys(full_path(Path(it)) if isinstance(it, str | os.PathLike) else it for it in listed):
             for plugin in _from_file(each, stack) if isinstance(each, str) else [_from_python(each)]:
                 _refuse_if_taken(plugin, present)
                 present[plugin.name] = plugin

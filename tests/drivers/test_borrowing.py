@@ -222,6 +222,43 @@ def test_a_parameter_that_is_only_remembered_is_no_read_back(lab):
             it.get("frequency")
 
 
+def test_a_name_that_only_the_constructor_decides_is_refused_before_anything_comes_on(lab):
+    lab.write("lockin.yaml", LOCK_IN + "  aux: {property: aux_in9, unit: V}\n")
+    sequence = lab.sequence(SWEEP, SETUP)
+    with lab.served() as simulators:
+        result = lab.cli("run", sequence, "--bench", lab.bench)
+        assert simulators.report()["peak_current"] == 0
+    assert "has no parameter 'aux_in9'; did you mean 'aux_in" in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("cls", "name", "unit", "value"),
+    [
+        ("pymeasure: thorlabs.ThorlabsPM100USB", "wavelength", "nm", 980e-9),
+        ("pymeasure: keysight.KeysightE3631A", "ch_1.current_limit", "A", 0.25),
+        ("pymeasure: srs.SR860", "frequency", "Hz", 1234),
+        ("pymeasure: lakeshore.LakeShore3xx\nlike: lakeshore-336", "output_1.setpoint", "K", 290),
+        ("qcodes: Lakeshore.LakeshoreModel336", "output_1.setpoint", "K", 290),
+        ("qcodes: Keysight.Keysight33622A", "ch1.frequency", "Hz", 1234),
+        ("qcodes: stanford_research.SR865A", "frequency", "Hz", 1234),
+    ],
+)
+def test_the_other_models_that_can_be_simulated(lab, cls, name, unit, value):
+    with connected(lab, f"{cls}\nsettings: {{it: {{property: {name}, unit: {unit}}}}}") as (it, _):
+        it.set(it=value)
+        assert it.snapshot() == {"it": pytest.approx(value)}
+
+
+def test_a_class_that_labctl_knows_nothing_of_and_a_replay(lab, monkeypatch):
+    with lab.served():
+        monkeypatch.setattr("labctl.drivers.borrowing.definition._LIKE", {})
+        result = lab.cli("run", lab.sequence(SWEEP, SETUP), "--bench", lab.bench, "--trace", "wire.txt")
+    assert result.exit_code == 0, result.stderr
+    np.testing.assert_allclose(lab.load("iv")["bias.voltage"], [0.1, 0.2, 0.4])
+    assert lab.record().instruments["bias"]["identity"].startswith("KEITHLEY")
+    assert "replayed as recorded" in lab.cli("replay", "wire.txt").stdout
+
+
 SR830 = "pymeasure: srs.SR830\nsettings:\n  "
 SMU = "pymeasure: keithley.Keithley2450\nsettings:\n  source_enabled: {type: switch, "
 

@@ -174,7 +174,7 @@ def test_a_step_keeps_to_the_limits_and_cannot_swallow_a_guard(lab):
         with pytest.raises(labctl.RunFailed, match=r"overdo: bias\.current: 20 mA is outside the bench's limits"):
             run(lab, "overdo:", overdo, sim=False)
         with pytest.raises(labctl.RunFailed, match=r"bias\.voltage"):
-            run(lab, "stubborn:", stubborn, "guards: [{test: bias.voltage < 0.25 V, action: abort}]", sim=False)
+            run(lab, "stubborn:", stubborn, "guards: [{reading: bias.voltage, above: 0.25 V}]", sim=False)
         assert simulators.report()["peak_current"] <= 3e-3
         assert not simulators.report()["outputs"]["bias"]
 
