@@ -87,6 +87,9 @@ class Borrowed(Defined):
         super()._note_restart()
 
     def _prepare(self) -> None:
+        relative = self.definition.relative
+        if relative and "output" in relative.settings and self.settings and not self.outputs:
+            self._warn("no switch among its settings has a `safe` value, so labctl never switches its output off")
         self._theirs()
         super()._prepare()
 

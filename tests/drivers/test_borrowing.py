@@ -139,6 +139,12 @@ def test_an_output_that_is_switched_by_methods(lab):
         assert simulators.report()["outputs"] == {"it": False}
 
 
+def test_a_source_without_a_safe_output_is_warned_of(lab):
+    with connected(lab, "pymeasure: keithley.Keithley2400\nsettings: {source_enabled: {type: switch}}") as (it, _):
+        it.set(source_enabled=False)
+        assert "never switches its output off" in it.warnings[0]
+
+
 def test_a_channel_of_pymeasure(lab):
     driver = """\
     pymeasure: keysight.KeysightE36312A
