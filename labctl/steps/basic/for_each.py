@@ -17,7 +17,7 @@ from labctl.steps import STEPS, Action, Block, Runner, Scope, Step
 from labctl.steps.formula import Row
 from labctl.steps.rows import Turn
 
-_MOST_ROWS = 2000
+_MOST_ROWS = 1000
 
 Listing = list[tuple[Row, Where | None]]
 
