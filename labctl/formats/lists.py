@@ -86,7 +86,11 @@ def read_rows(text: str, file: str) -> list[Listed]:
     for where, cells in records[1:]:
         if len(cells) < len(columns) or any(cells[len(columns) :]):
             cause = f"the header names {len(columns)} columns, but this row has {len(cells)}"
-            raise InputError(cause + "; write 4.5, not 4,5" * (len(cells) > len(columns)), where)
+            if len(columns) == 1:
+                cause += f"; if line {records[0][0].line} is a title, begin it with #"
+            elif len(cells) > len(columns):
+                cause += "; write 4.5, not 4,5"
+            raise InputError(cause, where)
         pairs = zip(columns.items(), cells, strict=False)
         rows.append(Listed({name: _cell(cell, name, unit, where) for (name, unit), cell in pairs}, where))
     return rows

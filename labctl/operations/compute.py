@@ -16,7 +16,16 @@ from labctl.datasets import FLAGS, UNCERTAINTY, add_flags
 from labctl.expressions import CONSTANTS, Expression, Name, Value, evaluate, parse
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
 from labctl.operations.uncertainty import DRAW
-from labctl.operations.variables import Outline, as_variable, find_variable, foreseen, holds, on_grid_of, value_in
+from labctl.operations.variables import (
+    NATURE,
+    Outline,
+    as_variable,
+    find_variable,
+    foreseen,
+    holds,
+    on_grid_of,
+    value_in,
+)
 
 Text = Annotated[Any, WithJsonSchema({"type": ["string", "number"]})]
 """Left as it was read, since it knows its line and column."""
@@ -140,7 +149,7 @@ class Compute(Operation):
         if None in outlines.values():
             return None
         inherited = {name: unit for outline in outlines.values() for name, unit in (outline or {}).items()}
-        return inherited | {name: None if value.unit is None else str(value.unit) for name, value in made.items()}
+        return inherited | {name: _foreseen_unit(value) for name, value in made.items()}
 
     def compute(self, context: Context) -> xr.Dataset:
         datasets: dict[str, xr.Dataset] = {}
@@ -160,6 +169,11 @@ class Compute(Operation):
         names = {name: list(dataset.variables) for name, dataset in datasets.items()}
         made = self._work_out(names, fetch, [axis for axis in sizes if axis != DRAW])
         return _dataset(made, sizes, datasets.values(), context)
+
+
+def _foreseen_unit(value: Value) -> str | None:
+    """An outline cannot say that kelvins are a difference, so it leaves those to the run."""
+    return None if value.unit is None or value.nature == "difference" else str(value.unit)
 
 
 def _only_variable(dataset: xr.Dataset, source: str) -> str:
@@ -183,7 +197,7 @@ def _dataset(
     flags = []
     for name, value in made.items():
         result[name] = as_variable(value, value.data, sizes)
-        result[name].attrs["units"] = str(value.unit)
+        result[name].attrs = {"units": str(value.unit)} | ({NATURE: value.nature} if value.nature else {})
         flags.append(as_variable(value, value.flags, sizes).astype(np.uint16))
         if unexplained := np.count_nonzero(np.isnan(result[name].values) & (flags[-1].values == 0)):
             context.warn(f"{name} is not a number at {unexplained} of {result[name].size} points")

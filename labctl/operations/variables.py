@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,6 +13,9 @@ from labctl.common.lazy import xr
 from labctl.datasets import FLAGS, UNCERTAINTY, flags_of, full_name, merge_flags, unit_of
 from labctl.expressions import Value
 from labctl.expressions.values import ABSENT
+
+NATURE = "nature"
+"""The attribute in which a computed variable keeps `Value.nature`."""
 
 Outline = Mapping[str, str | None]
 """All the names that a dataset may come to hold, each with its unit where that is known before the run."""
@@ -51,7 +55,8 @@ def value_in(dataset: xr.Dataset, name: str, axes: Sequence[str]) -> Value:
     data, bits = _laid_out(array, axes), _laid_out(flags, axes).astype(int) * (name not in dataset.coords)
     if data.dtype.kind in "fc" and np.any(bits & ABSENT):  # flags speak for all variables, but this one has a value
         bits = np.where(np.isnan(data), bits, bits & ~ABSENT)
-    return Value.measured(data, unit_of(array), bits[()], frozenset(map(str, array.dims)))
+    value = Value.measured(data, unit_of(array), bits[()], frozenset(map(str, array.dims)))
+    return replace(value, nature=array.attrs[NATURE]) if NATURE in array.attrs else value
 
 
 def as_variable(value: Value, data: object, sizes: Mapping[str, int]) -> xr.Variable:

@@ -116,7 +116,8 @@ class Computed:
                 return f"({error.cause})"
             return f"({'; '.join(doubts)})" if value.doubt() and doubts else value.show()
 
-        return "" if run.replaying else "".join(map(word, self.formulas[0].parts))
+        formula = self.formulas[0]
+        return str(formula) if run.replaying else "".join(map(word, formula.parts))
 
 
 def _worked_out(calculation: Calculation, run: Runner) -> tuple[Value, list[str]]:

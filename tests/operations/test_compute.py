@@ -35,6 +35,14 @@ def test_axes_are_names_and_can_be_reduced():
     assert not result.dims
 
 
+def test_a_stored_difference_of_temperature_or_ratio_of_powers_stays_one():
+    data = xr.Dataset({"t": ("n", [25.02, 25.2], {"units": "degC"}), "p": ("n", [1e-4, 1e-2], {"units": "W"})})
+    first, _ = compute({"a": data}, input="a", variables={"rise": "t - 25 °C", "gain": "p / 1 mW"})
+    second, _ = compute({"a": first}, input="a", variables={"near": "rise < 0.05 °C", "level": "dB(gain)"})
+    assert second["near"].values.tolist() == [1, 0]
+    np.testing.assert_allclose(second["level"], [-10, 10])
+
+
 def test_what_is_not_a_number_is_told():
     _, warnings = compute({"a": scan([1, -1, 0])}, input="a", variables={"root": "sqrt(x / 1 V)"})
     assert warnings == ["root is not a number at 1 of 3 points"]

@@ -184,6 +184,7 @@ def test_curves_on_different_grids_share_one_axis_in_order(lab):
         ("name,top [mA]\na,3 V\n", "rows.csv:2: top: '3 V' is a voltage"),
         ("name,top [MA]\na,3\n", "rows.csv:1: .*ambiguous"),
         ('name,top [mA]\n"a,3\n', "rows.csv:2: the row cannot be read"),
+        ("Wafer 3\nname,top [mA]\na,3\n", "rows.csv:2: .*if line 1 is a title"),
         ("a,3\nb,4\n", "rows.csv:1: .*is the header missing"),
         ("name,top [mA]\n", "rows.csv: there are no rows"),
     ],
