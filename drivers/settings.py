@@ -9,7 +9,7 @@ from typing import Any, Self
 from labctl.common import units
 from labctl.common.errors import InputError, suggest
 from labctl.common.schema import parse_switch, parse_whole
-from labctl.common.si import plain
+from labctl.common.si import SI, mark_si, plain
 from labctl.drivers import replies
 
 Value = float | int | bool | str
@@ -21,6 +21,13 @@ def one_argument(text: str) -> str:
     if not text.isprintable() or any(mark in text for mark in ";\"'"):
         raise InputError(f"{text!r} could end its command; leave out semicolons, quotes and line breaks")
     return text
+
+
+def _names(given: object, choice: object) -> bool:
+    """A number from Python names a choice such as '50 ohm'."""
+    if isinstance(given, SI) and units.is_quantity(choice):
+        return units.parse_quantity(choice)[0] == units.parse_quantity(given)[0]
+    return str(choice).lower() == str(given).strip().lower()
 
 
 class Quantity(float):
@@ -69,7 +76,7 @@ class Setting:
         if self.holds is str:
             if self.choices is None:
                 return one_argument(str(given))
-            return self._choose(next((c for c in self.choices if str(c).lower() == word), str(given)))
+            return self._choose(next((choice for choice in self.choices if _names(given, choice)), str(given)))
         if self.holds is Quantity:
             value, unit = units.parse_quantity(given)
             if not unit:
@@ -80,7 +87,9 @@ class Setting:
     def accept(self, given: Any) -> Value:
         """A value as Python gives it, where a bare number is in the base unit."""
         given = plain(given)
-        if not self.numeric or isinstance(given, bool) or not isinstance(given, float | Real):
+        if not self.numeric:
+            return self.parse(mark_si(given))
+        if isinstance(given, bool) or not isinstance(given, float | Real):
             return self.parse(given)
         if not math.isfinite(given):
             raise InputError(f"'{given}' is not a finite number")

@@ -9,7 +9,6 @@ from pathlib import Path
 
 from labctl.api.stored import Run, Store
 from labctl.common.errors import LabctlError
-from labctl.common.units import show_duration
 from labctl.db import Database
 from labctl.engine import runs
 from labctl.engine.checking import check_plan
@@ -57,13 +56,7 @@ class Checked(Forecast, Tabular):
     warnings: list[str] = field(default_factory=list)
 
     def _table(self) -> Table:
-        operator = ", plus the operator's" if self.reconnections or self.prompts else ""
-        rows = [
-            ("points", f"{self.points:,}"),
-            ("reconnections", self.reconnections),
-            ("prompts", self.prompts),
-            ("estimated time", show_duration(self.seconds) + operator),
-        ]
+        rows = [*self.in_words().items(), *(("known only in the run", each) for each in self.unforeseen)]
         return Table("Forecast", (), [*rows, *(("warning", warning) for warning in self.warnings)])
 
     def __repr__(self) -> str:

@@ -16,7 +16,7 @@ def _full_name(name: Any, known: Collection[Any]) -> Any:
     return found[0] if found else name
 
 
-class Dataset(xr.Dataset):
+class Dataset(xr.Dataset):  # type: ignore[no-untyped-call]
     """Takes short names in `[ ]`, as attributes and in `sel`. It holds, and lists, only the full ones."""
 
     __slots__ = ()

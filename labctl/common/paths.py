@@ -29,6 +29,8 @@ class PathText(str):
 
     folder: Path
     origin: Origin | None
+    as_expression: "PathText | None" = None
+    """The same with units after the numbers that Python has put into it. In a name or a path they stand bare."""
 
     def __new__(cls, text: str, folder: Path = Path(), origin: Origin | None = None) -> "PathText":
         self = super().__new__(cls, text)

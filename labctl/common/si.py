@@ -35,6 +35,11 @@ def si(number: float, unit_of_default: str = "") -> Any:
     return marked
 
 
+def with_its_unit(given: Any) -> Any:
+    """For an expression: a marked number as a quantity in text, if the default that it replaces has a unit."""
+    return f"{given} {given.unit_of_default}" if isinstance(given, SI) and given.unit_of_default else given
+
+
 def plain(given: Any) -> Any:
     """Python's own number, text or list in place of numpy's or xarray's. Anything else comes back as it is."""
     library = type(given).__module__.partition(".")[0]  # by name, so that neither has to be imported

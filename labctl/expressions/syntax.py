@@ -280,6 +280,7 @@ class _Parser:
 
 def parse(text: str, known: Container[str] = ()) -> Expression:
     """`known` are the names without a dot, which could be taken for units."""
+    text = getattr(text, "as_expression", None) or text
     parser = _Parser(text, 0, known, as_set=False)
     root = parser.either()
     if parser.token.kind != "end":

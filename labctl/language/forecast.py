@@ -1,8 +1,10 @@
 """What a rehearsal finds that a run will take."""
 
+import math
 from dataclasses import dataclass, field
 
 from labctl.common.errors import Where
+from labctl.common.units import show_duration
 
 
 @dataclass
@@ -27,3 +29,20 @@ class Forecast:
     """The values that will be known only in the run, each with its file and line."""
     mounts: bool = False
     """Whether a resumed run asks what is mounted."""
+
+    def in_words(self) -> dict[str, str]:
+        """Its figures for a person, by name."""
+        least = show_duration(self.least_seconds)
+        time = (
+            _span(least, show_duration(self.most_seconds)) if math.isfinite(self.most_seconds) else f"{least} or more"
+        )
+        return {
+            "points": _span(str(self.least_points), str(self.points)),
+            "reconnections": str(self.reconnections),
+            **({"prompts": str(self.prompts)} if self.prompts else {}),
+            "estimated time": time + (", plus the operator's" if self.reconnections or self.prompts else ""),
+        }
+
+
+def _span(least: str, most: str) -> str:
+    return most if least == most else f"{least} to {most}"

@@ -10,7 +10,7 @@ from labctl.common import units
 from labctl.common.errors import InputError, Where, suggest
 from labctl.common.located import Map, Seq, at
 from labctl.common.paths import PathText, place_in
-from labctl.common.si import SI, TAG, si
+from labctl.common.si import SI, TAG, si, with_its_unit
 from labctl.expressions import Expression, Name, evaluate
 from labctl.expressions.syntax import parse_bracket
 from labctl.language.growth import Growth
@@ -150,6 +150,8 @@ class Filler:
             folder = pieces[0].folder  # a path belongs to whoever named its first folder
         filled = PathText("".join(words), folder, origin)
         if not any(isinstance(piece, Expression) for piece in pieces):
+            if any(isinstance(piece, SI) and piece.unit_of_default for piece in pieces):
+                filled.as_expression = self._joined(text, [with_its_unit(piece) for piece in pieces])
             return filled
         parts = (piece if isinstance(piece, Expression) else word for piece, word in zip(pieces, words, strict=True))
         return Formula(filled, tuple(parts), self.parameters)

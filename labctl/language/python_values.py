@@ -25,7 +25,7 @@ class _Dumper(yaml.SafeDumper):
         return self.represent_scalar("tag:yaml.org,2002:str", text, style)
 
     def choose_scalar_style(self) -> str:
-        return "" if getattr(self.event, "tag", None) == TAG else str(super().choose_scalar_style())  # type: ignore[no-untyped-call]
+        return "" if getattr(self.event, "tag", None) == TAG else str(super().choose_scalar_style())
 
 
 def _dump(data: object, one_line: bool) -> str:

@@ -11,7 +11,7 @@ from pydantic import BeforeValidator, Field, WithJsonSchema, model_validator
 
 from labctl.common.errors import InputError, suggest
 from labctl.common.lazy import xr
-from labctl.common.si import SI
+from labctl.common.si import with_its_unit
 from labctl.datasets import FLAGS, UNCERTAINTY, add_flags
 from labctl.expressions import CONSTANTS, Expression, Name, Value, evaluate, parse
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
@@ -38,11 +38,6 @@ def _named_after_datasets(given: Any) -> Any:
     if isinstance(given, list) and not all(isinstance(name, str) and name.isidentifier() for name in given):
         raise InputError("give these inputs names, as in {scan: scan.csv, background: {run: 3, dataset: scan}}")
     return {name: name for name in given} if isinstance(given, list) else given
-
-
-def _with_unit(parameter: Any) -> Any:
-    """A number from Python would lose its unit when it is stored."""
-    return f"{parameter} {parameter.unit_of_default}".strip() if isinstance(parameter, SI) else parameter
 
 
 @OPERATIONS.register("compute")
@@ -87,7 +82,9 @@ class Compute(Operation):
             return {}
         words = re.findall(r"(?<![\w.])[^\W\d]\w*(?![\w.(])", " ".join(map(str, variables.values())))
         used = {
-            word: _with_unit(parameters[word]) for word in words if isinstance(parameters.get(word), str | int | float)
+            word: with_its_unit(parameters[word])
+            for word in words
+            if isinstance(parameters.get(word), str | int | float)
         }
         return {"constants": used | own} if used else {}
 

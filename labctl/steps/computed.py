@@ -10,6 +10,7 @@ import numpy as np
 
 from labctl.common import units
 from labctl.common.errors import InputError
+from labctl.common.si import mark_si
 from labctl.expressions import Expression, Name, Unit, Value
 from labctl.steps.calculation import Calculation, Operand, Result, Setting, calculation_of, refuse_settings_in_parameter
 from labctl.steps.formula import Formula, formulas_in
@@ -71,7 +72,7 @@ class Computed:
         with run.computing():
             if not self._needs_results or run.results is None:
                 return built(self._values(run))
-            values = run.work_out(checked)
+            values = mark_si(run.work_out(checked))  # the journal drops the mark; a number that lacked it was refused
             for formula, value in zip(self.formulas, values, strict=True):
                 run.note_once(f"{run.where}: {formula} is {value}")
             return built(values)
@@ -89,7 +90,7 @@ class Computed:
             if doubts and run.results is None:
                 run.cannot_foresee(formula)
                 whole = len(formula.parts) == 1 and value.unit is not None and value.kind == "number"
-                return Unforeseen(formula, str(value.unit) if whole else None)
+                return Unforeseen(formula, str(value.unit) if whole and value.nature != "SI" else None)
             if value.doubt() and doubts:
                 raise part.error(f"{part.text} cannot be worked out: {'; '.join(doubts)}")
             try:

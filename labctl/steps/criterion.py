@@ -13,6 +13,7 @@ from labctl.common import units
 from labctl.common.errors import InputError
 from labctl.common.flags import Flag
 from labctl.common.samples import Sample
+from labctl.common.si import with_its_unit
 from labctl.expressions import Name, Value, parse
 from labctl.expressions.syntax import Literal, Node, Operator
 from labctl.expressions.values import ABSENT, require_truth
@@ -124,7 +125,9 @@ class Criterion:
         if units.parse_quantity(margin)[0] < 0:
             raise InputError("the hysteresis must be positive")
         left, right = root.operands
-        step = Literal(root.at, Value.written(str(margin).replace("°C", "K").replace("degC", "K")))
+        margin = with_its_unit(margin)
+        as_a_step = margin.replace("°C", "K").replace("degC", "K") if isinstance(margin, str) else margin
+        step = Literal(root.at, Value.written(as_a_step))
         moved = Operator(root.at, "-" if ">" in root.symbol else "+", (right, step))
         expression = self.calculation.expression.part(replace(root, operands=(left, moved)))
         narrowed = replace(self.calculation, expression=expression)

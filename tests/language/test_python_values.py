@@ -9,6 +9,7 @@ import xarray as xr
 import labctl
 from labctl.common import units
 from labctl.common.si import SI
+from labctl.drivers import Setting
 from labctl.language.parameters import fill, parse_overrides
 from labctl.language.python_values import as_overrides, as_yaml
 from labctl.language.yaml_text import parse_yaml
@@ -101,6 +102,29 @@ def test_a_run_resumes_with_its_numbers_and_its_axis_serves_in_at(lab):
 def test_limits_hold_before_anything_is_touched(lab, parameters):
     with pytest.raises(labctl.InputError, match=r":\d: .*(outside|above zero)"):
         labctl.check(lab.write("sweep.yaml", SWEEP), lab.bench, parameters=parameters)
+
+
+def test_tests_and_computed_variables_keep_their_dimensions(lab):
+    rest = """\
+    process:
+      made: {op: compute, input: iv, variables: {named: bias.voltage / load, spliced: bias.voltage / $load}}
+    expect: [{dataset: made, variable: named, min: $least, max: 1 A}]
+    """
+    steps = ["if: {test: bias.voltage > $knee, do: [measure: {read: bias.voltage, as: iv}]}"]
+    setup = "parameters: {load: 50 ohm, knee: 9 V, least: 1 A}\n"
+    setup += "setup: {bias: {mode: current, compliance: 3 V, current: 4 mA, output: on}}\n"
+    parameters = {"load": 100, "knee": 1, "least": 1e-3}
+    run = labctl.run(lab.sequence(steps, setup, rest), lab.bench, sim=True, parameters=parameters)
+    assert run.status == "done"
+    for name in ("named", "spliced"):
+        found = run.dataset("made")[name]
+        assert (float(found), found.attrs["units"]) == (pytest.approx(float(run.dataset("iv").voltage) / 100), "A")
+
+
+def test_a_setting_takes_any_number_even_for_a_choice_in_words():
+    assert Setting("", "A").accept(xr.DataArray(np.float32(0.007))) == 0.007
+    assert Setting("", holds=bool).accept(np.array(True)) is True
+    assert Setting("", "", str, ("50 ohm", "1 Mohm", "1 Mohm AC")).accept(np.int64(1e6)) == "1 Mohm"
 
 
 def test_the_command_line_still_demands_units(lab):

@@ -18,7 +18,6 @@ from labctl.cli.base import cli
 @base.plugin_option
 def check(sequence: str, bench: str | None, overrides: dict[str, str], sim: bool, db: str, as_json: bool) -> None:
     """Validate, count and time a sequence; touch nothing."""
-    from labctl.common.units import show_duration
     from labctl.engine.checking import check_plan
 
     plan = base.load_plan(sequence, bench, overrides)
@@ -37,13 +36,8 @@ def check(sequence: str, bench: str | None, overrides: dict[str, str], sim: bool
         }
         base.print_json({"run": None, "status": "ok", "warnings": warnings, **counts, **summary, **ranges})
         return
-    operator = ", plus the operator's" if forecast.reconnections or forecast.prompts else ""
-    least = show_duration(forecast.least_seconds)
     lines = {
-        **{name: str(count) for name, count in counts.items() if count or name != "prompts"},
-        "points": _span(str(forecast.least_points), str(forecast.points)),
-        "estimated time": (_span(least, show_duration(forecast.most_seconds)) if bounded else f"{least} or more")
-        + operator,
+        **forecast.in_words(),
         "instruments": ", ".join(plan.instruments) or "none",
         "datasets": ", ".join(plan.datasets) or "none",
     }
@@ -54,7 +48,3 @@ def check(sequence: str, bench: str | None, overrides: dict[str, str], sim: bool
         base.echo("  known only in the run, and then held against the limits:")
         for formula in forecast.unforeseen:
             base.echo(f"    {formula}")
-
-
-def _span(least: str, most: str) -> str:
-    return most if least == most else f"{least} to {most}"
