@@ -111,7 +111,10 @@ def _wrong_length(kit: Kit, permittivity: float, tolerance: float) -> Failures:
         trials.append((rank, line, scatter, slope, (optical[line] - start) / slope))
     _, line, scatter, slope, implied = min(trials)
     excess = abs(implied - kit.lengths[line]) * slope
-    if excess < max(2 * tolerance / wavenumber[-1], _SCATTERS * scatter, _DELAY_SPREAD * slope * kit.lengths[line]):
+    # The raw lines ripple with the analyser's mismatch, which tilts their phase the more, the narrower the band is.
+    if excess < max(
+        2 * tolerance / np.ptp(wavenumber[whole]), _SCATTERS * scatter, _DELAY_SPREAD * slope * kit.lengths[line]
+    ):
         return {}
     behaves = f"behaves as if its length were {show(float(implied), 'm', 3)}"
     return {f"{_name(kit, line)} {behaves}; is a length wrong?": np.array(True)}
