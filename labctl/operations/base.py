@@ -30,6 +30,7 @@ from labctl.datasets import (
     without_stale_names,
 )
 from labctl.operations import uncertainty
+from labctl.operations.shapes import require_usable
 from labctl.operations.uncertainty import DRAW, Draws
 from labctl.operations.variables import Outline
 
@@ -131,6 +132,8 @@ class Context:
         if source.variable:
             name = full_name(source.variable, dataset.data_vars)
             dataset = dataset[[kept for kept in (name, name + UNCERTAINTY, name + LOW, FLAGS) if kept in dataset]]
+        if not self.drawing:
+            require_usable(dataset, str(source))
         self.inputs.append(dataset)
         return dataset
 

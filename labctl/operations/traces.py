@@ -27,6 +27,7 @@ from labctl.datasets import (
     with_unit,
 )
 from labctl.operations.base import Context
+from labctl.operations.shapes import numbers
 from labctl.operations.uncertainty import values_of
 
 
@@ -105,6 +106,7 @@ def level_of(dataset: xr.Dataset, parameter: tuple[Port, Port] | None) -> xr.Dat
         raise InputError("say which parameter of the network, such as S21")
     if len(names) != 1:
         raise InputError(f"say which variable of the input, as in {{dataset: NAME, variable: {' or '.join(names)}}}")
+    numbers(dataset, names[0])
     level = assured(dataset, names[0])
     if unit_of(level) in ("dB", "dBm"):
         return level

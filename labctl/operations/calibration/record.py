@@ -27,6 +27,7 @@ from labctl.operations.calibration.definitions import PositiveImpedance
 from labctl.operations.calibration.paths import ManyPaths, labels_of, pair_by_pair
 from labctl.operations.calibration.readings import Readings
 from labctl.operations.grids import onto
+from labctl.operations.shapes import describe
 from labctl.operations.traces import distrust
 from labctl.operations.uncertainty import DRAW
 
@@ -99,6 +100,18 @@ class Calibration(Operation):
         return result.assign_attrs(reasons=list(reasons)) if reasons else result
 
 
+def _is_whole(data: xr.Dataset) -> bool:
+    """As `record` left it, not as `compare`, `average` or a choice of one variable did."""
+    names = Terms._fields if any(name in data for name in Terms._fields[3:]) else Terms._fields[:3]
+    if not all(name in data and {*data[name].dims} - {DRAW} == {"frequency", "port"} for name in names):
+        return False
+    has_reasons = "reasons" in data and data["reasons"].dims == ("frequency",) and data["reasons"].dtype.kind in "iu"
+    ports_are_numbers = all(str(port).isdigit() for port in data["port"].values)
+    one_sided = "load_match" not in data or data.attrs["calibration"] == "one_path"
+    has_ports = ports_are_numbers and data.sizes["port"] == (1 if one_sided else 2)
+    return has_reasons and has_ports and all(data[name].dtype.kind == "c" for name in names)
+
+
 class Stored:
     """A calibration dataset, read back."""
 
@@ -108,6 +121,9 @@ class Stored:
             raise InputError(f"{source} is not a calibration")
         if labels_of(self.data):
             raise InputError(f"{source} is a calibration for each pair, so it corrects only data with an axis 'pair'")
+        if not _is_whole(self.data):
+            needed = "its error terms along frequency and port alone, and its reasons"
+            raise InputError(f"{source} is not a whole calibration: it needs {needed}; it has {describe(self.data)}")
         self.name = f"the calibration {source}"
         self.frequency = self.data["frequency"].values
         self.ports = [str(port) for port in self.data["port"].values]

@@ -17,12 +17,9 @@ from labctl.common.schema import Number
 from labctl.datasets import FLAGS, UNCERTAINTY, add_flags, flags_of, full_name, unit_of, with_unit
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
 from labctl.operations.devices.common_grid import on_common_grid
+from labctl.operations.shapes import short
 
 _MOSTLY_AGREES = 0.75  # of the points: 95 % is to be expected, and few repeats or few points lower that
-
-
-def _short(name: object) -> str:
-    return str(name).rpartition(".")[2]
 
 
 def _named_as(data: xr.Dataset, reference: xr.Dataset) -> xr.Dataset:
@@ -30,7 +27,7 @@ def _named_as(data: xr.Dataset, reference: xr.Dataset) -> xr.Dataset:
     mine, theirs = ([*dict.fromkeys((*each.variables, *each.dims))] for each in (data, reference))
     renamed = {}
     for name in mine:
-        here, there = ([other for other in names if _short(other) == _short(name)] for names in (mine, theirs))
+        here, there = ([other for other in names if short(other) == short(name)] for names in (mine, theirs))
         if len(here) == len(there) == 1 and here != there:
             renamed[name] = there[0]
     return data.rename(renamed)

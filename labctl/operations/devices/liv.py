@@ -14,10 +14,11 @@ from labctl.common.errors import InputError
 from labctl.common.flags import Flag
 from labctl.common.lazy import xr
 from labctl.common.schema import Current
-from labctl.datasets import full_name, unit_of, variable, with_unit
+from labctl.datasets import full_name, unit_of, with_unit
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
 from labctl.operations.devices.points import Remark, unflagged, warn_at, warn_of_flagged
 from labctl.operations.sampling.scans import rising
+from labctl.operations.shapes import numbers
 from labctl.operations.traces import flag
 from labctl.operations.variables import Outline
 
@@ -27,9 +28,7 @@ _ROUGH = "the threshold may be off by more than 5 %; take finer steps around it,
 
 
 def _real(data: xr.Dataset, name: str, allowed: tuple[str, ...]) -> xr.DataArray:
-    array = variable(data, name)
-    if array.dtype.kind not in "iuf":
-        raise InputError(f"'{array.name}' must hold real numbers")
+    array = numbers(data, name, real=True)
     if unit_of(array) not in allowed:
         raise InputError(f"'{array.name}' is {units.describe_unit(unit_of(array))}; expected it in {allowed[0]}")
     if array.name in data.coords and array.name not in data.dims:

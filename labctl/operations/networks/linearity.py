@@ -14,6 +14,7 @@ from labctl.common.lazy import xr
 from labctl.common.schema import Count, Decibels
 from labctl.datasets import full_name, unit_of, with_unit
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
+from labctl.operations.shapes import numbers
 from labctl.operations.traces import Parameter, level_of
 
 _STEADY = 0.5  # of the tolerance: a reference that is further out moves the compression point by over 2 dB
@@ -40,7 +41,7 @@ class Linearity(Operation):
     def compute(self, context: Context) -> xr.Dataset:
         gain = level_of(context.get(self.input), self.parameter)
         name = full_name(self.over, (c for c in gain.coords if gain[c].ndim == 1), "axis")
-        if unit_of(gain[name]) != "dBm":
+        if unit_of(numbers(gain, name, real=True)) != "dBm":
             raise InputError(f"{name} must be a power level in dBm")
         if gain[name].size <= self.reference_points:
             raise InputError(f"linearity needs more than {self.reference_points} levels of {name} (reference_points)")

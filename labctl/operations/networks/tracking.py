@@ -35,7 +35,8 @@ class Tracking(Operation):
         a, b = s.values[..., first, drive], s.values[..., second, drive]
         nominal = self.nominal
         if nominal is None:
-            mean = float(np.angle(np.nansum(a * b.conj()), True))
+            products = a * b.conj()
+            mean = float(np.angle(products[np.isfinite(products)].sum(), True))
             nearest = 90 * round(mean / 90)
             nominal = 180 - (180 - nearest) % 360
             if abs(mean - nearest) > _PLAINLY_MEANT:

@@ -106,6 +106,9 @@ class TwoXThru(Removal):
         if np.median(np.abs(sweeps[..., 1, 0])) < _LEAST_TRANSMISSION or not sweeps[..., [0, 1], [1, 0]].all():
             raise InputError(f"{self.thru} hardly transmits, so it is not a 2x-thru")
         delay = halves.delay_of(frequency, sweeps[0, :, 1, 0])
+        if frequency[0] > frequency[-1] / _FEWEST_POINTS:
+            start, needed = show(float(frequency[0]), "Hz"), show(float(frequency[-1]) / _FEWEST_POINTS, "Hz", 3)
+            raise InputError(f"the 2x-thru {self.thru} must start near DC, at {needed} or below, not at {start}")
         widest = max(frequency[0], np.diff(frequency).max())
         if not 0 <= delay * widest < _WIDEST_STEP:
             needed = f" below {show(_WIDEST_STEP / delay, 'Hz', 3)}" if delay > 0 else " lower"

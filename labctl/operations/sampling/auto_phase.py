@@ -7,9 +7,10 @@ import numpy as np
 from labctl.analysis.heuristics import Check
 from labctl.common.lazy import xr
 from labctl.common.schema import Angle
-from labctl.datasets import UNCERTAINTY, unit_of, variable, with_unit
+from labctl.datasets import UNCERTAINTY, unit_of, with_unit
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
-from labctl.operations.sampling.scans import Scan, short
+from labctl.operations.sampling.scans import Scan
+from labctl.operations.shapes import numbers, short
 
 _MOST_IN_Y = 0.25  # of the power: halfway between a signal of one phase and noise alone
 
@@ -28,7 +29,7 @@ class AutoPhase(Operation):
 
     def compute(self, context: Context) -> xr.Dataset:
         scan = Scan.of(context.get(self.input))
-        x, y = variable(scan.data, "x"), variable(scan.data, "y")
+        x, y = numbers(scan.data, "x"), numbers(scan.data, "y")
         signal = x + 1j * y
         varying = signal - signal.mean(scan.axis)  # steady pickup has a phase of its own
         found = np.angle(complex((varying**2).sum()), deg=True) / 2

@@ -16,8 +16,9 @@ from labctl.common.lazy import xr
 from labctl.common.schema import Number, Switch
 from labctl.datasets import add_flags, describe_bands, flags_of, merge_flags, s_parameters, unit_of, with_unit
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
-from labctl.operations.sampling.scans import Band, Scan, along, matched, phasor, short
+from labctl.operations.sampling.scans import Band, Scan, along, matched, phasor
 from labctl.operations.sampling.spectra import from_zero, on_frequency, s_between
+from labctl.operations.shapes import numbers, short
 from labctl.operations.uncertainty import values_of
 
 _SLIGHT_DELAY = 0.02  # of the record: so little leaves the window that the time axis can stay as it was
@@ -53,6 +54,8 @@ class Deconvolve(Operation):
         scan, given = Scan.of(context.get(self.input)), on_frequency(context.get(self.response)).sortby("frequency")
         if "ratio" in given:  # it is blank where its reference was weak
             given = given.dropna("frequency", subset=["ratio"])
+        for name in scan.signals:
+            numbers(scan.data, name, real=True)
         known = self._response(given, scan)
         time = fourier.even_axis(scan.time)
         step, size = time[1] - time[0], time.size * (1 if self.periodic else 2)
@@ -96,7 +99,7 @@ class Deconvolve(Operation):
 
     def _response(self, given: xr.Dataset, scan: Scan) -> xr.DataArray:
         if "h" in given:
-            response = given["h"]
+            response = numbers(given, "h")
         elif "ratio" in given or "port_out" not in given.dims:
             response = phasor(given)
         else:

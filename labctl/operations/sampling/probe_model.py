@@ -16,6 +16,7 @@ from labctl.datasets import unit_of
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
 from labctl.operations.sampling.scans import Scan, along, show_range
 from labctl.operations.sampling.spectra import warn_if_invasive
+from labctl.operations.shapes import numbers
 
 GEOMETRY = ("strip", "gap", "height")
 TERMS = ("s11", "s21", "h")
@@ -67,6 +68,8 @@ def _gridded(table: xr.Dataset) -> xr.Dataset:
             "a probe table needs some of the columns strip, gap, height and frequency, and some of s11, s21 and h "
             f"(as 's11.re' and 's11.im'); it has {', '.join(found)}"
         )
+    for name in (*axes, *terms):
+        numbers(table, str(found[name].name), real=name in axes)
     for axis in axes:
         if unit_of(found[axis]) != ("Hz" if axis == "frequency" else "m"):
             raise InputError(f"the table's {axis} needs a unit: '{axis} [{'GHz' if axis == 'frequency' else 'um'}]'")
@@ -140,6 +143,7 @@ def _bandwidth(model: xr.Dataset) -> float | None:
 
 def _top_of(scan: Scan) -> float:
     """The frequency below which 99 % of the signal's power lies."""
-    time, values = fourier.resample(scan.time, scan.data[scan.main].transpose(..., scan.axis).fillna(0).values)
+    signal = numbers(scan.data, scan.main, real=True)
+    time, values = fourier.resample(scan.time, signal.transpose(..., scan.axis).fillna(0).values)
     total = np.cumsum(deconvolution.signal_power(np.fft.rfft(values)))
     return float(np.fft.rfftfreq(time.size, time[1] - time[0])[np.searchsorted(total, _SIGNAL_SHARE * total[-1])])

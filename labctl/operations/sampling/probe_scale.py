@@ -12,9 +12,10 @@ from labctl.analysis.heuristics import Check
 from labctl.common.errors import InputError, suggest
 from labctl.common.lazy import xr
 from labctl.common.schema import Switch, Voltage
-from labctl.datasets import unit_of, variable, with_unit
+from labctl.datasets import unit_of, with_unit
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
-from labctl.operations.sampling.scans import Scan, matched, phasor, short, time_coordinate
+from labctl.operations.sampling.scans import Scan, matched, phasor, time_coordinate
+from labctl.operations.shapes import numbers, short
 from labctl.operations.uncertainty import DRAW
 
 SAME_PLACE = 50e-9  # metres, over which the sensitivity changes by 1 %
@@ -45,7 +46,7 @@ class ProbeScale(Operation):
         names = [name for name in data.data_vars if short(name) in ("x", "y", "r")] or Scan.of(data).signals
         volts = {}
         for name in names:
-            reading, by = matched(data[name], abs(gain) if short(name) == "r" else gain)
+            reading, by = matched(numbers(data, str(name)), abs(gain) if short(name) == "r" else gain)
             unit = unit_of(reading).removesuffix("/Hz")
             if unit != unit_of(gain):
                 raise InputError(f"{name} is in '{unit}', but the reference in '{unit_of(gain)}'")
@@ -53,7 +54,7 @@ class ProbeScale(Operation):
         return data.assign(volts).assign_attrs(probe_gain=gain.values.ravel().tolist())
 
     def _gain(self, data: xr.Dataset, reference: xr.Dataset, context: Context) -> xr.DataArray:
-        x = variable(reference, "x")
+        x = numbers(reference, "x")
         has_y = any(short(name) == "y" for name in reference.data_vars)
         reading = phasor(reference) if has_y else x
         extra = [axis for axis in reading.dims if axis not in data.dims and axis != DRAW]

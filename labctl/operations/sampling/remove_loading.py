@@ -13,11 +13,12 @@ from typing import Literal
 import numpy as np
 
 from labctl.common.lazy import xr
-from labctl.datasets import NETWORK_AXES, s_parameters, variable, with_unit
+from labctl.datasets import NETWORK_AXES, s_parameters, with_unit
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
 from labctl.operations.grids import common_band, onto
 from labctl.operations.sampling.scans import matched
 from labctl.operations.sampling.spectra import s_between, warn_if_invasive
+from labctl.operations.shapes import numbers
 
 
 @OPERATIONS.register("remove_loading")
@@ -45,7 +46,7 @@ class RemoveLoading(Operation):
         if "port_out" in probe.dims:
             terms = [s_between(s_parameters(probe, 2), out, into) for out in (1, 2) for into in (1, 2)]
         else:
-            terms = [variable(probe, name) for name in ("s11", "s21", "s21", "s11")]
+            terms = [numbers(probe, name) for name in ("s11", "s21", "s21", "s11")]
         s, s11, s12, s21, s22 = matched(s, *(onto(term, s["frequency"], context, "the probe") for term in terms))
         warn_if_invasive(s11, context)
         unloaded = (s - s11) / (s21 * s12 + s22 * (s - s11)) if self.seen == "ahead" else s / s21

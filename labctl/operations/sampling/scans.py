@@ -17,8 +17,9 @@ from labctl.common.flags import Flag
 from labctl.common.lazy import xr
 from labctl.common.schema import Frequency, Time
 from labctl.common.units import show
-from labctl.datasets import FLAGS, UNCERTAINTY, add_flags, unit_of, variable, with_unit
+from labctl.datasets import FLAGS, UNCERTAINTY, add_flags, unit_of, with_unit
 from labctl.operations.base import Context
+from labctl.operations.shapes import numbers, short
 from labctl.operations.uncertainty import values_of
 
 _MAGNITUDE = re.compile(r"(magnitude|mag|amplitude|gain)\b", re.IGNORECASE)
@@ -33,11 +34,6 @@ def rising(pair: tuple[float, float]) -> tuple[float, float]:
 
 Span = Annotated[tuple[Time, Time], AfterValidator(rising)]
 Band = Annotated[tuple[Frequency, Frequency], AfterValidator(rising)]
-
-
-def short(name: object) -> str:
-    """`x` for `lockin.x`."""
-    return str(name).rpartition(".")[2]
 
 
 def show_range(ends: Array | tuple[float, float], unit: str) -> str:
@@ -67,6 +63,8 @@ def signals(dataset: xr.Dataset, axis: object) -> list[str]:
 
 def along(function: Callable[..., Any], *arrays: xr.DataArray, axis: str, new: str | None = None) -> xr.DataArray:
     """Apply array code that works on the last axis and replaces it with `new`, or else drops it."""
+    if new != axis and any(new in array.dims for array in arrays):
+        raise InputError(f"{axis} cannot become {new}, since the data have that axis too; choose one {new} first")
     result: xr.DataArray = xr.apply_ufunc(
         function,
         *arrays,
@@ -100,11 +98,11 @@ def _from_polar(size: xr.DataArray, angle: xr.DataArray) -> xr.DataArray:
 def phasor(dataset: xr.Dataset) -> xr.DataArray:
     """A lock-in's x + jy, the dataset's complex variable, or else its magnitude and phase."""
     named = {short(name): name for name in dataset.data_vars}
-    if "x" in named and variable(dataset, "x").dtype.kind == "c":
-        return variable(dataset, "x")
+    if "x" in named and numbers(dataset, "x").dtype.kind == "c":
+        return numbers(dataset, "x")
     if "x" in named and "y" in named:
-        x = variable(dataset, "x")
-        return with_unit(x + 1j * variable(dataset, "y"), unit_of(x))
+        x = numbers(dataset, "x")
+        return with_unit(x + 1j * numbers(dataset, "y"), unit_of(x))
     found = [array for array in dataset.data_vars.values() if array.dtype.kind == "c"]
     sizes = [name for part, name in named.items() if _MAGNITUDE.match(part)]
     angles = [name for part, name in named.items() if _PHASE.match(part)]

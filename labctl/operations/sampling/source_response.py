@@ -22,8 +22,9 @@ from labctl.datasets import UNCERTAINTY, add_flags, flags_of, merge_flags, s_par
 from labctl.operations.average import Average
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
 from labctl.operations.grids import common_band, onto
-from labctl.operations.sampling.scans import Scan, along, matched, short
+from labctl.operations.sampling.scans import Scan, along, matched
 from labctl.operations.sampling.spectra import flag_and_warn, s_between
+from labctl.operations.shapes import short
 
 Z0 = 50.0
 _NOTABLE = 0.005  # of the response: 0.04 dB

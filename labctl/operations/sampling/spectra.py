@@ -16,10 +16,11 @@ from labctl.common.flags import Flag
 from labctl.common.lazy import xr
 from labctl.common.schema import Decibels, Frequency, Impedance, Number, Unit
 from labctl.common.units import SPEED_OF_LIGHT, show
-from labctl.datasets import add_flags, describe_bands, network, variable
+from labctl.datasets import add_flags, describe_bands, network
 from labctl.operations.base import Context, Input, Operation
 from labctl.operations.grids import onto
-from labctl.operations.sampling.scans import Band, Scan, along, matched, short, show_range
+from labctl.operations.sampling.scans import Band, Scan, along, matched, show_range
+from labctl.operations.shapes import numbers, short
 
 INVASIVE_DB = -20.0  # a probe that reflects a tenth of the wave changes what it measures by as much
 _NEAR_DC = 1.5  # steps: a sweep that starts one step above DC, with room for rounding
@@ -80,7 +81,7 @@ class OnLine(Operation):
 
     def propagation(self, frequency: xr.DataArray, context: Context) -> xr.DataArray | None:
         if self.gamma:
-            return onto(variable(context.get(self.gamma), "gamma"), frequency.values, context, "gamma")
+            return onto(numbers(context.get(self.gamma), "gamma"), frequency.values, context, "gamma")
         if self.permittivity:
             phase: xr.DataArray = 2 * np.pi * frequency * self.permittivity**0.5 / SPEED_OF_LIGHT
             return self.loss * float(np.log(10)) / 20 + 1j * phase

@@ -18,6 +18,7 @@ from labctl.datasets import full_name, unit_of, with_unit
 from labctl.operations.base import OPERATIONS, Context, Input
 from labctl.operations.sampling.scans import matched, phasor
 from labctl.operations.sampling.spectra import OnLine, as_network, flag_and_warn, on_frequency
+from labctl.operations.shapes import numbers
 
 WORST_CONDITION = 20.0  # takes a lock-in's 0.5 % of scatter to an error of 0.1 in the reflection
 WORST_RESIDUAL = 0.1  # well above the few percent by which a probe's coupling varies between sites
@@ -53,9 +54,12 @@ class StandingWave(OnLine):
                 raise InputError("the data hold their frequencies; leave out the key frequency")
             data = data.assign_coords(frequency=self.frequency)
         data = on_frequency(data)
-        position = data[full_name(self.along, [name for name in data.coords if data[name].ndim == 1], "axis")]
+        axis = full_name(self.along, [name for name in data.coords if data[name].ndim == 1], "axis")
+        position = numbers(data, axis, real=True)
         if unit_of(position) != "m":
             raise InputError(f"{position.name} must be a length, but is in '{unit_of(position)}'")
+        if not np.isfinite(position).all():
+            raise InputError(f"{position.name} has a gap; every site needs a position")
         z = (position.values - self.plane) * (1 if self.towards == "rising" else -1)
         given = self.propagation(data["frequency"], context)
         fitting = given is None or self.fit_gamma
