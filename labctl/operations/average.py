@@ -42,8 +42,6 @@ class Average(Operation):
     def compute(self, context: Context) -> xr.Dataset:
         data = context.get(self.input)
         over = list(dict.fromkeys(_axis(data, n) for n in ([self.over] if isinstance(self.over, str) else self.over)))
-        if not all(data.sizes[axis] for axis in over):
-            raise InputError(f"there is nothing to average: {' or '.join(over)} has no points")
         if self.align:
             data = Scan.of(data).data
         kept, report = self._screen(_without_gaps(data, over, context), over, context)

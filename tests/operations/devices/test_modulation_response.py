@@ -122,7 +122,7 @@ def test_a_level_in_decibels_along_another_axis_gives_k_without_d():
         (network(np.ones((201, 2, 2)), F), {"parasitics": "common"}, "needs a bias sweep"),
         (network(np.ones((201, 2, 2)), F), {"along": "bias"}, "no axis 'bias'"),
         (network(np.ones((201, 2, 2)), F), {"current": "frequency"}, "expected it in A"),
-        (measured().isel({"bias.current": []}), {}, "has no points"),
+        (measured().isel({"bias.current": []}), {}, "needs at least one point"),
         (xr.Dataset({"power": ("current", [1.0])}), {}, "has no frequency axis"),
     ],
 )
