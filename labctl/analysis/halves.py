@@ -82,7 +82,8 @@ def _before_time_zero(frequency: Array, values: Array) -> Array:
     """The part of each trace that precedes its cause: what the calibration left of the analyser's own cables."""
     count = fourier.even_axis(frequency).size
     time = np.arange(-count, 0) * (count - 1) / (2 * count * np.ptp(frequency))
-    return _spectrum(time, _impulse_response(frequency, values, time), frequency) * (count - 1) / (2 * count)
+    echoes = _impulse_response(frequency, values, time) * (count - 1) / (2 * count)
+    return _spectrum(time, echoes, frequency)
 
 
 def fit_halves(frequency: Array, thru: Array, z0: float) -> Array:

@@ -40,7 +40,7 @@ def _unpredicted(trace: Array) -> Array:
     windows = sliding_window_view(np.nan_to_num(trace), WINDOW, -1)[..., starts, :]
     runs = sliding_window_view(windows, _PATHS + 1, -1)
     runs = np.concatenate([runs, runs[..., ::-1].conj()], -2)
-    left = np.abs(np.linalg.qr(runs, mode="r")[..., -1, -1]) ** 2
+    left = np.abs(np.asarray(np.linalg.qr(runs, mode="r"))[..., -1, -1]) ** 2
     share = left / np.maximum((np.abs(runs[..., -1]) ** 2).sum(-1), np.finfo(float).tiny)
     nearest = np.rint(np.interp(np.arange(size), starts + WINDOW // 2, np.arange(starts.size))).astype(int)
     return np.asarray(share[..., nearest])

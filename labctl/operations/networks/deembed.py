@@ -50,7 +50,7 @@ class Removal(Operation):
             return result
         passive = fixtures.looks_passive(s.values, _GAIN_MARGIN) if self.passive is None else self.passive
         if self.passive is None:  # behind a detector, a gain is a change of units
-            passive = passive & np.isfinite(device).all((-2, -1))
+            passive = np.asarray(passive & np.isfinite(device).all((-2, -1)))
         false_gain = fixtures.bridge(fixtures.has_gain(device, _GAIN_MARGIN) & passive)
         singular = np.isfinite(s.values).all((-2, -1)) & ~np.isfinite(device).any((-2, -1))
         findings[Check.PASSIVITY] = {"de-embedding gives a passive device gain": false_gain}
