@@ -142,11 +142,13 @@ class Filler:
         if any(isinstance(piece, list | dict) for piece in pieces):
             raise InputError("a list or mapping cannot be part of other text")
         words = [piece.text if isinstance(piece, Expression) else str(piece) for piece in pieces]
+        is_test = bool(re.search("[<>=]", text))
         for number, following in enumerate(words[1:]):
-            if words[number][:1] == "-" and following.lstrip().startswith(("^", "**")):
+            if is_test and words[number][:1] == "-" and following.lstrip().startswith(("^", "**")):
                 words[number] = f"({words[number]})"  # or the power would come before the sign
         folder, origin = (text.folder, text.origin) if isinstance(text, PathText) else (Path(), None)
-        if isinstance(pieces[0], PathText) and re.search(r"[/\\]", words[0] + "".join(words[1:])[:1]):
+        written_next = "".join(piece[:1] for piece in pieces[1:2] if type(piece) is str)
+        if isinstance(pieces[0], PathText) and re.search(r"[/\\]", words[0] + written_next):
             folder = pieces[0].folder  # a path belongs to whoever named its first folder
         filled = PathText("".join(words), folder, origin)
         if not any(isinstance(piece, Expression) for piece in pieces):

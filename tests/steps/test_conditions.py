@@ -191,6 +191,13 @@ def test_if_takes_one_branch_and_both_fill_one_dataset(lab, test, level):
     assert float(lab.load("level")["bias.current"]) == pytest.approx(level)
 
 
+def test_a_negative_parameter_in_a_test_is_raised_to_a_power_whole(lab):
+    assert (
+        lab.plan(lab.sequence(f"if: {{test: $n^2 > 0, do: [{LIGHT}]}}", SETUP, "parameters: {n: -2}")).forecast.points
+        == 1
+    )
+
+
 def test_a_branch_that_parameters_rule_out_is_not_held_against_the_limits(lab):
     step = f"if: {{test: level <= 7 mA, do: [set: {{bias.current: $level}}, {LEVEL}]}}"
     sequence = lab.sequence(
