@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import lru_cache
 from typing import Annotated, Any, Literal
 
@@ -94,7 +94,9 @@ def _sensed(setup: Arrangement, frequency: Reals | Phasors, site: Reals | float)
 
 
 @lru_cache(maxsize=8)
-def _pulse(setup: Arrangement, width: float, site: float) -> tuple[Reals, Reals]:
+def _pulse(
+    sensed: Callable[[Arrangement, Phasors, float], Phasors], setup: Arrangement, width: float, site: float
+) -> tuple[Reals, Reals]:
     """What is sensed of a Gaussian of unit height, against the time since it would have reached the device."""
     time = np.arange(_SAMPLES) * _STEP
     damping = 8 / time[-1]  # applied before the transform and removed after it, so that late echoes do not wrap round
@@ -103,7 +105,7 @@ def _pulse(setup: Arrangement, width: float, site: float) -> tuple[Reals, Reals]
     pulse = (
         sigma * math.sqrt(2 * np.pi) * np.exp(-2 * (np.pi * sigma * frequency) ** 2 - 2j * np.pi * frequency * _LEAD)
     )
-    damped = np.fft.irfft(pulse * _sensed(setup, frequency, site), _SAMPLES) / _STEP
+    damped = np.fft.irfft(pulse * sensed(setup, frequency, site), _SAMPLES) / _STEP
     return time - _LEAD, damped * np.exp(damping * time)
 
 
@@ -167,7 +169,7 @@ class ExternalProbe(Scene):
             gain = _RESPONSIVITY * Tip(self.setup.crystal, self.setup.height).response(np.zeros(1))
             return np.asarray(self.options.reference * gain * (np.abs(sites) <= _REACH))
         if self.setup.drive == "pulse":
-            time, volts = _pulse(self.setup, self.options.width, float(sites[times.argmax()]))
+            time, volts = _pulse(self.sensed, self.setup, self.options.width, float(sites[times.argmax()]))
             sensed = np.interp(delays - self.options.arrival, time, volts, 0.0, 0.0)
             return np.asarray(self.options.amplitude * sensed, complex)
         tone = self._tone()
@@ -180,6 +182,10 @@ class ExternalProbe(Scene):
         mixed = self._sampled(tone, 1, sites, delays) * np.exp(0.7j * harmonic**2)
         detected = (mixed if offset > 0 else mixed.conj()) / (1 + 1j * abs(offset) / _DETECTOR_BANDWIDTH)
         return np.asarray(detected * getattr(self.simulators[lockin], "external", lambda: True)())
+
+    def sensed(self, setup: Arrangement, frequency: Reals | Phasors, site: Reals | float) -> Phasors:
+        """A scene with another line overrides this."""
+        return _sensed(setup, frequency, site)
 
     def _tone(self) -> Tone | None:
         tones = (each.tone() for each in self.simulators.values() if isinstance(each, RsSmb100a))
@@ -194,7 +200,7 @@ class ExternalProbe(Scene):
         frequency = multiple * tone.frequency
         volts = math.sqrt(Z0 * 1e-3) * 10 ** ((tone.dbm - 0.5 * math.sqrt(frequency / 1e9)) / 20)
         turn = np.exp(2j * np.pi * frequency * (delays - 4.1e-9))
-        return np.asarray(volts * turn * _sensed(self.setup, np.array([frequency]), sites))
+        return np.asarray(volts * turn * self.sensed(self.setup, np.array([frequency]), sites))
 
     def _slow_beat(self, tone: Tone, times: Reals, sites: Reals, delays: Reals) -> Phasors:
         """Each laser pulse meets the waveform a little later. The lock-in reads the first harmonic of the chopping."""
