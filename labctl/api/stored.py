@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
 from pathlib import Path
 from typing import Any, Self
@@ -16,7 +16,7 @@ from labctl.common.lazy import skrf, xr
 from labctl.common.si import mark_si, plain
 from labctl.common.text import with_detail
 from labctl.datasets import NETWORK_AXES, flags_of, s_parameters, select
-from labctl.db import Database, DatasetRecord
+from labctl.db import Database, DatasetRecord, RunRecord
 from labctl.db.records import Compacted
 from labctl.db.times import load_with_times
 from labctl.engine import amending
@@ -32,6 +32,16 @@ def _when(seconds: float) -> str:
 
 def _selected(database: Database, dataset: DatasetRecord, at: At, times: bool) -> xr.Dataset:
     return select(load_with_times(database, dataset) if times else database.load(dataset.id), mark_si(at or {}))
+
+
+def _last_made_by_all(database: Database, runs: Sequence[RunRecord]) -> str:
+    from labctl.views.runs import results
+
+    first, *others = ([dataset.name for dataset in results(database.datasets(run.id))] for run in runs)
+    for name in first:
+        if all(name in other for other in others):
+            return name
+    raise InputError("these runs have no dataset in common" if others else f"run {runs[0].id} has no datasets")
 
 
 def _warn(messages: Iterable[str]) -> None:
@@ -61,7 +71,8 @@ class Run(Tabular):
         return self.status + ", simulated" * self.simulated + ", discarded" * self.discarded
 
     def __repr__(self) -> str:
-        return f"<run {self.id} {self.name!r}: {self._standing}>"
+        sample = f", sample {self.sample}" if self.sample else ""
+        return f"<run {self.id} {self.name!r}: {self._standing}{sample}>"
 
     def _table(self) -> Table:
         formerly = f" (formerly {', '.join(self.former_samples)})" if self.former_samples else ""
@@ -148,17 +159,15 @@ class Run(Tabular):
         """
         from labctl.views import View, picture_of
         from labctl.views.drawing import figure_of
-        from labctl.views.runs import legend_of, limits_of, results, title_of
+        from labctl.views.runs import legend_of, limits_of, title_of
         from labctl.views.timeline import against_time
 
-        if not self.datasets:
-            raise InputError(f"run {self.id} has no datasets")
         if isinstance(view.get("only"), str):
             view["only"] = [view["only"]]
         others = overlay if isinstance(overlay, Iterable) and not isinstance(overlay, str) else [overlay]
         with Database(self._location, read_only=True) as database:
             records = [database.run(self._number_of(run)) for run in (self, *others)]
-            own = database.find_dataset(self.id, name) if name else results(database.datasets(self.id))[0]
+            own = database.find_dataset(self.id, name or _last_made_by_all(database, records))
             legend, data = legend_of(records), {}
             for record in records:
                 found = own if record.id == self.id else database.find_dataset(record.id, own.name)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from html import escape
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from labctl.common.text import one_line
 
@@ -37,17 +37,13 @@ class Table(NamedTuple):
 
 
 class Tabular:
-    """Shows as its `_table` in Jupyter, and at IPython's prompt."""
+    """Shows as its `_table` in Jupyter."""
 
     def _table(self) -> Table:
         raise NotImplementedError
 
     def _repr_html_(self) -> str:
         return html_table(*self._table())
-
-    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
-        is_inside_another = len(printer.stack) > 1
-        printer.text(repr(self) if is_inside_another else self._table().text())
 
 
 def text_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

@@ -154,3 +154,14 @@ def test_it_reads_a_postgresql_server(database):
         assert "No runs yet" in web.get("/").text
         database.push(url)
         assert (listed(web), curve(web)["y"], web.get("/runs/1").status_code) == ([1], [0, 2, 4], 200)
+
+
+def test_discarded_runs_have_a_filter_of_their_own(database):
+    for _ in range(2):
+        start(database, parameters={"sample": "A7"}).update(status="done")
+    database.discard(2, "probe <lifted>")
+    database.correct_sample(1, "B8", "liv")
+    web = client(database.path)
+    assert (listed(web), listed(web, "q=sample=B8"), listed(web, "status=discarded")) == ([1], [1], [2])
+    assert "sample corrected from A7 to B8" in web.get("/runs/last").text
+    assert "discarded: probe &lt;lifted&gt;" in web.get("/runs/2").text

@@ -137,7 +137,7 @@ def _heading(run: RunRecord) -> str:
     took = f", took {show_duration(run.ended - run.started)}" if run.ended else ""
     left = f", {show_duration(run.progress['seconds_left'])} left" if run.progress and not run.ended else ""
     return (
-        f"run {run.id}: {marked(one_line(run.name), run.simulated)}{' (discarded)' if run.discarded else ''}\n"
+        f"run {run.id}: {marked(one_line(run.name), run.simulated)}{', discarded' if run.discarded else ''}\n"
         f"{with_detail(run.status, run.message)}\n"
         f"started {_when(run.started)}{took}; {run.points} of {run.planned_points} points{left}"
     )
