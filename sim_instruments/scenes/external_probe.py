@@ -31,8 +31,8 @@ from labctl.sim_instruments.scenes.base import SCENES, Z0, Phasors, Reals, Scene
 from labctl.sim_instruments.scenes.networks import two_port
 from labctl.sim_instruments.scenes.probe_tip import SLOWNESS, Tip
 
-_REACH = 10e-3  # the line runs this far to each side of the device, and is matched at both ends
-_RESPONSIVITY = 1e-3  # volts at the lock-in for each volt sensed
+REACH = 10e-3  # the line runs this far to each side of the device, and is matched at both ends
+RESPONSIVITY = 1e-3  # volts at the lock-in for each volt sensed
 _CHOPPER = 50e3
 _DETECTOR_BANDWIDTH = 50e6
 _STEP, _SAMPLES, _LEAD = 0.025e-12, 2**15, 200e-12
@@ -90,7 +90,7 @@ def _sensed(setup: Arrangement, frequency: Reals | Phasors, site: Reals | float)
     facing = np.where(ahead > 0, s[:, near, near], s[:, 1 - near, 1 - near]) * way**2
     echoes = 1 - loading[:, 0, 0] * facing
     waves = np.where(ahead > 0, (1 + loading[:, 1, 0] * facing / echoes) / way, s[:, 1 - near, near] * way / echoes)
-    return np.asarray(_RESPONSIVITY * tip.response(frequency) * waves * (np.abs(ahead) <= _REACH))
+    return np.asarray(RESPONSIVITY * tip.response(frequency) * waves * (np.abs(ahead) <= REACH))
 
 
 @lru_cache(maxsize=8)
@@ -166,8 +166,8 @@ class ExternalProbe(Scene):
         sites = along.positions(times) - self.options.device_position if along else np.full(len(times), -3e-3)
         delays = delaying.delays(times) if delaying else np.zeros(len(times))
         if self.setup.drive == "reference":
-            gain = _RESPONSIVITY * Tip(self.setup.crystal, self.setup.height).response(np.zeros(1))
-            return np.asarray(self.options.reference * gain * (np.abs(sites) <= _REACH))
+            gain = RESPONSIVITY * Tip(self.setup.crystal, self.setup.height).response(np.zeros(1))
+            return np.asarray(self.options.reference * gain * (np.abs(sites) <= REACH))
         if self.setup.drive == "pulse":
             time, volts = _pulse(self.sensed, self.setup, self.options.width, float(sites[times.argmax()]))
             sensed = np.interp(delays - self.options.arrival, time, volts, 0.0, 0.0)
