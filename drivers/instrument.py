@@ -2,13 +2,15 @@
 
 import math
 import re
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 from weakref import WeakValueDictionary
 
 from labctl.common.clock import Clock, RealClock
+from labctl.common.errors import suggest
 from labctl.common.registry import Registry
 from labctl.common.samples import Sample
 from labctl.common.schema import Model
@@ -86,6 +88,24 @@ class Instrument(Surveyed):
         opener = transport or partial(open_transport, address, framing, visa_library, self.options.timeout)
         self.link = Link(self.name, transport or address.upper(), opener, framing, self.options.timeout)
         self.link.trace = trace
+
+    if not TYPE_CHECKING:  # or a type checker would accept any attribute
+
+        def __getattr__(self, name: str) -> Any:
+            if name in self.settings:
+                return self.get(name)
+            if name in self.readings:
+                return self.read([name]).values[name].value
+            return object.__getattribute__(self, name)
+
+        def __setattr__(self, name: str, value: Any) -> None:
+            """A setting goes to the instrument. Only the driver itself makes new attributes, so a typo is an error."""
+            if name[0] == "_" or name in self.__dict__ or hasattr(type(self), name) or _is_called_by(self):
+                object.__setattr__(self, name, value)
+            elif name in self.settings:
+                self.apply({name: value})
+            else:
+                raise AttributeError(f"{self.name} has no setting '{name}'{suggest(name, self.settings)}")
 
     @property
     def connected(self) -> bool:
@@ -198,6 +218,27 @@ class Instrument(Surveyed):
         """The part of a snapshot that is put back after a restart, even where no sequence set it."""
         kept = {name: value for name, value in snapshot.items() if name not in (*self.safe_state, *self.passing)}
         return {name: value for name, value in kept.items() if isinstance(value, str) or self._allows(name, value)}
+
+    @property
+    def wanted(self) -> State:
+        """The settings that it has been given, with the levels that wait behind an output that is off."""
+        return self._wanted
+
+    @property
+    def lost_settings(self) -> list[str]:
+        """Those that a restart has wiped, and that have not been set again."""
+        return self._forgotten
+
+    def accept_changes(self) -> None:
+        """Take whatever has been changed at its panel as wanted. Raises for an output that has gone off."""
+        found = self._get_all(list(self.held))
+        self._expect({name: found[name] for name in self.outputs if name in found})
+        changed = {name: value for name, value in found.items() if not self._same(name, self.held[name], value)}
+        self.held |= changed
+        given = {name: value for name, value in changed.items() if name in self._wanted}
+        self._wanted = self.merge(self._wanted, given)
+        if not self.outputs:
+            self.expect_hands()
 
     @property
     def restarts(self) -> int:
@@ -377,6 +418,13 @@ class Instrument(Surveyed):
             self._cure_leftovers()
             self._prepare()
             self._prepared = True
+
+
+def _is_called_by(instrument: Instrument) -> bool:
+    """Whether the assignment that is being made stands in one of its own methods."""
+    assigning = sys._getframe(2)
+    arguments = assigning.f_code.co_varnames[: assigning.f_code.co_argcount]
+    return arguments[:1] == ("self",) and assigning.f_locals["self"] is instrument
 
 
 def _unit_named_by(identity: str) -> str:

@@ -155,7 +155,7 @@ class Night:
         time = SimpleNamespace(monotonic=self.clock.now, sleep=self.clock.sleep)
         yield patch.dict("os.environ", LABCTL_STATE=str(self.folder), LABCTL_NOTIFY="")
         yield patch("labctl.drivers.instrument.open_transport", lambda name, framing, *_: _Wire(self, name, framing))
-        yield patch("labctl.engine.session.Guardian", self._guardian)
+        yield patch("labctl.engine.safety.custody.Guardian", self._guardian)
         for module in ("station", "queueing"):
             yield patch(f"labctl.engine.{module}.RealClock", lambda: self.clock)
         for module in ("control", "keeper", "session", "safety.rescue"):

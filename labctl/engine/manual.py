@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -117,30 +118,44 @@ def _parse(bench: Bench, assignments: Mapping[str, str]) -> dict[str, dict[str, 
             raise InputError(f"{target}: {error.cause}") from None
     for name, settings in changes.items():
         known = bench.instruments[name]
-        for part, value in settings.items():
-            if value != known.safe_state.get(part):
-                known.check(part, value)
+        check_changes(known, settings)
         known.check_state(known.merge({}, settings))
     return changes
 
 
+def check_changes(known: Instrument, changes: State) -> None:
+    """Against the limits, outside which only a safe value may lie."""
+    for part, value in changes.items():
+        if value != known.safe_state.get(part):
+            known.check(part, value)
+
+
+def instruments_concerned(bench: Bench, changes: States) -> tuple[list[str], list[str]]:
+    """Those that are made safe if the changes fail, and those that must be on for them."""
+    dependents = [other for name in changes for other in bench.needs.dependents(name)]
+    concerned = list(dict.fromkeys([*changes, *dependents]))
+    needed = [other for name in concerned for other in bench.needs.of(name) if _may_stay_on(bench, name, changes)]
+    return concerned, [name for name in dict.fromkeys(needed) if name not in concerned]
+
+
 def set_by_hand(station: Station, assignments: Mapping[str, str]) -> Values:
-    """Leaves outputs as asked, and marked as live. A failure or a signal on the way makes the instruments safe."""
+    """Leaves outputs as asked, and marked as live. A failure, signal or kill on the way makes the instruments safe."""
     bench = station.bench
     assert bench
     changes, control = _parse(bench, assignments), Control()
     changes = {name: changes[name] for name in bench.needs.in_order(changes, bench.instruments)}
-    dependents = [other for name in changes for other in bench.needs.dependents(name)]
-    concerned = list(dict.fromkeys([*changes, *dependents]))
-    needed = [other for name in concerned for other in bench.needs.of(name) if _may_stay_on(bench, name, changes)]
+    concerned, needed = instruments_concerned(bench, changes)
     values = Values(warnings=abandoned(station, list(bench.instruments)))
-    custody = Custody(station, list(dict.fromkeys([*concerned, *needed])), "'labctl set'")
-    with custody.taken(), control.catching_signals():
+    custody = Custody(station, [*concerned, *needed], "'labctl set'")
+    with custody.taken(), control.catching_signals(), ExitStack() as stack:
         instruments = custody.build(clock := WatchedClock(station.clock, control))
         clock.lookout = _NeedsWatch(custody, control)
         for instrument in instruments.values():
             instrument.connect()
-        _check_needs(bench, instruments, changes)
+        related = [name for name in instruments if bench.needs.of(name) or bench.needs.dependents(name)]
+        check_needs(bench, instruments, changes, {name: instruments[name].snapshot() for name in related})
+        if any(instruments[name].safe_state or instruments[name].kind == "stage" for name in changes):
+            stack.enter_context(custody.guarded(concerned, control))
         custody.mark_live(changes)
         values.live, looked_at = list(changes), list(changes)
         try:
@@ -182,13 +197,11 @@ class _NeedsWatch:
         return self.next_look
 
 
-def _check_needs(bench: Bench, instruments: Mapping[str, Instrument], changes: States) -> None:
-    """Go through the changes as `check` would, from what the instruments are doing now."""
-    needs = bench.needs
-    related = [name for name in instruments if needs.of(name) or needs.dependents(name)]
-    states = {name: instruments[name].snapshot() for name in related}
+def check_needs(bench: Bench, instruments: Mapping[str, Instrument], changes: States, found: States) -> None:
+    """Go through the changes as `check` would, from what the instruments that `needs` relates are found doing."""
+    needs, states = bench.needs, dict(found)
     for name, settings in changes.items():
-        if name not in related:
+        if name not in found:
             continue
         instrument, before = instruments[name], states[name]
         keeps_level = instrument.is_on_in(before) and not instrument.is_on_in(settings)  # `output: on` alone is zero

@@ -54,7 +54,7 @@ class Rack:
         self._clock = clock
         self._control = control
         self._log = log
-        self._retrying = Retrying(recovery, clock, log)
+        self._retrying = Retrying(recovery, clock, partial(log.event, "retry"))
         self._restarts = 0  # as counted when all outputs were last off
         self._cut_off: set[str] = set()  # dependents that were switched off by themselves since then
         self._unverified: set[str] = set()  # reconnected, so what was left to their panels may be lost
@@ -97,8 +97,10 @@ class Rack:
             self.make_safe(names, for_now=True)
 
     def _found_on(self, name: str) -> bool:
+        """Unless labctl has switched it on itself, on a bench that is open."""
         self.reconnect()
-        return self.instruments[name].is_on_in(self.instruments[name].outputs_now())
+        instrument = self.instruments[name]
+        return not instrument.is_on and instrument.is_on_in(instrument.outputs_now())
 
     def retrying(self, attempt: Callable[[], T], retries: int | None = None) -> T:
         def and_warn() -> T:
@@ -126,7 +128,8 @@ class Rack:
 
     def reach(self, name: str) -> None:
         instrument = self.instruments[name]
-        instrument.connect()
+        if not instrument.connected:  # those of an open bench are
+            instrument.connect()
         self.stale.add(name)
         self._unverified.add(name)
         known = self.records[name].setdefault("identity", instrument.identity)

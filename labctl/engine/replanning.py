@@ -44,7 +44,8 @@ def plan_to_continue(record: RunRecord, bench: Bench | None) -> Plan:
     require_plugins(record)
     overrides, folder = record.details["overrides"], record.details["folder"]
     with as_it_was_read(record, bench):
-        plan = Plan(record.sequence_file, bench, overrides, files=Files(record.files), folder=folder)
+        files, opening = Files(record.files), record.details.get("opening")
+        plan = Plan(record.sequence_file, bench, overrides, files=files, folder=folder, opening=opening)
     plan.warnings += changed_plugins(record)
     if not bench or not plan.instruments:
         return plan

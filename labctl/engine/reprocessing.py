@@ -120,7 +120,8 @@ def _plan(record: RunRecord, datasets: list[DatasetRecord], path: str | Path | N
     with as_it_was_read(record, bench):
         if not path:
             require_plugins(record)
-            return Plan(record.sequence_file, bench, overrides, files=files, folder=folder, recipe=loaded)
+            stored, opening = record.sequence_file, record.details.get("opening")
+            return Plan(stored, bench, overrides, files=files, folder=folder, recipe=loaded, opening=opening)
     plan = Plan(path, bench, overrides, files=files, folder=folder, recipe=loaded, earlier=earlier)
     measured = {dataset.name for dataset in datasets if dataset.measured}
     if record.status not in COMPLETE:

@@ -8,7 +8,6 @@ from typing import TypeVar
 
 from labctl.common.clock import Clock
 from labctl.drivers import LinkError
-from labctl.engine.log import Log
 from labctl.language.bench import Recovery
 
 T = TypeVar("T")
@@ -24,7 +23,7 @@ class Retrying:
 
     recovery: Recovery
     clock: Clock
-    log: Log
+    tell: Callable[[str], None]
 
     def __call__(self, attempt: Callable[[], T], retries: int | None = None) -> T:
         """The attempt reconnects by itself."""
@@ -41,7 +40,7 @@ class Retrying:
                 failures[error.exchange] += 1
                 if (same := failures[error.exchange]) > retries or failures.total() > _WIDER_LIMIT * retries:
                     raise
-                self.log.event("retry", f"{error}; trying again ({same} of {retries})")
+                self.tell(f"{error}; trying again ({same} of {retries})")
                 backoff = min(self.recovery.backoff * 2 ** (same - 1), LONGEST_BACKOFF)
 
     def _back_off(self, seconds: float) -> None:

@@ -2,6 +2,7 @@
 
 import platform
 from contextlib import AbstractContextManager
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -26,6 +27,8 @@ from labctl.language.bench import Bench
 from labctl.language.files import Files
 from labctl.language.plan import Plan
 
+Sessions = Callable[[Plan, Database, bool, Conditions], Session]
+
 
 def needs_person(plan: Plan, simulate: bool, points_done: int = 0) -> bool:
     served = plan.bench.file.simulated if plan.bench else None
@@ -44,7 +47,14 @@ def _require_operator(plan: Plan, simulate: bool, conditions: Conditions, points
         raise InputError(cause, plan.forecast.first_prompt)
 
 
-def start(plan: Plan, database: Database, *, simulate: bool = False, conditions: Conditions | None = None) -> Outcome:
+def start(
+    plan: Plan,
+    database: Database,
+    *,
+    simulate: bool = False,
+    conditions: Conditions | None = None,
+    session: Sessions = Session,
+) -> Outcome:
     """Measure, process and judge. A refusal raises; anything that goes wrong once the run exists is in the outcome."""
     conditions = conditions or Conditions()
     _require_operator(plan, simulate, conditions)
@@ -59,6 +69,8 @@ def start(plan: Plan, database: Database, *, simulate: bool = False, conditions:
     }
     if plan.plugins:
         details["plugins"] = plan.plugins
+    if plan.opening:
+        details["opening"] = plan.opening
 
     def open_run(station: Station) -> RunWriter:
         return database.start_run(
@@ -74,7 +86,7 @@ def start(plan: Plan, database: Database, *, simulate: bool = False, conditions:
             details=details,
         )
 
-    return Session(plan, database, simulate, conditions).attempt(open_run)
+    return session(plan, database, simulate, conditions).attempt(open_run)
 
 
 def _present_bench(record: RunRecord, database: Database, path: str | Path | None) -> Bench | None:
@@ -94,12 +106,17 @@ def resume_lock(record: RunRecord) -> AbstractContextManager[object]:
 
 
 def resume(
-    database: Database, run: int | str, *, bench: str | Path | None = None, conditions: Conditions | None = None
+    database: Database,
+    run: int | str,
+    *,
+    bench: str | Path | None = None,
+    conditions: Conditions | None = None,
+    session: Sessions = Session,
 ) -> Outcome:
     """Continue from the stored sequence, within the limits of the bench file as it is now."""
     record = database.run(run)
     with resume_lock(record):  # the record is read again, since another resume may just have ended
-        return _resume(database, database.run(record.id), bench, conditions or Conditions())
+        return _resume(database, database.run(record.id), bench, conditions or Conditions(), session)
 
 
 def unpause(database: Database, record: RunRecord, bench: str | Path | None) -> None:
@@ -113,12 +130,16 @@ def unpause(database: Database, record: RunRecord, bench: str | Path | None) -> 
     database.request(record.id, None)
 
 
-def _resume(database: Database, record: RunRecord, bench: str | Path | None, conditions: Conditions) -> Outcome:
+def _resume(
+    database: Database, record: RunRecord, bench: str | Path | None, conditions: Conditions, session: Sessions
+) -> Outcome:
     if is_active(record) and record.host == platform.node():
         raise InUse(f"run {record.id} is still going, in process {record.details['process'][0]}")
     record.require_kept()
     if record.status in COMPLETE:
         raise InputError(f"run {record.id} is complete; 'labctl reprocess' processes it again")
+    if record.details.get("recorded"):
+        raise InputError(f"run {record.id} was a loop in Python, which labctl cannot go on with; its points are stored")
     if record.origin is not None:
         raise LabctlError(f"run {record.id} is a copy; resume it in the database where it was measured")
     plan = plan_to_continue(record, _present_bench(record, database, bench))
@@ -141,4 +162,4 @@ def _resume(database: Database, record: RunRecord, bench: str | Path | None, con
             writer.add_event("plug-in", change, station.clock.now(), {"text": text})
         return writer
 
-    return Session(plan, database, simulate, conditions).attempt(open_run)
+    return session(plan, database, simulate, conditions).attempt(open_run)

@@ -6,7 +6,7 @@ The order at any exit is: hardware safe, then the database, then everything else
 import contextlib
 import time
 from collections.abc import Callable, Iterator, MutableMapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -28,7 +28,6 @@ from labctl.engine.rack import Rack
 from labctl.engine.replanning import plan_after_pause
 from labctl.engine.safety.awake import kept_awake
 from labctl.engine.safety.custody import Custody
-from labctl.engine.safety.guardian import Guardian, Orders
 from labctl.engine.safety.holds import live_warnings
 from labctl.engine.safety.shutdown import Unsafe
 from labctl.engine.sentry import Sentry
@@ -82,16 +81,11 @@ class Session:
         with ExitStack() as stack:
             observers = Observers([*self.conditions.observers, *notifiers()])
             stack.callback(observers.close)
-            bench = self.plan.bench if self.plan.instruments else None
-            clock, tap = self.conditions.clock, self.conditions.tap
-            self.station = stack.enter_context(open_station(bench, simulate=self.simulate, clock=clock, tap=tap))
-            if bench:
-                self.plan.files.texts |= bench.texts  # so that the run stores its instruments' definitions
-            custody = self.custody = Custody(self.station, self.plan.instruments, f"'{self.plan.name}'")
-            custody.queue_bars, custody.motors_left_on = self.conditions.queue_bars, self.conditions.motors_left_on
-            warnings_before = [*self.database.warnings, *live_warnings(custody.addresses), *self.plan.warnings]
-            waiting = partial(observers.post, Event(0, "note", "waiting for a guardian to make the bench safe"))
-            with custody.taken(waiting), self.control.catching_signals():
+            self._open(stack)
+            if self.plan.bench and self.plan.instruments:
+                self.plan.files.texts |= self.plan.bench.texts  # so that the run stores its instruments' definitions
+            warnings_before = [*self.database.warnings, *live_warnings(self.custody.addresses), *self.plan.warnings]
+            with self._taken(observers), self.control.catching_signals():
                 writer = stack.enter_context(open_run(self.station))
                 outcome = self._begin(writer, observers, warnings_before)
                 if "measured" not in self.record.details:
@@ -103,6 +97,20 @@ class Session:
                 process_and_judge(self.processor.follow, self.log, outcome)
             self._conclude(outcome)
             return outcome
+
+    def _open(self, stack: ExitStack) -> None:
+        bench = self.plan.bench if self.plan.instruments else None
+        clock, tap = self.conditions.clock, self.conditions.tap
+        self.station = stack.enter_context(open_station(bench, simulate=self.simulate, clock=clock, tap=tap))
+        custody = self.custody = Custody(self.station, self.plan.instruments, f"'{self.plan.name}'")
+        custody.queue_bars, custody.motors_left_on = self.conditions.queue_bars, self.conditions.motors_left_on
+
+    def _taken(self, observers: Observers) -> AbstractContextManager[None]:
+        waiting = Event(0, "note", "waiting for a guardian to make the bench safe")
+        return self.custody.taken(partial(observers.post, waiting))
+
+    def _build(self, clock: WatchedClock) -> None:
+        self.custody.build(clock)
 
     def _begin(self, writer: RunWriter, observers: Observers, warnings: Sequence[str]) -> Outcome:
         record = self.record = self.database.run(writer.id)
@@ -172,7 +180,7 @@ class Session:
 
     def _run_engine(self, asking: Asking, outcome: Outcome) -> None:
         clock = WatchedClock(self.station.clock, self.control)
-        self.custody.build(clock)
+        self._build(clock)
         rack = Rack(self.custody, self._instrument_records(), self.plan.recovery, clock, self.control, self.log)
         engine = Engine(self.plan, rack, asking, clock, self.control, self.log, self.station.due)
         engine.results = self.processor
@@ -194,11 +202,13 @@ class Session:
         if isinstance(trouble, _BenchChanged) and outcome.status == "done":
             raise trouble
         engine.warn_of_flags()
-        if rack.reached:
-            self.log.event(
-                "safe", "; ".join(["the instruments are safe, and that was read back", *self.custody.left_on])
-            )
+        self._note_end(rack)
         self._report(engine)
+
+    def _note_end(self, rack: Rack) -> None:
+        if rack.reached:
+            remarks = ["the instruments are safe, and that was read back", *self.custody.left_on]
+            self.log.event("safe", "; ".join(remarks))
 
     def _drive(self, engine: Engine, rack: Rack) -> None:
         rack.connect()
@@ -264,23 +274,17 @@ class Session:
 
     @contextmanager
     def _guarded(self, rack: Rack) -> Iterator[None]:
-        """Simulators inside this process need no guardian: they end with it."""
-        bench, custody = self.plan.bench, self.custody
-        if not bench or not custody.addresses:
+        custody = self.custody
+        if not custody.addresses:
             yield
             return
-        longest_reply = max(instrument.link.timeout for instrument in rack.instruments.values())
-        hang_after = max(self.plan.recovery.hang_after, 1.5 * longest_reply)
-        guardian = Guardian(Orders(custody.holder._replace(bench_text=bench.whole_text), custody.addresses, hang_after))
-        self.control.polls.insert(0, lambda: guardian.beat())
-        try:
-            custody.mark_live(custody.names)
-            with kept_awake():
-                yield
-        finally:
-            self.control.polls.pop(0)
-            custody.hand_back(rack.reached)
-            guardian.dismiss()
+        with custody.guarded(custody.names, self.control):
+            try:
+                custody.mark_live(custody.names)
+                with kept_awake():
+                    yield
+            finally:
+                custody.hand_back(rack.reached)
 
     def _read_request(self) -> None:
         with contextlib.suppress(StoreError):

@@ -26,6 +26,7 @@ from labctl.steps.formula import refuse_formulas
 from labctl.steps.needs import Needs
 from labctl.steps.scope import Claims
 from labctl.steps.set_points import setter
+from labctl.steps.settling import States
 
 _MOST_INCLUDES = 1000
 
@@ -51,6 +52,18 @@ class SequenceFile(Model):
     """Limits on the results."""
 
 
+def _checked(opening: States, run: Runner) -> States:
+    """The bench's limits may have been narrowed since, or a panel may have been turned past them."""
+    checked = {}
+    for name, state in opening.items():
+        instrument = run.instruments[name]
+        checked[name] = instrument.merge({}, state)
+        for setting, value in checked[name].items():
+            if value != instrument.safe_state.get(setting):
+                instrument.check(setting, value)
+    return checked
+
+
 class Plan:
     """Making one checks everything that can be checked, and touches nothing."""
 
@@ -64,10 +77,12 @@ class Plan:
         folder: str | Path = ".",
         recipe: Recipe | None = None,
         earlier: Sequence[str] = (),
+        opening: States | None = None,
     ) -> None:
         """`overrides` are parameters as typed in `folder`. `files` may hold the texts that a run stored.
 
         To process a run again, `earlier` names its datasets, and `recipe` is an empty one that knows its raw data.
+        On an open bench, `opening` is the state from which the sequence starts.
         """
         self.path = full_path(sequence)
         self.bench = bench
@@ -75,6 +90,7 @@ class Plan:
         self.folder = full_path(folder)
         self.files = files or Files()
         self.watches: list[Watch] = []
+        self.opening = opening or {}
         self.recipe = recipe or Recipe()
         self._open: list[str] = []  # the files being compiled, outermost first
         self._read: list[tuple[Map, SequenceFile, Mapping[str, Any]]] = []
@@ -83,12 +99,15 @@ class Plan:
         self._written: dict[str, Map] = {}
         self._filler = Filler({}, instruments=bench.instruments if bench else ())
 
+        if missing := [name for name in self.opening if not bench or name not in bench.instruments]:
+            raise InputError(f"the run began with {missing[0]} set by hand, but the bench has no such instrument")
         claims = Claims(datasets=dict.fromkeys(earlier), earlier=set(earlier))
         scope = Scope(bench.instruments if bench else None, claims, self._compile_file, fill=self._fill)
         with keeping_texts(self.files.texts):
             self.action = self._compile_file(scope, Path(self.path), parse_overrides(self.overrides, Path(self.folder)))
         for guards, own in self._guards:  # only now, since they may name the rows of any for_each
             self.watches += compile_guards(guards, own)
+        claims.instruments |= dict.fromkeys(self.opening)
         if bench and claims.instruments:
             self.watches += compile_guards(bench.file.guards, replace(scope, keys=bench.keys))
         self.needs = bench.needs if bench else Needs()
@@ -180,6 +199,9 @@ class Plan:
 
         def run_file(run: Runner) -> None:
             change = run.prepare if outermost else run.set_in_turn
+            if outermost and self.opening:
+                run.where = keys.where
+                run.set_when_needed(_checked(self.opening, run))
             for name in run.needs.in_order(setup, run.instruments):
                 run.where = lines[name]
                 setters[name](run, change)

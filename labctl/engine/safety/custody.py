@@ -5,13 +5,16 @@ It takes the instruments, notes before each output comes on that it has and in w
 files, so the next owner knows all that this one did, even after a kill.
 """
 
+import copy
 from collections.abc import Callable, Collection, Iterator, Mapping, MutableMapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 
 from labctl.common.clock import Clock
 from labctl.drivers import Instrument, Intervention
 from labctl.drivers.stages.base import Stage
+from labctl.engine.control import Control
 from labctl.engine.safety import bars, shutdown
+from labctl.engine.safety.guardian import Guardian, Orders
 from labctl.engine.safety.holds import Hold, Holder, InUse, holding, holding_unit, holds_on, live_holders, plain_address
 from labctl.engine.safety.processes import Process
 from labctl.engine.station import Station
@@ -74,11 +77,51 @@ class Custody:
     def build(self, clock: Clock | None = None) -> dict[str, Instrument]:
         """Drivers, not yet connected. As each says which unit it is, that is taken too."""
         self.close()
-        self.instruments = self.station.build(self.names, clock)
-        if self.addresses and self._locks:
-            for instrument in self.instruments.values():
-                instrument.identified = self._take_unit
+        self.instruments = self._drivers(self.names, clock)
         return self.instruments
+
+    def _drivers(self, names: Sequence[str], clock: Clock | None) -> dict[str, Instrument]:
+        drivers = self.station.build(names, clock)
+        if self.addresses and self._locks:
+            for instrument in drivers.values():
+                instrument.identified = self._take_unit
+        return drivers
+
+    def renew(self, name: str) -> None:
+        """Replace a driver by one that remembers only who its instrument is."""
+        old = self.instruments[name]
+        old.close()
+        self.instruments |= self._drivers([name], old.clock)
+        self.instruments[name].identity = old.identity
+
+    def part(self, names: Sequence[str]) -> "Custody":
+        """Of some of these drivers, for a run. The locks, and the order in which outputs came on, stay shared."""
+        part = copy.copy(self)
+        part.names, part.instruments = list(names), {name: self.instruments[name] for name in names}
+        return part
+
+    def orders(self, names: Collection[str]) -> Orders:
+        """For a guardian of these instruments."""
+        assert self.station.bench
+        bench = self.station.bench
+        longest_reply = max(instrument.link.timeout for instrument in self.instruments.values())
+        addresses = {name: address for name, address in self.addresses.items() if name in names}
+        hang_after = max(bench.file.recovery.hang_after, 1.5 * longest_reply)
+        return Orders(self.holder._replace(bench_text=bench.whole_text), addresses, hang_after)
+
+    @contextmanager
+    def guarded(self, names: Collection[str], control: Control) -> Iterator[None]:
+        """Simulators inside this process need no guardian: they end with it."""
+        if not self.addresses:
+            yield
+            return
+        guardian = Guardian(self.orders(names))
+        control.polls.insert(0, beat := lambda: guardian.beat())
+        try:
+            yield
+        finally:
+            control.polls.remove(beat)
+            guardian.dismiss()
 
     def close(self) -> None:
         for instrument in self.instruments.values():

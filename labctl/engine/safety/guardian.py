@@ -1,7 +1,7 @@
 """The guardian: a process that makes the bench safe when the engine cannot.
 
 It reads lines from the engine. First come its orders, then signs of life, and at last a dismissal. An end of input
-without one means that the engine is dead; a long silence means that it hangs.
+without one means that the engine is dead; a long silence means that it hangs, unless it has said that it is resting.
 
 It is no descendant of the engine, since a notebook's restart or End Task ends a whole tree of processes: a launcher
 starts it and exits.
@@ -23,7 +23,7 @@ from labctl.common.errors import LabctlError
 from labctl.engine.safety.holds import Holder, holds_on
 from labctl.engine.safety.processes import Process
 
-_READY, _ALIVE, _DISMISSED = "ready", "alive", "dismissed"
+_READY, _ALIVE, _RESTING, _DISMISSED = "ready", "alive", "resting", "dismissed"
 # Out of the terminal's reach too, and on Windows out of the job that it may be in, where the job allows that.
 _LAUNCHER = """
 import subprocess, sys
@@ -93,13 +93,27 @@ class Guardian:
             self._hang_up()
             self._start()
 
+    def rest(self) -> None:
+        """Until the next `beat`, a silence is no hang."""
+        self._say(_RESTING)
+
+    def amend(self, orders: Orders) -> None:
+        """It keeps the locks of its first orders."""
+        self._orders = orders
+        self._say(json.dumps(orders))
+
     def dismiss(self) -> None:
         self._say(_DISMISSED)
         self._hang_up()
 
 
-def _watch(orders: Orders) -> str:
-    """Why the engine needs rescuing; '' when it does not."""
+def _orders_in(line: str) -> Orders:
+    (engine, *holder), *rest = json.loads(line)
+    return Orders(Holder(Process(*engine), *holder), *rest)
+
+
+def _watch(orders: Orders) -> tuple[Orders, str]:
+    """Its last orders, and why the engine needs rescuing; '' when it does not."""
     lines: queue.SimpleQueue[str] = queue.SimpleQueue()
 
     def listen() -> None:
@@ -109,19 +123,23 @@ def _watch(orders: Orders) -> str:
 
     threading.Thread(target=listen, daemon=True).start()
     threading.Thread(target=_load_rescue, args=[orders.holder], daemon=True).start()
-    silence = 0.0
+    silence, resting = 0.0, False
     while silence < orders.hang_after:
         try:
             word = lines.get(timeout=0.25)
         except queue.Empty:
-            silence += 0.25  # counted, not read from a clock: a computer that slept has not hung
+            silence += 0.0 if resting else 0.25  # counted, not read from a clock: a computer that slept has not hung
             if orders.holder.process.find():  # a child of the engine may be keeping the pipe open
                 continue
             word = ""
-        if word != _ALIVE:
-            return "" if word == _DISMISSED else "the engine died"
-        silence = 0.0
-    return f"the engine showed no sign of life for {orders.hang_after:g} s and was ended"
+        if word.startswith("[") and word.endswith("]"):
+            with contextlib.suppress(ValueError):  # torn by a kill
+                orders = _orders_in(word)
+        elif word in (_ALIVE, _RESTING):
+            silence, resting = 0.0, word == _RESTING
+        else:
+            return orders, "" if word == _DISMISSED else "the engine died"
+    return orders, f"the engine showed no sign of life for {orders.hang_after:g} s and was ended"
 
 
 def _load_rescue(holder: Holder) -> None:
@@ -139,13 +157,13 @@ def _main() -> None:
     for name in ("SIGINT", "SIGTERM", "SIGHUP"):  # at a shutdown, it must outlive the engine
         if hasattr(signal, name):
             signal.signal(getattr(signal, name), signal.SIG_IGN)
-    (engine, *holder), *rest = json.loads(sys.stdin.readline())
-    orders = Orders(Holder(Process(*engine), *holder), *rest)
+    orders = _orders_in(sys.stdin.readline())
     holds = holds_on(orders.addresses.values())
     for hold in holds:
         hold.guardian.acquire(timeout=2)
     print(_READY, flush=True)
-    if cause := _watch(orders):
+    orders, cause = _watch(orders)
+    if cause:
         orders.holder.process.kill()
         from labctl.engine.safety.rescue import rescue
 

@@ -22,6 +22,7 @@ from labctl.engine.safety.processes import Process
 
 _LOCK_PATIENCE = 0.2  # another command may be holding a lock only to see whether it is free
 _REAL = "real"
+OPEN_BENCH = "a bench that is open in Python"
 
 
 def _inode(path: str) -> int:
@@ -68,6 +69,11 @@ def state_folder() -> Path:
     folder = Path(os.environ.get("LABCTL_STATE") or Path.home() / ".labctl")
     folder.mkdir(parents=True, exist_ok=True)
     return folder
+
+
+def request_to_close(holder: Holder) -> Path:
+    """An open bench makes itself safe and closes when this file appears."""
+    return state_folder() / f"{file_stem(holder.bench)}.{holder.process.pid}.close"
 
 
 def file_stem(name: str) -> str:

@@ -11,7 +11,7 @@ from labctl.engine.events import Event
 from labctl.engine.notices import notifiers
 from labctl.engine.safety.custody import Custody
 from labctl.engine.safety.guardian import Orders
-from labctl.engine.safety.holds import Hold, Holder, InUse, holds_on, live_holders
+from labctl.engine.safety.holds import OPEN_BENCH, Hold, Holder, InUse, holds_on, live_holders, request_to_close
 from labctl.engine.safety.processes import Process
 from labctl.engine.safety.shutdown import may_be_live
 from labctl.engine.station import open_station
@@ -79,6 +79,8 @@ class _Evictions:
             self._asked[process] = time.monotonic()
             if living:
                 self._say(f"stopping {living}")
+            if living and living.what == OPEN_BENCH:
+                request_to_close(living).touch()
             if living and living.database_in_place:
                 with contextlib.suppress(LabctlError), Database(living.database) as database:
                     database.request(living.run, "stop")

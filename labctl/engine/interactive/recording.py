@@ -1,0 +1,120 @@
+"""Stores a loop that is written in Python as a run, point by point."""
+
+import contextlib
+import json
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from typing import Any
+
+from labctl.common import units
+from labctl.common.errors import InputError
+from labctl.common.flags import Flag
+from labctl.common.paths import full_path
+from labctl.common.samples import Measured, Place, Sample
+from labctl.db import Database, StoreError
+from labctl.engine.interactive.tenancy import Tenancy
+from labctl.engine.safety.processes import Process
+
+AXIS = "point"
+_TEXT = "# The points of this run were taken by a loop in Python.\nname: {}\n"
+
+
+class Recorder:
+    """Each setting that the loop changes becomes a coordinate from then on. All others are recorded once."""
+
+    def __init__(self, tenancy: Tenancy, database: Database, dataset: str, parameters: Mapping[str, Any]) -> None:
+        self._tenancy, self._dataset, self._clock = tenancy, dataset, tenancy.station.clock
+        bench, path = tenancy.bench, full_path("recording")
+        with tenancy.at_work():
+            self._at_start = self._settings()
+        self._changed: dict[str, None] = {}
+        details = {"overrides": {}, "folder": full_path("."), "simulate": tenancy.simulate, "pinned": {}}
+        self.writer = database.start_run(
+            name=dataset,
+            sequence_file=path,
+            bench_file=bench.path,
+            files={**bench.texts, bench.path: bench.text, path: _TEXT.format(json.dumps(dataset))},
+            parameters=parameters,
+            simulated=tenancy.station.simulated,
+            started=self._clock.now(),
+            planned_points=0,
+            planned_seconds=0.0,
+            details=details | {"process": Process.this(), "attempts": 1, "recorded": True},
+        )
+        self._uuid = database.run(self.writer.id).uuid
+        self._exit = ExitStack()
+        self._exit.callback(self.writer.close)
+        holder = tenancy.custody.holder.for_run(str(database.path), self.writer.id)
+        self._exit.enter_context(tenancy.on_behalf_of(holder))
+        self.writer.add_event("started", dataset, self._clock.now(), {})
+
+    def _settings(self) -> dict[str, Measured]:
+        return {
+            f"{name}.{key}": _as_coordinate(value, instrument.settings[key].unit)
+            for name, instrument in self._tenancy.custody.instruments.items()
+            for key, value in instrument.wanted.items()
+        }
+
+    def measure(self, targets: Sequence[tuple[str, str]], own: Mapping[str, Measured]) -> Sample:
+        """Each target is an instrument with a reading, or else with a setting."""
+        if self.writer.requested() == "stop":
+            raise KeyboardInterrupt("stopped on request")
+        with self._tenancy.at_work():
+            sample = self._take(targets)
+            sample, time = Sample({**sample.values, **own}, sample.flags), self._clock.now()
+            if not self.writer.points:
+                self._describe()
+            settings, number = self._settings(), self.writer.points
+            self._changed |= {name: None for name, value in settings.items() if value != self._at_start.get(name)}
+            coordinates = {name: settings[name] for name in self._changed if name in settings.keys() - sample.values}
+            place = Place(AXIS, number, {AXIS: Measured(number + 1), **coordinates})
+            self.writer.add_point(self._dataset, [place], sample, time)
+        return sample
+
+    def _take(self, targets: Sequence[tuple[str, str]]) -> Sample:
+        values, flags, tenancy = dict[str, Measured](), Flag.NONE, self._tenancy
+        for name in dict.fromkeys(name for name, _ in targets):
+            known, parts = tenancy.bench.instruments[name], [part for each, part in targets if each == name]
+            if readings := [part for part in parts if part in known.readings]:
+                sample = tenancy.read(name, readings)
+                values |= {f"{name}.{part}": value for part, value in sample.values.items()}
+                flags |= sample.flags
+            for part in (part for part in parts if part not in readings):
+                value = tenancy.get(name, part)
+                if isinstance(value, str):
+                    raise InputError(f"{name}.{part} is not a number; it is recorded with the settings")
+                values[f"{name}.{part}"] = Measured(float(value), getattr(value, "unit", known.settings[part].unit))
+        return Sample(values, flags)
+
+    def _describe(self) -> None:
+        tenancy, records = self._tenancy, {}
+        for name in tenancy.reached:
+            snapshot = tenancy.patiently(name, lambda instrument: instrument.snapshot())
+            identity = tenancy.custody.instruments[name].identity
+            records[name] = tenancy.bench.describe(name) | {"identity": identity, "settings": snapshot}
+        self.writer.update(instruments=records)
+        settings = json.dumps({name: record["settings"] for name, record in records.items()})
+        attrs = {"measured_at": self._clock.now(), "run_uuid": self._uuid, "prompts_before": 0, "settings": settings}
+        self.writer.describe_dataset(self._dataset, attrs)
+
+    def end(self, trouble: BaseException | None) -> None:
+        """A loop that raises is a run that fails: the bench is made safe, and then the database is told."""
+        status, message = "done", ""
+        if isinstance(trouble, KeyboardInterrupt):
+            status, message = "stopped", str(trouble) or "stopped by Ctrl-C"
+        elif trouble:
+            status, message = "failed", f"{type(trouble).__name__}: {trouble}"
+        with self._exit:
+            try:
+                if trouble and not self._tenancy.closed:
+                    self._tenancy.make_all_safe()
+            finally:
+                with contextlib.suppress(StoreError) if trouble else contextlib.nullcontext():
+                    self.writer.update(status=status, message=message, ended=self._clock.now())
+                    self.writer.add_event("finished", status, self._clock.now(), {})
+
+
+def _as_coordinate(value: Any, unit: str) -> Measured:
+    if isinstance(value, bool | str):
+        return Measured(units.show(value))
+    return Measured(float(value), getattr(value, "unit", unit))

@@ -1,0 +1,363 @@
+"""Holds a bench's instruments from `open_bench` to `close`: their locks, their guardian, and changes made by hand."""
+
+import contextlib
+import math
+import threading
+import warnings
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any, TypeVar
+
+from labctl.common.errors import InputError, LabctlError
+from labctl.common.samples import Sample
+from labctl.drivers import Instrument, InstrumentError, Intervention, PowerCycled, State
+from labctl.engine.control import POLL, Control, Stopped, WatchedClock
+from labctl.engine.interactive.watch import Alarm, Watch
+from labctl.engine.manual import check_changes, check_needs, instruments_concerned
+from labctl.engine.retrying import Retrying
+from labctl.engine.safety.custody import Custody
+from labctl.engine.safety.guardian import Guardian
+from labctl.engine.safety.holds import OPEN_BENCH, Holder, live_warnings, request_to_close
+from labctl.engine.safety.shutdown import Unsafe, may_be_live
+from labctl.engine.station import open_station
+from labctl.language.bench import Bench
+
+T = TypeVar("T")
+
+_RETRIES = 2  # somebody is waiting
+
+
+class BenchWarning(UserWarning):
+    """What a run would put in its log: a flagged reading, a rounded setting, something left in an instrument."""
+
+
+class _Restarted(InstrumentError):
+    """Unlike the `PowerCycled` that it stands for, this is not retried."""
+
+
+class Tenancy:
+    """Commands take turns with a thread that keeps watch between them, so no driver is ever worked by two."""
+
+    def __init__(self, bench: Bench, simulate: bool) -> None:
+        self.bench = bench
+        self.simulate = simulate
+        self.closed = False
+        self.guardian: Guardian | None = None
+        self._turn = threading.RLock()
+        self._control: Control | None = None  # of the command at work
+        self._alarm: LabctlError | None = None  # raised by the next command
+        self._remarks: list[str] = []
+        self._ended = threading.Event()
+        with ExitStack() as stack:
+            self.station = stack.enter_context(open_station(bench, simulate=simulate))
+            self.custody = Custody(self.station, list(bench.instruments), OPEN_BENCH)
+            self._watch = Watch(bench, self.custody)
+            self._remarks += live_warnings(self.custody.addresses)
+            stack.enter_context(self.custody.taken())
+            self.custody.build()
+            if self.custody.addresses:
+                request_to_close(self.custody.holder).unlink(missing_ok=True)
+                self.guardian = Guardian(self.custody.orders(self.custody.names))
+                stack.callback(self.guardian.dismiss)
+                self._cover()
+            self._connect_all()
+            self._release = stack.pop_all()
+        if self.guardian:  # simulators inside this process are out of everybody's reach, and their time stands still
+            threading.Thread(target=self._keep_watch, name="labctl-open-bench", daemon=True).start()
+
+    @property
+    def reached(self) -> list[str]:
+        """The instruments that have answered. No other is ever written to."""
+        return [name for name, instrument in self.custody.instruments.items() if instrument.identity]
+
+    def _connect_all(self) -> None:
+        with self.at_work():
+            for name in self.custody.names:
+                try:
+                    self.reach(name)
+                except InstrumentError as error:
+                    self._remarks.append(f"{error}; it is tried again when it is used")
+
+    def reach(self, name: str) -> Instrument:
+        instrument = self.custody.instruments[name]
+        if not instrument.connected:
+            is_new = not instrument.identity
+            instrument.connect()
+            if is_new:
+                self.custody.mark_live([name])
+                self._cover()
+        return instrument
+
+    def _cover(self) -> None:
+        if self.guardian:
+            self.guardian.amend(self.custody.orders(self.reached))
+
+    @contextmanager
+    def on_behalf_of(self, holder: Holder) -> Iterator[None]:
+        """While a run is being stored, the guardian and `labctl safe` must know which."""
+        before, self.custody.holder = self.custody.holder, holder
+        try:
+            self._tell_holder()
+            yield
+        finally:
+            self.custody.holder = before
+            with contextlib.suppress(OSError):
+                self._tell_holder()
+
+    def _tell_holder(self) -> None:
+        with self._turn:
+            if not self.closed:
+                self._cover()
+                self.custody.mark_live(self.reached)
+
+    # Commands
+
+    @contextmanager
+    def at_work(self) -> Iterator[Control]:
+        """One command. Ctrl-C waits for the end of an exchange, and a silence counts as a hang only in here."""
+        with self._turn:
+            if self._control:
+                yield self._control
+                return
+            if self._alarm:
+                alarm, self._alarm = self._alarm, None
+                raise alarm
+            if self.closed:
+                raise LabctlError("the bench is closed; open it again with labctl.open_bench")
+            control = self._control = self._new_control()
+            try:
+                with control.catching_signals():
+                    yield control
+            except Stopped:
+                pass
+            except Alarm as alarm:
+                raise self._switch_off_for(alarm, alarm.names) from None
+            finally:
+                self._control = None
+                if self.guardian and not self.closed:
+                    self.guardian.rest()
+        self._warn()
+        if control.stop_reason:
+            self._pass_on(control.stop_reason)
+
+    def _new_control(self) -> Control:
+        control = Control()
+        if self.guardian:
+            control.polls += [self.guardian.beat, lambda: self.stop_if_asked(control)]
+            control.poll()
+        clock = WatchedClock(self.station.clock, control)
+        clock.lookout = lambda now: math.inf if control.is_shielded else self._watch(now)
+        self.hand_to(clock, control)
+        return control
+
+    def hand_to(self, clock: WatchedClock, control: Control) -> None:
+        for instrument in self.custody.instruments.values():
+            instrument.clock, instrument.supervisor = clock, None
+            instrument.link.trace = lambda _direction, _data: control.poll()  # a long download is no hang
+
+    def stop_if_asked(self, control: Control) -> None:
+        if request_to_close(self.custody.holder).exists():
+            control.stop("closed by 'labctl safe'")
+
+    def _pass_on(self, reason: str) -> None:
+        """Ctrl-C only interrupts. Whatever else has stopped a command wants the bench given up."""
+        if reason.endswith("Ctrl-C"):
+            raise KeyboardInterrupt
+        self.close()
+        raise LabctlError(f"the bench was {reason}") if reason.startswith("closed") else SystemExit(reason)
+
+    def _warn(self) -> None:
+        for instrument in self.custody.instruments.values():
+            self._remarks += instrument.warnings
+            instrument.warnings.clear()
+        while self._remarks:
+            warnings.warn(self._remarks.pop(0), BenchWarning, stacklevel=_depth_of_labctl())
+
+    def patiently(self, name: str, work: Callable[[Instrument], T]) -> T:
+        """Through link faults. After a restart or a hand on its output, nothing is brought back unasked."""
+
+        def attempt() -> T:
+            try:
+                return work(self.reach(name))
+            except PowerCycled as restart:
+                raise _Restarted(str(restart)) from None
+
+        retrying = Retrying(self.bench.file.recovery, self.custody.instruments[name].clock, self._remarks.append)
+        try:
+            return retrying(attempt, _RETRIES)
+        except (Intervention, _Restarted) as error:
+            raise self._switch_off_for(error, [name, *self.custody.needs.dependents(name)]) from None
+
+    def get(self, name: str, setting: str) -> Any:
+        """A level behind an output that is off is the one at which it will come on."""
+        with self.at_work():
+            instrument = self.custody.instruments[name]
+            if setting in instrument.rampable and setting in instrument.wanted and self._is_off(name):
+                return instrument.wanted[setting]
+            return self.patiently(name, lambda each: each.get(setting))
+
+    def _is_off(self, name: str) -> bool:
+        instrument = self.custody.instruments[name]
+        return bool(instrument.outputs) and not instrument.is_on_in(self.patiently(name, Instrument.outputs_now))
+
+    def read(self, name: str, readings: Sequence[str]) -> Sample:
+        def read(instrument: Instrument) -> Sample:
+            if not instrument.outputs:
+                instrument.expect_hands()
+            if instrument.kind == "analyser" and instrument.wanted.get("output", True):  # it switches its RF on
+                self._switching_on(name)
+            return instrument.read(readings)
+
+        with self.at_work():
+            self._watch(self.station.clock.now())
+            return self.patiently(name, read)
+
+    def set(self, name: str, changes: State) -> None:
+        """A change that fails or is interrupted leaves the instrument safe, and those that need it."""
+        known = self.bench.instruments[name]
+        check_changes(known, changes)
+        concerned, needed = instruments_concerned(self.bench, {name: changes})
+        with self.at_work():
+            if changes == dict.fromkeys(known.outputs[:1], False) and len(concerned) == 1:
+                self.make_safe(concerned, keep_levels=True)  # which must work whatever has happened to it
+                return
+            self.take_in_changes([*concerned, *needed])
+            related = [each for each in (*concerned, *needed) if len(concerned) + len(needed) > 1]
+            check_needs(self.bench, self.custody.instruments, {name: changes}, self.states(related))
+            try:
+                self.patiently(name, lambda instrument: self._apply(instrument, changes))
+            except (InputError, Alarm, Unsafe):
+                raise
+            except Stopped:
+                self.make_safe(concerned)
+                raise
+            except Exception as error:
+                if not self.custody.instruments[name].driving and not known.outputs:
+                    raise
+                raise self._switch_off_for(error, concerned) from None
+
+    def _apply(self, instrument: Instrument, changes: State) -> None:
+        if instrument.is_on_in(changes) and not instrument.all_on_in(instrument.outputs_now()):
+            self._switching_on(instrument.name)
+        instrument.apply(changes)
+        if instrument.is_on:
+            self.custody.confirm_needed(instrument.name, self.custody.needs)
+            self._watch.read_guards()
+
+    def _switching_on(self, name: str) -> None:
+        needed = self.custody.needs.of(name)
+        self.custody.needs.check_needed(name, self.states(needed), self.custody.instruments)
+        self._watch.read_guards()
+        self.custody.switching_on(name, self.custody.needs)
+        self._remarks += self.custody.lift_bars()
+
+    def take_in_changes(self, names: Collection[str]) -> None:
+        """Outside a run, front panels are there to be used."""
+        for name in names:
+            self.patiently(name, lambda instrument: instrument.accept_changes())
+
+    def states(self, names: Collection[str]) -> dict[str, State]:
+        """As labctl has set them, if it has switched them on, or else as they are found."""
+        states: dict[str, State] = {}
+        for name in names:
+            instrument = self.custody.instruments[name]
+            states[name] = instrument.wanted if instrument.is_on else self.patiently(name, lambda it: it.snapshot())
+        return states
+
+    # Switching off
+
+    def make_safe(self, names: Collection[str], *, keep_levels: bool = False) -> None:
+        """Raises `Unsafe`. An instrument that somebody has stopped, or that has restarted, gets a fresh driver."""
+        with self.at_work() as control, control.shielded():
+            instruments = {name: self.custody.instruments[name] for name in names if name in self.reached}
+            if keep_levels and all(self._switch_off_plainly(each) for each in instruments.values()):
+                return
+            if self.custody.make_safe(instruments, control.tick):
+                self.custody.try_again(self.station.clock.sleep, control.tick)
+            for name, instrument in instruments.items():
+                if name not in self.custody.failures and (instrument.intervention or instrument.lost_settings):
+                    self.custody.renew(name)
+            if failures := [cause for name, cause in self.custody.failures.items() if name in names]:
+                raise Unsafe(may_be_live(failures))
+
+    def make_all_safe(self) -> None:
+        """Also where the watch has left an alarm for the next command."""
+        with self._turn:
+            self._alarm = None
+            self.make_safe(self.custody.names)
+
+    @staticmethod
+    def _switch_off_plainly(instrument: Instrument) -> bool:
+        try:
+            instrument.apply({instrument.outputs[0]: False})
+        except InstrumentError:
+            return False
+        return True
+
+    def _switch_off_for(self, cause: BaseException, names: Collection[str]) -> LabctlError:
+        """The error to raise for it."""
+        try:
+            self.make_safe(names)
+        except Unsafe as failure:
+            return Unsafe(f"{cause}; {failure}")
+        reached = [name for name in names if name in self.reached]
+        return LabctlError(f"{cause}; {', '.join(reached) or 'nothing'} made safe, and that was read back")
+
+    def _keep_watch(self) -> None:
+        while not self._ended.wait(POLL):
+            if self._turn.acquire(blocking=False):
+                try:
+                    self._look()
+                finally:
+                    self._turn.release()
+
+    def _look(self) -> None:
+        """What it finds is told at once, and again by the next command, so that no loop carries on unawares."""
+        earlier, self._alarm = self._alarm, None
+        try:
+            if not self.closed:
+                with self.at_work():
+                    self._watch(self.station.clock.now())
+        except LabctlError as alarm:
+            earlier = alarm
+            with contextlib.suppress(Warning):
+                warnings.warn(str(alarm), BenchWarning, stacklevel=1)
+        finally:
+            self._alarm = earlier
+
+    def close(self) -> None:
+        """Make all safe, and give up the instruments. Raises `Unsafe`."""
+        with self._turn:
+            if self.closed:
+                return
+            self._ended.set()
+            self._alarm, self._control = None, self._new_control()
+            try:
+                with self._control.catching_signals():
+                    self.make_safe(self.custody.names)
+                    self._give_back()
+            finally:
+                self.closed, self._control = True, None
+                with self._release:
+                    self.custody.hand_back(self.reached)
+                    request_to_close(self.custody.holder).unlink(missing_ok=True)
+        self._remarks += self.custody.left_on
+        self._warn()
+
+    def _give_back(self) -> None:
+        for instrument in self.custody.instruments.values():
+            try:
+                if instrument.connected:
+                    instrument.give_back()
+            except InstrumentError as error:
+                self._remarks.append(f"{error}; so not all that labctl changed in it was put back")
+
+
+def _depth_of_labctl() -> int:
+    """The stack level at which a warning names the user's own line."""
+    import inspect
+
+    frame, depth = inspect.currentframe(), 0
+    while frame and frame.f_globals.get("__name__", "").startswith(("labctl.", "contextlib")):
+        frame, depth = frame.f_back, depth + 1
+    return depth

@@ -1,0 +1,92 @@
+"""Holds an open bench to its `needs` and guards while no run does."""
+
+import math
+from typing import Any, cast
+
+from labctl.common.errors import LabctlError
+from labctl.drivers import Instrument, InstrumentError, Intervention
+from labctl.engine.guarding import RECHECK, Guarding, Tripped
+from labctl.engine.lookout import CLOSELY
+from labctl.engine.safety.custody import Custody
+from labctl.language.bench import Bench
+from labctl.language.guards import bench_watches
+from labctl.steps.runner import Runner
+
+
+class Alarm(BaseException):
+    """These instruments must be made safe. Not an `Exception`, so that no driver in mid-ramp takes it for a fault."""
+
+    def __init__(self, cause: str, names: list[str]) -> None:
+        super().__init__(cause)
+        self.names = names
+
+
+class _AsItStands:
+    """The part of a `Runner` that guards are judged by."""
+
+    def __init__(self, custody: Custody) -> None:
+        self._custody = custody
+        self.now = custody.station.clock.now
+
+    @property
+    def instruments(self) -> dict[str, Instrument]:
+        return self._custody.instruments
+
+    @property
+    def state(self) -> dict[str, dict[str, Any]]:
+        return {name: dict(instrument.wanted) for name, instrument in self.instruments.items()}
+
+
+class Watch:
+    """Only guards against too much of something hold here. One against too little light would forbid aligning."""
+
+    def __init__(self, bench: Bench, custody: Custody) -> None:
+        self._custody = custody
+        self._guarding = Guarding(bench_watches(bench), cast(Runner, _AsItStands(custody)), custody.station.due)
+        self._next_needs = self._next_guards = -math.inf
+        self._looking = False
+
+    def __call__(self, now: float) -> float:
+        """Take the looks that are due, and say when the next is. Raises `Alarm`."""
+        live = [name for name, instrument in self._custody.instruments.items() if instrument.is_on]
+        if self._looking or not live:
+            return math.inf
+        self._looking = True  # a guard's reading lets time pass too
+        try:
+            if now >= self._next_needs:
+                self._confirm_needed(live)
+                self._next_needs = self._custody.station.clock.now() + CLOSELY
+            rising = any(instrument.ramping == "up" for instrument in self._custody.instruments.values())
+            falling = any(instrument.ramping == "down" for instrument in self._custody.instruments.values())
+            if now >= self._next_guards - (RECHECK - CLOSELY) * rising and not falling:
+                self.read_guards()
+        finally:
+            self._looking = False
+        return self._next_needs
+
+    def _confirm_needed(self, live: list[str]) -> None:
+        needs = self._custody.needs
+        for needed in dict.fromkeys(other for name in live for other in needs.of(name)):
+            instrument = self._custody.instruments[needed]
+            try:
+                instrument.confirm()
+                if not instrument.all_on_in(instrument.outputs_now()):
+                    raise Intervention(needed, "its output is off")
+            except InstrumentError as error:
+                raise Alarm(f"{error}, though others need it", needs.dependents(needed)) from None
+
+    def read_guards(self) -> None:
+        """There is no run to pause, so every guard that trips or cannot be read switches off."""
+        looking, self._looking = self._looking, True
+        try:
+            for watch in self._guarding.watches:
+                for name in watch.reads if watch.early else ():
+                    if not self._custody.instruments[name].connected:
+                        self._custody.instruments[name].connect()
+            self._guarding.check_early(before_output=True)
+        except (Tripped, LabctlError) as finding:
+            cause = str(finding).removeprefix("a guard ended the run: ")
+            raise Alarm(f"a guard tripped: {cause}", self._custody.names) from None
+        finally:
+            self._looking = looking
+        self._next_guards = self._custody.station.clock.now() + RECHECK
