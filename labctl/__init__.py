@@ -12,15 +12,20 @@ from labctl.common.version import VERSION as __version__
 if TYPE_CHECKING:
     from labctl import views
     from labctl.api import Run, RunFailed, Store, check, open_database, reprocess, resume, run
+    from labctl.engine.interactive.tenancy import BenchWarning
+    from labctl.notebook.bench import OpenBench, open_bench
 
 __all__ = [
+    "BenchWarning",
     "InputError",
     "LabctlError",
+    "OpenBench",
     "Run",
     "RunFailed",
     "Store",
     "__version__",
     "check",
+    "open_bench",
     "open_database",
     "reprocess",
     "resume",
@@ -28,12 +33,20 @@ __all__ = [
     "views",
 ]
 
+_HOMES = {
+    "BenchWarning": "labctl.engine.interactive.tenancy",
+    "OpenBench": "labctl.notebook.bench",
+    "open_bench": "labctl.notebook.bench",
+}
+
 
 def __getattr__(name: str) -> Any:
     if name == "views":
         return importlib.import_module("labctl.views")
     if name not in __all__:
         raise AttributeError(f"module 'labctl' has no attribute '{name}'")
-    from labctl import api
+    return getattr(importlib.import_module(_HOMES.get(name, "labctl.api")), name)
 
-    return getattr(api, name)
+
+def __dir__() -> list[str]:
+    return __all__

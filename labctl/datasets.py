@@ -44,7 +44,7 @@ _MOST_BANDS = 4  # that a message names
 _PARAMETER = re.compile(r"s(?:([dcs])([dcs]))?(\d)(\d)", re.IGNORECASE)
 
 
-def full_name(wanted: str, names: Iterable[Any], what: str = "variable") -> str:
+def full_name(wanted: str, names: Iterable[Any], what: str = "variable", owner: str = "dataset") -> str:
     """`voltage` finds `bias.voltage`."""
     known = [str(name) for name in names]
     found = [wanted] if wanted in known else [name for name in known if name.endswith(f".{wanted}")]
@@ -53,7 +53,7 @@ def full_name(wanted: str, names: Iterable[Any], what: str = "variable") -> str:
     if len(found) > 1:
         raise InputError(f"'{wanted}' could be {' or '.join(found)}; give the full name")
     if not found:
-        raise InputError(f"the dataset has no {what} '{wanted}'{suggest(wanted, known)}")
+        raise InputError(f"the {owner} has no {what} '{wanted}'{suggest(wanted, known)}")
     return found[0]
 
 

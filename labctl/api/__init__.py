@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from labctl.api.stored import Run, Store
 from labctl.common.errors import LabctlError
@@ -15,19 +16,23 @@ from labctl.engine.checking import check_plan
 from labctl.engine.outcome import Outcome
 from labctl.engine.session import Conditions
 from labctl.language.bench import Bench
+from labctl.language.files import Files
+from labctl.steps.settling import States
+from labctl.common.paths import full_path
 from labctl.language.plan import Plan
 from labctl.language.plugins import Plugins, plugged_in
-from labctl.language.python_values import as_overrides
+from labctl.language.python_values import as_overrides, as_yaml
 from labctl.language.rehearsal import Forecast
 from labctl.views.notebook import Table, Tabular
 
 __all__ = ["Checked", "Run", "RunFailed", "Store", "check", "open_database", "reprocess", "resume", "run"]
 
 Location = str | Path | None
+SequenceSource = str | Path | Mapping[str, Any]
 Ask = Callable[[str], object] | None
 
 
-def _location(db: Location) -> str:
+def location_of(db: Location) -> str:
     location = str(db or os.environ.get("LABCTL_DB") or "labctl.db")
     return location if "://" in location else str(Path(location).absolute())
 
@@ -42,11 +47,18 @@ class RunFailed(LabctlError):
 
 def open_database(db: Location = None) -> Store:
     """A SQLite file or a PostgreSQL address; by default `$LABCTL_DB`, then `./labctl.db`."""
-    return Store(_location(db))
+    return Store(location_of(db))
 
 
-def _plan(sequence: str | Path, bench: Location, parameters: Mapping[str, object] | None) -> Plan:
-    return Plan(sequence, Bench(bench) if bench else None, as_overrides(parameters))
+def plan_of(
+    sequence: SequenceSource, bench: Bench | None, parameters: Mapping[str, object] | None, opening: States | None = None
+) -> Plan:
+    """A mapping becomes the text of a file in the working folder, which is stored with the run and never written."""
+    files = None
+    if isinstance(sequence, Mapping):
+        text, sequence = as_yaml(sequence), full_path("sequence")
+        files = Files({sequence: text})
+    return Plan(sequence, bench, as_overrides(parameters), files=files, opening=opening)
 
 
 @dataclass
@@ -64,7 +76,7 @@ class Checked(Forecast, Tabular):
 
 
 def check(
-    sequence: str | Path,
+    sequence: SequenceSource,
     bench: Location = None,
     *,
     sim: bool = False,
@@ -74,17 +86,17 @@ def check(
 ) -> Checked:
     """As `labctl check`: raises `InputError`, or gives `points`, `reconnections`, `prompts`, `seconds`, `warnings`."""
     with plugged_in(plugins):
-        plan = _plan(sequence, bench, parameters)
-        return Checked(warnings=check_plan(plan, sim, _location(db)), **vars(plan.forecast))
+        plan = plan_of(sequence, Bench(bench) if bench else None, parameters)
+        return Checked(warnings=check_plan(plan, sim, location_of(db)), **vars(plan.forecast))
 
 
-def _conditions(ask: Ask) -> Conditions:
+def conditions_for(ask: Ask) -> Conditions:
     from labctl.api.progress import console_for_here
 
     return Conditions([console_for_here()], operator=(lambda request: ask(request.text)) if ask else None)
 
 
-def _ended(outcome: Outcome, location: str, database: Database) -> Run:
+def ended(outcome: Outcome, location: str, database: Database) -> Run:
     result = Run(outcome.database or location, database, outcome.run)
     if outcome.status in ("failed", "stopped"):
         result.status, result.message = outcome.status, outcome.message  # a full disk may have kept them out
@@ -93,7 +105,7 @@ def _ended(outcome: Outcome, location: str, database: Database) -> Run:
 
 
 def run(
-    sequence: str | Path,
+    sequence: SequenceSource,
     bench: Location = None,
     *,
     sim: bool = False,
@@ -107,17 +119,17 @@ def run(
     `plugins` are .py files or plain functions, which are steps and operations for this call alone.
     """
     with plugged_in(plugins):
-        plan, location = _plan(sequence, bench, parameters), _location(db)
+        plan, location = plan_of(sequence, Bench(bench) if bench else None, parameters), location_of(db)
         with Database(location, create=True) as database:
-            return _ended(runs.start(plan, database, simulate=sim, conditions=_conditions(ask)), location, database)
+            return ended(runs.start(plan, database, simulate=sim, conditions=conditions_for(ask)), location, database)
 
 
 def resume(
     run: int | str = "last", *, bench: Location = None, db: Location = None, ask: Ask = None, plugins: Plugins = None
 ) -> Run:
     """As `labctl resume`."""
-    with plugged_in(plugins), Database(location := _location(db)) as database:
-        return _ended(runs.resume(database, run, bench=bench, conditions=_conditions(ask)), location, database)
+    with plugged_in(plugins), Database(location := location_of(db)) as database:
+        return ended(runs.resume(database, run, bench=bench, conditions=conditions_for(ask)), location, database)
 
 
 def reprocess(
@@ -132,6 +144,6 @@ def reprocess(
     from labctl.engine import reprocessing
     from labctl.engine.console import Console
 
-    with plugged_in(plugins), Database(location := _location(db)) as database:
+    with plugged_in(plugins), Database(location := location_of(db)) as database:
         outcome = reprocessing.reprocess(database, run, recipe, as_overrides(parameters), [Console()])
-        return _ended(outcome, location, database)
+        return ended(outcome, location, database)

@@ -52,6 +52,12 @@ class SequenceFile(Model):
     """Limits on the results."""
 
 
+def bench_watches(bench: Bench) -> list[Watch]:
+    """The bench's own guards, outside any sequence."""
+    scope = Scope(bench.instruments, Claims(), lambda *_: lambda run: None, keys=bench.keys)
+    return compile_guards(bench.file.guards, scope)
+
+
 def _checked(opening: States, run: Runner) -> States:
     """The bench's limits may have been narrowed since, or a panel may have been turned past them."""
     checked = {}

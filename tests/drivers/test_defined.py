@@ -7,7 +7,6 @@ import pytest
 from labctl.common.clock import VirtualClock
 from labctl.common.errors import InputError
 from labctl.drivers import InstrumentError, PowerCycled
-from labctl.engine import session
 from labctl.engine.safety.rescue import rescue
 from labctl.language.bench import Bench
 
@@ -160,7 +159,7 @@ def test_the_guardian_needs_no_file(lab, monkeypatch):
         def __init__(self, orders):
             given.append(orders)
 
-    monkeypatch.setattr(session, "Guardian", Absent)
+    monkeypatch.setattr("labctl.engine.safety.custody.Guardian", Absent)
     with lab.served() as simulators:
         inline = lab.bench.read_text()
         lab.bench.write_text(re.sub(r"driver:\n(      .*\n)+", "driver: parts/supply.yaml\n", inline))

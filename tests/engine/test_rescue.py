@@ -28,7 +28,7 @@ def live(lab, monkeypatch):
                 "make_safe",
                 lambda rack, last_chance: rack.custody.failures.update(dict.fromkeys(rack.reached, "")),
             )
-            cut.setattr("labctl.engine.session.Guardian", NoGuardian)
+            cut.setattr("labctl.engine.safety.custody.Guardian", NoGuardian)
             lab.run(lab.sequence(READ, SETUP))
         assert all(simulators.report()["outputs"].values())
         switch_off, off = Source._switch_off, []

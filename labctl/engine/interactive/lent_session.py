@@ -61,13 +61,11 @@ class LentSession(Session):
 
     def attempt(self, open_run: Callable[[Station], RunWriter]) -> Outcome:
         with self._tenancy.at_work() as by_hand:
-            clock = self._tenancy.custody.instruments[self._tenancy.custody.names[0]].clock
             outcome = None
             try:
                 outcome = super().attempt(open_run)
             finally:
-                assert isinstance(clock, WatchedClock)
-                self._tenancy.hand_to(clock, by_hand)
+                self._tenancy.take_drivers(by_hand)
                 if hasattr(self, "record") and (outcome is None or outcome.status in ("failed", "stopped")):
                     self._tenancy.make_all_safe()
         return outcome

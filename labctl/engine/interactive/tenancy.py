@@ -1,6 +1,7 @@
 """Holds a bench's instruments from `open_bench` to `close`: their locks, their guardian, and changes made by hand."""
 
 import contextlib
+import inspect
 import math
 import threading
 import warnings
@@ -145,12 +146,17 @@ class Tenancy:
         if self.guardian:
             control.polls += [self.guardian.beat, lambda: self.stop_if_asked(control)]
             control.poll()
-        clock = WatchedClock(self.station.clock, control)
-        clock.lookout = lambda now: math.inf if control.is_shielded else self._watch(now)
-        self.hand_to(clock, control)
+        self.take_drivers(control)
         return control
 
-    def hand_to(self, clock: WatchedClock, control: Control) -> None:
+    def _clock_for(self, control: Control) -> WatchedClock:
+        clock = WatchedClock(self.station.clock, control)
+        clock.lookout = lambda now: math.inf if control.is_shielded else self._watch(now)
+        return clock
+
+    def take_drivers(self, control: Control) -> None:
+        """From an earlier command, or from a run."""
+        clock = self._clock_for(control)
         for instrument in self.custody.instruments.values():
             instrument.clock, instrument.supervisor = clock, None
             instrument.link.trace = lambda _direction, _data: control.poll()  # a long download is no hang
@@ -171,7 +177,7 @@ class Tenancy:
             self._remarks += instrument.warnings
             instrument.warnings.clear()
         while self._remarks:
-            warnings.warn(self._remarks.pop(0), BenchWarning, stacklevel=_depth_of_labctl())
+            warn(self._remarks.pop(0))
 
     def patiently(self, name: str, work: Callable[[Instrument], T]) -> T:
         """Through link faults. After a restart or a hand on its output, nothing is brought back unasked."""
@@ -215,7 +221,8 @@ class Tenancy:
     def set(self, name: str, changes: State) -> None:
         """A change that fails or is interrupted leaves the instrument safe, and those that need it."""
         known = self.bench.instruments[name]
-        check_changes(known, changes)
+        merged = known.merge(self.custody.instruments[name].wanted, changes)  # which gives a compliance its unit
+        check_changes(known, {setting: merged.get(setting, value) for setting, value in changes.items()})
         concerned, needed = instruments_concerned(self.bench, {name: changes})
         with self.at_work():
             if changes == dict.fromkeys(known.outputs[:1], False) and len(concerned) == 1:
@@ -251,10 +258,15 @@ class Tenancy:
         self.custody.switching_on(name, self.custody.needs)
         self._remarks += self.custody.lift_bars()
 
+    def wait(self, seconds: float) -> None:
+        with self.at_work() as control:
+            self._clock_for(control).sleep(seconds)
+
     def take_in_changes(self, names: Collection[str]) -> None:
         """Outside a run, front panels are there to be used."""
-        for name in names:
-            self.patiently(name, lambda instrument: instrument.accept_changes())
+        with self.at_work():
+            for name in names:
+                self.patiently(name, lambda instrument: instrument.accept_changes())
 
     def states(self, names: Collection[str]) -> dict[str, State]:
         """As labctl has set them, if it has switched them on, or else as they are found."""
@@ -321,7 +333,7 @@ class Tenancy:
         except LabctlError as alarm:
             earlier = alarm
             with contextlib.suppress(Warning):
-                warnings.warn(str(alarm), BenchWarning, stacklevel=1)
+                warn(str(alarm))
         finally:
             self._alarm = earlier
 
@@ -353,11 +365,9 @@ class Tenancy:
                 self._remarks.append(f"{error}; so not all that labctl changed in it was put back")
 
 
-def _depth_of_labctl() -> int:
-    """The stack level at which a warning names the user's own line."""
-    import inspect
-
-    frame, depth = inspect.currentframe(), 0
+def warn(message: str) -> None:
+    """At the user's own line, outside labctl."""
+    frame, depth = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith(("labctl.", "contextlib")):
         frame, depth = frame.f_back, depth + 1
-    return depth
+    warnings.warn(message, BenchWarning, stacklevel=depth)

@@ -9,7 +9,7 @@ from labctl.engine.guarding import RECHECK, Guarding, Tripped
 from labctl.engine.lookout import CLOSELY
 from labctl.engine.safety.custody import Custody
 from labctl.language.bench import Bench
-from labctl.language.guards import bench_watches
+from labctl.language.plan import bench_watches
 from labctl.steps.runner import Runner
 
 

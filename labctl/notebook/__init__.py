@@ -1,0 +1,1 @@
+"""`labctl.open_bench`: a bench as a Python object, for poking, aligning and quick sweeps."""
