@@ -20,14 +20,14 @@ _TEXT = "# The points of this run were taken by a loop in Python.\nname: {}\n"
 
 
 class Recorder:
-    """Each setting that the loop changes becomes a coordinate from then on. All others are recorded once."""
+    """Every number that has been set by hand is a coordinate of each point. A word or switch is from when it changes."""
 
     def __init__(self, tenancy: Tenancy, database: Database, dataset: str, parameters: Mapping[str, Any]) -> None:
         self._tenancy, self._dataset, self._clock = tenancy, dataset, tenancy.station.clock
         bench, path = tenancy.bench, full_path("recording")
         with tenancy.at_work():
             self._at_start = self._settings()
-        self._changed: dict[str, None] = {}
+        self._kept = {name: None for name, setting in self._at_start.items() if not isinstance(setting.value, str)}
         details = {"overrides": {}, "folder": full_path("."), "simulate": tenancy.simulate, "pinned": {}}
         self.writer = database.start_run(
             name=dataset,
@@ -65,8 +65,8 @@ class Recorder:
             if not self.writer.points:
                 self._describe()
             settings, number = self._settings(), self.writer.points
-            self._changed |= {name: None for name, value in settings.items() if value != self._at_start.get(name)}
-            coordinates = {name: settings[name] for name in self._changed if name in settings.keys() - sample.values}
+            self._kept |= {name: None for name, value in settings.items() if value != self._at_start.get(name)}
+            coordinates = {name: settings[name] for name in self._kept if name in settings.keys() - sample.values}
             place = Place(AXIS, number, {AXIS: Measured(number + 1), **coordinates})
             self.writer.add_point(self._dataset, [place], sample, time)
         return sample

@@ -25,6 +25,8 @@ from labctl.language.bench import Bench
 
 T = TypeVar("T")
 
+_ASKED_TO_CLOSE = "the bench was closed by 'labctl safe'"
+_WATCH = "labctl-open-bench"
 _RETRIES = 2  # somebody is waiting
 
 
@@ -64,7 +66,7 @@ class Tenancy:
             self._connect_all()
             self._release = stack.pop_all()
         if self.guardian:  # simulators inside this process are out of everybody's reach, and their time stands still
-            threading.Thread(target=self._keep_watch, name="labctl-open-bench", daemon=True).start()
+            threading.Thread(target=self._keep_watch, name=_WATCH, daemon=True).start()
 
     @property
     def reached(self) -> list[str]:
@@ -144,7 +146,9 @@ class Tenancy:
     def _new_control(self) -> Control:
         control = Control()
         if self.guardian:
-            control.polls += [self.guardian.beat, lambda: self.stop_if_asked(control)]
+            # The user's own code may starve the watch's thread for any time, which must not pass for a hang.
+            sign_of_life = self.guardian.rest if threading.current_thread().name == _WATCH else self.guardian.beat
+            control.polls += [sign_of_life, lambda: self.stop_if_asked(control)]
             control.poll()
         self.take_drivers(control)
         return control
@@ -163,14 +167,16 @@ class Tenancy:
 
     def stop_if_asked(self, control: Control) -> None:
         if request_to_close(self.custody.holder).exists():
-            control.stop("closed by 'labctl safe'")
+            control.stop(_ASKED_TO_CLOSE)
 
     def _pass_on(self, reason: str) -> None:
         """Ctrl-C only interrupts. Whatever else has stopped a command wants the bench given up."""
         if reason.endswith("Ctrl-C"):
             raise KeyboardInterrupt
         self.close()
-        raise LabctlError(f"the bench was {reason}") if reason.startswith("closed") else SystemExit(reason)
+        if reason != _ASKED_TO_CLOSE:
+            raise SystemExit(reason)
+        raise LabctlError(reason)
 
     def _warn(self) -> None:
         for instrument in self.custody.instruments.values():

@@ -80,7 +80,7 @@ class Watch:
         looking, self._looking = self._looking, True
         try:
             for watch in self._guarding.watches:
-                for name in watch.reads if watch.early else ():
+                for name in watch.early.reads if watch.early else ():
                     if not self._custody.instruments[name].connected:
                         self._custody.instruments[name].connect()
             self._guarding.check_early(before_output=True)

@@ -89,13 +89,17 @@ class Guardian:
 
     def beat(self) -> None:
         """Show life. A dead guardian is replaced."""
-        if not self._say(_ALIVE):
-            self._hang_up()
-            self._start()
+        self._report(_ALIVE)
 
     def rest(self) -> None:
         """Until the next `beat`, a silence is no hang."""
-        self._say(_RESTING)
+        self._report(_RESTING)
+
+    def _report(self, word: str) -> None:
+        if not self._say(word):
+            self._hang_up()
+            self._start()
+            self._say(word)
 
     def amend(self, orders: Orders) -> None:
         """It keeps the locks of its first orders."""
