@@ -186,12 +186,12 @@ def test_needs_hold_for_commands_and_while_nobody_gives_any(lab):
 
 
 def test_a_guard_cuts_a_ramp_short(lab):
-    with opened(lab, rest="guards: [{reading: meter.power, above: 0.3 mW}]") as (bench, simulators):
+    with opened(lab, rest="guards: [{reading: meter.power, above: 0.5 mW}]") as (bench, simulators):
         bench.bias.set(**LIT)
         with pytest.raises(labctl.LabctlError, match="a guard tripped"):
             bench.bias.current = 7e-3
         assert not simulators.report()["outputs"]["bias"]
-        assert simulators.report()["peak_current"] < 4.5e-3  # 0.3 mW is at 2.6 mA, and a look comes every 1.25 mA
+        assert simulators.report()["peak_current"] < 4e-3  # 0.5 mW is at 2.6 mA, and a look comes every 1.25 mA
 
 
 def test_ctrl_c_in_a_ramp_makes_safe_and_leaves_the_bench_open(lab, monkeypatch):
@@ -216,7 +216,9 @@ def test_it_holds_the_locks_until_its_file_is_opened_again(lab):
     with opened(lab) as (bench, simulators):
         bench.bias.set(**LIT)
         assert "open in Python" in lab.cli("set", "bias.output=off", "--bench", lab.bench).stderr
-        with pytest.warns(labctl.BenchWarning, match="open already"), labctl.open_bench(lab.bench) as again:
+        with pytest.warns(labctl.BenchWarning, match="open already"):
+            again = labctl.open_bench(lab.bench)
+        with again:
             assert bench.closed
             assert not again.bias.output
         assert not simulators.report()["outputs"]["bias"]

@@ -20,7 +20,7 @@ _TEXT = "# The points of this run were taken by a loop in Python.\nname: {}\n"
 
 
 class Recorder:
-    """Every number that has been set by hand is a coordinate of each point. A word or switch is from when it changes."""
+    """Each number that was set by hand is a coordinate of every point. A word or switch is one once it changes."""
 
     def __init__(self, tenancy: Tenancy, database: Database, dataset: str, parameters: Mapping[str, Any]) -> None:
         self._tenancy, self._dataset, self._clock = tenancy, dataset, tenancy.station.clock
