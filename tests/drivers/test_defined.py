@@ -50,7 +50,7 @@ def psu(lab):
                 sent.append(data.decode().strip())
 
         with closing(bench.build("psu", simulators.clock, simulators.addresses["psu"], note)) as instrument:
-            instrument.sent, instrument.simulators = sent, simulators
+            vars(instrument).update(sent=sent, simulators=simulators)
             instrument.connect()
             yield instrument
 
