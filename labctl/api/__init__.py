@@ -10,6 +10,7 @@ from typing import Any
 
 from labctl.api.stored import Run, Store
 from labctl.common.errors import LabctlError
+from labctl.common.paths import full_path
 from labctl.db import Database
 from labctl.engine import runs
 from labctl.engine.checking import check_plan
@@ -17,12 +18,11 @@ from labctl.engine.outcome import Outcome
 from labctl.engine.session import Conditions
 from labctl.language.bench import Bench
 from labctl.language.files import Files
-from labctl.steps.settling import States
-from labctl.common.paths import full_path
 from labctl.language.plan import Plan
 from labctl.language.plugins import Plugins, plugged_in
 from labctl.language.python_values import as_overrides, as_yaml
 from labctl.language.rehearsal import Forecast
+from labctl.steps.settling import States
 from labctl.views.notebook import Table, Tabular
 
 __all__ = ["Checked", "Run", "RunFailed", "Store", "check", "open_database", "reprocess", "resume", "run"]
@@ -51,7 +51,10 @@ def open_database(db: Location = None) -> Store:
 
 
 def plan_of(
-    sequence: SequenceSource, bench: Bench | None, parameters: Mapping[str, object] | None, opening: States | None = None
+    sequence: SequenceSource,
+    bench: Bench | None,
+    parameters: Mapping[str, object] | None,
+    opening: States | None = None,
 ) -> Plan:
     """A mapping becomes the text of a file in the working folder, which is stored with the run and never written."""
     files = None

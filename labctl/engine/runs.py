@@ -1,8 +1,8 @@
 """Starting and resuming runs."""
 
 import platform
-from contextlib import AbstractContextManager
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from pathlib import Path
 

@@ -24,7 +24,8 @@ from labctl.engine.interactive.recording import Recorder
 from labctl.engine.interactive.tenancy import Tenancy, warn
 from labctl.language.bench import Bench
 from labctl.language.files import Files
-from labctl.notebook.instruments import open_instrument, plain
+from labctl.language.plugins import Plugins, plugged_in
+from labctl.notebook.instruments import as_python, open_instrument
 from labctl.views.notebook import html_table
 
 _OPEN: dict[str, OpenBench] = {}  # by file; this also keeps a bench alive whose name has been given to something else
@@ -131,25 +132,33 @@ class OpenBench:
             return self.run(sequence)
         return self.run({"parameters": {"sample": sample.replace("$", "$$")}, **sequence})
 
-    def run(self, sequence: SequenceSource, *, parameters: Mapping[str, object] | None = None, ask: Ask = None) -> Run:
+    def run(
+        self,
+        sequence: SequenceSource,
+        *,
+        parameters: Mapping[str, object] | None = None,
+        ask: Ask = None,
+        plugins: Plugins = None,
+    ) -> Run:
         """Run a sequence, from a file or a mapping, starting from the settings that the bench has now.
 
         Outputs stay as the sequence leaves them. Raises `InputError` before anything is changed; and `RunFailed`, with
-        the bench made safe, if the run fails or is stopped. `ask` is given each prompt: in a notebook, pass `input`.
+        the bench made safe, if the run fails or is stopped. The keywords are those of `labctl.run`.
         """
         tenancy = self._tenancy
         bench = Bench(tenancy.bench.path, Files(tenancy.bench.texts))  # a plan leaves its marks on the one it is given
-        plan = api.plan_of(sequence, bench, parameters, opening_state(tenancy))
-        start = partial(runs.start, plan, simulate=tenancy.simulate, session=partial(LentSession, tenancy))
-        with Database(self._location, create=True) as database:
-            return api.ended(start(database, conditions=api.conditions_for(ask)), self._location, database)
+        start = partial(runs.start, simulate=tenancy.simulate, session=partial(LentSession, tenancy))
+        with plugged_in(plugins):
+            plan = api.plan_of(sequence, bench, parameters, opening_state(tenancy))
+            with Database(self._location, create=True) as database:
+                return api.ended(start(plan, database, conditions=api.conditions_for(ask)), self._location, database)
 
-    def resume(self, run: int | str = "last", *, ask: Ask = None) -> Run:
+    def resume(self, run: int | str = "last", *, ask: Ask = None, plugins: Plugins = None) -> Run:
         """Go on with a run that failed or was stopped, which puts its settings back in force."""
         tenancy = self._tenancy
         tenancy.take_in_changes(tenancy.reached)
         resume = partial(runs.resume, bench=tenancy.bench.path, session=partial(LentSession, tenancy))
-        with Database(self._location) as database:
+        with plugged_in(plugins), Database(self._location) as database:
             return api.ended(resume(database, run, conditions=api.conditions_for(ask)), self._location, database)
 
     def record(self, name: str, *, sample: str | None = None) -> Recording:
@@ -227,7 +236,7 @@ class Recording:
         sample = self._recorder.measure(targets, {name: _own_value(name, given) for name, given in own.items()})
         if sample.flags:
             warn(f"a point of '{self._name}' is flagged: {describe_flags(sample.flags)}")
-        return {name: plain(measured) for name, measured in sample.values.items()}
+        return {name: as_python(measured) for name, measured in sample.values.items()}
 
 
 def _own_value(name: str, given: Any) -> Measured:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from labctl.common import si
 from labctl.common.errors import InputError, suggest
 from labctl.common.flags import describe_flags
 from labctl.common.lazy import xr
@@ -14,7 +15,7 @@ from labctl.engine.interactive.tenancy import Tenancy, warn
 from labctl.views.notebook import html_table
 
 
-def plain(measured: Measured) -> Any:
+def as_python(measured: Measured) -> Any:
     """A number, or for a trace an xarray DataArray."""
     if not measured.axes:
         return np.asarray(measured.value).item()
@@ -44,7 +45,7 @@ class OpenInstrument:
             if name not in known.settings:
                 raise InputError(self._no_such_setting(name))
             try:
-                changes[name] = known.settings[name].accept(_as_python(given))
+                changes[name] = known.settings[name].accept(si.plain(given))
             except InputError as error:
                 raise InputError(f"{known.name}.{name}: {error.cause}") from None
         if changes:
@@ -62,7 +63,7 @@ class OpenInstrument:
         sample = self._tenancy.read(self._known.name, [reading])
         if sample.flags:
             warn(f"{self._known.name}.{reading} is flagged: {describe_flags(sample.flags)}")
-        return plain(sample.values[reading])
+        return as_python(sample.values[reading])
 
     def _no_such_setting(self, name: str) -> str:
         known = self._known
@@ -93,11 +94,6 @@ class OpenInstrument:
 
     def _repr_html_(self) -> str:
         return html_table(self._known.name, ("setting", "as set", "limits"), self._rows())
-
-
-def _as_python(given: Any) -> Any:
-    """A value from numpy, or from a dataset's axis."""
-    return given.item() if getattr(given, "shape", None) == () else given
 
 
 def limits_in_words(known: Instrument, name: str) -> str:
