@@ -19,6 +19,7 @@ from labctl.common.samples import Measured
 from labctl.datasets import full_name
 from labctl.db import Database
 from labctl.engine import runs
+from labctl.engine.interactive import by_hand
 from labctl.engine.interactive.lent_session import LentSession, opening_state
 from labctl.engine.interactive.recording import Recorder
 from labctl.engine.interactive.tenancy import Tenancy, warn
@@ -156,7 +157,7 @@ class OpenBench:
     def resume(self, run: int | str = "last", *, ask: Ask = None, plugins: Plugins = None) -> Run:
         """Go on with a run that failed or was stopped, which puts its settings back in force."""
         tenancy = self._tenancy
-        tenancy.take_in_changes(tenancy.reached)
+        by_hand.take_in_changes(tenancy, tenancy.reached)
         resume = partial(runs.resume, bench=tenancy.bench.path, session=partial(LentSession, tenancy))
         with plugged_in(plugins), Database(self._location) as database:
             return api.ended(resume(database, run, conditions=api.conditions_for(ask)), self._location, database)

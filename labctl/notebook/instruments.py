@@ -11,6 +11,7 @@ from labctl.common.flags import describe_flags
 from labctl.common.lazy import xr
 from labctl.common.samples import Measured
 from labctl.drivers import Instrument
+from labctl.engine.interactive import by_hand
 from labctl.engine.interactive.tenancy import Tenancy, warn
 from labctl.views.notebook import html_table
 
@@ -49,18 +50,18 @@ class OpenInstrument:
             except InputError as error:
                 raise InputError(f"{known.name}.{name}: {error.cause}") from None
         if changes:
-            self._tenancy.set(known.name, changes)
+            by_hand.change(self._tenancy, known.name, changes)
 
     def get(self, setting: str) -> Any:
         """A setting as the instrument reports it, in SI. Behind an output that is off, the level that is waiting."""
         if setting not in self._known.settings:
             raise InputError(self._no_such_setting(setting))
-        value = self._tenancy.get(self._known.name, setting)
+        value = by_hand.get(self._tenancy, self._known.name, setting)
         return float(value) if isinstance(value, float) else value
 
     def read(self, reading: str) -> Any:
         """Measure, also where a setting has the same name. A flagged reading gives a `BenchWarning`."""
-        sample = self._tenancy.read(self._known.name, [reading])
+        sample = by_hand.read(self._tenancy, self._known.name, [reading])
         if sample.flags:
             warn(f"{self._known.name}.{reading} is flagged: {describe_flags(sample.flags)}")
         return as_python(sample.values[reading])

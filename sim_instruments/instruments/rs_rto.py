@@ -192,8 +192,8 @@ class RsRto(Scpi):
             self.points = int(min(max(self.points * value / self.scale, 1000), 1_000_000))
         super().adjust(name, value + value % 2 if name == "points" else value)
 
-    def polled(self, until: float) -> None:
-        super().polled(min(until, self.now() + 1))
+    def polled(self, until: float) -> bool:
+        return super().polled(min(until, self.now() + 1))
 
     @command("TIMebase:RANGe")
     def set_span(self, text: str) -> None:

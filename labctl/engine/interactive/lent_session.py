@@ -1,5 +1,6 @@
 """A run on the instruments of an open bench, which begins where they stand and leaves them as it ends."""
 
+import contextlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -10,6 +11,7 @@ from labctl.drivers import Instrument
 from labctl.engine.control import WatchedClock
 from labctl.engine.engine import Engine
 from labctl.engine.events import Observers
+from labctl.engine.interactive import by_hand
 from labctl.engine.interactive.tenancy import Tenancy
 from labctl.engine.outcome import Outcome
 from labctl.engine.rack import Rack
@@ -23,7 +25,7 @@ _OF_A_LIVE_OUTPUT = ("mode", "compliance", "setpoint", "output")
 def opening_state(tenancy: Tenancy) -> dict[str, dict[str, Any]]:
     """What has been set by hand, and what drives the device without that. A resume puts the same in force."""
     with tenancy.at_work():
-        tenancy.take_in_changes([name for name in tenancy.reached if tenancy.custody.instruments[name].wanted])
+        by_hand.take_in_changes(tenancy, [name for name in tenancy.reached if tenancy.custody.instruments[name].wanted])
         states = {name: tenancy.patiently(name, _standing) for name in tenancy.reached if _may_matter(tenancy, name)}
     return {name: state for name, state in states.items() if state}
 
@@ -36,12 +38,14 @@ def _may_matter(tenancy: Tenancy, name: str) -> bool:
 def _standing(instrument: Instrument) -> dict[str, Any]:
     state = dict(instrument.wanted)
     for name in instrument.unsteady:  # such as a stage's place, which a joystick may have changed
-        if name in state and instrument._allows(name, found := instrument.get(name)):
-            state[name] = found
+        if name in state:
+            with contextlib.suppress(InputError):
+                instrument.check(name, now := instrument.get(name))
+                state[name] = now
     is_driver_of_device = instrument.kind == "source" or instrument.stays_on
     if is_driver_of_device and not instrument.is_on_in(state) and instrument.is_on_in(instrument.outputs_now()):
         found = instrument.snapshot()
-        live = {name: found[name] for name in (*_OF_A_LIVE_OUTPUT, found.get("mode")) if name in found}
+        live = {name: found[name] for name in (*_OF_A_LIVE_OUTPUT, str(found.get("mode"))) if name in found}
         instrument.adopt({}, {"output": True})
         state |= live
     return state
@@ -60,12 +64,12 @@ class LentSession(Session):
         self._left_as_it_stands = False
 
     def attempt(self, open_run: Callable[[Station], RunWriter]) -> Outcome:
-        with self._tenancy.at_work() as by_hand:
+        with self._tenancy.at_work() as control:
             outcome = None
             try:
                 outcome = super().attempt(open_run)
             finally:
-                self._tenancy.take_drivers(by_hand)
+                self._tenancy.take_drivers(control)
                 if hasattr(self, "record") and (outcome is None or outcome.status in ("failed", "stopped")):
                     self._tenancy.make_all_safe()
         return outcome

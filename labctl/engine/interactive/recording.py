@@ -12,6 +12,7 @@ from labctl.common.flags import Flag
 from labctl.common.paths import full_path
 from labctl.common.samples import Measured, Place, Sample
 from labctl.db import Database, StoreError
+from labctl.engine.interactive import by_hand
 from labctl.engine.interactive.tenancy import Tenancy
 from labctl.engine.safety.processes import Process
 
@@ -76,11 +77,11 @@ class Recorder:
         for name in dict.fromkeys(name for name, _ in targets):
             known, parts = tenancy.bench.instruments[name], [part for each, part in targets if each == name]
             if readings := [part for part in parts if part in known.readings]:
-                sample = tenancy.read(name, readings)
+                sample = by_hand.read(tenancy, name, readings)
                 values |= {f"{name}.{part}": value for part, value in sample.values.items()}
                 flags |= sample.flags
             for part in (part for part in parts if part not in readings):
-                value = tenancy.get(name, part)
+                value = by_hand.get(tenancy, name, part)
                 if isinstance(value, str):
                     raise InputError(f"{name}.{part} is not a number; it is recorded with the settings")
                 values[f"{name}.{part}"] = Measured(float(value), getattr(value, "unit", known.settings[part].unit))

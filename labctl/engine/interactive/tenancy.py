@@ -1,20 +1,18 @@
-"""Holds a bench's instruments from `open_bench` to `close`: their locks, their guardian, and changes made by hand."""
+"""Holds a bench's instruments from `open_bench` to `close`: their locks, their guardian, and the way to safety."""
 
 import contextlib
 import inspect
 import math
 import threading
 import warnings
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any, TypeVar
+from typing import TypeVar
 
-from labctl.common.errors import InputError, LabctlError
-from labctl.common.samples import Sample
-from labctl.drivers import Instrument, InstrumentError, Intervention, PowerCycled, State
+from labctl.common.errors import LabctlError
+from labctl.drivers import Instrument, InstrumentError, Intervention, PowerCycled
 from labctl.engine.control import POLL, Control, Stopped, WatchedClock
 from labctl.engine.interactive.watch import Alarm, Watch
-from labctl.engine.manual import check_changes, check_needs, instruments_concerned
 from labctl.engine.retrying import Retrying
 from labctl.engine.safety.custody import Custody
 from labctl.engine.safety.guardian import Guardian
@@ -34,6 +32,10 @@ class BenchWarning(UserWarning):
     """What a run would put in its log: a flagged reading, a rounded setting, something left in an instrument."""
 
 
+class MadeSafe(LabctlError):
+    """Something went wrong, and the instruments concerned have been made safe."""
+
+
 class _Restarted(InstrumentError):
     """Unlike the `PowerCycled` that it stands for, this is not retried."""
 
@@ -49,13 +51,13 @@ class Tenancy:
         self._turn = threading.RLock()
         self._control: Control | None = None  # of the command at work
         self._alarm: LabctlError | None = None  # raised by the next command
-        self._remarks: list[str] = []
+        self.remarks: list[str] = []
         self._ended = threading.Event()
         with ExitStack() as stack:
             self.station = stack.enter_context(open_station(bench, simulate=simulate))
             self.custody = Custody(self.station, list(bench.instruments), OPEN_BENCH)
-            self._watch = Watch(bench, self.custody)
-            self._remarks += live_warnings(self.custody.addresses)
+            self.watch = Watch(bench, self.custody)
+            self.remarks += live_warnings(self.custody.addresses)
             stack.enter_context(self.custody.taken())
             self.custody.build()
             if self.custody.addresses:
@@ -79,7 +81,7 @@ class Tenancy:
                 try:
                     self.reach(name)
                 except InstrumentError as error:
-                    self._remarks.append(f"{error}; it is tried again when it is used")
+                    self.remarks.append(f"{error}; it is tried again when it is used")
 
     def reach(self, name: str) -> Instrument:
         instrument = self.custody.instruments[name]
@@ -134,7 +136,7 @@ class Tenancy:
             except Stopped:
                 pass
             except Alarm as alarm:
-                raise self._switch_off_for(alarm, alarm.names) from None
+                raise self.switch_off_for(alarm, alarm.names) from None
             finally:
                 self._control = None
                 if self.guardian and not self.closed:
@@ -155,7 +157,7 @@ class Tenancy:
 
     def _clock_for(self, control: Control) -> WatchedClock:
         clock = WatchedClock(self.station.clock, control)
-        clock.lookout = lambda now: math.inf if control.is_shielded else self._watch(now)
+        clock.lookout = lambda now: math.inf if control.is_shielded else self.watch(now)
         return clock
 
     def take_drivers(self, control: Control) -> None:
@@ -180,10 +182,10 @@ class Tenancy:
 
     def _warn(self) -> None:
         for instrument in self.custody.instruments.values():
-            self._remarks += instrument.warnings
+            self.remarks += instrument.warnings
             instrument.warnings.clear()
-        while self._remarks:
-            warn(self._remarks.pop(0))
+        while self.remarks:
+            warn(self.remarks.pop(0))
 
     def patiently(self, name: str, work: Callable[[Instrument], T]) -> T:
         """Through link faults. After a restart or a hand on its output, nothing is brought back unasked."""
@@ -194,102 +196,22 @@ class Tenancy:
             except PowerCycled as restart:
                 raise _Restarted(str(restart)) from None
 
-        retrying = Retrying(self.bench.file.recovery, self.custody.instruments[name].clock, self._remarks.append)
+        retrying = Retrying(self.bench.file.recovery, self.custody.instruments[name].clock, self.remarks.append)
         try:
             return retrying(attempt, _RETRIES)
         except (Intervention, _Restarted) as error:
-            raise self._switch_off_for(error, [name, *self.custody.needs.dependents(name)]) from None
-
-    def get(self, name: str, setting: str) -> Any:
-        """A level behind an output that is off is the one at which it will come on."""
-        with self.at_work():
-            instrument = self.custody.instruments[name]
-            if setting in instrument.rampable and setting in instrument.wanted and self._is_off(name):
-                return instrument.wanted[setting]
-            return self.patiently(name, lambda each: each.get(setting))
-
-    def _is_off(self, name: str) -> bool:
-        instrument = self.custody.instruments[name]
-        return bool(instrument.outputs) and not instrument.is_on_in(self.patiently(name, Instrument.outputs_now))
-
-    def read(self, name: str, readings: Sequence[str]) -> Sample:
-        def read(instrument: Instrument) -> Sample:
-            if not instrument.outputs:
-                instrument.expect_hands()
-            if instrument.kind == "analyser" and instrument.wanted.get("output", True):  # it switches its RF on
-                self._switching_on(name)
-            return instrument.read(readings)
-
-        with self.at_work():
-            self._watch(self.station.clock.now())
-            return self.patiently(name, read)
-
-    def set(self, name: str, changes: State) -> None:
-        """A change that fails or is interrupted leaves the instrument safe, and those that need it."""
-        known = self.bench.instruments[name]
-        merged = known.merge(self.custody.instruments[name].wanted, changes)  # which gives a compliance its unit
-        check_changes(known, {setting: merged.get(setting, value) for setting, value in changes.items()})
-        concerned, needed = instruments_concerned(self.bench, {name: changes})
-        with self.at_work():
-            if changes == dict.fromkeys(known.outputs[:1], False) and len(concerned) == 1:
-                self.make_safe(concerned, keep_levels=True)  # which must work whatever has happened to it
-                return
-            self.take_in_changes([*concerned, *needed])
-            related = [each for each in (*concerned, *needed) if len(concerned) + len(needed) > 1]
-            check_needs(self.bench, self.custody.instruments, {name: changes}, self.states(related))
-            try:
-                self.patiently(name, lambda instrument: self._apply(instrument, changes))
-            except (InputError, Alarm, Unsafe):
-                raise
-            except Stopped:
-                self.make_safe(concerned)
-                raise
-            except Exception as error:
-                if not self.custody.instruments[name].driving and not known.outputs:
-                    raise
-                raise self._switch_off_for(error, concerned) from None
-
-    def _apply(self, instrument: Instrument, changes: State) -> None:
-        if instrument.is_on_in(changes) and not instrument.all_on_in(instrument.outputs_now()):
-            self._switching_on(instrument.name)
-        instrument.apply(changes)
-        if instrument.is_on:
-            self.custody.confirm_needed(instrument.name, self.custody.needs)
-            self._watch.read_guards()
-
-    def _switching_on(self, name: str) -> None:
-        needed = self.custody.needs.of(name)
-        self.custody.needs.check_needed(name, self.states(needed), self.custody.instruments)
-        self._watch.read_guards()
-        self.custody.switching_on(name, self.custody.needs)
-        self._remarks += self.custody.lift_bars()
+            raise self.switch_off_for(error, [name, *self.custody.needs.dependents(name)]) from None
 
     def wait(self, seconds: float) -> None:
         with self.at_work() as control:
             self._clock_for(control).sleep(seconds)
 
-    def take_in_changes(self, names: Collection[str]) -> None:
-        """Outside a run, front panels are there to be used."""
-        with self.at_work():
-            for name in names:
-                self.patiently(name, lambda instrument: instrument.accept_changes())
-
-    def states(self, names: Collection[str]) -> dict[str, State]:
-        """As labctl has set them, if it has switched them on, or else as they are found."""
-        states: dict[str, State] = {}
-        for name in names:
-            instrument = self.custody.instruments[name]
-            states[name] = instrument.wanted if instrument.is_on else self.patiently(name, lambda it: it.snapshot())
-        return states
-
     # Switching off
 
-    def make_safe(self, names: Collection[str], *, keep_levels: bool = False) -> None:
+    def make_safe(self, names: Collection[str]) -> None:
         """Raises `Unsafe`. An instrument that somebody has stopped, or that has restarted, gets a fresh driver."""
         with self.at_work() as control, control.shielded():
             instruments = {name: self.custody.instruments[name] for name in names if name in self.reached}
-            if keep_levels and all(self._switch_off_plainly(each) for each in instruments.values()):
-                return
             if self.custody.make_safe(instruments, control.tick):
                 self.custody.try_again(self.station.clock.sleep, control.tick)
             for name, instrument in instruments.items():
@@ -304,22 +226,14 @@ class Tenancy:
             self._alarm = None
             self.make_safe(self.custody.names)
 
-    @staticmethod
-    def _switch_off_plainly(instrument: Instrument) -> bool:
-        try:
-            instrument.apply({instrument.outputs[0]: False})
-        except InstrumentError:
-            return False
-        return True
-
-    def _switch_off_for(self, cause: BaseException, names: Collection[str]) -> LabctlError:
+    def switch_off_for(self, cause: BaseException, names: Collection[str]) -> LabctlError:
         """The error to raise for it."""
         try:
             self.make_safe(names)
         except Unsafe as failure:
             return Unsafe(f"{cause}; {failure}")
         reached = [name for name in names if name in self.reached]
-        return LabctlError(f"{cause}; {', '.join(reached) or 'nothing'} made safe, and that was read back")
+        return MadeSafe(f"{cause}; {', '.join(reached) or 'nothing'} made safe, and that was read back")
 
     def _keep_watch(self) -> None:
         while not self._ended.wait(POLL):
@@ -335,7 +249,7 @@ class Tenancy:
         try:
             if not self.closed:
                 with self.at_work():
-                    self._watch(self.station.clock.now())
+                    self.watch(self.station.clock.now())
         except LabctlError as alarm:
             earlier = alarm
             with contextlib.suppress(Warning):
@@ -359,7 +273,7 @@ class Tenancy:
                 with self._release:
                     self.custody.hand_back(self.reached)
                     request_to_close(self.custody.holder).unlink(missing_ok=True)
-        self._remarks += self.custody.left_on
+        self.remarks += self.custody.left_on
         self._warn()
 
     def _give_back(self) -> None:
@@ -368,7 +282,7 @@ class Tenancy:
                 if instrument.connected:
                     instrument.give_back()
             except InstrumentError as error:
-                self._remarks.append(f"{error}; so not all that labctl changed in it was put back")
+                self.remarks.append(f"{error}; so not all that labctl changed in it was put back")
 
 
 def warn(message: str) -> None:
