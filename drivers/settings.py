@@ -86,6 +86,10 @@ class Setting:
 
     def accept(self, given: Any) -> Value:
         """A value as Python gives it, where a bare number is in the base unit."""
+        if type(given) is float and self.holds is float and self.choices is None and math.isfinite(given):
+            return given  # as at every point of a sweep
+        if type(given) is str and given in (self.choices or ()):
+            return given
         given = plain(given)
         if not self.numeric:
             return self.parse(mark_si(given))
