@@ -118,7 +118,7 @@ class WatchedClock:
         self._clock = clock
         self._control = control
         self._speed = clock.speed if isinstance(clock, RealClock) else math.inf
-        self._slice = POLL * self._speed
+        self._slice = POLL * clock.speed if isinstance(clock, RealClock) else math.inf
 
     def now(self) -> float:
         return self._clock.now()
