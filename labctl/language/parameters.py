@@ -199,8 +199,14 @@ def _unit_of_default(default: object) -> str:
     return units.parse_quantity(default)[1] if units.is_quantity(default) else ""
 
 
-def parameters_to_store(parameters: Mapping[str, Any], typed: Container[str]) -> dict[str, Any]:
-    """What may be a name is stored as it was spelt, so that the samples 1.1 and 1.10 stay two."""
+def _is_name(default: object) -> bool:
+    if isinstance(default, list):
+        return any(map(_is_name, default))
+    return isinstance(default, str) and "$" not in default and not units.is_quantity(default)
+
+
+def parameters_to_store(parameters: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
+    """A name is stored as it was spelt, so that the samples 1.1 and 1.10 stay two. Any other number stays a number."""
 
     def stored(value: Any, spelt: bool) -> Any:
         if isinstance(value, dict):
@@ -209,7 +215,7 @@ def parameters_to_store(parameters: Mapping[str, Any], typed: Container[str]) ->
             return [stored(inner, spelt) for inner in value]
         return str(value) if isinstance(value, Formula) or (spelt and isinstance(value, Written)) else value
 
-    return {name: stored(value, name in typed or name == "sample") for name, value in parameters.items()}
+    return {name: stored(value, name == "sample" or _is_name(defaults.get(name))) for name, value in parameters.items()}
 
 
 def parse_overrides(overrides: Mapping[str, str], folder: Path) -> dict[str, Any]:

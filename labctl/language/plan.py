@@ -128,7 +128,7 @@ class Plan:
             self.recipe.add_expectations(keys, file.expect or [], claims)
 
         keys, _, parameters = self._read[-1]
-        self.parameters = parameters_to_store(parameters, self.overrides)
+        self.parameters = parameters_to_store(parameters, self._written[self.path].get("parameters") or {})
         self.name = str(keys.get("name") or Path(self.path).stem)
         self.instruments = [name for name in bench.instruments if name in claims.instruments] if bench else []
         self.datasets = list(claims.datasets)

@@ -12,7 +12,7 @@ from labctl.drivers import DRIVERS
 from labctl.language.written import spelling_kept
 
 MEASURE = "measure: {read: bias.voltage, as: iv}"
-NAMED = "name: $sample\nparameters: {sample: unnamed, wafer: 1, count: 1}\n"
+NAMED = "name: $sample\nparameters: {sample: unnamed, wafer: W1, count: 1}\n"
 
 
 @pytest.mark.parametrize("typed", ["1.10", "12E3", "+5", "5.", "1e-3", "007"])
@@ -26,6 +26,12 @@ def test_a_name_given_with_set_stays_as_typed(lab, typed):
 def test_such_a_value_still_counts_as_a_number(lab):
     sequence = lab.sequence(f"repeat: {{times: $count, do: [{MEASURE}]}}", rest=NAMED)
     assert lab.plan(sequence, count="12E3").forecast.points == 12000
+
+
+@pytest.mark.parametrize("default", ["1", "null", "[1, 2]", "1 %"])
+def test_a_number_given_with_set_is_stored_as_a_number(lab, default):
+    sequence = lab.sequence(MEASURE, rest=f"parameters: {{gain: {default}, gains: {default}}}")
+    assert lab.plan(sequence, gain="1e3", gains="[0.50, 1e-3]").parameters == {"gain": 1000.0, "gains": [0.5, 0.001]}
 
 
 def test_samples_that_differ_only_in_spelling_are_found_apart(lab):
