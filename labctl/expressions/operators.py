@@ -71,6 +71,11 @@ def _si_if_any(*sides: Value) -> Literal["", "SI"]:
     return "SI" if any(side.nature == "SI" for side in sides) else ""
 
 
+def _nature_of_sum(left: Value, right: Value) -> Literal["", "SI", "power ratio"]:
+    """A share of a power stays one, as in `dB(1 - reflected / incident)`."""
+    return "power ratio" if "power ratio" in (left.nature, right.nature) else _si_if_any(left, right)
+
+
 def in_one_unit(left: Value, right: Value, what: str) -> tuple[Value, Value]:
     if left.unit is None or right.unit is None:
         return replace(left, unit=None), replace(right, unit=None)
@@ -107,8 +112,8 @@ def add(left: Value, right: Value) -> Value:
         raise InputError("cannot add two temperatures; a step of temperature is written in K, as in 25 °C + 5 K")
     if left.unit == DBM:
         raise InputError("cannot add two levels; write a gain in dB, or add the powers with watts( )")
-    if _si_if_any(left, right):
-        return combined(total, PLAIN, left, right, nature="SI")
+    if nature := _nature_of_sum(left, right):
+        return combined(total, PLAIN, left, right, nature=nature)
     absolute = any(side.spelling is None and side.nature != "difference" for side in (left, right))
     return combined(total, left.unit, left, right, nature="" if absolute else left.nature or right.nature)
 
@@ -132,7 +137,7 @@ def subtract(left: Value, right: Value) -> Value:
         lowered = right.spelling is not None or right.nature == "difference"
         return combined(rest, KELVIN, left, right, nature="" if lowered else "difference")
     unit = _STEP_OF.get(left.unit, left.unit)
-    return combined(rest, unit, left, right, nature="difference" if unit == KELVIN else _si_if_any(left, right))
+    return combined(rest, unit, left, right, nature="difference" if unit == KELVIN else _nature_of_sum(left, right))
 
 
 def _scaled(data: Any, unit: Unit | None, left: Value, right: Value) -> Value:

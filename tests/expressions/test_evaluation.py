@@ -66,6 +66,8 @@ def worked_out(text, names=NAMES, axes=()):
         ("dB(s)", -20, "dB"),
         ("dB(v / 0.2 V)", 20, "dB"),
         ("dB(p / 1 mW)", -10, "dB"),
+        ("dB(p / 2 mW + p / 2 mW)", -10, "dB"),
+        ("dB(0.2 - p / 1 mW)", -10, "dB"),
         ("dB20(p / 1 mW) + dB10(100)", 0, "dB"),
         ("from_dB20(-6 dB) * from_dB10(6 dB)", 10**0.3, ""),
         ("phase(s)", math.degrees(math.atan(4 / 3)), "deg"),
