@@ -7,8 +7,12 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
 from contextlib import contextmanager
+from contextvars import copy_context
+from typing import TypeVar
 
 from labctl.common.clock import Clock, RealClock
+
+T = TypeVar("T")
 
 _SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
 OUT_OF_TIME = "stopped at the finish-by time"
@@ -65,9 +69,9 @@ class Control:
         if self._next_poll < time.monotonic() + idle + _BUSY_AFTER_SLEEP:
             self._next_poll = 0.0
 
-    def attend(self, work: Callable[[], object]) -> object:
+    def attend(self, work: Callable[[], T], meanwhile: Callable[[], None] = lambda: None) -> T:
         """Wait for something that blocks, such as a person, without seeming to hang."""
-        done: Future[object] = Future()
+        done: Future[T] = Future()
 
         def attempt() -> None:
             try:
@@ -75,9 +79,10 @@ class Control:
             except BaseException as error:
                 done.set_exception(error)
 
-        threading.Thread(target=attempt, daemon=True).start()
+        threading.Thread(target=copy_context().run, args=[attempt], daemon=True).start()
         while not wait([done], POLL).done:
             self.tick()
+            meanwhile()
         return done.result()
 
     @property

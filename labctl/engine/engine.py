@@ -70,7 +70,7 @@ class Engine(Runner):
         self._described: set[str] = set()
         self._flagged: Counter[tuple[str, Flag]] = Counter()
         self._gaps_in_a_row = 0
-        self._so_far = Results(plan.recipe, self)
+        self._so_far = Results(plan.recipe, self, self.keeper.calculate)
         self._notes: dict[Where | None, str] = {}
         self._fates: dict[str, dict[str, set[str]]] = {}  # of each row's turns, by axis and label
         self._timekeeper = Timekeeper(self)
@@ -217,7 +217,11 @@ class Engine(Runner):
 
     def result(self, wanted: Result, if_finished: bool = False) -> Value:
         assert isinstance(self.results, Processor)
-        return self._so_far.value(wanted, self.results, if_finished)
+        asked, self.state = self.state, self._in_force_state()  # which is what a pause meanwhile has to bring back
+        try:
+            return self._so_far.value(wanted, self.results, if_finished)
+        finally:
+            self.state = asked
 
     def work_out(self, calculation: Callable[[], T]) -> T:
         if not self.replaying and self.phase is Phase.SAFE:

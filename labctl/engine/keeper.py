@@ -12,12 +12,13 @@ from functools import partial
 from typing import TypeVar
 
 from labctl.common.errors import LabctlError
+from labctl.common.units import show_duration
 from labctl.drivers import LinkError, SettingsChanged
 from labctl.engine.auditing import Auditor, Due
 from labctl.engine.control import POLL, Control, WatchedClock
 from labctl.engine.guarding import RECHECK, Guarding, Tripped
 from labctl.engine.log import Log
-from labctl.engine.lookout import Lookout
+from labctl.engine.lookout import CLOSELY, Lookout
 from labctl.engine.progress import Pace
 from labctl.engine.rack import Rack
 from labctl.engine.safety.shutdown import Unsafe
@@ -29,6 +30,8 @@ from labctl.steps.runner import Runner
 T = TypeVar("T")
 
 _MOST_PUT_BACK = 3  # times for one setting, at one point
+LONGEST_CALCULATION = 600.0
+"""Real seconds. The guardian sees life meanwhile, so nothing else would end an operation that hangs."""
 
 
 class Keeper:
@@ -48,6 +51,7 @@ class Keeper:
         self._clock = clock
         self._control = control
         self._log = log
+        self._due = due
         clock.lookout = self.lookout
         for instrument in rack.instruments.values():
             instrument.supervisor = self.lookout
@@ -168,6 +172,40 @@ class Keeper:
         except LinkError:
             run.settling.owe(end - run.now())
             raise
+
+    def calculate(self, work: Callable[[], T], for_guard: bool) -> T:
+        """Do work that needs no instrument in a thread of its own, and keep watch meanwhile.
+
+        The looks go by the run's clock, so a virtual one has none, and its run does not depend on the computer's speed.
+        """
+        run, began = self._run, time.monotonic()
+        next_look = run.now() + CLOSELY
+
+        def look() -> None:
+            if for_guard or run.phase is Phase.OUTAGE:  # a guard may be asking in mid-ramp
+                self._clock.sleep(0.0)
+            else:
+                self.persist(self._look_as_in_a_wait, mend_first=False)
+
+        def look_if_due() -> None:
+            nonlocal next_look
+            if time.monotonic() - began > LONGEST_CALCULATION:
+                raise LabctlError(f"{run.where}: a result was not ready after {show_duration(LONGEST_CALCULATION)}")
+            if self._due("calculation", run.now() >= next_look):
+                next_look = run.now() + CLOSELY
+                look()
+
+        outcome = self._control.attend(work, look_if_due)
+        while self._due("calculation", False):  # a replay may be quicker, but takes the looks that were recorded
+            look()
+        return outcome
+
+    def _look_as_in_a_wait(self) -> None:
+        with self.lookout.idle():
+            self._clock.sleep(0.0)
+        if self._run.in_force:  # the end of a pause would bring on what is off
+            self.pause_if_wanted()
+            self.guarding.check_if_due(anyway=False)
 
     @contextmanager
     def _paused(self, reason: str) -> Iterator[None]:

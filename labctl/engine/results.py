@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import takewhile
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -81,13 +82,17 @@ class _LastPoint(NamedTuple):
 
 
 class Results:
-    def __init__(self, recipe: Recipe, run: Runner) -> None:
+    def __init__(self, recipe: Recipe, run: Runner, calculate: Callable[[Callable[[], Any], bool], Any]) -> None:
+        """`calculate` does what may be slow, and is told whether that is for a guard."""
+        self._calculate = calculate
         self._recipe = recipe
         self._run = run
         self._last_points: dict[str, _LastPoint] = {}
         self._known: dict[tuple[str, str, bool], tuple[object, xr.Dataset | None]] = {}
+        self._lists: set[str] = set()  # the axes of those that have several rows
 
     def note_point(self, dataset: str, places: Sequence[Place]) -> None:
+        self._lists.update(turn.axis for turn in self._run.rows if turn.count > 1)
         number = self._last_points[dataset].number + 1 if dataset in self._last_points else 1
         self._last_points[dataset] = _LastPoint(number, tuple(places), tuple(self._run.loops))
 
@@ -106,7 +111,9 @@ class Results:
             if if_finished:
                 return absent(wanted.blank)
             raise InputError(f"{wanted.dataset}.{wanted.variable} is not to be had: {error.cause}") from None
-        dataset = dataset.squeeze()
+        # A row's result does not stand for its whole list just because the other rows were skipped.
+        ended = self._lists - {place.axis for place in self._run.places}
+        dataset = dataset.squeeze([axis for axis, size in dataset.sizes.items() if size == 1 and axis not in ended])
         value = value_in(dataset, name, [str(axis) for axis in dataset[name].dims])
         return value if value.axes else replace(value, flags=int(value.flags))
 
@@ -124,7 +131,8 @@ class Results:
         state = [(last[root].number, len(narrowing[root])) for root in roots]
         key = wanted.dataset, wanted.variable, if_finished
         if key not in self._known or self._known[key][0] != state:
-            self._known[key] = state, self._derive(wanted, store, narrowing, if_finished)
+            derive = partial(self._derive, wanted, store, narrowing, if_finished)
+            self._known[key] = state, self._calculate(derive, if_finished)
         return self._known[key][1]
 
     def _derive(self, wanted: Result, store: Processor, narrowing: Narrowing, if_finished: bool) -> xr.Dataset | None:

@@ -238,10 +238,6 @@ class Rehearsal(Runner):
         self._points_surveyed = self.forecast.points
         self.advance(Trigger.MADE_SAFE)
 
-    def _in_force_state(self) -> States:
-        """Without the moves that have been put off."""
-        return {**self.state, **{move.name: move.before for move in reversed(self._put_off) if move.name}}
-
     def _sleep(self, seconds: float) -> None:
         self.forecast.seconds += self.weight * seconds
         self._walked += seconds

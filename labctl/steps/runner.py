@@ -75,6 +75,7 @@ class Runner(Contingency, ABC):
         self.rows: list[Turn] = []  # those of the `for_each` steps at work, outermost first
         self.unforeseen = set()
         self.restorings = 0  # how often the outputs have been brought on
+        self.recoveries = 0  # how often the state has been put in force, also with the outputs on throughout
         self._passes: Counter[object] = Counter()
         self.prompts = 0
         self.results: RunContext | None = None  # a rehearsal has none
@@ -145,6 +146,10 @@ class Runner(Contingency, ABC):
 
     def _circumstances(self) -> tuple[dict[str, dict[str, Any]], Where | None, int]:
         return dict(self.state), self.where, self.weight
+
+    def _in_force_state(self) -> dict[str, dict[str, Any]]:
+        """Without the moves that have been put off."""
+        return {**self.state, **{move.name: dict(move.before) for move in reversed(self._put_off) if move.name}}
 
     def _take_moves(self) -> Iterator[Move]:
         """Each with its circumstances back in place."""
@@ -352,6 +357,7 @@ class Runner(Contingency, ABC):
             self.restorings += 1
             self.settling.owe(self.settling.left(self.state))
             self.settling.owe_tests(self.now())
+        self.recoveries += 1
         self.advance(Trigger.APPLIED)
 
     def _steady_for(self, name: str) -> Mapping[str, float]:
