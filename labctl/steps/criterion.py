@@ -76,7 +76,7 @@ class Criterion:
             if isinstance(operand, Column):
                 return operand.value(run)
             if isinstance(operand, Result):
-                return run.result(operand, if_finished=readable is not None)
+                return _result_or_absent(run, operand, for_guard=readable is not None)
             if isinstance(operand, Setting):
                 name = operand.instrument.name
                 is_set = operand.setting in run.state[name]
@@ -111,7 +111,7 @@ class Criterion:
         """Inside a decision."""
         try:
             values = self.values(run, point)
-        except InputError as error:  # a result that is not there
+        except InputError as error:  # a reading that cannot be taken in this state
             return Verdict(None, error.cause)
         if any(np.any(value.flags & Flag.COMPLIANCE.value) for value in values.values()):
             run.warn(f"{run.where}: {self} was judged while a source was in compliance")
@@ -136,6 +136,15 @@ class Criterion:
         except InputError as error:
             raise InputError(f"the hysteresis does not suit the test: {error.cause}") from None
         return Criterion(narrowed)
+
+
+def _result_or_absent(run: Runner, wanted: Result, for_guard: bool) -> Value:
+    """So that `valid( )` can ask for one that is not there, as when a dead device has no curve."""
+    try:
+        return run.result(wanted, if_finished=for_guard)
+    except InputError as error:
+        run.warn(f"{run.where}: {error.cause}")
+        return absent(wanted.blank)
 
 
 def criterion_of(written: object, scope: Scope) -> Criterion:

@@ -205,3 +205,44 @@ def test_a_bad_list_is_refused_at_its_line(lab, text, told):
 )
 def test_a_list_reads_the_same_however_a_spreadsheet_saved_it(text):
     assert [row.cells for row in read_rows(text, "f.csv")] == [{"name": "007", "most_current": "4,5 mA"}]
+
+
+@pytest.mark.parametrize(
+    "steps",
+    [
+        f"prompt: Mount $device, wait: 1 s, {UP}",
+        "set: {bias.current: $(device.top)}, prompt: Mount $device, " + LIGHT,
+    ],
+)
+def test_no_level_crosses_from_one_pass_over_the_list_to_the_next(lab, steps):
+    rows = "[{name: a, top: 3 mA}, {name: b, top: 5 mA}, {name: c, top: 4 mA}]"
+    backwards = "[{name: c, top: 4 mA}, {name: b, top: 5 mA}, {name: a, top: 3 mA}]"
+    passes = [f"repeat: {{times: 2, do: [for_each: {{rows: {rows}, do: [{steps}]}}, wait: 1 s]}}"]
+    again = f"for_each: {{rows: {backwards}, do: [{steps.replace('as: light', 'as: again')}]}}"
+    with lab.served() as simulators:
+        outcome = lab.run(lab.sequence([*passes, again, "wait: 1 s", again.replace("again", "last")], SETUP))
+        assert outcome.status == "done"
+        assert simulators.report()["peak_currents"] == pytest.approx({"a": 3e-3, "b": 5e-3, "c": 4e-3})
+
+
+def test_valid_is_false_for_a_device_that_has_no_curve(lab):
+    steps = (
+        "prompt: Mount $device, set: {bias.current: 3 mA}, if: {test: meter.power > 1 uW, do: [sweep: "
+        "{over: bias.current, from: 0 mA, to: 3 mA, step: 0.1 mA, do: [measure: {read: meter.power, as: curve}]}]}, "
+        "if: {test: valid(figures.threshold), do: [set: {bias.current: $(4 * figures.threshold)}, " + LIGHT + "]}"
+    )
+    with lab.served() as simulators:
+        outcome = lab.run(listing(lab, steps, "[late, dead, early]", "process: {figures: {op: liv, input: curve}}"))
+        assert simulators.report()["peak_currents"] == pytest.approx({"late": 6e-3, "dead": 3e-3, "early": 4e-3}, 0.03)
+    assert outcome.status == "done"
+    assert any("nothing of it has been measured at device dead" in warning for warning in outcome.warnings)
+
+
+def test_the_one_device_that_was_measured_does_not_set_another(lab):
+    curve = f"sweep: {{over: bias.current, from: 0 mA, to: 3 mA, step: 0.1 mA, do: [{LIGHT}]}}"
+    first = f"for_each: {{rows: [late, dead], do: [prompt: Mount, if: {{test: device == 'late', do: [{curve}]}}]}}"
+    after = ["prompt: Mount another", "set: {bias.current: $(4 * figures.threshold)}", "wait: 1 s"]
+    with lab.served() as simulators:
+        outcome = lab.run(lab.sequence([first, *after], SETUP, "process: {figures: {op: liv, input: light}}"))
+        assert simulators.report()["peak_current"] == pytest.approx(3e-3)
+    assert "it runs along device" in outcome.message

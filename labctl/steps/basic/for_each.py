@@ -55,14 +55,15 @@ class ForEach(Step):
         prompts = scope.claims.prompts > prompts_before
 
         def for_each(run: Runner) -> None:
-            start, begun = run.bookmark(), False
+            """The last row leaves no level behind either, since another pass or list may follow."""
+            start = run.bookmark()
+            if prompts:
+                run.stand_down()
             for number in run.loop(len(rows), listed=True):
-                if begun and prompts:
-                    run.start_again_from(start)
                 turn = Turn(rows[number], Place(self.axis, number, coordinates[number]), len(rows), prompts)
-                if not run.take_turn(turn, bodies[number]):
+                finished = run.take_turn(turn, bodies[number])
+                if prompts or not finished:
                     run.start_again_from(start)
-                begun = True
 
         return for_each
 
