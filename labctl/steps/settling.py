@@ -13,6 +13,8 @@ class Awaited(NamedTuple):
     instruments: Collection[str]
     wait: Callable[[], object]
     met_at: float
+    soak: float = 0.0
+    """The seconds that were waited after it for the same settings, which count only once it is met."""
 
 
 class Settling:
@@ -53,7 +55,10 @@ class Settling:
 
     def met_again(self, test: Awaited, now: float) -> None:
         self.tests_owed = [each for each in self.tests_owed if each.wait is not test.wait]
-        self.await_again(test.instruments, test.wait, now)
+        for number, each in enumerate(self._awaited):
+            if each.wait is test.wait:
+                self._awaited[number] = each._replace(met_at=now)
+                self.owe(each.soak)
 
     def switching_on(self, name: str, states: States) -> None:
         self._leads[name] = {key: wait for key, wait in self.waits.items() if states[key[0]].get("output")}
@@ -77,6 +82,9 @@ class Settling:
         self._waited = True
         for setting in self.just_set:
             self.waits[setting] += seconds
+        for number, each in enumerate(self._awaited):
+            if any(name in each.instruments for name, _ in self.just_set):
+                self._awaited[number] = each._replace(soak=each.soak + seconds)
 
     def owe(self, seconds: float) -> None:
         """At least so long must pass before the next point."""

@@ -217,6 +217,16 @@ def test_a_doubtful_reading_takes_neither_branch(lab, spoil_meter, value, flag, 
     assert "meter.power " in (outcome.message or outcome.warnings[0])
 
 
+@DOUBTS
+def test_one_doubtful_reading_is_taken_again_with_a_warning(lab, spoil_meter, value, flag):
+    spoil_meter(value, flag, [0])
+    outcome = lab.run(
+        lab.sequence(["set: {bias.current: 4 mA}", f"if: {{test: meter.power > 50 uW, do: [{LEVEL}]}}"], SETUP)
+    )
+    assert (outcome.status, lab.record().points) == ("done", 1)
+    assert "`if` reads again, since meter.power" in outcome.warnings[0]
+
+
 def test_check_gives_the_range_over_both_branches(lab):
     step = f"if: {{test: meter.power > 1 mW, do: [wait: 10 s], else: [wait: 100 s, {LIGHT}]}}"
     forecast = lab.plan(lab.sequence(f"repeat: {{times: 1000, do: [{step}]}}", SETUP)).forecast
@@ -245,12 +255,30 @@ def test_a_wait_ends_once_its_test_has_held_and_is_waited_again_on_resume(lab, m
     np.testing.assert_allclose(lab.load("t")["tec.temperature"], 40.2, atol=0.05)
 
 
+@pytest.mark.parametrize("entries", [2, 3])
+def test_a_soak_begins_again_only_once_the_temperature_is_back(lab, monkeypatch, entries):
+    near = [SETTLED, "set: {tec.setpoint: 40.1 °C}", SETTLED, "wait: 20 s", f"repeat: {{times: 2, do: [{LIGHT}]}}"]
+    with ending_after_each_entry(monkeypatch, entries):
+        lab.run(lab.sequence(near, COOLED))
+    driver, looks = DRIVERS["thorlabs-ted4000"], []
+    read = driver.read
+    monkeypatch.setattr(driver, "read", lambda self, names: (looks.append(self.clock.now()), read(self, names))[1])
+    assert lab.resume().status == "done"
+    assert lab.record().ended - looks[-1] > 20
+
+
 @DOUBTS
 def test_a_doubtful_reading_starts_the_hold_again(lab, spoil_meter, value, flag):
     spoil_meter(value, flag, [8])
     outcome = lab.run(lab.sequence("wait: {until: meter.power < 1 mW, for: 10 s}", SETUP))
     assert lab.record().ended - lab.record().started == pytest.approx(20, abs=1.5)
     assert "counts a doubtful reading as not there yet" in outcome.warnings[0]
+
+
+def test_a_link_fault_starts_the_hold_again(lab):
+    lab.write("bench.yaml", BENCH + "  faults: [{kind: dropped_link, instrument: meter, at: 8 s}]\n")
+    assert lab.run(lab.sequence("wait: {until: meter.power < 1 mW, for: 10 s}", SETUP)).status == "done"
+    assert lab.record().ended - lab.record().started > 18
 
 
 def test_a_wait_fails_at_its_timeout_with_the_source_off(lab):

@@ -9,7 +9,10 @@ from labctl.steps import STEPS, Action, Block, Runner, Scope, Step
 from labctl.steps.acquisition import time_to_read
 from labctl.steps.base import OnError
 from labctl.steps.condition import TestText
-from labctl.steps.criterion import criterion_of
+from labctl.steps.criterion import Criterion, Verdict, criterion_of
+
+_FURTHER_READINGS = 2
+_BETWEEN_READINGS = 1.0  # seconds
 
 
 @STEPS.register("if")
@@ -42,11 +45,15 @@ class If(Step):
                 unmet = replace(scope, reached=scope.reached and fixed is not True).block(self.otherwise, "else")
 
         def judge(run: Runner) -> bool | None:
-            verdict = criterion.judge(run)
+            verdict = _sound_verdict(run, criterion)
             if verdict.met is None:
+                rows = "".join(f" for {turn.axis} {turn.row}" for turn in run.rows)
                 if self.on_error == "abort":
-                    raise LabctlError(f"{run.where}: `if` cannot tell whether {criterion}: {verdict.account}")
-                run.warn(f"{run.where}: `if` took neither way, since {verdict.account}")
+                    raise LabctlError(
+                        f"{run.where}: `if` cannot tell whether {criterion}{rows}: {verdict.account}; "
+                        "to carry on in such a case, give it on_error: skip, or ask valid( ) first"
+                    )
+                run.warn(f"{run.where}: `if` took neither way{rows}, since {verdict.account}")
             return verdict.met
 
         def branch(run: Runner) -> None:
@@ -57,6 +64,18 @@ class If(Step):
                 (met if outcome else unmet)(run)
 
         return branch
+
+
+def _sound_verdict(run: Runner, criterion: Criterion) -> Verdict:
+    """One doubtful reading, as while a meter changes its range, should not cost the night."""
+    verdict = criterion.judge(run)
+    for _ in range(_FURTHER_READINGS if criterion.readings else 0):
+        if verdict.met is not None:
+            break
+        run.warn(f"{run.where}: `if` reads again, since {verdict.account}")
+        run.doze(_BETWEEN_READINGS)
+        verdict = criterion.judge(run)
+    return verdict
 
 
 def _nothing(run: Runner) -> object:

@@ -49,12 +49,17 @@ class _Vigil:
             )
 
     def _watch(self, run: Runner, where: object) -> float:
-        """Returns the seconds that it took. Both times start again if the outputs have been off meanwhile."""
-        began, restorings, met_since = run.now(), run.restorings, None
+        """Returns the seconds that it took. Both times start again if the outputs have been off meanwhile.
+
+        The hold also does after a link fault, since nobody knows what the readings did during it.
+        """
+        began, restorings, recoveries, met_since = run.now(), run.restorings, run.recoveries, None
         while True:
             verdict, now = run.persist(partial(self.criterion.judge, run)), run.now()
             if run.restorings != restorings:
-                began, restorings, met_since = now, run.restorings, None
+                began, restorings = now, run.restorings
+            if run.recoveries != recoveries:
+                recoveries, met_since = run.recoveries, None
             if verdict.met is None:
                 run.warn(f"{where}: `wait` counts a doubtful reading as not there yet: {verdict.account}")
             if not verdict.met:
