@@ -32,7 +32,8 @@ class Server:
         for connection, thread in self._connections.copy().items():
             with contextlib.suppress(OSError):
                 connection.shutdown(socket.SHUT_RDWR)
-            thread.join(max(0.0, deadline - time.monotonic()))
+            if thread.is_alive():  # on a busy computer, the last may not have started yet
+                thread.join(max(0.0, deadline - time.monotonic()))
 
     def _accept(self) -> None:
         while not self._closed:

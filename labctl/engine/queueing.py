@@ -44,9 +44,24 @@ def add(plan: Plan, database: Database, *, simulate: bool = False) -> QueueEntry
             "simulate": simulate,
             "points": plan.forecast.points,
             "seconds": plan.forecast.seconds,
+            "most_seconds": plan.forecast.most_seconds if math.isfinite(plan.forecast.most_seconds) else None,
             "needs_person": runs.needs_person(plan, simulate),
         }
     )
+
+
+def most_seconds(entry: QueueEntry) -> float:
+    """With every wait at its timeout. An entry of release 0.1 has only the one estimate."""
+    most = entry.payload.get("most_seconds", entry.payload["seconds"])
+    return math.inf if most is None else float(most)
+
+
+def time_needed(entries: Sequence[QueueEntry]) -> str:
+    most = sum(map(most_seconds, entries))
+    planned = show_duration(sum(entry.payload["seconds"] for entry in entries))
+    if math.isinf(most):
+        return f"{planned} or more"
+    return planned if show_duration(most) == planned else f"{planned} to {show_duration(most)}"
 
 
 def describe(entry: QueueEntry) -> str:
@@ -54,7 +69,7 @@ def describe(entry: QueueEntry) -> str:
     if entry.run:
         line += f", run {entry.run}"
     if entry.status == "waiting":
-        line += f", {show_duration(entry.payload['seconds'])}"
+        line += f", {time_needed([entry])}"
         if entry.payload["needs_person"]:
             line += ", needs a person"
     return with_detail(line, entry.message)

@@ -36,11 +36,13 @@ class Forecast:
         time = (
             _span(least, show_duration(self.most_seconds)) if math.isfinite(self.most_seconds) else f"{least} or more"
         )
+        planned = show_duration(self.seconds)
         return {
             "points": _span(str(self.least_points), str(self.points)),
             "reconnections": str(self.reconnections),
             **({"prompts": str(self.prompts)} if self.prompts else {}),
             "estimated time": time + (", plus the operator's" if self.reconnections or self.prompts else ""),
+            **({} if planned == time else {"for planning": planned}),
         }
 
 

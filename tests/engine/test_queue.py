@@ -69,6 +69,15 @@ def test_a_run_that_overruns_is_stopped_and_resumed_by_the_next_pass(lab):
     assert lab.record().points == 5
 
 
+def test_a_wait_that_may_overrun_is_announced_and_stopped_at_the_finish_by_time(lab):
+    add(lab, "wait: {until: bias.current > 1 mA, for: 10 s, timeout: 30 min}", "--sim")
+    assert " s to 30 min" in lab.cli("queue", "list").stdout
+    result = lab.cli("queue", "run", "--finish-by", "2min")
+    assert "one that overruns will be stopped" in result.stderr
+    assert lab.record().message == "stopped at the finish-by time"
+    assert lab.record().ended - lab.record().started < 125
+
+
 def test_it_says_beforehand_that_an_entry_needs_a_person(lab):
     assert "sequence.yaml:5: this entry will need a person" in add(lab, "prompt: Turn it over").stderr
     assert entries(lab.cli("queue", "run", "--unattended", "--json")) == [("waiting", None)]

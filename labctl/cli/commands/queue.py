@@ -58,7 +58,7 @@ def add(sequence: str, bench: str | None, sim: bool, overrides: dict[str, str], 
 def list_entries(db: str, as_json: bool) -> None:
     """List the entries, and how those that ran ended."""
     from labctl.db import Database
-    from labctl.engine.queueing import describe
+    from labctl.engine.queueing import describe, time_needed
 
     with Database(db, read_only=True) as database:
         entries = database.queue.entries()
@@ -67,8 +67,8 @@ def list_entries(db: str, as_json: bool) -> None:
             {"run": None, "status": "ok", "warnings": [], "entries": [entry._asdict() for entry in entries]}
         )
         return
-    waiting = [entry.payload["seconds"] for entry in entries if entry.status == "waiting"]
-    base.echo("\n".join([*map(describe, entries), f"{len(waiting)} waiting, {show_duration(sum(waiting))} in all"]))
+    waiting = [entry for entry in entries if entry.status == "waiting"]
+    base.echo("\n".join([*map(describe, entries), f"{len(waiting)} waiting, {time_needed(waiting)} in all"]))
 
 
 @queue.command()
@@ -119,7 +119,7 @@ def run(start_at: str | None, finish_by: str | None, unattended: bool, db: str, 
     """Run the waiting entries, going on after any that fails."""
     from labctl.db import Database
     from labctl.engine.console import Console
-    from labctl.engine.queueing import Night, bars_on, describe, plugins_lacking
+    from labctl.engine.queueing import Night, bars_on, describe, most_seconds, plugins_lacking, time_needed
 
     start = _moment("--start-at", start_at, time.time()) if start_at else time.time()
     finish = _moment("--finish-by", finish_by, start) if finish_by else math.inf
@@ -142,6 +142,9 @@ def run(start_at: str | None, finish_by: str | None, unattended: bool, db: str, 
             at += entry.payload["seconds"]
         if at > finish:
             warnings.append(f"the entries need {show_duration(at - finish)} more than there is; some will stay waiting")
+        elif start + sum(map(most_seconds, night.pending())) > finish:
+            needed = time_needed(night.pending())
+            warnings.append(f"the entries need {needed}, as the data decide; one that overruns will be stopped")
         for warning in warnings:
             base.warn(warning)
         starts = f"the queue starts on {datetime.fromtimestamp(start):%a %H:%M}"

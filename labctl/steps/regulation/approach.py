@@ -19,6 +19,11 @@ _ANSWERED = 0.25  # of the way to the target, after which the steps may grow
 _LOST = 0.1  # of the reading's rise, by which it may change between targets
 
 
+def most_moves(step: float) -> int:
+    """Of one approach, for a step that is this share of the range."""
+    return math.ceil(1 / step) + _MOST_CAREFUL_MOVES
+
+
 class Miss(Exception):
     """The target was not reached, and the message says why."""
 
@@ -52,7 +57,7 @@ class Approach:
         """Returns the way that it came, which lets the approach to another target begin near that one."""
         self._begin(earlier)
         backward = 0
-        for _ in range(math.ceil(1 / self.step) + _MOST_CAREFUL_MOVES):
+        for _ in range(most_moves(self.step)):
             here = self._trail[-1]
             short = self._short(here)
             if abs(short) + 3 * here.error <= self.tolerance:

@@ -19,7 +19,7 @@ from labctl.common.schema import Duration
 from labctl.steps import STEPS, Action, Block, Runner, Scope, Step
 from labctl.steps.acquisition import Acquisition, Reads, read, time_to_read
 from labctl.steps.points import Points, Range, SetPoint
-from labctl.steps.regulation.approach import Approach, Miss, Probe
+from labctl.steps.regulation.approach import Approach, Miss, Probe, most_moves
 from labctl.steps.regulation.curve import Goal, Through
 from labctl.steps.scope import Need
 
@@ -181,6 +181,8 @@ class Regulate(Step):
             level = (number + 1) / (len(goals) + 1)
             assumed: dict[str, Any] = {"level": level, "reading": None, "trail": [(level, 0.0, 0.0)]}
             seconds = loop.seconds(run, _MOVES_LATER if trail else _MOVES_FIRST)
+            run.may_take_longer(loop.seconds(run, most_moves(loop.step)) - seconds)
+            seconds = run.assume(seconds, 0.0)
             outcome = run.decide(lambda: loop.reach(run, goal, label, trail), assumed, seconds)
             trail[:] = [Probe(*probe) for probe in outcome["trail"]]
             loop.go_to(run, outcome["level"] if trail else 0.0)
