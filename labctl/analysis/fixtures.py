@@ -21,15 +21,29 @@ def _others(s: Array, ports: Sequence[int]) -> list[int]:
     return [port for port in range(s.shape[-1]) if port not in ports]
 
 
-def join(first: Array, first_ports: Sequence[int], second: Array, second_ports: Sequence[int]) -> Array:
-    """Connect ports of equal reference impedance. The free ports of the first come before those of the second."""
+def _solve_joint(
+    first: Array, first_ports: Sequence[int], second: Array, second_ports: Sequence[int]
+) -> tuple[Array, Array]:
+    """For a unit wave into each free port (columns): the waves out of the free ports, and into the joined ones."""
     size, total = first.shape[-1], first.shape[-1] + second.shape[-1]
     both = np.zeros((*np.broadcast_shapes(first.shape[:-2], second.shape[:-2]), total, total), dtype=complex)
     both[..., :size, :size], both[..., size:, size:] = first, second
     joined = [*first_ports, *(size + port for port in second_ports)]
     free, out, back, inner = _blocks(both, _others(both, joined), joined)
     wires = np.roll(np.eye(len(joined)), len(first_ports), 0)
-    return np.asarray(free + product(out, product(inverse(wires - inner), back)))
+    entering = product(inverse(wires - inner), back)
+    return np.asarray(free + product(out, entering)), entering
+
+
+def join(first: Array, first_ports: Sequence[int], second: Array, second_ports: Sequence[int]) -> Array:
+    """Connect ports of equal reference impedance. The free ports of the first come before those of the second."""
+    return _solve_joint(first, first_ports, second, second_ports)[0]
+
+
+def joint_waves(first: Array, first_ports: Sequence[int], second: Array, second_ports: Sequence[int]) -> Array:
+    """The sum of the two waves on each wire of `join` (rows), for a unit wave into each free port (columns)."""
+    into_first, into_second = np.split(_solve_joint(first, first_ports, second, second_ports)[1], 2, axis=-2)
+    return np.asarray(into_first + into_second)
 
 
 def remove(s: Array, fixture: Array, ports: Sequence[int]) -> Array:

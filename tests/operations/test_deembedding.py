@@ -59,6 +59,21 @@ def test_an_attenuator_connects_to_a_laser_by_two_wires_and_comes_off_again():
     assert_allclose(bare.s, circuit(3, load).s, atol=1e-12)
 
 
+def test_the_voltages_at_a_joint_are_those_of_the_whole_circuit():
+    # Port 1, of 75 Ω, reaches wire 2 through 100 Ω and wire 3 through 200 Ω; beyond, 60 Ω joins them and 1 pF ends one.
+    pads = run("renormalize", {"x": circuit(3, [(1, 2, 100), (1, 3, 200)])}, to=["75 ohm", "30 ohm", "50 ohm"])[0]
+    load = circuit(2, [(1, 2, 60), (2, 0, 1 / (1j * OMEGA * 1e-12))])
+    joined, _ = run("connect", {"x": pads, "load": load}, to="load", wires=[[2, 1], [3, 2]], voltages="on")
+    between = np.array([[0, 1 / 100, 1 / 200], [1 / 100, 0, 1 / 60], [1 / 200, 1 / 60, 0]])
+    nodal = (
+        np.diag(between.sum(0) + np.array([1 / 75, 0, 0]))
+        - between
+        + np.diag([0, 0, 1j]) * OMEGA[:, None, None] * 1e-12
+    )
+    assert_allclose(joined.joint_voltage, np.linalg.solve(nodal, [[2 / 75], [0], [0]])[:, 1:], atol=1e-12)
+    assert joined.wire.values.tolist() == ["2-1", "3-2"]
+
+
 def test_two_ports_connect_over_their_common_band():
     result, warnings = run("connect", {"x": device(2), "y": network(device(2, 1)[:9], FREQUENCY[:9])}, to="y")
     assert_allclose(result.s, (rf(device(2)) ** rf(device(2, 1))).s[:9])

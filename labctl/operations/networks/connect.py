@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from typing import Annotated
 
+import numpy as np
 from pydantic import Field
 
-from labctl.analysis.fixtures import join
-from labctl.analysis.networks import renormalize
+from labctl.analysis.fixtures import join, joint_waves
+from labctl.analysis.networks import renormalize, wave_scale
 from labctl.common.errors import InputError
 from labctl.common.lazy import xr
+from labctl.common.schema import Switch
 from labctl.datasets import network, s_parameters
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
 from labctl.operations.grids import common_band, onto, side_by_side
@@ -28,6 +30,8 @@ class Connect(Operation):
     """The second network."""
     wires: Annotated[tuple[tuple[Port, Port], ...], Field(min_length=1)] = ((2, 1),)
     """Each joins a port of `input` to a port of `to`; a balanced connection takes two, such as [[3, 1], [4, 2]]."""
+    voltages: Switch = False
+    """Add `joint_voltage`: the voltage to ground on each `wire`, for an incident wave of 1 V at each free port."""
 
     def compute(self, context: Context) -> xr.Dataset:
         first, second = s_parameters(context.get(self.input)), s_parameters(context.get(self.to))
@@ -45,5 +49,11 @@ class Connect(Operation):
         )
         meeting = second["z0"].values.astype(complex)
         meeting[theirs] = first["z0"].values[ours]
-        joined = join(first.values, ours, renormalize(second.values, second["z0"].values, meeting), theirs)
-        return network(joined, frequency, z0=z0, like=first)
+        blocks = first.values, ours, renormalize(second.values, second["z0"].values, meeting), theirs
+        result = network(join(*blocks), frequency, z0=z0, like=first)
+        if not self.voltages:
+            return result
+        volts = joint_waves(*blocks) * wave_scale(np.array(z0)) / wave_scale(meeting[theirs])[:, None]
+        axes = (*first.dims[:-2], "wire", "port_in")
+        result = result.assign_coords(wire=[f"{start}-{end}" for start, end in self.wires])
+        return result.assign(joint_voltage=(axes, volts, {"units": ""}))
