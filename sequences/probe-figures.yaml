@@ -7,10 +7,13 @@ parameters:
 
 setup:  # up to 13 dBm: only behind the probe's attenuator, never into a bare laser
   # With correction: on, calibrate the analyser from its own panel first.
-  vna: {start: 10 MHz, stop: 6 GHz, points: $points, power: 10 dBm, if_bandwidth: 100 Hz, correction: on}
+  vna: {start: 10 MHz, stop: 7 GHz, points: $points, power: 10 dBm, if_bandwidth: 100 Hz, correction: on}
   bias: {mode: current, compliance: 3 V, current: 4 mA, output: on}
 
 steps:
+  - prompt:
+      text: Put the fibre into the photodetector for the analyser.
+      simulate: {attenuation_of: waves}  # Ssd31 is then -54 dB, as in the thesis
   - port_pairs:
       vna: vna
       ports: 3
@@ -38,18 +41,17 @@ process:
   probe: {op: combine, input: pairs}
   modes: {op: mixed_mode, input: probe, balanced: [[1, 2]]}
   impedance: {op: balanced_impedance, input: modes}
-  rejection: {op: cmrr, input: modes, by: voltages}
-  band: {op: bandwidth, input: modes, parameter: Ssd31, reference: 100 MHz}
-  rejects_up_to: {op: bandwidth, input: {dataset: rejection, variable: cmrr}, above: 15 dB, reference: 100 MHz}
+  rejection: {op: cmrr, input: modes}  # by S-parameters, as in the thesis
+  band: {op: bandwidth, input: modes, parameter: Ssd31, within: 3 dB, reference: 100 MHz}  # it ends by rising
+  rejects_up_to: {op: bandwidth, input: {dataset: rejection, variable: cmrr}, above: 30 dB, reference: 100 MHz}
   noise: {op: snr, input: drive_on, noise: drive_off, parameter: S21}
   compression: {op: linearity, input: driven, parameter: S21}
 
-expect:  # limits that the simulated probe meets: put in your own
+expect:  # Štimac's figures (PhD thesis, Zagreb 2020), but for the last two: put in your own
   - {dataset: impedance, variable: zd_magnitude, where: {frequency: [10 MHz, 50 MHz]}, min: 2050 ohm, max: 2140 ohm}
   - {dataset: impedance, variable: zc_magnitude, where: {frequency: [10 MHz, 50 MHz]}, min: 515 ohm, max: 535 ohm}
-  # Behind 1 kohm the package's unequal capacitances count for more than they do behind 50 ohm.
-  - {dataset: rejection, variable: cmrr, where: {frequency: [100 MHz, 1 GHz]}, min: 15 dB}
-  - {dataset: band, variable: bandwidth, min: 3 GHz}
-  - {dataset: rejects_up_to, variable: bandwidth, min: 4 GHz}
-  - {dataset: noise, variable: snr, where: {frequency: [10 MHz, 2 GHz]}, min: 55 dB}
+  - {dataset: rejection, variable: differential_gain, where: {frequency: [10 MHz, 1 GHz]}, min: -55 dB, max: -53 dB}
+  - {dataset: band, variable: bandwidth, min: 3.3 GHz, max: 3.5 GHz}
+  - {dataset: rejects_up_to, variable: bandwidth, min: 4.3 GHz}
+  - {dataset: noise, variable: snr, where: {frequency: [10 MHz, 2 GHz]}, min: 46 dB}
   - {dataset: compression, variable: linear_up_to, min: 3 dBm, max: 10 dBm}

@@ -119,6 +119,16 @@ def test_voltage_gain_of_the_probe_in_mixed_mode():
     assert 1 / abs(result.h.item()) == pytest.approx(500, rel=1e-3)
 
 
+def test_the_published_response_and_rejection_of_the_whole_probe():
+    frequency = np.arange(10, 701) * 1e7
+    s = scene("voltage-probe", attenuation_of="waves").device(frequency)
+    wanted, unwanted = (20 * np.log10(abs(s[:, 2, 0] + sign * s[:, 2, 1]) / np.sqrt(2)) for sign in (-1, 1))
+    assert wanted[0] == pytest.approx(-54, abs=0.1)
+    leaves, top = frequency[(abs(wanted - wanted[0]) > 3).argmax()], frequency[wanted.argmax()]
+    assert [leaves, top, frequency[(wanted - unwanted < 30).argmax()]] == pytest.approx([3.4e9, 5.4e9, 4.4e9], abs=1e8)
+    assert (np.diff(wanted[(frequency > 1e9) & (frequency < 5.3e9)]) > 0).all()  # with no notch at 4.7 GHz
+
+
 def test_the_published_resonances_and_rejection_of_the_laser():
     frequency = np.arange(1, 501) * 1e7
     s = scene("vcsel").device(frequency)
