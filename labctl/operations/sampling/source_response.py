@@ -6,6 +6,7 @@ systems" (NIST). A source Γs drives a probe head S, whose line ends in ΓL, whe
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Iterator
 
 import numpy as np
@@ -38,10 +39,8 @@ _PULSE_WIDTHS = 2.0  # that an echo needs after its peak, to be whole
 _MOST_ECHOES = 50  # after which nothing is left of any loop that is not a resonator
 
 
-@OPERATIONS.register("source_response")
-class SourceResponse(Operation):
-    """What a source would deliver to 50 Ω, `v50` (also as `magnitude` and `phase`), and its `thevenin` and `norton`
-    equivalents, from a scan behind a probe head on a mismatched line."""
+class MismatchCorrection(Operation):
+    """An operation that takes a source's waveform back to what it would deliver to 50 Ω."""
 
     carries_flags = False
     monte_carlo = "mapped"
@@ -50,15 +49,15 @@ class SourceResponse(Operation):
     """The scan. An axis `repeat` is averaged, and its scatter becomes the uncertainty."""
     source: Input
     """The source's reflection, a one-port."""
-    probe: Input
-    """The probe head, a two-port with the source on port 1 and the sampling point on port 2."""
-    termination: Input
-    """The reflection of the line's end, seen from the sampling point."""
+
+    @abstractmethod
+    def networks(self, context: Context) -> dict[str, xr.Dataset]:
+        """The `source`, the `probe` and the `termination`, in that order."""
 
     def compute(self, context: Context) -> xr.Dataset:
         scan = Scan.of(self._mean_scan(context))
-        given = {what: context.get(getattr(self, what)) for what in ("source", "probe", "termination")}
-        networks = {what: _at_50_ohm(data, what) for what, data in given.items()}
+        given = self.networks(context)
+        networks = {what: at_50_ohm(data, what) for what, data in given.items()}
         grids = {f"the {what}": s["frequency"].values for what, s in networks.items()}
         grids["the scan, up to half its sampling rate,"] = np.array([0, scan.highest_frequency])
         frequency = common_band(np.unique(grids["the probe"]), grids, context)
@@ -109,7 +108,21 @@ class SourceResponse(Operation):
         return mean
 
 
-def _at_50_ohm(data: xr.Dataset, what: str) -> xr.DataArray:
+@OPERATIONS.register("source_response")
+class SourceResponse(MismatchCorrection):
+    """What a source would deliver to 50 Ω, `v50` (also as `magnitude` and `phase`), and its `thevenin` and `norton`
+    equivalents, from a scan behind a probe head on a mismatched line."""
+
+    probe: Input
+    """The probe head, a two-port with the source on port 1 and the sampling point on port 2."""
+    termination: Input
+    """The reflection of the line's end, seen from the sampling point."""
+
+    def networks(self, context: Context) -> dict[str, xr.Dataset]:
+        return {what: context.get(getattr(self, what)) for what in ("source", "probe", "termination")}
+
+
+def at_50_ohm(data: xr.Dataset, what: str) -> xr.DataArray:
     try:
         s = s_parameters(data, 2 if what == "probe" else 1)
     except InputError as error:

@@ -1,0 +1,50 @@
+"""A source's response from a sampling oscilloscope, the cross-check of Williams, Hale, Clement and Morgan, "Mismatch
+corrections for electro-optic sampling systems" (NIST). The oscilloscope reflects Γo, and records V = H·a for a wave a:
+
+    V50 = V (1 - Γs Γo) / H
+
+That is the correction of `source_response`, for a probe head with S11 = Γo and S21 = H on a matched line.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from labctl.common.errors import InputError
+from labctl.common.lazy import xr
+from labctl.datasets import add_flags, flags_of
+from labctl.operations.base import OPERATIONS, Context, Input
+from labctl.operations.grids import common_band, onto
+from labctl.operations.sampling.scans import phasor
+from labctl.operations.sampling.source_response import Z0, MismatchCorrection, at_50_ohm
+from labctl.operations.sampling.spectra import as_network, on_frequency, s_between
+
+
+@OPERATIONS.register("scope_response")
+class ScopeResponse(MismatchCorrection):
+    """The results of `source_response` from an oscilloscope's record of the source: V50 = V·(1 - Γs·Γo)/H, at the
+    frequencies of the source's reflection."""
+
+    reflection: Input
+    """Γo, the reflection of the oscilloscope's input, a one-port."""
+    response: Input
+    """H, what the oscilloscope records of a wave from a matched source: a complex variable, or magnitude and phase."""
+
+    def networks(self, context: Context) -> dict[str, xr.Dataset]:
+        given = {what: context.get(getattr(self, what)) for what in ("source", "reflection", "response")}
+        try:
+            given["response"] = on_frequency(given["response"])
+            if "port_out" in given["response"].dims:
+                raise InputError("expected one complex variable against frequency, not a network")
+            terms = {"response": phasor(given["response"]).broadcast_like(given["response"]["frequency"])}
+        except InputError as error:
+            raise InputError(f"response: {error.cause}") from None
+        terms["reflection"] = s_between(at_50_ohm(given["reflection"], "reflection"), 1, 1)
+        grids = {f"the oscilloscope's {what}": term["frequency"] for what, term in terms.items()}
+        frequency = common_band(np.unique(at_50_ohm(given["source"], "source")["frequency"]), grids, context)
+        h, reflection = (onto(term, frequency, context, what) for what, term in zip(grids, terms.values(), strict=True))
+        nothing = xr.zeros_like(h)
+        scope = as_network([[reflection, nothing], [h, nothing]], Z0)
+        for what in terms:
+            scope = add_flags(scope, onto(flags_of(given[what]), frequency, context, f"the oscilloscope's {what}"))
+        return {"source": given["source"], "probe": scope, "termination": as_network([[nothing]], Z0)}
