@@ -14,6 +14,7 @@ from labctl.datasets import flags_of
 
 RIGHT = 0.02  # a result that is nowhere further from the truth
 WRONG = {"trl": 0.1, "two_x_thru": 0.05, "deembed": 0.05}  # what each promises to flag
+WRONG |= {"standing_wave_two_port": 0.02, "overlapping_pulses": 0.05}
 
 
 def main(cases: int = 100, *families: str) -> None:

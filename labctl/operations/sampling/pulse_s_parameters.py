@@ -42,10 +42,9 @@ class Gates(Model):
         return self
 
 
-@OPERATIONS.register("pulse_s_parameters")
-class PulseSParameters(Dividing, OnLine):
-    """A two-port from four scans on one time origin and one scale: each port driven in turn, and sampled at a site
-    on each side. Refuses gates that do not part the incident pulse from the reflected one."""
+class FourScans(Dividing, OnLine):
+    """An operation on four scans with one time origin and one scale: each port driven in turn, and sampled at a site
+    on each side."""
 
     s11: Input
     """The scan at site 1 with port 1 driven."""
@@ -55,10 +54,6 @@ class PulseSParameters(Dividing, OnLine):
     """The scan at site 1 with port 2 driven."""
     s22: Input
     """The scan at site 2 with port 2 driven."""
-    gates: Gates
-    """The gates for both drives."""
-    reverse_gates: Gates | None = None
-    """The gates with port 2 driven, where they differ."""
     distances: tuple[Annotated[Length, Field(ge=0)], Annotated[Length, Field(ge=0)]] | None = None
     """From each site to the device. They move the reference planes there, and need `permittivity` or `gamma`."""
 
@@ -68,8 +63,54 @@ class PulseSParameters(Dividing, OnLine):
             raise InputError("give distances together with the line's permittivity or gamma")
         return self
 
+    def scans(self, context: Context) -> dict[str, Scan]:
+        scans = {}
+        for name in ("s11", "s21", "s12", "s22"):
+            data = context.get(getattr(self, name))
+            try:
+                scans[name] = Scan.of(data)
+            except InputError as error:
+                raise InputError(f"{name}: {error.cause}") from None
+        return scans
+
+    def to_device(self, name: str, gamma: xr.DataArray | None) -> xr.DataArray:
+        """The factor that moves an S-parameter, such as s21, from the sites to the device."""
+        if gamma is None or not self.distances:
+            return xr.DataArray(1.0)
+        way = sum(self.distances[int(port) - 1] for port in name[1:])
+        return gamma.copy(data=np.exp(gamma.values * way))
+
+    def round_trip(self, port: int, gamma: xr.DataArray | None) -> float | None:
+        """The time from a site to the device and back, where that is known."""
+        if gamma is None or not self.distances:
+            return None
+        return 2 * self.distances[port - 1] * float((gamma.imag / (2 * np.pi * gamma["frequency"])).median())
+
+    def two_port(
+        self, s: dict[str, xr.DataArray], incident: list[xr.DataArray], flags: list[xr.DataArray], context: Context
+    ) -> xr.Dataset:
+        """With these flags, and flagged where the incident pulse at either port is weak."""
+        result = as_network([[s["s11"], s["s12"]], [s["s21"], s["s22"]]], self.impedance)
+        for bits in flags:
+            result = add_flags(result, bits)
+        for port, wave in enumerate(incident, start=1):
+            why = f"the incident pulse at port {port} is over {self.dynamic_range:g} dB down"
+            result = flag_and_warn(result, self.weak(wave), Flag.OUT_OF_BAND, why, context)
+        return result
+
+
+@OPERATIONS.register("pulse_s_parameters")
+class PulseSParameters(FourScans):
+    """A two-port from four scans on one time origin and one scale: each port driven in turn, and sampled at a site
+    on each side. Refuses gates that do not part the incident pulse from the reflected one."""
+
+    gates: Gates
+    """The gates for both drives."""
+    reverse_gates: Gates | None = None
+    """The gates with port 2 driven, where they differ."""
+
     def compute(self, context: Context) -> xr.Dataset:
-        scans = {name: Scan.of(context.get(getattr(self, name))) for name in ("s11", "s21", "s12", "s22")}
+        scans = self.scans(context)
         frequency = self.frequencies(*scans.values())
         gamma = self.propagation(xr.DataArray(frequency, {"frequency": frequency}), context)
         s, incident, flags = {}, [], []
@@ -89,27 +130,18 @@ class PulseSParameters(Dividing, OnLine):
                 pulse(far, gates.transmitted or gates.reflected),
             )
             incident.append(waves[0])
-            s[near], s[far] = waves[1] / waves[0], waves[2] / waves[0]
-            if gamma is not None and self.distances:
-                s[near] = s[near] * np.exp(2 * gamma * self.distances[port - 1])
-                s[far] = s[far] * np.exp(gamma * sum(self.distances))
+            s[near] = waves[1] / waves[0] * self.to_device(near, gamma)
+            s[far] = waves[2] / waves[0] * self.to_device(far, gamma)
             if not context.drawing and context.checks(Check.GATES):
                 self._check_distance(port, scans[near], gates, gamma)
                 flags.append(_check_gates(port, scans[near], scans[far], gates, context) * np.uint16(Flag.UNTRUSTED))
-        result = as_network([[s["s11"], s["s12"]], [s["s21"], s["s22"]]], self.impedance)
-        for bits in flags:
-            result = add_flags(result, bits)
-        for port, wave in enumerate(incident, start=1):
-            why = f"the incident pulse at port {port} is over {self.dynamic_range:g} dB down"
-            result = flag_and_warn(result, self.weak(wave), Flag.OUT_OF_BAND, why, context)
-        return result
+        return self.two_port(s, incident, flags, context)
 
     def _check_distance(self, port: int, scan: Scan, gates: Gates, gamma: xr.DataArray | None) -> None:
-        if gamma is None or not self.distances:
+        if (round_trip := self.round_trip(port, gamma)) is None:
             return
-        slowness = float((gamma.imag / (2 * np.pi * gamma["frequency"])).median())
         size = abs(scan.data[scan.main]).where(scan.within(gates.incident, "the incident gate"))
-        returns = float(size.idxmax(scan.axis).min()) + 2 * self.distances[port - 1] * slowness
+        returns = float(size.idxmax(scan.axis).min()) + round_trip
         if returns < gates.incident[1]:
             cause = (
                 f"the reflection returns to site {port} at {show(returns, 's', 4)}, inside the incident gate; "
@@ -135,7 +167,7 @@ def _check_gates(port: int, near: Scan, far: Scan, gates: Gates, context: Contex
     if (between > PARTED).any():
         cause = (
             f"the gates do not part the pulses at site {port}: between them the signal is {float(between.max()):.0%} "
-            "of the incident peak; move the gates, or sample further from the device"
+            "of the incident peak; move the gates, sample further from the device, or use overlapping_pulses"
         )
         raise InputError(Check.GATES.sign(cause))
     start, end = gates.transmitted or gates.reflected

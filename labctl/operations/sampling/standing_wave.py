@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Annotated, Literal
 
 import numpy as np
@@ -9,6 +10,8 @@ from pydantic import Field
 
 from labctl.analysis.heuristics import Check
 from labctl.analysis.sampling import standing_waves
+from labctl.analysis.sampling.standing_waves import Sites
+from labctl.common.arrays import Array
 from labctl.common.errors import InputError
 from labctl.common.flags import Flag
 from labctl.common.lazy import xr
@@ -27,70 +30,74 @@ _LEAST_WAVENUMBER = 0.9  # of that in free space, which leaves an air line room 
 _SOUGHT_WITHIN = 0.2  # of the given phase constant: 40 % in permittivity
 
 
-@OPERATIONS.register("standing_wave")
-class StandingWave(OnLine):
-    """Fit V(z) = Vi·exp(-γz) + Vr·exp(γz), giving the one-port `s` = Vr/Vi with `gamma` and the relative `residual`.
-    With no line given, γ is fitted too, from four or more sites less than half a wavelength apart."""
+class FittingWaves(OnLine):
+    """An operation that fits two waves to the voltage at sites along a line."""
 
     monte_carlo = "mapped"
 
-    input: Input
-    """`x` and `y`, or a complex variable, against position."""
     along: str = "position"
     """The axis of positions, such as `along.position`."""
-    plane: Length = 0.0
-    """The position to which the reflection refers."""
-    towards: Literal["rising", "falling"] = "rising"
-    """Whether the incident wave travels towards rising or falling positions."""
     frequency: Annotated[Frequency, Field(gt=0)] | None = None
     """The drive frequency, where the data do not hold it."""
     fit_gamma: Switch = False
     """Fit γ though the line is given; its phase constant is then sought within 20 % of that."""
 
-    def compute(self, context: Context) -> xr.Dataset:
-        data = context.get(self.input)
+    @property
+    def fits_gamma(self) -> bool:
+        return self.fit_gamma or not (self.gamma or self.permittivity)
+
+    def readings(self, data: xr.Dataset) -> xr.DataArray:
+        """The phasors, with the last axes `frequency` and `site`. The sites' coordinate is their position."""
         if self.frequency:
             if "frequency" in data.dims:
                 raise InputError("the data hold their frequencies; leave out the key frequency")
             data = data.assign_coords(frequency=self.frequency)
         data = on_frequency(data)
-        axis = full_name(self.along, [name for name in data.coords if data[name].ndim == 1], "axis")
-        position = numbers(data, axis, real=True)
-        if unit_of(position) != "m":
-            raise InputError(f"{position.name} must be a length, but is in '{unit_of(position)}'")
+        axes = [name for name in data.coords if data[name].ndim == 1]
+        position = numbers(data, full_name(self.along, axes, "axis"), real=True)
         if not np.isfinite(position).all():
             raise InputError(f"{position.name} has a gap; every site needs a position")
-        z = (position.values - self.plane) * (1 if self.towards == "rising" else -1)
-        given = self.propagation(data["frequency"], context)
-        fitting = given is None or self.fit_gamma
-        if np.unique(z).size < (4 if fitting else 2):
-            raise InputError("a standing wave needs two sites, and four where the line's permittivity is not given")
-        free_space = 2 * np.pi * data["frequency"] / SPEED_OF_LIGHT
-        reading = phasor(data)
+        if unit_of(position) != "m":
+            raise InputError(f"{position.name} must be a length, but is in '{unit_of(position)}'")
+        reading, (axis,) = phasor(data), position.dims
+        if axis == "frequency" or axis not in reading.dims:
+            raise InputError(f"expected a reading for each {position.name} at each frequency")
         if "offset" in data.coords and "ratio" not in data:  # a drive below its harmonic is read as its conjugate
             reading = reading.where(data["offset"] > 0, reading.conj())
-        voltage, start = xr.broadcast(*matched(reading, 1j * free_space if given is None else given))
-        voltage = voltage.transpose(..., "frequency", *position.dims)
-        like = start.transpose(*voltage.dims).isel({position.dims[0]: 0}, drop=True)
+        reading = reading.drop_vars([name for name in reading.coords if axis in reading[name].dims])
+        reading = reading.broadcast_like(data["frequency"]).rename({axis: "site"}).assign_coords(site=position.values)
+        return reading.transpose(..., "frequency", "site")
 
-        with np.errstate(all="ignore"):  # singular spacings are flagged below
-            gamma = like.values
-            if given is None:
-                highest = np.pi / np.median(np.diff(np.unique(z)))
-                gamma = standing_waves.find_gamma(z, voltage.values, np.zeros(()), highest)
-            elif fitting:
-                low, high = (1 - _SOUGHT_WITHIN) * gamma.imag, (1 + _SOUGHT_WITHIN) * gamma.imag
-                gamma = standing_waves.find_gamma(z, voltage.values, low, high)
-            waves = standing_waves.fit(z, voltage.values, gamma, gamma_was_fitted=fitting)
-            reflection = like.copy(data=waves.reflected / waves.incident)
-        result = as_network([[reflection]], self.impedance).assign(
-            gamma=with_unit(like.copy(data=gamma), "1/m"), residual=with_unit(like.copy(data=waves.residual), "")
-        )
-        singular = like.copy(data=~(waves.condition < WORST_CONDITION))
-        misfit, gain = result["residual"] > WORST_RESIDUAL, abs(reflection) > _MOST_REFLECTION
-        too_fast = result["gamma"].imag < _LEAST_WAVENUMBER * free_space
-        why = "the sites are too close together, or multiples of half a wavelength apart,"
-        result = flag_and_warn(result, singular, Flag.UNTRUSTED, why, context, Check.MAGNIFICATION)
+    def check_site_count(self, z: Array, where: str = "") -> None:
+        if np.unique(z).size < (4 if self.fits_gamma else 2):
+            needs = f"a standing wave needs two sites{where}, and four where the line's permittivity is not given"
+            raise InputError(f"{needs} or is fitted; there are {np.unique(z).size}")
+
+    def on_one_grid(self, readings: Sequence[xr.DataArray], context: Context) -> tuple[list[Array], xr.DataArray]:
+        """The voltages, spread over each other's sweeps, and over those the given γ, or else that of free space."""
+        frequency = readings[0]["frequency"]
+        given = self.propagation(frequency, context)
+        line = 2j * np.pi * frequency / SPEED_OF_LIGHT if given is None else given
+        firsts = (reading.isel(site=0, drop=True) for reading in readings)
+        like = xr.broadcast(*matched(*firsts, line))[-1].transpose(..., "frequency")
+        voltages = [reading.broadcast_like(like).transpose(*like.dims, "site").values for reading in readings]
+        return voltages, like
+
+    def best_gamma(self, stretches: Sequence[Sites], start: xr.DataArray) -> xr.DataArray:
+        if not self.fits_gamma:
+            return start
+        if self.gamma or self.permittivity:
+            low, high = (1 - _SOUGHT_WITHIN) * start.values.imag, (1 + _SOUGHT_WITHIN) * start.values.imag
+        else:
+            low, high = np.zeros(()), np.pi / min(np.median(np.diff(np.unique(z))) for z, _ in stretches)
+        return start.copy(data=standing_waves.find_gamma(stretches, low, high))
+
+    def with_doubts(
+        self, result: xr.Dataset, singular: xr.DataArray, reflection: xr.DataArray, context: Context
+    ) -> xr.Dataset:
+        """Flag what does not look like waves on a line. Points that are `singular` have their reason already."""
+        misfit, gain = result["residual"] > WORST_RESIDUAL, reflection > _MOST_REFLECTION
+        too_fast = result["gamma"].imag < _LEAST_WAVENUMBER * 2 * np.pi * result["frequency"] / SPEED_OF_LIGHT
         for check, why, failed in (
             (Check.RESIDUALS, "the readings do not fit two waves on this line", misfit),
             (Check.PASSIVITY, "more returns than arrives (check towards, the spacing and the sign of y)", gain),
@@ -98,3 +105,33 @@ class StandingWave(OnLine):
         ):
             result = flag_and_warn(result, ~singular & failed, Flag.UNTRUSTED, why, context, check)
         return result
+
+
+@OPERATIONS.register("standing_wave")
+class StandingWave(FittingWaves):
+    """Fit V(z) = Vi·exp(-γz) + Vr·exp(γz), giving the one-port `s` = Vr/Vi with `gamma` and the relative `residual`.
+    With no line given, γ is fitted too, from four or more sites less than half a wavelength apart."""
+
+    input: Input
+    """`x` and `y`, or a complex variable, against position."""
+    plane: Length = 0.0
+    """The position to which the reflection refers."""
+    towards: Literal["rising", "falling"] = "rising"
+    """Whether the incident wave travels towards rising or falling positions."""
+
+    def compute(self, context: Context) -> xr.Dataset:
+        reading = self.readings(context.get(self.input))
+        z = (reading["site"].values - self.plane) * (1 if self.towards == "rising" else -1)
+        self.check_site_count(z)
+        (voltage,), start = self.on_one_grid([reading], context)
+        with np.errstate(all="ignore"):  # singular spacings are flagged below
+            gamma = self.best_gamma([Sites(z, voltage)], start)
+            waves = standing_waves.fit(z, voltage, gamma.values, gamma_was_fitted=self.fits_gamma)
+            reflection = gamma.copy(data=waves.reflected / waves.incident)
+        result = as_network([[reflection]], self.impedance).assign(
+            gamma=with_unit(gamma, "1/m"), residual=with_unit(gamma.copy(data=waves.residual), "")
+        )
+        singular = gamma.copy(data=~(waves.condition < WORST_CONDITION))
+        why = "the sites are too close together, or multiples of half a wavelength apart,"
+        result = flag_and_warn(result, singular, Flag.UNTRUSTED, why, context, Check.MAGNIFICATION)
+        return self.with_doubts(result, singular, abs(reflection), context)

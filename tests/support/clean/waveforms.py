@@ -2,6 +2,7 @@ import numpy as np
 import xarray as xr
 
 from labctl.datasets import network
+from support import lines
 from support.circuits import MODELS
 from support.clean.cases import Case, delayed, family, log_uniform, noise
 from support.waveforms import PS, C, against_frequency, filtered, gaussian, scan
@@ -83,6 +84,56 @@ def sites_on_a_line(random):
     data = xr.Dataset({"v": ("position", voltage)}, {"position": ("position", z, {"units": "m"})})
     line = {"permittivity": permittivity} if random.random() < 0.5 else {}
     return Case("standing_wave", {"x": data}, {"input": "x", "frequency": f"{frequency} Hz", **line})
+
+
+def _worst_error(truth):
+    def error(result):
+        """Relative, where there is gain."""
+        s = truth(result.frequency.values)
+        return (abs(result.s.values - s) / np.maximum(1, abs(s))).max((-2, -1))
+
+    return error
+
+
+@family("standing_wave_two_port", "magnification residuals passivity aliasing noise_floor")
+def sites_on_both_sides(random):
+    """Gains of up to 3, ends that reflect up to 0.6, and sites from far too close together to 0.4 wavelengths apart."""
+    frequency, count = np.linspace(2e9, 40e9, 20), random.integers(5, 16)
+    s = lines.phasors(random, (20, 2, 2), np.array([[0.9, 0.3], [3, 0.9]]))
+    distance = 0.3e-3 + np.arange(count) * random.uniform(0.2e-3, 1.1e-3)
+    gamma = random.uniform(0, 20) + 2j * np.pi * frequency * lines.SLOWNESS
+    data = lines.two_drives(
+        random, frequency, s, lines.phasors(random, (20, 2), 0.6), gamma, distance, random.choice([1e-3, 3e-3, 1e-2])
+    )
+    options = {"forward": "forward", "reverse": "reverse", "planes": ["0 mm", "0 mm"]}
+    return Case("standing_wave_two_port", data, options, _worst_error(lambda _: s))
+
+
+def _overlapping(random, shape):
+    """Tails of up to a fifth of the peak, half of them with two rates of decay; echoes 1.7 to 5 widths later."""
+    device, width = lines.random_device(random), random.uniform(1.5, 3) * PS
+    height, decay = random.choice([0, 0.02, 0.05, 0.1, 0.2]), random.uniform(3, 25) * PS
+    echo, quick = random.uniform(1.7, 5) * width, random.choice([0, height])
+
+    def pulse(time):
+        core = gaussian(time, 12 * PS, width)
+        return core + height * lines.tail(time, core, decay) + quick * lines.tail(time, core, 2 * PS)
+
+    distance = echo / 2 / lines.SLOWNESS
+    scans = lines.pulse_scans(device, pulse, distance, noise=random.choice([1e-4, 1e-3]), seed=random.integers(99))
+    options = {"fit": ["2 ps", f"{12 * PS + echo - 1.3 * width} s"], "shape": shape, "band": ["5 GHz", "500 GHz"]}
+    options |= {"distances": [f"{distance} m"] * 2, "permittivity": 7.1, "step": "5 GHz"}
+    return Case("overlapping_pulses", scans, options | {name: name for name in scans}, _worst_error(device))
+
+
+@family("overlapping_pulses", "")
+def overlap_with_a_gaussian(random):
+    return _overlapping(random, "gaussian")
+
+
+@family("overlapping_pulses_with_tail", "")
+def overlap_with_a_tail(random):
+    return _overlapping(random, "gaussian_with_tail")
 
 
 @family("equivalent_time", "period")
