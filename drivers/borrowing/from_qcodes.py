@@ -112,10 +112,10 @@ class QCoDeS(Lender):
         return found
 
     def verify(self, instrument: Any, path: str, use: Use) -> None:
+        """A channel that is a property may stand for another once a mode has been set, so any of them will do."""
         first = inspect.getattr_static(type(instrument), path.partition(".")[0], None)
-        if use != "read" or not isinstance(
-            first, property
-        ):  # what it offers to read may depend on a mode yet to be set
+        in_channels = [name for each in instrument.submodules.values() for name in getattr(each, "parameters", ())]
+        if not (use == "read" and isinstance(first, property) and path.rpartition(".")[2] in in_channels):
             super().verify(instrument, path, use)
 
     def find(self, instrument: Any, path: str, use: Use) -> Any:

@@ -9,6 +9,7 @@ import logging
 import pkgutil
 import re
 import textwrap
+import threading
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
@@ -41,8 +42,13 @@ class _Stated(BaseException):
 
 @contextlib.contextmanager
 def quietly() -> Iterator[None]:
-    """Their greetings would spoil `--json`, and their deprecations are nothing that a bench file can mend."""
-    with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings(action="ignore"):
+    """Their greetings would spoil `--json`, and their deprecations are nothing that a bench file can mend.
+
+    All threads share one output, so the watch of an open bench must not mute what its user prints meanwhile.
+    """
+    is_main = threading.current_thread() is threading.main_thread()
+    muted = contextlib.redirect_stdout(io.StringIO()) if is_main else contextlib.nullcontext()
+    with muted, warnings.catch_warnings(action="ignore"):
         yield
 
 

@@ -178,6 +178,12 @@ def test_channels_and_a_flag_of_qcodes(lab):
             assert (sample.values["current"].value, sample.flags) == (pytest.approx(amperes, rel=0.01), flags)
 
 
+def test_a_misspelt_reading_of_a_channel_that_depends_on_the_mode_shows_at_the_start(lab):
+    driver = "qcodes: Keithley.Keithley2450\nreadings: {i: {property: sense.curent, unit: A}}"
+    with connected(lab, driver) as (it, _), pytest.raises(InstrumentError, match=r"no parameter 'sense\.curent'"):
+        it.snapshot()
+
+
 def test_a_value_that_the_class_would_clip_is_refused_before_the_run(lab):
     bench_of(lab, "pymeasure: srs.SR830\nsettings: {sine_voltage: {unit: V}}")
     result = lab.cli("check", lab.sequence("set: {it.sine_voltage: 1 mV}", ""), "--bench", lab.bench)
