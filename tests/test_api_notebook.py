@@ -48,9 +48,11 @@ def test_short_names(run):
         data["voltage"],
         data.voltage,
         data[["voltage"]]["voltage"],
-        pickle.loads(pickle.dumps(data)).voltage,
+        pickle.loads(pickle.dumps(data))["bias.voltage"],
     ):
         xr.testing.assert_identical(found, data["bias.voltage"])
+    assert b"labctl.api" not in pickle.dumps(data)
+    assert pickle.loads(pickle.dumps(data)).identical(data)
     assert data.sel(current=data.current[2])["voltage"] == data["bias.voltage"][2]
     assert (list(data), data.get("power"), data.attrs["simulated"]) == (["bias.voltage"], None, 1)
     with pytest.raises(KeyError, match=r"could be bias\.voltage or dmm\.voltage"):

@@ -33,6 +33,10 @@ class Dataset(xr.Dataset):  # type: ignore[no-untyped-call]
             raise AttributeError(*ambiguity.args) from None
         return super().__getattr__(full)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds xarray's own class, so it opens without labctl."""
+        return xr.Dataset.copy, (xr.Dataset(self.data_vars, self.coords, self.attrs),)
+
     def sel(
         self,
         indexers: Mapping[Any, Any] | None = None,
