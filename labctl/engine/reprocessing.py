@@ -44,6 +44,9 @@ def reprocess(
         raise InUse(f"run {record.id} is still going; wait for it, or stop it first")
     if record.origin is not None:
         raise LabctlError(f"run {record.id} is a copy; reprocess it in the database where it was measured")
+    if record.details.get("recorded") and not recipe:
+        advice = "give a file with `process`, or correct its sample with 'labctl sample'"
+        raise InputError(f"run {record.id} was a loop in Python, so it has no recipe of its own; {advice}")
     datasets = database.datasets(record.id)
     with files_at_hand(stored_files(datasets)):
         plan, warnings = _plan_for_its_sample(record, datasets, recipe, given)
@@ -78,17 +81,24 @@ def reprocess(
 def _plan_for_its_sample(
     record: RunRecord, datasets: list[DatasetRecord], path: str | Path | None, given: Mapping[str, str]
 ) -> tuple[Plan, list[str]]:
-    """With the corrected name as `$sample`, unless the recipe then fails, as it does if files bear the old name."""
+    """With the corrected name as `$sample`, unless the recipe then fails, as where files or datasets bear the old."""
     keys = Files().read(path, "recipe") if path else Files(record.files).read(record.sequence_file, "sequence")
-    if "sample" not in (keys.get("parameters") or {}):
-        return _plan(record, datasets, path, {name: text for name, text in given.items() if name != "sample"}), []
-    if "sample" in given or not record.former_samples:
-        return _plan(record, datasets, path, given), []
+    as_run = {name: text for name, text in given.items() if name != "sample"}
+    if "sample" not in (keys.get("parameters") or {}) or not ("sample" in given or record.former_samples):
+        return _plan(record, datasets, path, as_run), []
     try:
-        return _plan(record, datasets, path, {**given, "sample": str(record.parameters["sample"])}), []
+        corrected = _plan(record, datasets, path, {"sample": str(record.parameters.get("sample")), **given})
     except InputError as error:
-        plan = _plan(record, datasets, path, given)
-        return plan, [f"the recipe goes by the sample's name as it was run, since with the corrected one: {error}"]
+        if "sample" in given:
+            raise
+        plan, cause = _plan(record, datasets, path, as_run), str(error)
+    else:
+        unknown = set(() if path else corrected.first_points) - {dataset.name for dataset in datasets}
+        plan = _plan(record, datasets, path, as_run) if unknown else corrected
+        if not (renamed := unknown - set(plan.first_points)):
+            return corrected, []
+        cause = f"the run has no dataset '{min(renamed)}'"
+    return plan, [f"the recipe goes by the sample's name as it was run, since with the corrected one: {cause}"]
 
 
 def _is_as_before(database: Database, record: RunRecord, earlier: list[DatasetRecord], outcome: Outcome) -> bool:
@@ -124,7 +134,7 @@ def _plan(record: RunRecord, datasets: list[DatasetRecord], path: str | Path | N
             return Plan(stored, bench, overrides, files=files, folder=folder, recipe=loaded, opening=opening)
     plan = Plan(path, bench, overrides, files=files, folder=folder, recipe=loaded, earlier=earlier)
     measured = {dataset.name for dataset in datasets if dataset.measured}
-    if record.status not in COMPLETE:
+    if record.status not in COMPLETE and not record.details.get("recorded"):
         measured |= set(_plan(record, datasets, None, {}).first_points)
     for entry in plan.recipe.derivations:
         if entry.name in measured:

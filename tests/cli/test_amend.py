@@ -68,6 +68,15 @@ def test_a_recipe_whose_files_bear_the_old_name_still_applies(lab):
     assert "name as it was run" in result.output
 
 
+def test_a_recipe_whose_datasets_bear_the_old_name_still_applies(lab):
+    process = "parameters: {sample: A77}\nprocess: {same: {op: compute, input: $sample, variables: {v: voltage}}}"
+    assert lab.run(lab.sequence("measure: {read: bias.voltage, as: $sample}", rest=process)).status == "done"
+    for arguments in (("--set", "sample=A7"), ()):
+        result = lab.cli("reprocess", 1, *arguments)
+        assert (result.exit_code, lab.record().sample) == (0, "A7")
+        assert "name as it was run" in result.output
+
+
 def test_an_override_that_changes_nothing_is_told(two_runs):
     lab = two_runs
     assert "setting operator changed no result" in lab.cli("reprocess", 2, "--set", "operator=Lee").output
