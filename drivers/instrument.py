@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from types import FrameType
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 from weakref import WeakValueDictionary
 
@@ -15,10 +16,10 @@ from labctl.common.registry import Registry
 from labctl.common.samples import Sample
 from labctl.common.schema import Model
 from labctl.drivers.errors import InstrumentError, LinkError, NotAsSet, PowerCycled, UnknownCommand
+from labctl.drivers.following import Following
 from labctl.drivers.link import Link, Trace
 from labctl.drivers.settings import Setting, State, Value
 from labctl.drivers.steadiness import Steadiness
-from labctl.drivers.surveyed import Surveyed
 from labctl.drivers.transports import Framing, Transport, medium_of, open_transport
 from labctl.drivers.wire import wire_of
 
@@ -28,7 +29,7 @@ _LAST_LOOKS = 3  # attempts that begin by looking for other hands; a query that 
 _COARSE = 0.1  # a value rounded by more than this share is always reported
 
 
-class Instrument(Surveyed):
+class Instrument(Following):
     """A kind declares `meanings` and `readings` and holds the logic; a model declares `commands`."""
 
     safe_order: ClassVar[int] = 2  # in making a bench safe: 0 RF, 1 DC sources and lasers, 2 the rest, 3 switches
@@ -92,15 +93,16 @@ class Instrument(Surveyed):
     if not TYPE_CHECKING:  # or a type checker would accept any attribute
 
         def __getattr__(self, name: str) -> Any:
-            if name in self.settings:
+            """To the driver's own code, a setting's name is a plain attribute like any other."""
+            if name in self.settings and not _is_at_work(self):
                 return self.get(name)
-            if name in self.readings:
+            if name in self.readings and not _is_at_work(self):
                 return self.read([name]).values[name].value
             return object.__getattribute__(self, name)
 
         def __setattr__(self, name: str, value: Any) -> None:
             """A setting goes to the instrument. Only the driver itself makes new attributes, so a typo is an error."""
-            if name[0] == "_" or name in self.__dict__ or hasattr(type(self), name) or _is_called_by(self):
+            if name[0] == "_" or name in self.__dict__ or hasattr(type(self), name) or _is_at_work(self):
                 object.__setattr__(self, name, value)
             elif name in self.settings:
                 self.apply({name: value})
@@ -211,34 +213,15 @@ class Instrument(Surveyed):
         found: Value = self._get(setting)
         return found
 
-    def snapshot(self) -> dict[str, Value]:
-        return {name: self._get(name) for name in self.settings}
-
     def lasting(self, snapshot: State) -> dict[str, Any]:
         """The part of a snapshot that is put back after a restart, even where no sequence set it."""
         kept = {name: value for name, value in snapshot.items() if name not in (*self.safe_state, *self.passing)}
         return {name: value for name, value in kept.items() if isinstance(value, str) or self._allows(name, value)}
 
     @property
-    def wanted(self) -> State:
-        """The settings that it has been given, with the levels that wait behind an output that is off."""
-        return self._wanted
-
-    @property
     def lost_settings(self) -> list[str]:
         """Those that a restart has wiped, and that have not been set again."""
         return self._forgotten
-
-    def accept_changes(self) -> None:
-        """Take whatever has been changed at its panel as wanted. Raises for an output that has gone off."""
-        found = self._get_all(list(self.held))
-        self._expect({name: found[name] for name in self.outputs if name in found})
-        changed = {name: value for name, value in found.items() if not self._same(name, self.held[name], value)}
-        self.held |= changed
-        given = {name: value for name, value in changed.items() if name in self._wanted}
-        self._wanted = self.merge(self._wanted, given)
-        if not self.outputs:
-            self.expect_hands()
 
     @property
     def restarts(self) -> int:
@@ -420,11 +403,19 @@ class Instrument(Surveyed):
             self._prepared = True
 
 
-def _is_called_by(instrument: Instrument) -> bool:
-    """Whether the assignment that is being made stands in one of its own methods."""
-    assigning = sys._getframe(2)
-    arguments = assigning.f_code.co_varnames[: assigning.f_code.co_argcount]
-    return arguments[:1] == ("self",) and assigning.f_locals["self"] is instrument
+def _is_at_work(instrument: Instrument) -> bool:
+    """Whether its attribute is being used by one of its own methods, or by something that such a method has called."""
+    frame: FrameType | None = sys._getframe(2)
+    while frame:
+        code, owner = frame.f_code, ""
+        if "self" in (*code.co_varnames[:1], *code.co_freevars):
+            owner = "self"
+        elif code.co_argcount and hasattr(type(instrument), code.co_name):
+            owner = code.co_varnames[0]
+        if owner and frame.f_locals.get(owner) is instrument:
+            return True
+        frame = frame.f_back
+    return False
 
 
 def _unit_named_by(identity: str) -> str:

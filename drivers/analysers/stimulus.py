@@ -115,6 +115,10 @@ class Stimulus(Borrowed):
         """Allowed between readings, so that the two ends can be moved one at a time."""
         return state.get("spacing") != "segments" and bool(state.get("start", 0) >= state.get("stop", math.inf))
 
+    def _takes_over_live_output(self) -> bool:
+        """Its RF is on from power-on, and comes on for a reading anyway."""
+        return False
+
     def _prepare(self) -> None:
         super()._prepare()
         self._average(self._wanted.get("averages", 1))

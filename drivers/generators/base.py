@@ -119,6 +119,10 @@ class Generator(Ieee488):
                 return f"it would swing from {least_} to {most_} into {into}, outside {whose}, {low_} to {high_}"
         return ""
 
+    def _takes_over_live_output(self) -> bool:
+        """What was left in it is never used."""
+        return self._prepared
+
     def _prepare_once(self) -> None:
         if not self._prepared:
             self.vet()

@@ -81,6 +81,12 @@ class LockIn(Instrument):
         followed = () if snapshot.get("reference") == "internal" else ("frequency",)
         return {name: value for name, value in super().lasting(snapshot).items() if name not in followed}
 
+    def accept_changes(self) -> None:
+        """The frequency of an external reference is not its own to set."""
+        if "frequency" in self._wanted and "reference" in self.settings and self._get("reference") != "internal":
+            self.forget_settings("frequency")
+        super().accept_changes()
+
     def _hold(self, name: str, found: Value) -> None:
         if name == "reference" and found != "internal":
             self._release("frequency")

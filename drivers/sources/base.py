@@ -133,6 +133,10 @@ class Source(Ramping):
                 level = self.settings[found.mode].show(found.level)
                 raise Intervention(self.name, f"its {found.mode} is at {level}, outside the bench's limits")
 
+    def _of_live_output(self, found: State) -> dict[str, Value]:
+        names = ("mode", "compliance", found.get("mode"), *self.wiring, "output")
+        return {name: value for name, value in found.items() if name in names}
+
     def _objection(self, name: str, found: Any) -> str:
         if name == "mode":
             return "with its output on" if self.is_on else ""

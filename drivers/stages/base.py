@@ -91,6 +91,14 @@ class Stage(DeclaredStage, Instrument):
         """The operator may move it, but a motor that is switched off stays off."""
         self._stands_at = self._sighting = self._profile = None
 
+    def accept_changes(self) -> None:
+        self.expect_hands()
+        super().accept_changes()
+        target = self._target(self._wanted)
+        in_place = target is None or self._near(self._get("position"), target)
+        names = ("speed",) if in_place else self.unsteady
+        self._want({name: self._get(name) for name in names if name in self._wanted})
+
     def acceleration(self) -> float:
         return float(self._get("acceleration"))
 

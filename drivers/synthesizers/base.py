@@ -53,6 +53,10 @@ class Synthesizer(Ieee488):
         cause = self._tripped()
         return f"since {cause}" if cause else super()._why_off()
 
+    def _takes_over_live_output(self) -> bool:
+        """What was left in it is never used."""
+        return self._prepared
+
     def _prepare_once(self) -> None:
         if not self._prepared and not self.is_on:
             self.vet()

@@ -20,7 +20,7 @@ from labctl.datasets import full_name
 from labctl.db import Database
 from labctl.engine import runs
 from labctl.engine.interactive import by_hand
-from labctl.engine.interactive.lent_session import LentSession, opening_state
+from labctl.engine.interactive.lent_session import LentSession
 from labctl.engine.interactive.recording import Recorder
 from labctl.engine.interactive.tenancy import Tenancy, warn
 from labctl.language.bench import Bench
@@ -94,9 +94,11 @@ class OpenBench:
 
     def close(self) -> None:
         """Make every instrument safe, read that back, and release them. Raises `LabctlError` if one may be live."""
-        if _OPEN.get(self._tenancy.bench.path) is self:
-            del _OPEN[self._tenancy.bench.path]
-        self._tenancy.close()
+        try:
+            self._tenancy.close()
+        finally:
+            if self.closed and _OPEN.get(self._tenancy.bench.path) is self:
+                del _OPEN[self._tenancy.bench.path]
 
     def make_safe(self) -> None:
         """Ramp down and switch off, and stay open."""
@@ -104,7 +106,10 @@ class OpenBench:
 
     def wait(self, duration: float | str) -> None:
         """Let seconds pass, or a time such as "2 min". Unlike `time.sleep`, this also moves a simulation on."""
-        self._tenancy.wait(units.parse(duration, "s") if isinstance(duration, str) else float(duration))
+        seconds = units.parse(duration, "s") if isinstance(duration, str) else float(duration)
+        if not seconds >= 0:
+            raise InputError(f"cannot wait for {duration}")
+        self._tenancy.wait(seconds)
 
     def sweep(
         self,
@@ -150,15 +155,14 @@ class OpenBench:
         bench = Bench(tenancy.bench.path, Files(tenancy.bench.texts))  # a plan leaves its marks on the one it is given
         start = partial(runs.start, simulate=tenancy.simulate, session=partial(LentSession, tenancy))
         with plugged_in(plugins):
-            plan = api.plan_of(sequence, bench, parameters, opening_state(tenancy))
+            plan = api.plan_of(sequence, bench, parameters, by_hand.as_it_stands(tenancy))
             with Database(self._location, create=True) as database:
                 return api.ended(start(plan, database, conditions=api.conditions_for(ask)), self._location, database)
 
     def resume(self, run: int | str = "last", *, ask: Ask = None, plugins: Plugins = None) -> Run:
         """Go on with a run that failed or was stopped, which puts its settings back in force."""
         tenancy = self._tenancy
-        by_hand.take_in_changes(tenancy, tenancy.reached)
-        resume = partial(runs.resume, bench=tenancy.bench.path, session=partial(LentSession, tenancy))
+        resume = partial(runs.resume, bench=tenancy.bench.path, session=partial(LentSession, tenancy, resuming=True))
         with plugged_in(plugins), Database(self._location) as database:
             return api.ended(resume(database, run, conditions=api.conditions_for(ask)), self._location, database)
 

@@ -263,3 +263,6 @@ def test_a_loop_that_raises_keeps_its_points_and_makes_safe(lab):
         assert not simulators.report()["outputs"]["bias"]
         assert (recording.run.status, recording.run.points) == ("failed", 1)
     assert "loop in Python" in lab.cli("resume", "1").stderr
+    assert "no recipe of its own" in lab.cli("reprocess", "1").stderr
+    recipe = lab.write("recipe.yaml", "process: {twice: {op: compute, input: hunt, variables: {p: 2 * power}}}")
+    assert lab.cli("reprocess", "1", recipe).exit_code == 0

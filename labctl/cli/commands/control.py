@@ -26,6 +26,12 @@ def _request(run: str | None, db: str, request: str) -> None:
         active = [record.id for record in named if is_active(record)]
         if not active and not queue_stops:
             raise LabctlError(f"run {named[0].id} is not going" if run else f"no run is going in {database.name}")
+        loops = [record.id for record in named if record.id in active and record.details.get("recorded")]
+        if request == "pause" and loops:
+            cause = f"run {loops[0]} is a loop in Python, which cannot be paused; 'labctl stop' ends it safely"
+            if not (active := [number for number in active if number not in loops]):
+                raise LabctlError(cause)
+            base.warn(cause)
         for number in active:
             database.request(number, request)
         deadline = time.monotonic() + _PATIENCE
@@ -36,7 +42,7 @@ def _request(run: str | None, db: str, request: str) -> None:
                 time.sleep(0.1)
             waiting = now.status == "running" or (request, now.status) == ("stop", "paused")
             state = f"will {request} as soon as it can" if waiting else f"is {now.status}"
-            hint = "" if now.status in COMPLETE else f"; 'labctl resume {number}' continues it"
+            hint = "" if now.status in COMPLETE or number in loops else f"; 'labctl resume {number}' continues it"
             base.echo(f"run {number} {state}{hint}")
 
 

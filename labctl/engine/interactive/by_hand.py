@@ -27,14 +27,14 @@ def get(tenancy: Tenancy, name: str, setting: str) -> Any:
 
 def read(tenancy: Tenancy, name: str, readings: Sequence[str]) -> Sample:
     def take(instrument: Instrument) -> Sample:
-        if not instrument.outputs:
-            instrument.expect_hands()
+        instrument.accept_changes()
         if instrument.kind == "analyser" and instrument.wanted.get("output", True):  # it switches its RF on
             _prepare_to_switch_on(tenancy, name)
+        elif instrument.kind == "analyser":
+            tenancy.remarks.append(f"{name}.output is set off, so it reads only noise; set it on")
         return instrument.read(readings)
 
     with tenancy.at_work():
-        tenancy.watch(tenancy.station.clock.now())
         return tenancy.patiently(name, take)
 
 
@@ -44,13 +44,14 @@ def change(tenancy: Tenancy, name: str, changes: State) -> None:
     merged = known.merge(tenancy.custody.instruments[name].wanted, changes)  # which gives a compliance its unit
     check_changes(known, {setting: merged.get(setting, value) for setting, value in changes.items()})
     concerned, needed = instruments_concerned(bench, {name: changes})
+    if changes == {"output": False} and concerned == [name]:
+        _switch_off(tenancy, name)
+        return
     with tenancy.at_work():
-        if changes == {"output": False} and concerned == [name]:
-            _switch_off(tenancy, name)
-            return
         take_in_changes(tenancy, [*concerned, *needed])
         if bench.needs.of(name) or bench.needs.dependents(name):
             check_needs(bench, tenancy.custody.instruments, {name: changes}, _states(tenancy, [*concerned, *needed]))
+            _mute_dependents(tenancy, name, changes)
         try:
             tenancy.patiently(name, lambda instrument: _apply(tenancy, instrument, changes))
         except (InputError, MadeSafe, Unsafe):
@@ -64,9 +65,16 @@ def change(tenancy: Tenancy, name: str, changes: State) -> None:
             raise
 
 
+def _mute_dependents(tenancy: Tenancy, name: str, changes: State) -> None:
+    """Nobody has asked for an analyser's RF that came on for a reading, so it is no reason to refuse."""
+    instruments = tenancy.custody.instruments
+    if instruments[name].interrupts(instruments[name].wanted, changes):
+        tenancy.make_safe([other for other in tenancy.bench.needs.dependents(name) if instruments[other].is_on])
+
+
 def _switch_off(tenancy: Tenancy, name: str) -> None:
     """Whatever has happened to it, and whether or not what it needs answers. Its level is kept if all is well."""
-    with tenancy.at_work() as control, control.shielded():
+    with tenancy.at_work(switching_off=True) as control, control.shielded():
         try:
             instrument = tenancy.reach(name)
             instrument.accept_changes()
@@ -97,6 +105,18 @@ def take_in_changes(tenancy: Tenancy, names: Collection[str]) -> None:
     with tenancy.at_work():
         for name in names:
             tenancy.patiently(name, lambda instrument: instrument.accept_changes())
+
+
+def as_it_stands(tenancy: Tenancy) -> dict[str, dict[str, Any]]:
+    """What has been set by hand or at a panel, and what drives the device without that, in the order of coming on."""
+    with tenancy.at_work():
+        take_in_changes(tenancy, [name for name in tenancy.reached if _may_matter(tenancy.custody.instruments[name])])
+        in_order = tenancy.custody.in_order_of_coming_on(tenancy.reached)
+        return {name: dict(state) for name in in_order if (state := tenancy.custody.instruments[name].wanted)}
+
+
+def _may_matter(instrument: Instrument) -> bool:
+    return bool(instrument.wanted) or instrument.kind == "source" or instrument.stays_on
 
 
 def _states(tenancy: Tenancy, names: Collection[str]) -> dict[str, State]:

@@ -1,13 +1,11 @@
 """A run on the instruments of an open bench, which begins where they stand and leaves them as it ends."""
 
-import contextlib
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from typing import Any
+from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import replace
 
-from labctl.common.errors import InputError
+from labctl.common.errors import InputError, LabctlError
 from labctl.db import Database, RunWriter
-from labctl.drivers import Instrument
 from labctl.engine.control import WatchedClock
 from labctl.engine.engine import Engine
 from labctl.engine.events import Observers
@@ -15,63 +13,48 @@ from labctl.engine.interactive import by_hand
 from labctl.engine.interactive.tenancy import Tenancy
 from labctl.engine.outcome import Outcome
 from labctl.engine.rack import Rack
+from labctl.engine.safety.awake import kept_awake
 from labctl.engine.session import Conditions, Session
 from labctl.engine.station import Station
 from labctl.language.plan import Plan
-
-_OF_A_LIVE_OUTPUT = ("mode", "compliance", "setpoint", "output")
-
-
-def opening_state(tenancy: Tenancy) -> dict[str, dict[str, Any]]:
-    """What has been set by hand, and what drives the device without that. A resume puts the same in force."""
-    with tenancy.at_work():
-        by_hand.take_in_changes(tenancy, [name for name in tenancy.reached if tenancy.custody.instruments[name].wanted])
-        states = {name: tenancy.patiently(name, _standing) for name in tenancy.reached if _may_matter(tenancy, name)}
-    return {name: state for name, state in states.items() if state}
-
-
-def _may_matter(tenancy: Tenancy, name: str) -> bool:
-    instrument = tenancy.custody.instruments[name]
-    return bool(instrument.wanted) or instrument.kind == "source" or instrument.stays_on
-
-
-def _standing(instrument: Instrument) -> dict[str, Any]:
-    state = dict(instrument.wanted)
-    for name in instrument.unsteady:  # such as a stage's place, which a joystick may have changed
-        if name in state:
-            with contextlib.suppress(InputError):
-                instrument.check(name, now := instrument.get(name))
-                state[name] = now
-    is_driver_of_device = instrument.kind == "source" or instrument.stays_on
-    if is_driver_of_device and not instrument.is_on_in(state) and instrument.is_on_in(instrument.outputs_now()):
-        found = instrument.snapshot()
-        live = {name: found[name] for name in (*_OF_A_LIVE_OUTPUT, str(found.get("mode"))) if name in found}
-        instrument.adopt({}, {"output": True})
-        state |= live
-    return state
 
 
 class LentSession(Session):
     """The open bench keeps the locks and the guardian. Only a run that fails or is stopped makes it safe."""
 
     def __init__(
-        self, tenancy: Tenancy, plan: Plan, database: Database, simulate: bool, conditions: Conditions
+        self,
+        tenancy: Tenancy,
+        plan: Plan,
+        database: Database,
+        simulate: bool,
+        conditions: Conditions,
+        *,
+        resuming: bool = False,
     ) -> None:
         if plan.instruments and simulate != tenancy.simulate and not tenancy.bench.file.simulated:
             raise InputError("a run cannot mix simulated and real data")
+        if conditions.operator:
+            conditions = replace(conditions, operator=tenancy.working_for_run()(conditions.operator))
         super().__init__(plan, database, simulate, conditions)
         self._tenancy = tenancy
+        self._resuming = resuming
         self._left_as_it_stands = False
+        self._put_off: BaseException | None = None  # raised once the run's end is stored
 
     def attempt(self, open_run: Callable[[Station], RunWriter]) -> Outcome:
-        with self._tenancy.at_work() as control:
-            outcome = None
-            try:
-                outcome = super().attempt(open_run)
-            finally:
-                self._tenancy.take_drivers(control)
-                if hasattr(self, "record") and (outcome is None or outcome.status in ("failed", "stopped")):
-                    self._tenancy.make_all_safe()
+        has_failed = True
+        try:
+            outcome = super().attempt(open_run)
+            has_failed = outcome.status in ("failed", "stopped")
+        finally:
+            if has_failed and hasattr(self, "record"):
+                self._tenancy.make_all_safe(if_open=True)
+        reason = self.control.stop_reason
+        if reason.startswith("stopped by SIG") or (reason.endswith("Ctrl-C") and not has_failed):
+            self._tenancy.pass_on(reason)
+        if self._put_off:
+            raise self._put_off
         return outcome
 
     def _open(self, stack: ExitStack) -> None:
@@ -80,9 +63,32 @@ class LentSession(Session):
 
     @contextmanager
     def _taken(self, observers: Observers) -> Iterator[None]:
-        for name in self.plan.instruments:
-            self._tenancy.patiently(name, lambda instrument: None)
-        yield
+        """Only for measuring. Processing may take any time, during which the bench keeps its own watch."""
+        has_measured = False
+        try:
+            with self._tenancy.at_work() as control:
+                self._take_over()
+                try:
+                    with self._tenancy.working_for_run():
+                        yield
+                finally:
+                    self._tenancy.take_drivers(control)
+                has_measured = True
+        except BaseException as error:
+            if not has_measured:
+                raise
+            self._put_off = error
+
+    def _take_over(self) -> None:
+        tenancy, instruments = self._tenancy, self._tenancy.custody.instruments
+        by_hand.take_in_changes(tenancy, self.plan.instruments)
+        for name, state in () if self._resuming else self.plan.opening.items():
+            if instruments[name].is_on_in(state) and not instruments[name].is_on:
+                raise LabctlError(f"{name} was switched off while the run was being planned")
+        # The run would neither watch these nor make them safe for a prompt.
+        others = [name for name in tenancy.reached if name not in self.plan.instruments]
+        tenancy.make_safe([name for name in others if instruments[name].is_on and not instruments[name].stays_on])
+        self.custody = tenancy.custody.part(self.plan.instruments)  # anew, as one may have got a fresh driver
 
     def _build(self, clock: WatchedClock) -> None:
         for instrument in self.custody.instruments.values():
@@ -90,14 +96,17 @@ class LentSession(Session):
 
     @contextmanager
     def _guarded(self, rack: Rack) -> Iterator[None]:
-        if guardian := self._tenancy.guardian:
-            self.control.polls[:0] = [guardian.beat, lambda: self._tenancy.stop_if_asked(self.control)]
-        with self._tenancy.on_behalf_of(self.custody.holder):
-            yield
+        guardian = self._tenancy.guardian
+        self.control.polls.insert(0, lambda: self._tenancy.stop_if_asked(self.control))
         if guardian:
-            guardian.rest()  # processing shows no sign of life, however long it takes
+            self.control.polls.insert(0, guardian.beat)
+        with self._tenancy.on_behalf_of(self.custody.holder), kept_awake() if guardian else nullcontext():
+            yield
 
     def _wind_down(self, engine: Engine, rack: Rack, trouble: BaseException | None) -> None:
+        for name, instrument in rack.instruments.items():
+            if instrument.kind == "analyser" and engine.state[name].get("output", True) and not instrument.is_on:
+                instrument.forget_settings("output")  # it was off only for a prompt or a pause, not for readings
         if not trouble:
             try:
                 engine.keeper.persist(lambda: engine.keeper.auditor.vouch(()), mend_first=False)

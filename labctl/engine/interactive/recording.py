@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import threading
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from typing import Any
@@ -12,8 +13,10 @@ from labctl.common.flags import Flag
 from labctl.common.paths import full_path
 from labctl.common.samples import Measured, Place, Sample
 from labctl.db import Database, StoreError
+from labctl.engine.control import Control
 from labctl.engine.interactive import by_hand
-from labctl.engine.interactive.tenancy import Tenancy
+from labctl.engine.interactive.tenancy import ON_REQUEST, Tenancy
+from labctl.engine.safety.awake import kept_awake
 from labctl.engine.safety.processes import Process
 
 AXIS = "point"
@@ -26,8 +29,7 @@ class Recorder:
     def __init__(self, tenancy: Tenancy, database: Database, dataset: str, parameters: Mapping[str, Any]) -> None:
         self._tenancy, self._dataset, self._clock = tenancy, dataset, tenancy.station.clock
         bench, path = tenancy.bench, full_path("recording")
-        with tenancy.at_work():
-            self._at_start = self._settings()
+        self._at_start = self._settings()
         self._kept = {name: None for name, setting in self._at_start.items() if not isinstance(setting.value, str)}
         details = {"overrides": {}, "folder": full_path("."), "simulate": tenancy.simulate, "pinned": {}}
         self.writer = database.start_run(
@@ -47,19 +49,27 @@ class Recorder:
         self._exit.callback(self.writer.close)
         holder = tenancy.custody.holder.for_run(str(database.path), self.writer.id)
         self._exit.enter_context(tenancy.on_behalf_of(holder))
+        if tenancy.guardian:
+            self._exit.enter_context(kept_awake())
         self.writer.add_event("started", dataset, self._clock.now(), {})
+        self._thread = threading.get_ident()
+        tenancy.polls.append(self._stop_if_asked)
+
+    def _stop_if_asked(self, control: Control) -> None:
+        with contextlib.suppress(StoreError):
+            if threading.get_ident() == self._thread and self.writer.requested() == "stop":
+                control.stop(ON_REQUEST)
 
     def _settings(self) -> dict[str, Measured]:
+        instruments = self._tenancy.bench.instruments
         return {
-            f"{name}.{key}": _as_coordinate(value, instrument.settings[key].unit)
-            for name, instrument in self._tenancy.custody.instruments.items()
-            for key, value in instrument.wanted.items()
+            f"{name}.{key}": _as_coordinate(value, instruments[name].settings[key].unit)
+            for name, state in by_hand.as_it_stands(self._tenancy).items()
+            for key, value in state.items()
         }
 
     def measure(self, targets: Sequence[tuple[str, str]], own: Mapping[str, Measured]) -> Sample:
         """Each target is an instrument with a reading, or else with a setting."""
-        if self.writer.requested() == "stop":
-            raise KeyboardInterrupt("stopped on request")
         with self._tenancy.at_work():
             sample = self._take(targets)
             sample, time = Sample({**sample.values, **own}, sample.flags), self._clock.now()
@@ -105,10 +115,11 @@ class Recorder:
             status, message = "stopped", str(trouble) or "stopped by Ctrl-C"
         elif trouble:
             status, message = "failed", f"{type(trouble).__name__}: {trouble}"
+        self._tenancy.polls.remove(self._stop_if_asked)
         with self._exit:
             try:
-                if trouble and not self._tenancy.closed:
-                    self._tenancy.make_all_safe()
+                if trouble:
+                    self._tenancy.make_all_safe(if_open=True)
             finally:
                 with contextlib.suppress(StoreError) if trouble else contextlib.nullcontext():
                     self.writer.update(status=status, message=message, ended=self._clock.now())

@@ -7,6 +7,7 @@ import threading
 import warnings
 from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import TypeVar
 
 from labctl.common.errors import LabctlError
@@ -24,6 +25,8 @@ from labctl.language.bench import Bench
 T = TypeVar("T")
 
 _ASKED_TO_CLOSE = "the bench was closed by 'labctl safe'"
+_OVERRULED = "stopped by another thread, which makes the bench safe"
+ON_REQUEST = "stopped on request"
 _WATCH = "labctl-open-bench"
 _RETRIES = 2  # somebody is waiting
 
@@ -50,9 +53,14 @@ class Tenancy:
         self.guardian: Guardian | None = None
         self._turn = threading.RLock()
         self._control: Control | None = None  # of the command at work
-        self._alarm: LabctlError | None = None  # raised by the next command
+        self._alarm: Exception | None = None  # raised by the next command
         self.remarks: list[str] = []
+        self.polls: list[Callable[[Control], None]] = []
+        """Each may stop a command with `ON_REQUEST`."""
         self._ended = threading.Event()
+        self._turn_wanted = threading.Event()  # for making safe
+        self._is_making_all_safe = False
+        self._in_run: set[int] = set()  # the threads that work for a run
         with ExitStack() as stack:
             self.station = stack.enter_context(open_station(bench, simulate=simulate))
             self.custody = Custody(self.station, list(bench.instruments), OPEN_BENCH)
@@ -79,9 +87,15 @@ class Tenancy:
         with self.at_work():
             for name in self.custody.names:
                 try:
-                    self.reach(name)
+                    self._take_over(self.reach(name))
                 except InstrumentError as error:
                     self.remarks.append(f"{error}; it is tried again when it is used")
+
+    @staticmethod
+    def _take_over(instrument: Instrument) -> None:
+        """An output that is found on is watched from the start."""
+        if instrument.kind == "source" or instrument.stays_on:
+            instrument.accept_changes()
 
     def reach(self, name: str) -> Instrument:
         instrument = self.custody.instruments[name]
@@ -115,18 +129,34 @@ class Tenancy:
                 self._cover()
                 self.custody.mark_live(self.reached)
 
+    @contextmanager
+    def working_for_run(self) -> Iterator[None]:
+        """A command from a run's own step would pass its journal by, and one from its prompt would wait for ever."""
+        self._in_run.add(threading.get_ident())
+        try:
+            yield
+        finally:
+            self._in_run.discard(threading.get_ident())
+
+    def _refuse_in_run(self) -> None:
+        if threading.get_ident() in self._in_run:
+            raise LabctlError("a run has the open bench, so its prompts and steps cannot; a step is given a bench")
+
     # Commands
 
     @contextmanager
-    def at_work(self) -> Iterator[Control]:
-        """One command. Ctrl-C waits for the end of an exchange, and a silence counts as a hang only in here."""
+    def at_work(self, *, switching_off: bool = False) -> Iterator[Control]:
+        """One command. Ctrl-C waits for the end of an exchange, and a silence counts as a hang only in here.
+
+        An alarm that the watch has left is raised first, or after a command that is only `switching_off`.
+        """
+        self._refuse_in_run()
         with self._turn:
             if self._control:
                 yield self._control
                 return
-            if self._alarm:
-                alarm, self._alarm = self._alarm, None
-                raise alarm
+            if self.closed or not switching_off:
+                self._raise_alarm()
             if self.closed:
                 raise LabctlError("the bench is closed; open it again with labctl.open_bench")
             control = self._control = self._new_control()
@@ -137,21 +167,33 @@ class Tenancy:
                 pass
             except Alarm as alarm:
                 raise self.switch_off_for(alarm, alarm.names) from None
+            except Exception as error:
+                if isinstance(error, Unsafe) or not control.stop_reason:
+                    raise
+                self.remarks.append(str(error))
             finally:
                 self._control = None
                 if self.guardian and not self.closed:
                     self.guardian.rest()
-        self._warn()
-        if control.stop_reason:
-            self._pass_on(control.stop_reason)
+        try:
+            self._warn()
+        finally:
+            self.pass_on(control.stop_reason)
+        if switching_off:
+            self._raise_alarm()
+
+    def _raise_alarm(self) -> None:
+        alarm, self._alarm = self._alarm, None
+        if alarm:
+            raise alarm
 
     def _new_control(self) -> Control:
-        control = Control()
+        control, is_watch = Control(), threading.current_thread().name == _WATCH
         if self.guardian:
             # The user's own code may starve the watch's thread for any time, which must not pass for a hang.
-            sign_of_life = self.guardian.rest if threading.current_thread().name == _WATCH else self.guardian.beat
-            control.polls += [sign_of_life, lambda: self.stop_if_asked(control)]
-            control.poll()
+            control.polls.append(self.guardian.rest if is_watch else self.guardian.beat)
+        control.polls += [partial(poll, control) for poll in (self.stop_if_asked, *(() if is_watch else self.polls))]
+        control.poll()
         self.take_drivers(control)
         return control
 
@@ -168,17 +210,22 @@ class Tenancy:
             instrument.link.trace = lambda _direction, _data: control.poll()  # a long download is no hang
 
     def stop_if_asked(self, control: Control) -> None:
-        if request_to_close(self.custody.holder).exists():
+        if self.guardian and request_to_close(self.custody.holder).exists():
             control.stop(_ASKED_TO_CLOSE)
+        if self._turn_wanted.is_set() and not self._is_making_all_safe and threading.current_thread().name != _WATCH:
+            control.stop(_OVERRULED)
 
-    def _pass_on(self, reason: str) -> None:
-        """Ctrl-C only interrupts. Whatever else has stopped a command wants the bench given up."""
-        if reason.endswith("Ctrl-C"):
+    def pass_on(self, stop_reason: str) -> None:
+        """To the user's code. `labctl safe` and any signal but Ctrl-C want the bench given up."""
+        if stop_reason.endswith("Ctrl-C"):
             raise KeyboardInterrupt
-        self.close()
-        if reason != _ASKED_TO_CLOSE:
-            raise SystemExit(reason)
-        raise LabctlError(reason)
+        if stop_reason == ON_REQUEST:
+            raise KeyboardInterrupt(stop_reason)
+        if stop_reason == _OVERRULED:
+            raise LabctlError(stop_reason)
+        if stop_reason:
+            self.close()
+            raise (LabctlError if stop_reason == _ASKED_TO_CLOSE else SystemExit)(stop_reason)
 
     def _warn(self) -> None:
         for instrument in self.custody.instruments.values():
@@ -192,10 +239,14 @@ class Tenancy:
 
         def attempt() -> T:
             try:
-                return work(self.reach(name))
+                instrument = self.reach(name)
+                if instrument.lost_settings:  # as reconnecting has found
+                    raise PowerCycled(f"{name}: it was restarted and has lost its settings", name)
+                return work(instrument)
             except PowerCycled as restart:
                 raise _Restarted(str(restart)) from None
 
+        self.wait(0.0)  # a look, since commands in a loop leave the watch's thread no turn
         retrying = Retrying(self.bench.file.recovery, self.custody.instruments[name].clock, self.remarks.append)
         try:
             return retrying(attempt, _RETRIES)
@@ -217,14 +268,33 @@ class Tenancy:
             for name, instrument in instruments.items():
                 if name not in self.custody.failures and (instrument.intervention or instrument.lost_settings):
                     self.custody.renew(name)
+                    with contextlib.suppress(InstrumentError):  # a switch asks its neighbours without connecting them
+                        self.reach(name)
             if failures := [cause for name, cause in self.custody.failures.items() if name in names]:
                 raise Unsafe(may_be_live(failures))
 
-    def make_all_safe(self) -> None:
+    @contextmanager
+    def _next_in_turn(self) -> Iterator[None]:
+        """A command of another thread is stopped, not waited for."""
+        self._refuse_in_run()
+        self._turn_wanted.set()
+        try:
+            self._turn.acquire()
+        finally:
+            self._turn_wanted.clear()
+        self._is_making_all_safe = True
+        try:
+            yield
+        finally:
+            self._is_making_all_safe = False
+            self._turn.release()
+
+    def make_all_safe(self, *, if_open: bool = False) -> None:
         """Also where the watch has left an alarm for the next command."""
-        with self._turn:
-            self._alarm = None
-            self.make_safe(self.custody.names)
+        with self._next_in_turn():
+            if not (if_open and self.closed):
+                self._alarm = None
+                self.make_safe(self.custody.names)
 
     def switch_off_for(self, cause: BaseException, names: Collection[str]) -> LabctlError:
         """The error to raise for it."""
@@ -249,17 +319,23 @@ class Tenancy:
         try:
             if not self.closed:
                 with self.at_work():
-                    self.watch(self.station.clock.now())
-        except LabctlError as alarm:
+                    self._watch_or_give_up()
+        except Exception as alarm:  # also a warning that the user has made an error
             earlier = alarm
             with contextlib.suppress(Warning):
                 warn(str(alarm))
         finally:
             self._alarm = earlier
 
+    def _watch_or_give_up(self) -> None:
+        try:
+            self.watch(self.station.clock.now())
+        except Exception as fault:
+            raise Alarm(f"the bench cannot be watched: {fault!r}", self.custody.names) from fault
+
     def close(self) -> None:
         """Make all safe, and give up the instruments. Raises `Unsafe`."""
-        with self._turn:
+        with self._next_in_turn():
             if self.closed:
                 return
             self._ended.set()

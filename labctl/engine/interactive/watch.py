@@ -4,7 +4,7 @@ import math
 from typing import Any, cast
 
 from labctl.common.errors import LabctlError
-from labctl.drivers import Instrument, InstrumentError, Intervention
+from labctl.drivers import Instrument, InstrumentError, Intervention, LinkError, PowerCycled
 from labctl.engine.guarding import RECHECK, Guarding, Tripped
 from labctl.engine.lookout import CLOSELY
 from labctl.engine.safety.custody import Custody
@@ -43,7 +43,7 @@ class Watch:
     def __init__(self, bench: Bench, custody: Custody) -> None:
         self._custody = custody
         self._guarding = Guarding(bench_watches(bench), cast(Runner, _AsItStands(custody)), custody.station.due)
-        self._next_needs = self._next_guards = -math.inf
+        self._next_needs = self._guards_read = -math.inf
         self._looking = False
 
     def __call__(self, now: float) -> float:
@@ -56,37 +56,62 @@ class Watch:
             if now >= self._next_needs:
                 self._confirm_needed(live)
                 self._next_needs = self._custody.station.clock.now() + CLOSELY
-            rising = any(instrument.ramping == "up" for instrument in self._custody.instruments.values())
-            falling = any(instrument.ramping == "down" for instrument in self._custody.instruments.values())
-            if now >= self._next_guards - (RECHECK - CLOSELY) * rising and not falling:
-                self.read_guards()
+            if self._are_guards_due(now, live):
+                self._confirm_staying(live)
+                self.read_guards(regardless=False)
         finally:
             self._looking = False
         return self._next_needs
 
+    def _needed_by(self, live: list[str]) -> list[str]:
+        return list(dict.fromkeys(needed for name in live for needed in self._custody.needs.of(name)))
+
+    def _are_guards_due(self, now: float, live: list[str]) -> bool:
+        """A falling ramp is left to end, unless it is of a needed output: a gate's fall is no relief."""
+        ramps = {name: each.ramping for name, each in self._custody.instruments.items() if each.ramping}
+        if "up" in ramps.values() or ramps.keys() & self._needed_by(live):
+            return now >= self._guards_read + CLOSELY
+        return not ramps and now >= self._guards_read + RECHECK
+
     def _confirm_needed(self, live: list[str]) -> None:
-        needs = self._custody.needs
-        for needed in dict.fromkeys(other for name in live for other in needs.of(name)):
+        for needed in self._needed_by(live):
             instrument = self._custody.instruments[needed]
             try:
                 instrument.confirm()
                 if not instrument.all_on_in(instrument.outputs_now()):
                     raise Intervention(needed, "its output is off")
             except InstrumentError as error:
-                raise Alarm(f"{error}, though others need it", needs.dependents(needed)) from None
+                names = self._custody.needs.dependents(needed)
+                is_silent = isinstance(error, LinkError) and not isinstance(error, PowerCycled)
+                raise Alarm(f"{error}, though others need it", names if is_silent else [needed, *names]) from None
 
-    def read_guards(self) -> None:
-        """There is no run to pause, so every guard that trips or cannot be read switches off."""
+    def _confirm_staying(self, live: list[str]) -> None:
+        """A cooler that runs away harms the device whether or not anything needs it."""
+        for name in live:
+            instrument = self._custody.instruments[name]
+            try:
+                if instrument.staying and instrument.connected and name not in self._needed_by(live):
+                    instrument.confirm()
+            except (Intervention, PowerCycled) as finding:
+                raise Alarm(str(finding), [name]) from None
+            except LinkError:  # its next command reconnects it
+                pass
+
+    def read_guards(self, *, regardless: bool = True) -> None:
+        """There is no run to pause, so every guard that trips or cannot be read switches off.
+
+        Unless `regardless`, one is read no more often than its `every` says.
+        """
         looking, self._looking = self._looking, True
         try:
             for watch in self._guarding.watches:
                 for name in watch.early.reads if watch.early else ():
                     if not self._custody.instruments[name].connected:
                         self._custody.instruments[name].connect()
-            self._guarding.check_early(before_output=True)
+            self._guarding.check_early(before_output=regardless)
         except (Tripped, LabctlError) as finding:
             cause = str(finding).removeprefix("a guard ended the run: ")
             raise Alarm(f"a guard tripped: {cause}", self._custody.names) from None
         finally:
             self._looking = looking
-        self._next_guards = self._custody.station.clock.now() + RECHECK
+        self._guards_read = self._custody.station.clock.now()

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 
 @contextmanager
@@ -10,5 +10,7 @@ def kept_awake() -> Iterator[None]:
     """Where the system offers no way, as on a server, it does not sleep either."""
     import wakepy
 
-    with warnings.catch_warnings(action="ignore"), wakepy.keep.running(on_fail="pass"):
+    with ExitStack() as awake:
+        with warnings.catch_warnings(action="ignore"):
+            awake.enter_context(wakepy.keep.running(on_fail="pass"))
         yield

@@ -98,6 +98,7 @@ class Custody:
         """Of some of these drivers, for a run. The locks, and the order in which outputs came on, stay shared."""
         part = copy.copy(self)
         part.names, part.instruments = list(names), {name: self.instruments[name] for name in names}
+        part.failures = {}
         return part
 
     def orders(self, names: Collection[str]) -> Orders:
@@ -208,6 +209,9 @@ class Custody:
 
     def _turns_at(self, hold: Hold) -> dict[str, int]:
         return self._at(hold, holder.turns) if (holder := hold.holder) else {}
+
+    def in_order_of_coming_on(self, names: Collection[str]) -> list[str]:
+        return sorted(names, key=lambda name: self._turns.get(name, float("-inf")))
 
     def expect_order(self, names: Sequence[str]) -> None:
         """For outputs that are found on, and of which no note says in which order they came on."""

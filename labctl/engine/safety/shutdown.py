@@ -42,9 +42,16 @@ class _Attempt(threading.Thread):
     def waiting(self) -> bool:
         return any(attempt and attempt.is_alive() for attempt in self._dependents.values())
 
+    def begin(self) -> None:
+        try:
+            self.start()
+        except RuntimeError:  # no thread can start when memory is short, or while Python 3.12 is exiting
+            self.run()
+
     def run(self) -> None:
         for attempt in filter(None, self._dependents.values()):
-            attempt.join()
+            if attempt.is_alive():
+                attempt.join()
         self._began = time.monotonic()
         unconfirmed = [name for name, attempt in self._dependents.items() if not attempt or attempt.failure]
         with self._address:
@@ -79,7 +86,7 @@ def make_safe(instruments: Sequence[Instrument], needs: Needs, alive: Callable[[
         dependents = {other: attempts.get(other) for other in needs.dependents(name)}
         address = addresses.setdefault(by_name[name].address, threading.Lock())
         attempt = attempts[name] = _Attempt(by_name[name], address, dependents)
-        attempt.start()
+        attempt.begin()
         while attempt.is_alive() and not attempt.waiting and not attempt.silent:
             attempt.join(0.05)
             alive()
