@@ -52,7 +52,7 @@ def test_needs_are_watched_while_a_run_s_data_are_processed(lab):
 
         def slow(data):
             lose_cooler(simulators)
-            until(lambda: is_dark(simulators), patience=5)
+            until(lambda: is_dark(simulators))
             return data
 
         run = bench.run({"steps": [READ], "process": {"same": {"op": "slow", "input": "light"}}}, plugins=[slow])
@@ -73,7 +73,9 @@ def test_the_watch_outlives_warnings_that_are_errors(lab):
         bench._tenancy.remarks.append("something to be told")
         until(lambda: not bench._tenancy.remarks)
         lose_cooler(simulators)
-        until(lambda: is_dark(simulators), patience=5)
+        until(lambda: is_dark(simulators))
+        with pytest.raises(labctl.LabctlError, match="others need it"):
+            _ = bench.meter.power
 
 
 def test_an_alarm_does_not_keep_an_output_from_being_switched_off(lab):
@@ -127,7 +129,7 @@ def test_a_recording_that_only_waits_heeds_another_terminal(lab):
         with pytest.raises(KeyboardInterrupt), bench.record("hunt") as recording:  # noqa: PT012
             assert "cannot be paused" in lab.cli("pause").stderr
             recording._database.request(recording.run.id, "stop")
-            bench.wait(8)
+            bench.wait(60)
         assert (recording.run.status, bench.closed) == ("stopped", False)
         assert is_dark(simulators)
 

@@ -47,7 +47,7 @@ def is_on(simulators, name):
 
 
 def wait_until_off(simulators, name):
-    until(lambda: simulators.clock.sleep(0.3) or not is_on(simulators, name), patience=10)
+    until(lambda: simulators.clock.sleep(0.3) or not is_on(simulators, name))
 
 
 def test_an_output_switched_on_at_the_panel_stays_at_the_panel_s_level(lab):

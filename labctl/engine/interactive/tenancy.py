@@ -190,8 +190,9 @@ class Tenancy:
     def _new_control(self) -> Control:
         control, is_watch = Control(), threading.current_thread().name == _WATCH
         if self.guardian:
-            # The user's own code may starve the watch's thread for any time, which must not pass for a hang.
-            control.polls.append(self.guardian.rest if is_watch else self.guardian.beat)
+            # The user's own code may starve any other thread for any time, which must not pass for a hang.
+            is_main = threading.current_thread() is threading.main_thread()
+            control.polls.append(self.guardian.beat if is_main else self.guardian.rest)
         control.polls += [partial(poll, control) for poll in (self.stop_if_asked, *(() if is_watch else self.polls))]
         control.poll()
         self.take_drivers(control)
