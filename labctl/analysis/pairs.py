@@ -201,8 +201,7 @@ def _follow_chains(
         # The slope is taken at a passive load at worst, lest a wild value vouch for itself.
         slope = np.abs(both_ways) / np.clip(np.abs(1 - end.far * value), 1 - np.abs(end.far), None) ** 2
         offer(load[far], load_error[far], value, np.hypot(1, reflection_error[near]) / slope)
-    passive = load / np.where(load_error > 0, np.maximum(np.abs(load), 1), 1)
-    return np.moveaxis(passive, 0, -1), np.moveaxis(load_error, 0, -1)
+    return np.moveaxis(load, 0, -1), np.moveaxis(load_error, 0, -1)
 
 
 def termination_influence(s: Array) -> Array:
