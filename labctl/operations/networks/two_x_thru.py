@@ -81,8 +81,9 @@ class TwoXThru(Removal):
         fitted, (_, second_opinion, _) = without(halves.fit_halves)
         error = (np.abs(device - second_opinion) / np.maximum(np.abs(device), 1)).max((-2, -1))
         # Both methods share out the transmission equally. Launches that reflect differently also delay differently,
-        # by about as many radians, and that turns the device's reflections.
-        lopsided = _in_any_sweep(np.abs(np.abs(fitted[0][..., 0, 0]) - np.abs(fitted[1][..., 0, 0])))
+        # by about as many radians, and that turns the device's reflections. The delay stays at higher frequencies,
+        # even where the two reflections happen to meet again.
+        lopsided = _largest_so_far(_in_any_sweep(np.abs(fitted[0][..., 0, 0] - fitted[1][..., 0, 0])), s["frequency"])
         reflections = np.abs(np.diagonal(device, axis1=-2, axis2=-1))[..., [*sides[0], *sides[1]]].max(-1)
         findings[Check.SPLIT] = {
             "the halves do not add up to the 2x-thru": fixtures.bridge(_in_any_sweep(unlike)),
@@ -121,3 +122,9 @@ class TwoXThru(Removal):
 def _in_any_sweep(values: Array) -> Array:
     """The largest at each frequency."""
     return np.asarray(values.reshape(-1, values.shape[-1]).max(0))
+
+
+def _largest_so_far(values: Array, frequency: xr.DataArray) -> Array:
+    """The largest at or below each frequency."""
+    order = np.argsort(frequency.values)
+    return np.asarray(np.fmax.accumulate(values[order])[np.argsort(order)])
