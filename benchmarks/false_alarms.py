@@ -33,7 +33,7 @@ def main(cases: int = 100, *families: str) -> None:
                 flagged.append(np.broadcast_to(flags_of(result) != 0, errors[-1].shape))
             if FAMILIES[name].checks and (not case.error or errors[-1].max() < RIGHT):
                 tried.update(FAMILIES[name].checks)
-                for check in spoke:
+                for check in spoke and spoke - case.deserved(result):
                     alarms[check][name] += 1
         if errors:
             _print_points(name, np.concatenate(errors), np.concatenate(flagged), WRONG[case.op])

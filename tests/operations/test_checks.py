@@ -25,7 +25,7 @@ def test_false_alarms_are_rare():
     alarms = []
     for name, case in cases:
         result, spoke = run(case)
-        if spoke and not (case.error and case.error(result).max() > 0.02):
+        if spoke and spoke - case.deserved(result) and not (case.error and case.error(result).max() > 0.02):
             alarms.append((name, spoke))
     assert len(alarms) <= 0.05 * len(cases), alarms
 
@@ -70,6 +70,14 @@ def test_a_check_changes_no_value_and_can_be_switched_off(name):
     assert "flags" not in unchecked
     values = [variable for variable in unchecked if variable != "reasons"]
     xr.testing.assert_equal(checked[values], unchecked[values])
+
+
+@pytest.mark.parametrize("seed", [27, 85, 99])
+def test_a_2x_thru_of_unlike_launches_is_flagged_where_it_fails(seed):
+    case = case_of("two_x_thru, unlike launches", seed)
+    result, _ = run(case)
+    error = case.error(result)
+    assert error[result["flags"].values == 0].max() < 0.07 < error.max()
 
 
 def test_an_unknown_check_is_refused():

@@ -12,6 +12,8 @@ class Case(NamedTuple):
     options: dict
     error: Callable | None = None
     """Of a result, by frequency, where the method may fail on a sound input. An alarm is then not false."""
+    deserved: Callable = lambda result: set()
+    """Of a result, the checks that are right to speak, since the truth shows that it is as poor as they would say."""
 
 
 class Family(NamedTuple):

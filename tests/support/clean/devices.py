@@ -24,8 +24,13 @@ def part(random):
 @family("fit", "residuals determinacy")
 def model(random):
     frequency = grid(random, fewest=11)
-    data = with_noise(two_port(frequency, resistor(frequency, random.uniform(300, 800))), noise_level(random), random)
-    return Case("fit", {"x": data}, {"input": "x", "netlist": str(MODELS / "resistor.cir")})
+    truth = {"R": random.uniform(300, 800), "L": 0.4308e-9, "C": 0.0796e-12, "Lpad": 0.184e-9}
+    data = with_noise(two_port(frequency, resistor(frequency, truth["R"])), noise_level(random), random)
+
+    def deserved(result):
+        return {"determinacy" for name, value in truth.items() if abs(result[name] / value - 1) > 0.1}
+
+    return Case("fit", {"x": data}, {"input": "x", "netlist": str(MODELS / "resistor.cir")}, deserved=deserved)
 
 
 @family("compare", "agreement")
