@@ -51,6 +51,7 @@ def rows(folder: Path) -> Iterator[Row]:
     yield _row("Reading a four-port of 100,000 points", path, "scikit-rf", Touchstone, 1)
     path = waveform(folder / "long.csv", 1_000_000)
     assert np.array_equal(read_file(path)["y"], by_numpy(path)[:, 2])
-    row = _row("Reading a CSV file of a million rows", path, "numpy", by_numpy, 2)
+    yield _row("Reading a CSV file of a million rows", path, "numpy", by_numpy, 2)
     own, theirs = _peak_memory(read_file, path), _peak_memory(by_numpy, path)
-    yield row._replace(labctl=f"{row.labctl}; {own:.0f} MB at most", others=f"{row.others}; {theirs:.0f} MB")
+    found = f"{own:.0f} MB: {own / theirs:.2f}×"
+    yield Row("Peak memory for that file", "≤ 2× numpy's", found, f"numpy {theirs:.0f} MB", own <= 2 * theirs)

@@ -8,9 +8,12 @@ A dataset is an `xarray.Dataset` in base units, with `attrs["units"]` on each va
   `s3` in mixed mode), and the coordinate `z0` along `port_out` holds their reference impedances. Where a file
   held only some of the S-parameters, the others are NaN, and the attribute `present` of `s` names those that it had.
 - A coordinate with the attribute `same_as` repeats that axis under the name that a file gave it.
+- The attribute `unit_implied` marks a unit that a file's format gave and its heading did not, and that unit in what is
+  derived from it. A limit or a range may leave such a unit out, as sequences of release 0.1 had to.
 - Two-port combinations have an axis `pair`; the label `1-3` has device port 1 on analyser port 1 and 3 on 2.
 - A delay scan has an axis `delay` and the variables `x` and, when measured, `y`.
-- `flags`, when present, holds `Flag` bits over some of the axes and speaks for all variables.
+- `flags`, when present, holds `Flag` bits over some of the axes and speaks for all variables, but for the bits in a
+  variable's attribute `unaffected_by`.
 - `<name>_uncertainty` is the standard uncertainty of `<name>`; for a complex variable, sqrt(var re + var im).
 - `<name>_low` is the lower end of an interval. At a point flagged `lower_bound` it is the bound, if it is there.
 - `attrs["simulated"]` is 1 when any simulated data went in. Attributes are numbers, text or lists of them.
@@ -39,6 +42,8 @@ PORT_AXES = ("port_out", "port_in")
 NETWORK_AXES = ("frequency", *PORT_AXES)
 PRESENT = "present"
 SAME_AS = "same_as"
+UNIT_IMPLIED = "unit_implied"
+UNAFFECTED_BY = "unaffected_by"
 MODE_SCALE = {"D": 2.0, "C": 0.5, "S": 1.0}  # a mode's reference impedance over that of its single-ended ports
 _MOST_BANDS = 4  # that a message names
 _PARAMETER = re.compile(r"s(?:([dcs])([dcs]))?(\d)(\d)", re.IGNORECASE)
@@ -70,6 +75,37 @@ def with_unit(array: xr.DataArray, unit: str) -> xr.DataArray:
     labelled = array.copy(deep=False)
     labelled.attrs = {"units": unit}
     return labelled
+
+
+def unit_for(array: xr.DataArray, limits: Iterable[object]) -> str:
+    """The unit in which the array is held against these."""
+    if UNIT_IMPLIED in array.attrs and units.unit_among(limits) != unit_of(array):
+        return ""
+    return unit_of(array)
+
+
+def with_implied_units(result: xr.Dataset, source: xr.Dataset) -> xr.Dataset:
+    implied = {array.attrs.get("units") for array in source.variables.values() if UNIT_IMPLIED in array.attrs}
+    if not implied:
+        return result
+    result = result.copy()
+    for array in result.variables.values():
+        if array.attrs.get("units") in implied:
+            array.attrs[UNIT_IMPLIED] = 1
+    return result
+
+
+def along_column(table: xr.Dataset, column: str, name: str) -> xr.Dataset:
+    """A table with another column as its axis, under `name`. The old axis becomes a variable, unless it counts rows."""
+    (old,) = table[column].dims
+    table = table.swap_dims({old: column}).rename({column: name} if column != name else {})
+    if old not in table.coords or counts_rows(table[old]):
+        return table
+    return table.reset_coords([old])
+
+
+def counts_rows(axis: xr.DataArray) -> bool:
+    return not unit_of(axis) and axis.dtype.kind in "iuf" and bool((np.diff(axis.values) == 1).all())
 
 
 def parameter_ports(name: str) -> tuple[str, str] | None:
@@ -179,6 +215,11 @@ def flags_of(dataset: xr.Dataset) -> xr.DataArray:
     return dataset[FLAGS] if FLAGS in dataset else xr.DataArray(np.uint16(0))
 
 
+def flags_for(dataset: xr.Dataset, name: str) -> xr.DataArray:
+    """Those that speak for one variable."""
+    return flags_of(dataset) & ~np.uint16(dataset[name].attrs.get(UNAFFECTED_BY, 0))
+
+
 def assured(dataset: xr.Dataset, name: str) -> xr.DataArray:
     """A variable, with its `_low` in its place where it is flagged as a lower bound: noise may have lifted it there."""
     array = dataset[name]
@@ -209,7 +250,7 @@ def add_flags(dataset: xr.Dataset, flags: xr.DataArray) -> xr.Dataset:
 
 
 def _matching(axis: xr.DataArray, wanted: object) -> Array:
-    values, unit = axis.values, unit_of(axis)
+    values = axis.values
     if values.dtype.kind not in "iuf":
         labels = wanted if isinstance(wanted, list | tuple) else [wanted]
         return np.isin(
@@ -218,7 +259,7 @@ def _matching(axis: xr.DataArray, wanted: object) -> Array:
     bounds = wanted if isinstance(wanted, list | tuple) else [wanted, wanted]
     if len(bounds) != 2:
         raise InputError(f"give {axis.name} one value or a range [from, to]")
-    low, high = sorted(units.parse(bound, unit) for bound in bounds)
+    low, high = sorted(units.parse(bound, unit_for(axis, [bound])) for bound in bounds)
     rounding = 1e-12 * np.nanmax(np.abs(values), initial=0.0)
     return np.asarray((values >= low - 1e-9 * abs(low) - rounding) & (values <= high + 1e-9 * abs(high) + rounding))
 

@@ -12,7 +12,7 @@ from labctl.common.arrays import Array
 from labctl.common.errors import InputError
 from labctl.common.flags import Flag, describe_flags
 from labctl.common.lazy import xr
-from labctl.datasets import FLAGS, UNCERTAINTY, assured, flags_of, full_name, merge_flags, select, unit_of
+from labctl.datasets import FLAGS, UNCERTAINTY, assured, flags_for, full_name, merge_flags, select, unit_for, unit_of
 from labctl.language.recipe import Expectation
 
 
@@ -26,8 +26,8 @@ def _variable_name(expectation: Expectation, dataset: xr.Dataset) -> str:
 
 
 def _judged(expectation: Expectation, array: xr.DataArray) -> tuple[xr.DataArray, str]:
-    unit = unit_of(array)
-    limit_unit = units.unit_among((expectation.min, expectation.max))
+    limits = (expectation.min, expectation.max)
+    unit, limit_unit = unit_for(array, limits), units.unit_among(limits)
     if array.dtype.kind not in "biufc":
         raise InputError(f"{array.name} does not hold numbers")
     if not unit and limit_unit == "dB":
@@ -79,7 +79,7 @@ def _verdict(expectation: Expectation, dataset: xr.Dataset, uneven: Collection[s
     if not array.size or 0 in chosen.sizes.values():
         return False, "there are no points in that range"
 
-    flags = flags_of(chosen)
+    flags = flags_for(chosen, name)
     padding, others = _beyond_ends(flags, uneven), set(flags.dims) - set(array.dims)
     cells = np.flatnonzero(~padding.all(others).broadcast_like(array).transpose(*array.dims).values)
     bits = (

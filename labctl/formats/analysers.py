@@ -15,6 +15,7 @@ from labctl.formats.source import Source
 PNA = line_pattern(r"BEGIN +CH\d+_DATA")
 FIELDFOX = line_pattern(r"!\s*DATA +Freq")
 FORMATTED_DATA = line_pattern("Frequency,Formatted Data")
+X_SERIES = line_pattern(r"Y Axis Units?,.*\s+\W*DATA\W*$")
 ROHDE_SCHWARZ = line_pattern("x-Unit,")
 
 _FORMAT_UNITS = {"logmag": "dB", "mlog": "dB", "phase": "deg", "phas": "deg", "groupdelay": "s", "gdel": "s"}
@@ -76,6 +77,25 @@ def _formatted_table(section: Section, source: Source) -> Table:
 def read_formatted_data(source: Source) -> xr.Dataset:
     """Traces as an ENA shows them on its screen, under `Frequency, Formatted Data`."""
     return read_sections(source, FORMATTED_DATA, _formatted_table)
+
+
+def _x_series_table(section: Section, source: Source) -> Table:
+    delimiter = _delimiter(section)
+    facts = {key.removesuffix("s"): cells for key, cells in section.facts(delimiter).items()}
+    width = max(2, len(filled(split(next((line.text for line in section.rows.lines()), ""), delimiter))))
+    names, units = facts.get("trace name", []), facts.get("y axis unit", [])
+    names = names if len(names) == width - 1 else _trace_names("level", width - 1)
+    table = Table.of(Rows(section.rows, delimiter, width, source.layout.decimal), ["x", *names])
+    axis, *traces = table.columns
+    axis.implied_unit = "".join(facts.get("x axis unit", [])[:1])
+    for column, unit in zip(traces, units * len(traces) if len(units) == 1 else units, strict=False):
+        column.implied_unit = unit
+    return table
+
+
+def read_x_series(source: Source) -> xr.Dataset:
+    """A signal analyser's settings, which end in the units of both axes, and then its traces under `DATA`."""
+    return read_sections(source, line_pattern(r"DATA[ \t\x22;\x2c]*$"), _x_series_table)
 
 
 def _rohde_schwarz_table(section: Section, source: Source) -> Table:

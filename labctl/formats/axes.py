@@ -10,12 +10,14 @@ import numpy as np
 
 from labctl.common import units
 from labctl.common.arrays import Array
+from labctl.common.errors import InputError
 from labctl.common.lazy import xr
 from labctl.datasets import SAME_AS, unit_of, with_warnings
 from labctl.formats.columns import Column, Table, in_base_unit, unit_as_heading
 
 _USUAL_NAMES = {"s": "time", "Hz": "frequency"}
 _SPELLINGS = re.compile(r"[#%\s]*(?:(?P<time>time)|(?P<frequency>freq(?:uency|\.)?))", re.IGNORECASE)
+_WITH_UNIT = re.compile(rf"{_SPELLINGS.pattern}[_ ](?P<unit>\w+)", re.IGNORECASE)  # time_ms, Freq GHz
 # What instruments call an axis; its unit says which one it is.
 _GENERAL_NAMES = re.compile(r"x|x[-_ ](axis|value)|source|stimulus|time[_ ]?(abs|rel)|optical[_ ]delay", re.IGNORECASE)
 
@@ -26,19 +28,27 @@ def renamed(dataset: xr.Dataset, axis: str, usual: str) -> xr.Dataset:
     return dataset.rename({axis: usual}).assign_coords({axis: as_in_file})
 
 
+def _unit_in_name(name: str) -> str:
+    found = _WITH_UNIT.fullmatch(name)
+    try:
+        return found["unit"] if found and units.parse_unit(found["unit"])[1] in _USUAL_NAMES else ""
+    except InputError:
+        return ""
+
+
 def _named(dataset: xr.Dataset, axis: str, column: Column, *, picked: bool) -> xr.Dataset:
     values, unit = dataset[axis].values, unit_of(dataset[axis])
     spelt = _SPELLINGS.fullmatch(axis)
     if values.dtype.kind != "f" or (picked and axis.lower() != "time"):
         return dataset
-    if heading_unit := unit_as_heading(column.heading):
+    if heading_unit := unit_as_heading(column.heading) or _unit_in_name(axis):
         values, unit = (values, unit) if unit else in_base_unit(values, heading_unit)
     elif not (spelt or _GENERAL_NAMES.fullmatch(axis)):
         return dataset
     usual = spelt.lastgroup if spelt and not unit else _USUAL_NAMES.get(unit)
     if usual is None or usual in dataset.variables:
         return dataset
-    return renamed(dataset, axis, usual).assign_coords({usual: (usual, values, {"units": unit})})
+    return renamed(dataset, axis, usual).assign_coords({usual: (usual, values, dataset[axis].attrs | {"units": unit})})
 
 
 def _resolutions(cells: list[str]) -> Array:
@@ -91,3 +101,20 @@ def with_usual_axes(dataset: xr.Dataset, table: Table, axes: Mapping[str, Column
     for axis, column in axes.items():
         dataset = _named(dataset, axis, column, picked=picked)
     return _unrounded(dataset, table, *axes.values()) if list(dataset.sizes) == ["time"] else dataset
+
+
+def runs_one_way(values: Array) -> bool:
+    return values.dtype.kind == "f" and bool((values[1:] > values[:-1]).all() or (values[1:] < values[:-1]).all())
+
+
+def doubts_about_axis(table: xr.Dataset) -> list[str]:
+    """A first column that goes up and down, before a time or frequency that does not, may well be the signal."""
+    if len(table.sizes) != 1:
+        return []
+    axis = table[next(iter(table.sizes))]
+    if axis.dtype.kind != "f" or unit_of(axis) in _USUAL_NAMES or runs_one_way(axis.values):
+        return []
+    for name, column in table.items():
+        if column.ndim and unit_of(column) in _USUAL_NAMES and runs_one_way(column.values):
+            return [f"the first column, {axis.name}, is the axis; to have {name}, put it first in `columns`"]
+    return []

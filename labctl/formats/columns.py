@@ -13,7 +13,7 @@ from labctl.common import units
 from labctl.common.arrays import Array
 from labctl.common.errors import InputError, suggest
 from labctl.common.flags import parse_flags
-from labctl.datasets import FLAGS, PORT_AXES
+from labctl.datasets import FLAGS, PORT_AXES, UNIT_IMPLIED
 from labctl.formats.rows import Rows
 from labctl.formats.source import Pick
 
@@ -66,6 +66,12 @@ class Quantity(NamedTuple):
     values: Array
     unit: str
     column: Column
+    unit_implied: bool = False
+    """Whether the format alone gave the unit, which leaves the numbers as they are printed."""
+
+    @property
+    def attrs(self) -> dict[str, object]:
+        return {"units": self.unit, **({UNIT_IMPLIED: 1} if self.unit_implied else {})}
 
 
 def is_unit(text: str) -> bool:
@@ -210,7 +216,8 @@ def quantities(table: Table, picks: Mapping[str, Pick] | None) -> dict[str, Quan
         place = _find(table, names, pick.column)
         unit = _unit(table, place, headings[place][1], pick.unit, renamed=renamed)
         try:
-            found[name] = _convert(table, table.columns[place], name, unit)
+            is_implied = bool(unit) and not (headings[place][1] or pick.unit) and conversion(unit)[0] == 1
+            found[name] = _convert(table, table.columns[place], name, unit)._replace(unit_implied=is_implied)
         except InputError as error:
             raise error if error.where else table.rows.error(f"in the header, {error.cause}") from None
     return found

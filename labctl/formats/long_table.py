@@ -11,7 +11,7 @@ import numpy as np
 from labctl.common.arrays import Array
 from labctl.common.flags import Flag, describe_flags
 from labctl.common.lazy import xr
-from labctl.datasets import FLAGS, SAME_AS, flags_of, unit_of
+from labctl.datasets import FLAGS, SAME_AS, UNIT_IMPLIED, flags_of, unit_of
 from labctl.formats.columns import PORT_MAP, SIMULATED
 from labctl.formats.tables import INDEX, on_axes, port_map_of
 
@@ -25,11 +25,20 @@ def _in_words(flags: xr.Variable) -> xr.Variable:
     )
 
 
+def _as_headed(dataset: xr.Dataset, axis: Any) -> Any:
+    """A plain table's axis goes out under the name that it came in with, since scripts look for that."""
+    if "port_out" in dataset.dims or any(UNIT_IMPLIED in array.attrs for array in dataset.variables.values()):
+        return axis
+    own = (name for name, c in dataset.coords.items() if c.attrs.get(SAME_AS) == axis and str(name).lower() != axis)
+    return next(own, axis)
+
+
 def _columns(dataset: xr.Dataset, axes: list[Any]) -> Iterator[tuple[str, xr.Variable]]:
     """Axes come first, since that is how the reader knows them."""
     others = [name for name in (*dataset.coords, *dataset.data_vars) if name not in (*axes, FLAGS)]
     others = [name for name in others if dataset[name].attrs.get(SAME_AS) not in axes]
-    for name in (*axes, *others):
+    headed = [_as_headed(dataset, axis) for axis in axes]
+    for name in (*headed, *others):
         array = dataset[name]
         unit = f" [{unit_of(array)}]" if unit_of(array) else ""
         if array.dtype.kind == "c":
@@ -37,8 +46,8 @@ def _columns(dataset: xr.Dataset, axes: list[Any]) -> Iterator[tuple[str, xr.Var
             yield f"{name}.im{unit}", array.variable.imag
         else:
             yield f"{name}{unit}", array.variable.astype(int) if array.dtype.kind == "b" else array.variable
-        if name in axes and len(set(array.values.tolist())) < array.size:
-            yield f"{name}{INDEX}", xr.Variable(name, np.arange(1, array.size + 1))
+        if name in headed and len(set(array.values.tolist())) < array.size:
+            yield f"{name}{INDEX}", xr.Variable(array.dims, np.arange(1, array.size + 1))
     if PORT_MAP not in dataset.variables and (entries := port_map_of(dataset)):
         yield PORT_MAP, xr.Variable("port_out", entries)
     if FLAGS in dataset:

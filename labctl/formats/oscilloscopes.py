@@ -4,13 +4,19 @@ from __future__ import annotations
 
 import itertools
 import re
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from labctl.common.errors import Where
 from labctl.common.lazy import xr
+from labctl.datasets import with_warnings
+from labctl.formats.blocks import Block, combined
 from labctl.formats.columns import Column, Table
+from labctl.formats.delimited import find_table
 from labctl.formats.plain_text import read_delimited
-from labctl.formats.rows import Rows, delimiter_of, filled, is_number, split
+from labctl.formats.rows import Rows, delimiter_of, filled, is_number, split, uncommented
 from labctl.formats.sections import Section, line_pattern, read_sections, stated_number
 from labctl.formats.source import Source
 from labctl.formats.tables import to_dataset
@@ -19,6 +25,7 @@ START_AND_INCREMENT = line_pattern(".*,Start,Increment")
 START_IN_HEADER = line_pattern(r".*\bt0 *=.*\btInc *=")
 SETTINGS_BESIDE = line_pattern(r"Record Length,[^\n]*?,(Points)?,(Source|[-+]?\.?\d)")
 SETTINGS_ABOVE = line_pattern(r"(Horizontal|Vertical) Units?,|LECROY|x-axis,")
+SEGMENTS = line_pattern(r"Segments,(?P<count>[2-9]|[1-9]\d+),SegmentSize,(?P<size>\d+)")
 INFINIIUM = line_pattern("XInc:,")
 
 _SETTINGS_WIDTH = 3  # a name, a value and a unit stand before the time
@@ -129,6 +136,32 @@ def _add_units(table: Table, section: Section) -> None:
 def read_settings_above(source: Source) -> xr.Dataset:
     """Tektronix, Siglent, LeCroy and Keysight: a plain table, whose units the lines above it give."""
     return read_delimited(source, _add_units)
+
+
+def read_segments(source: Source) -> xr.Dataset:
+    """LeCroy: one trigger's samples follow another's. Each has times of its own, so they share no axis."""
+    stated = SEGMENTS.search(source.text.whole)
+    count, size = map(int, stated.groups()) if stated else (1, 0)
+    if source.layout.block is None:
+        warning = f"the file's {count} segments are read as one record; to take one, give load a `block`"
+        return with_warnings(read_settings_above(source), [warning])
+    table = find_table(source.text, source.layout)
+    text = table.rows.text
+    _add_units(table, Section(source.text.before(text.start), text))
+    if not size or len(table.rows) != count * size:
+        raise text.error(f"{count} segments of {size} samples are announced, but {len(table.rows)} samples follow")
+    firsts = list(itertools.islice(uncommented(text.lines()), 0, None, size))
+
+    def read(start: int, stop: int) -> xr.Dataset:
+        rows = replace(table.rows, text=text.since(start).before(stop))
+        return to_dataset(table._replace(rows=rows), source.picks)
+
+    stops = [*(line.start for line in firsts[1:]), text.stop]
+    blocks = [
+        Block("", Where(text.file, line.number), partial(read, line.start, stop))
+        for line, stop in zip(firsts, stops, strict=True)
+    ]
+    return combined(blocks, source.layout.block)
 
 
 def _infiniium_table(section: Section, source: Source) -> Table:

@@ -13,7 +13,9 @@ from labctl.common.lazy import xr
 from labctl.common.text import decode, read_bytes
 from labctl.datasets import with_warnings
 from labctl.formats import analysers, citi, labview, mdif, oscilloscopes, touchstone
+from labctl.formats.abridged import NeedsWholeText, abridge
 from labctl.formats.arrays import read_netcdf
+from labctl.formats.axes import doubts_about_axis
 from labctl.formats.blocks import Block, combined
 from labctl.formats.network_columns import with_network
 from labctl.formats.plain_text import read_delimited
@@ -49,10 +51,12 @@ READERS = (
     Reader("Keysight PNA", analysers.PNA, analysers.read_pna),
     Reader("Keysight FieldFox", analysers.FIELDFOX, analysers.read_fieldfox),
     Reader("Keysight ENA", analysers.FORMATTED_DATA, analysers.read_formatted_data),
+    Reader("Keysight X-Series", analysers.X_SERIES, analysers.read_x_series),
     Reader("R&S spectrum analyser", analysers.ROHDE_SCHWARZ, analysers.read_rohde_schwarz),
     Reader("Rigol", oscilloscopes.START_AND_INCREMENT, oscilloscopes.read_start_and_increment),
     Reader("Rigol with t0", oscilloscopes.START_IN_HEADER, oscilloscopes.read_start_in_header),
     Reader("Keysight Infiniium", oscilloscopes.INFINIIUM, oscilloscopes.read_infiniium),
+    Reader("LeCroy in segments", oscilloscopes.SEGMENTS, oscilloscopes.read_segments),
     Reader("settings beside a waveform", oscilloscopes.SETTINGS_BESIDE, oscilloscopes.read_settings_beside),
     Reader("settings above a waveform", oscilloscopes.SETTINGS_ABOVE, oscilloscopes.read_settings_above),
 )
@@ -68,6 +72,8 @@ def _read_text(source: Source, extension: str = "") -> xr.Dataset:
     reader = next((reader for reader in READERS if reader.recognises(head, extension)), None)
     if reader and not reader.is_table:
         _refuse_table_keys(source, reader.name)
+        if source.text.left_out:
+            raise NeedsWholeText
     elif reader is None or (skip and not reader.survives_skip):
         return read_delimited(source._replace(text=source.text.after_lines(skip)))
     return reader.read(source)
@@ -91,22 +97,43 @@ def _read_workbook(data: bytes, source: Source) -> xr.Dataset:
     return with_warnings(combined(blocks, source.layout.block), others)
 
 
+def _finished(dataset: xr.Dataset, source: Source) -> xr.Dataset:
+    """Columns that the user has picked stay as they are."""
+    if source.picks:
+        return dataset
+    try:
+        dataset = with_network(dataset)
+    except InputError as error:
+        raise error.at(Where(source.text.file)) from None
+    return with_warnings(dataset, doubts_about_axis(dataset))
+
+
+def _read_long_table(path: Path, source: Source) -> xr.Dataset | None:
+    """None unless the file is long and all goes smoothly: errors and warnings name lines, and so need all of them."""
+    try:
+        if source.layout.block is not None or not (abridged := abridge(path)):
+            return None
+        ends, middle = abridged
+        refuse_unread_format(path, ends.encode())
+        dataset = _read_text(source._replace(text=Passage.of(str(path), ends, middle=middle)), path.suffix.lower())
+    except (NeedsWholeText, InputError, OSError):
+        return None
+    return dataset if middle.is_parsed and "warnings" not in dataset.attrs else None
+
+
 def read_file(path: Path, columns: Mapping[str, Pick] | None = None, layout: Layout | None = None) -> xr.Dataset:
     """What a reader has to say of the file stands in the attribute `warnings`."""
     path = Path(path)
-    data, extension = read_bytes(path), path.suffix.lower()
     source = Source(Passage.of(str(path), ""), layout or Layout(), columns)
+    if (table := _read_long_table(path, source)) is not None:
+        return _finished(table, source)
+    data, extension = read_bytes(path), path.suffix.lower()
     if extension == ".nc" or data.startswith((b"CDF\x01", b"CDF\x02")):
         _refuse_table_keys(source, "netCDF")
         return read_netcdf(data, path)
     if data.startswith(b"PK\x03\x04") and (extension in (".xlsx", ".xlsm") or b"xl/workbook.xml" in data):
-        dataset = _read_workbook(data, source)
-    else:
-        refuse_unread_format(path, data)
-        source = source._replace(text=Passage.of(str(path), decode(data, str(path))))
-        del data  # so that a large file is held once while it is parsed
-        dataset = _read_text(source, extension)
-    try:
-        return dataset if columns else with_network(dataset)
-    except InputError as error:
-        raise error.at(Where(str(path))) from None
+        return _finished(_read_workbook(data, source), source)
+    refuse_unread_format(path, data)
+    source = source._replace(text=Passage.of(str(path), decode(data, str(path))))
+    del data  # so that a large file is held once while it is parsed
+    return _finished(_read_text(source, extension), source)

@@ -19,6 +19,7 @@ import numpy as np
 from labctl.common.arrays import Array
 from labctl.common.errors import InputError
 from labctl.common.text import plural
+from labctl.formats.abridged import NeedsWholeText
 from labctl.formats.source import Line, Passage
 
 COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|%|!|//)+")  # a spreadsheet's #VALUE! is damage, not a comment
@@ -69,6 +70,13 @@ def _shows_decimal_comma(cell: str) -> bool:
     return "," in cell and is_number(cell) and not _GROUPED["."].fullmatch(cell)
 
 
+def _with_decimal_points(text: str) -> str:
+    """Raises `ValueError`, as a cell that is no number does, unless every mark is a decimal comma."""
+    if "." in text or _BARE_COMMA.search(text):
+        raise ValueError("a mark is no decimal comma")
+    return text.replace(",", ".")
+
+
 def in_bulk(lines: Iterable[str], delimiter: str = " ") -> Array | None:
     """The numbers, if all lines hold equally many and nothing else. An infinity may be an overflow, so it fails."""
     try:
@@ -113,22 +121,24 @@ class Rows:
         has_commas = self.decimal == "," or (self.delimiter != "," and "," in self.text)
         if has_commas:
             shown = any(_shows_decimal_comma(cell) for cells in sample for cell in cells)
-            if (self.decimal or ("," if shown else ".")) != "," or "." in self.text or self.delimiter == ",":
+            if (self.decimal or ("," if shown else ".")) != "," or self.delimiter == ",":
                 return None
-            if _BARE_COMMA.search(self.text.whole, self.text.start, self.text.stop):
-                return None
-        chunks: Iterable[str] = self.text.chunks()
+        chunks: Iterable[str] = self.text.all_chunks()
         if has_commas:
-            chunks = (chunk.replace(",", ".") for chunk in chunks)
+            chunks = map(_with_decimal_points, chunks)
         if sample and sample[0][-1:] == [""]:
             chunks = (f"{chunk}\n".replace(f"{self.delimiter}\n", "\n") for chunk in chunks)
         table = in_bulk(itertools.chain.from_iterable(chunk.split("\n") for chunk in chunks), self.delimiter)
         if table is None or table.shape[1] > self.width or (table.shape[1] < self.width and not self.gaps):
             return None
+        if middle := self.text.left_out:
+            middle.is_parsed = True
         return table
 
     @cached_property
     def _lines_and_cells(self) -> tuple[list[int], list[list[str]]]:
+        if self.text.left_out:
+            raise NeedsWholeText
         numbers, flat, width = [], list[str](), self.width
         for line in uncommented(self.text.lines()):
             cells = split(line.text, self.delimiter)

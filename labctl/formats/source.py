@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from labctl.common.errors import InputError, Where
+from labctl.formats.abridged import Middle
 
 _LONGEST_LINE = 100_000  # characters
 _CHUNK = 65_536  # characters that are split at once, so that a long file is never held twice
@@ -49,10 +50,17 @@ class Passage:
     start: int
     stop: int
     first_number: int = 1
+    middle: Middle | None = None
+    """What `whole` lacks of a long file. Lines after it have wrong numbers."""
 
     @classmethod
-    def of(cls, file: str, text: str) -> Passage:
-        return cls(file, text, 0, len(text))
+    def of(cls, file: str, text: str, *, middle: Middle | None = None) -> Passage:
+        return cls(file, text, 0, len(text), middle=middle)
+
+    @property
+    def left_out(self) -> Middle | None:
+        """The middle of a long file, if it falls within this passage."""
+        return self.middle if self.middle and self.start < self.middle.place < self.stop else None
 
     def error(self, cause: str, line: int = 0) -> InputError:
         return InputError(cause, Where(self.file, line))
@@ -61,12 +69,12 @@ class Passage:
         return self.whole.find(text, self.start, self.stop) >= 0
 
     def before(self, place: int) -> Passage:
-        return Passage(self.file, self.whole, self.start, min(place, self.stop), self.first_number)
+        return replace(self, stop=min(place, self.stop))
 
     def since(self, place: int) -> Passage:
         place = min(place, self.stop)
         number = self.first_number + self.whole.count("\n", self.start, place)
-        return Passage(self.file, self.whole, place, self.stop, number)
+        return replace(self, start=place, first_number=number)
 
     def after_lines(self, count: int) -> Passage:
         first = next((line.start for line in self.lines() if line.number > count), self.stop)
@@ -81,6 +89,13 @@ class Passage:
             stop = self.stop if stop < 0 else stop
             yield self.whole[start:stop]
             start = stop + 1
+
+    def all_chunks(self) -> Iterator[str]:
+        """With those that are left out."""
+        if middle := self.left_out:
+            yield from self.before(middle.place).chunks()
+            yield from middle.chunks()
+        yield from (self.since(middle.place) if middle else self).chunks()
 
     def lines(self) -> Iterator[Line]:
         """Those that are not blank."""

@@ -14,13 +14,14 @@ from labctl.common.arrays import Array
 from labctl.common.flags import Flag
 from labctl.common.lazy import xr
 from labctl.datasets import FLAGS, PORT_AXES
-from labctl.formats.axes import with_usual_axes
+from labctl.formats.axes import runs_one_way, with_usual_axes
 from labctl.formats.columns import PORT_MAP, SIMULATED, Quantity, Table, quantities
 from labctl.formats.source import Pick
 
 INDEX = ".index"  # the column that tells apart the repeated values of an axis
 
 _MOST_CELLS = 50_000_000
+_OVERFLOW = (9.8e37, 1.01e38)  # instruments save 9.9e37, 9.91e37 or 99.999e36 for a reading that is out of range
 _EVERY_ROW = slice(None)
 _Index = Array | slice
 
@@ -69,16 +70,12 @@ def _places(values: Array) -> tuple[Array, Array]:
     return np.sort(first), np.argsort(np.argsort(first))[inverse]
 
 
-def _runs_one_way(values: Array) -> bool:
-    """Such a column is the one axis, which spares a long table the sorting."""
-    return values.dtype.kind == "f" and bool((values[1:] > values[:-1]).all() or (values[1:] < values[:-1]).all())
-
-
 def _grid(columns: dict[str, Quantity], rows: int) -> dict[str, tuple[_Index, _Index]]:
     """The axes of a long table: the fewest leading columns that tell the rows apart. Else the first column."""
     indices = {name: columns.pop(name + INDEX) for name in list(columns) if name + INDEX in columns}
     names = [name for name in columns if name != FLAGS]
-    if len(names) > 1 and not indices and names[1] not in PORT_AXES and _runs_one_way(columns[names[0]].values):
+    # A column that runs one way is the one axis, which spares a long table the sorting.
+    if len(names) > 1 and not indices and names[1] not in PORT_AXES and runs_one_way(columns[names[0]].values):
         return {names[0]: (_EVERY_ROW, _EVERY_ROW)}
     axes, cell, size = dict[str, tuple[_Index, _Index]](), np.zeros(rows, np.int64), 1
     for name, following in itertools.pairwise(names):
@@ -99,6 +96,8 @@ def _grid(columns: dict[str, Quantity], rows: int) -> dict[str, tuple[_Index, _I
 
 
 def _on_grid(values: Array, places: list[_Index], shape: list[int], empty: object) -> Array:
+    if isinstance(places[0], slice):  # a row is a point, so a long table need not be copied
+        return values
     grid = np.full(shape, empty, values.dtype)
     grid[tuple(places)] = values
     return grid
@@ -140,8 +139,14 @@ def rising(dataset: xr.Dataset, axis: str) -> xr.Dataset:
     return dataset.isel({axis: slice(None, None, -1)}) if falls else dataset
 
 
+def _is_overflow(table: Table, column: Quantity) -> Array:
+    """By the number as it is printed, whatever the prefix of its unit."""
+    size = np.abs(table.numbers(column.column))
+    return np.asarray((size > _OVERFLOW[0]) & (size < _OVERFLOW[1]))
+
+
 def to_dataset(table: Table, picks: Mapping[str, Pick] | None = None) -> xr.Dataset:
-    """The leading columns become axes and the others variables. A NaN without a flag is flagged as a gap."""
+    """The leading columns become axes and the others variables. Without flags, gaps and overflows get some."""
     columns, rows = _columns(table, picks), len(table.rows)
     marks = columns.pop(SIMULATED).values.astype(str) if SIMULATED in columns else np.array([], str)
     simulated = not np.isin(np.char.lower(np.unique(marks)), ["0.0", "false", "no", ""]).all()
@@ -149,18 +154,19 @@ def to_dataset(table: Table, picks: Mapping[str, Pick] | None = None) -> xr.Data
     flags = columns.pop(FLAGS).values.astype(np.uint16) if FLAGS in columns else None
     places = [places for _, places in axes.values()]
     shape = [rows if isinstance(first, slice) else len(first) for first, _ in axes.values()]
-    coords, variables, gaps = {}, {}, np.zeros(rows, bool)
-    for name, (values, unit, _) in columns.items():
-        text = values.dtype.kind == "U"
+    coords, variables, gaps, overflows = {}, {}, np.zeros(rows, bool), np.zeros(rows, bool)
+    for name, column in columns.items():
+        values, text = column.values, column.values.dtype.kind == "U"
         if name in axes:
             if not text and not np.isfinite(values).all():
                 raise table.rows.error(f"the axis {name} needs a finite number", int(np.isfinite(values).argmin()))
-            coords[name] = (name, values[axes[name][0]], {} if text else {"units": unit})
+            coords[name] = (name, values[axes[name][0]], {} if text else column.attrs)
         else:
             gaps |= not text and np.isnan(values)
-            variables[name] = (list(axes), _on_grid(values, places, shape, "" if text else np.nan), {"units": unit})
-    if flags is None and (gaps.any() or math.prod(shape) > rows):
-        flags = (gaps * Flag.GAP).astype(np.uint16)
+            overflows |= not text and _is_overflow(table, column)
+            variables[name] = (list(axes), _on_grid(values, places, shape, "" if text else np.nan), column.attrs)
+    if flags is None and (gaps.any() or overflows.any() or math.prod(shape) > rows):
+        flags = (gaps * Flag.GAP | overflows * Flag.OVERLOAD).astype(np.uint16)
     if flags is not None:
         variables[FLAGS] = (list(axes), _on_grid(flags, places, shape, Flag.NOT_MEASURED), {})
     dataset = _without_repeats(xr.Dataset(variables, coords, {SIMULATED: 1} if simulated else {}))

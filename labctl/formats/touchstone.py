@@ -20,12 +20,13 @@ from labctl.common.arrays import Array
 from labctl.common.errors import InputError, Where, suggest
 from labctl.common.flags import parse_flags
 from labctl.common.lazy import skrf, xr
-from labctl.datasets import FLAGS, MODE_SCALE, network, with_warnings
+from labctl.datasets import FLAGS, MODE_SCALE, PRESENT, network, parameter_name, with_warnings
 from labctl.formats.references import STANDARD, from_pairs, on_fixed_references
 from labctl.formats.rows import in_bulk
 from labctl.formats.source import Passage, Source
 
 EXTENSION = re.compile(r"\.(?:[sghyz]([1-9]\d{0,3})p|ts)", re.IGNORECASE)
+UNKNOWN = "labctl wrote zeros for the unknown:"
 SIMULATED = "SIMULATED DATA, not a measurement"
 # By this, a network that is saved as .txt is never taken for a scan.
 OPTION_LINE = re.compile(r"(?im)^[ \t]*#\s*[kmg]?hz\s+[syzgh]\s+(ma|db|ri)\b")
@@ -329,6 +330,21 @@ def _modes(file: _File, line: _Line, z0: Array) -> tuple[list[str], Array, list[
     return labels, np.array([z0[group[0] - 1] * MODE_SCALE[mode] for mode, group in modes]), order
 
 
+def _blank_unknowns(file: _File, s: xr.DataArray) -> None:
+    """Zeros that only fill the matrix become NaN again, unless somebody has put data there since."""
+    if not (unknown := {name for _, words in file.notes(UNKNOWN) for name in words}):
+        return
+    labels, present = s["port_out"].values.tolist(), []
+    for out, into in np.ndindex(s.shape[-2:]):
+        name = parameter_name(labels[out], labels[into])
+        if name in unknown and not s.values[:, out, into].any():
+            s.values[:, out, into] = complex(np.nan, np.nan)
+        else:
+            present.append(name)
+    if len(present) < len(labels) ** 2:
+        s.attrs[PRESENT] = " ".join(present)
+
+
 def _add_flags(file: _File, dataset: xr.Dataset, lines: list[int]) -> None:
     flags = np.zeros(len(lines), np.uint16)
     for number, words in file.notes("labctl flags:"):
@@ -374,4 +390,5 @@ def read_touchstone(source: Source) -> xr.Dataset:
         attrs["simulated"] = 1
     dataset = network(s, table[:, 0] * hertz, ports=labels, z0=z0).assign_attrs(attrs)
     _add_flags(file, dataset, lines)
+    _blank_unknowns(file, dataset["s"])
     return with_warnings(dataset, warnings)

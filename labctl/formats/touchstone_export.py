@@ -23,13 +23,13 @@ from labctl.datasets import (
     describe_bands,
     flags_of,
     merge_flags,
-    present_parameters,
+    parameter_name,
     s_parameters,
     unit_of,
 )
 from labctl.formats.references import STANDARD
 from labctl.formats.tables import on_axes, port_map_of
-from labctl.formats.touchstone import EXTENSION, SIMULATED
+from labctl.formats.touchstone import EXTENSION, SIMULATED, UNKNOWN
 
 Warn = Callable[[str], None]
 
@@ -44,6 +44,17 @@ def _on_real_references(s: xr.DataArray, warn: Warn) -> xr.DataArray:
     warn(f"this format has no complex reference impedance, so the data are {note}; .nc keeps them as they are")
     moved = s.copy(data=renormalize(s.values, old, new))
     return moved.assign_coords(z0=("port_out", new)).assign_attrs(renormalised=note)
+
+
+def _with_zeros_for_unknowns(s: xr.DataArray, warn: Warn) -> xr.DataArray:
+    """The formats hold whole matrices. Analysers that measure one way write zeros for the rest, and so does this."""
+    unknown = np.isnan(s.values).reshape(-1, *s.shape[-2:]).all(0)
+    if unknown.all() or not unknown.any():
+        return s
+    labels = s["port_out"].values.astype(str).tolist()
+    names = " ".join(parameter_name(labels[out], labels[into]) for out, into in np.argwhere(unknown))
+    warn(f"the data lack {names}, which this format holds as zeros; other programs will take those for measured")
+    return s.copy(data=np.where(unknown, 0, s.values)).assign_attrs(unknown=names)
 
 
 def _warn_of_modes(s: xr.DataArray, attrs: dict[Any, Any], warn: Warn) -> None:
@@ -68,9 +79,7 @@ def _network(dataset: xr.Dataset, warn: Warn) -> xr.DataArray:
         raise InputError("this format needs the same ports in and out; use .csv or .nc")
     if not s.indexes["frequency"].is_unique:
         raise InputError("this format cannot hold a frequency twice; use .csv or .nc")
-    if present := present_parameters(dataset):
-        raise InputError(f"this format holds whole matrices, and the dataset has only {', '.join(present)}; use .csv")
-    s = _on_real_references(s, warn)
+    s = _with_zeros_for_unknowns(_on_real_references(s, warn), warn)
     flags = merge_flags(flags_of(dataset), [axis for axis in dataset.dims if axis not in s.dims[:-2]])
     return s.assign_coords({FLAGS: flags.variable}).sortby("frequency")
 
@@ -115,6 +124,8 @@ def _comments(s: xr.DataArray, attrs: dict[Any, Any]) -> Iterator[str]:
         yield "Raw data: no error correction is applied"
     if "renormalised" in s.attrs:
         yield f"The data are {s.attrs['renormalised']}"
+    if "unknown" in s.attrs:
+        yield f"{UNKNOWN} {s.attrs['unknown']}"
     for name, (value, unit) in _scalars(s).items():
         yield f"At {name} = {units.show(value, unit, 15)}"
     labels = s["port_out"].values.astype(str).tolist()
@@ -193,6 +204,8 @@ def touchstone_files(dataset: xr.Dataset, path: Path, warn: Warn) -> Iterator[tu
 def mdif_text(dataset: xr.Dataset, warn: Warn) -> str:
     """A block for each sweep point, under its variables in base units."""
     s = _network(dataset, warn)
+    if "unknown" in s.attrs:
+        raise InputError(f"MDIF holds whole matrices, and the data lack {s.attrs['unknown']}; use Touchstone or .csv")
     _warn_of_modes(s, dataset.attrs, warn)
     s = s.assign_coords({axis: s[axis] for axis in s.dims[:-3]})
     ports = range(1, s.sizes["port_out"] + 1)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from labctl.common.lazy import xr
-from labctl.datasets import FLAGS, MODE_SCALE, PORT_AXES, PRESENT, merge_flags, parameter_name, unit_of
+from labctl.datasets import FLAGS, MODE_SCALE, PORT_AXES, PRESENT, SAME_AS, merge_flags, parameter_name, unit_of
 from labctl.formats.references import STANDARD
 
 
@@ -54,5 +54,6 @@ def widened(dataset: xr.Dataset) -> xr.Dataset:
             if z0 != STANDARD * MODE_SCALE.get(port[0].upper(), 1.0):
                 columns[f"z0[{port}]"] = xr.Variable((), z0, {"units": "ohm"})
     used = {axis for column in columns.values() for axis in column.dims}
-    coords = {name: c.variable for name, c in dataset.coords.items() if set(c.dims) <= used and name != "z0"}
+    kept = {name: c for name, c in dataset.coords.items() if name != "z0" and SAME_AS not in c.attrs}
+    coords = {name: c.variable for name, c in kept.items() if set(c.dims) <= used}
     return xr.Dataset(columns, coords, dataset.attrs)

@@ -27,6 +27,7 @@ from labctl.datasets import (
     full_name,
     present_parameters,
     unit_of,
+    with_implied_units,
     without_stale_names,
 )
 from labctl.operations import uncertainty
@@ -271,7 +272,7 @@ class Operation(Model):
                 context.warn_of_input(given, dataset)
         for source in context.inputs:
             _check_partial_network(source, result, context)
-            result = without_stale_names(result, source)
+            result = with_implied_units(without_stale_names(result, source), source)
             if self.carries_flags and FLAGS in source:
                 result = add_flags(result, source[FLAGS])
             if source.attrs.get("simulated"):

@@ -17,7 +17,6 @@ from labctl.common.errors import InputError, Where
 from labctl.common.lazy import xr
 from labctl.common.paths import existing_file, resolve_path
 from labctl.common.schema import Count, Length, Model, Whole
-from labctl.common.text import read_bytes
 from labctl.common.units import SPEED_OF_LIGHT
 from labctl.datasets import FLAGS, SAME_AS, present_parameters, unit_of
 from labctl.formats import Layout, Pick, read_file
@@ -195,6 +194,11 @@ def _stack(parts: list[xr.Dataset], axis: str, values: list[Any], attrs: dict[st
     return joined(parts, axis).assign_coords({axis: (axis, values, attrs)})
 
 
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
 def _tell_warnings(files: dict[str, xr.Dataset], context: Context) -> None:
     """Each once, however many files it holds for."""
     names = defaultdict(list)
@@ -262,5 +266,5 @@ class Load(Operation):
         ]
         unit = self.files[0].at[1] if self.files[0].at else ""
         dataset = _stack(parts, self.along, values, {"units": unit}) if self.along else parts[0]
-        digests = [hashlib.sha256(read_bytes(slot.path)).hexdigest() for slot in slots]
+        digests = [_digest(slot.path) for slot in slots]
         return dataset.assign_attrs(files=[str(slot.path) for slot in slots], sha256=digests)

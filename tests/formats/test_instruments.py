@@ -268,3 +268,63 @@ def test_any_damage_gives_a_dataset_or_bad_input(load, name, share, length, dama
     place = int(share * len(FILES[name]))
     with contextlib.suppress(InputError):
         assert load(name, FILES[name][:place] + damage + FILES[name][place + length :]).variables
+
+
+def test_a_signal_analysers_traces(load):
+    settings = "AllTrace\nSwept SA\nNumber of Points,2\nTrace Name,Trace1,Trace2\nX Axis Units,Hz\nY Axis Units,dBm\n"
+    data = load("a.csv", settings + "DATA\n1e9,-80,-70\n2e9,-20,-10\n")
+    assert (data.frequency.values.tolist(), data.frequency.units) == ([1e9, 2e9], "Hz")
+    assert (data.Trace2.values.tolist(), data.Trace2.units) == ([-70, -10], "dBm")
+
+
+def test_lecroy_segments(load):
+    head = "LECROYWR1,1,Waveform\nSegments,2,SegmentSize,3\nSegment,TrigTime,TimeSinceSegment1\n#1,x,0\n#2,x,1\n"
+    content = head + "Time,Ampl\n0.1,1\n1.1,2\n2.1,3\n0.4,4\n1.4,5\n2.4,6\n"
+    assert "2 segments are read as one record" in load("a.csv", content).attrs["warnings"][0]
+    assert load("a.csv", content, block=1).Ampl.values.tolist() == [1, 2, 3]
+    second = load("a.csv", content, block=2)
+    assert (second.time.values.tolist(), second.time.units, second.attrs) == ([0.4, 1.4, 2.4], "s", {})
+    with pytest.raises(InputError, match="2 segments of 3 samples are announced, but 5"):
+        load("a.csv", content.removesuffix("2.4,6\n"), block=1)
+
+
+@pytest.mark.parametrize("overflow", ["9.9E+37", "-9.89999993E+37", "9.91e37", "+99.999E+36"])
+def test_an_overflow_in_a_file_is_flagged(load, overflow):
+    data = load("a.csv", f"time [s],v [mV]\n0,1\n1,{overflow}\n2,1e30\n")
+    assert data["flags"].values.tolist() == [0, Flag.OVERLOAD, 0]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        f"Freq [GHz],mag(S21),ang_rad(S21)\n1,0.1,{np.pi / 2}\n2,1,{np.pi}\n",
+        "S21(DEG),S21(DB),Freq(Hz)\n90,-20,1e9\n180,0,2e9\n",
+        ",Freq(Hz),S21(DB),S21(DEG)\n0,1e9,-20,90\n1,2e9,0,180\n",
+        "Freq_GHz,S21_dB,S21_deg\n1,-20,90\n2,0,180\n",
+    ],
+)
+def test_networks_under_other_headings(load, content):
+    s21 = load("a.csv", content).s.sel(port_out="2", port_in="1")
+    assert s21.frequency.values.tolist() == [1e9, 2e9]
+    np.testing.assert_allclose(s21, [0.1j, -1], atol=1e-14)
+
+
+def test_a_swept_network_with_a_constant_part(load):
+    data = load("a.csv", "w [mm],Freq [GHz],S11 Real,S11 Imag\n1,1,0.1,0\n1,2,0.1,0.3\n2,1,0.2,0\n2,2,0.2,0.4\n")
+    assert data.s.values[..., 0, 0].tolist() == [[0.1, 0.1 + 0.3j], [0.2, 0.2 + 0.4j]]
+
+
+@pytest.mark.parametrize(
+    ("content", "warning"),
+    [
+        ("Freq [GHz],S21 Magnitude,S21 Phase [deg]\n1,12,0\n2,11,1\n", "S21 is taken as linear"),
+        ("v [V],Time [s]\n1,0\n5,1\n2,2\n", "the first column, v, is the axis"),
+    ],
+)
+def test_a_doubtful_reading_is_told(load, content, warning):
+    assert warning in load("a.csv", content).attrs["warnings"][0]
+
+
+def test_a_swept_setting_stays_the_axis_of_figures_in_hertz(load):
+    data = load("a.csv", "bias [V],f0 [GHz],S21 mag [dB],S21 phase [deg]\n1,5,-3,0\n2,6,-4,1\n")
+    assert (dict(data.sizes), data.attrs) == ({"bias": 2}, {})

@@ -7,7 +7,9 @@ import pytest
 
 from labctl.common.errors import InputError
 from labctl.datasets import without_stale_names
-from labctl.formats import read_file
+from labctl.engine.expectations import judge
+from labctl.formats import read_file, write_file
+from labctl.language.recipe import Expectation
 from support import operate
 from support.instrument_files import DECIBELS, DEGREES, TRANSMISSIONS, TWO_TRACES
 
@@ -37,6 +39,8 @@ def test_a_pulse_from_a_start_and_an_increment():
     ("header", "step", "warning"),
     [
         ("TIME [ps],v", 1e-12, None),
+        ("t (ps),v", 1e-12, None),
+        ("time_ms,v", 1e-3, None),
         ("time,v", 1, "time has no unit, and is taken to be in seconds"),
         ("delay,v", 1, "delay has no unit, and is taken to be in seconds"),
     ],
@@ -118,3 +122,55 @@ def test_the_name_in_the_file_goes_when_its_axis_moves():
     Path("h.csv").write_text("Freq [GHz],h.re,h.im\n0,1,0\n10,0.5,0\n20,0.25,0\n")
     data = read_file(Path("h.csv"))
     assert "Freq" not in without_stale_names(data.assign_coords(frequency=data.frequency + 1), data).coords
+
+
+@pytest.mark.parametrize(
+    ("header", "columns"),
+    [("v [V],Time [ps]", (PULSE, SAMPLES)), ("Index,Time [ps],v [V]", (SAMPLES + 1, SAMPLES, PULSE))],
+)
+def test_times_that_are_not_in_the_first_column(header, columns):
+    figures, _ = operate("pulse_figures", input=table("a.csv", header, *columns))
+    assert [figures.peak, figures.width] == pytest.approx([1, 10e-12], rel=1e-6, abs=0)
+
+
+def test_a_limit_may_leave_out_a_unit_that_the_heading_lacks():
+    """Release 0.1 read these columns without units, so its sequences have bare numbers."""
+    scan = read_file(table("a.csv", "Horizontal Units,s\nVertical Units,V\n\nTIME,CH1", SAMPLES, PULSE))
+    figures, _ = operate("pulse_figures", {"scan": scan}, input="scan")
+
+    def passes(data, **keys):
+        return judge(Expectation(dataset="d", **keys), data)["passed"]
+
+    assert scan.CH1.units == figures.peak.units == "V"
+    assert passes(scan, variable="CH1", where={"TIME": [22, 28]}, min=0.7)
+    assert passes(scan, variable="CH1", where={"TIME": ["22 s", "28 s"]}, min="700 mV")
+    assert not passes(scan, variable="CH1", where={"TIME": [20, 28]}, min=0.7)
+    assert passes(figures, variable="peak", min=0.9, max=1.1)
+    with pytest.raises(InputError):
+        passes(read_file(table("b.csv", "time [s],CH1 [V]", SAMPLES, PULSE)), min=0.7)
+
+
+@pytest.mark.parametrize(
+    ("heading", "exported"), [("Freq [GHz]", "Freq [Hz]"), ("GHz", "GHz"), ("Time [ps]", "time [s]")]
+)
+def test_an_export_heads_the_axis_as_the_file_did(heading, exported):
+    data = read_file(table("a.csv", f"{heading},v", SAMPLES, PULSE))
+    write_file(data, "b.csv")
+    assert Path("b.csv").read_text().splitlines()[0] == f"{exported},v"
+    (axis,) = data.dims
+    assert read_file("b.csv")[axis].values.tolist() == data[axis].values.tolist()
+
+
+def test_a_laser_without_its_detector_goes_into_touchstone():
+    import skrf
+
+    Path("link.s2p").write_text("# GHz S RI R 50\n1 0.1 0 0.2 0 0 0 0 0\n2 0.1 0 0 0.1 0 0 0 0\n")
+    Path("detector.s2p").write_text("# GHz S RI R 50\n1 0 0 0.5 0 0 0 0 0\n2 0 0 0.25 0 0 0 0 0\n")
+    laser, _ = operate("deembed", input="link.s2p", fixtures=[{"ports": 2, "network": "detector.s2p"}])
+    warnings = []
+    write_file(laser, "laser.s2p", warn=warnings.append)
+    assert "lack S12 S22, which this format holds as zeros" in warnings[0]
+    np.testing.assert_allclose(skrf.io.Touchstone("laser.s2p").s[:, :, 0], [[0.1, 0.4], [0.1, 0.4j]])
+    again = read_file("laser.s2p")
+    np.testing.assert_array_equal(again.s, laser.s)
+    assert again.s.present == "S11 S21"

@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import numpy as np
+
+from labctl.analysis.heuristics import Check
+from labctl.common.flags import Flag
 from labctl.common.lazy import xr
-from labctl.datasets import add_flags, flags_of, unit_of, with_unit
+from labctl.datasets import UNAFFECTED_BY, add_flags, flags_of, unit_of, with_unit
 from labctl.operations.base import OPERATIONS, Context, Input
 from labctl.operations.sampling.pulse_figures import figures_of
 from labctl.operations.sampling.scans import Scan, matched
@@ -13,7 +17,7 @@ from labctl.operations.sampling.spectra import Dividing, name_bands
 @OPERATIONS.register("scan_ratio")
 class ScanRatio(Dividing):
     """The complex `ratio` of a scan's spectrum to a reference scan's, and the `peak_delay` between them.
-    The two may start at different delays and differ in step and length. Where the reference is weak, it is NaN."""
+    The two may start at different delays and differ in step and length. It is flagged where the reference is weak."""
 
     input: Input
     """The scan with the sample."""
@@ -27,13 +31,13 @@ class ScanRatio(Dividing):
         sample, reference = matched(*(data[scan.main] for data, scan in zip(spectra, scans, strict=True)))
         above, below = (unit_of(scan.data[scan.main]) for scan in scans)
         late, early = (figures_of(scan)["peak_time"] for scan in scans)
-        ratio = sample / reference
-        if not context.drawing and (weak := self.weak(reference)).any():
-            # Left blank and not flagged, because a flag would speak for peak_delay too.
-            ratio = ratio.where(~weak)
-            context.warn(f"the reference is over {self.dynamic_range:g} dB down at {name_bands(weak)}; no ratio there")
-        ratio = with_unit(ratio, "" if above == below else f"{above or 1}/{below or 1}")
+        ratio = with_unit(sample / reference, "" if above == below else f"{above or 1}/{below or 1}")
         result = xr.Dataset({"ratio": ratio, "peak_delay": with_unit(late - early, "s")})
+        if not context.drawing and context.checks(Check.NOISE_FLOOR) and (weak := self.weak(reference)).any():
+            cause = f"the reference is over {self.dynamic_range:g} dB down at {name_bands(weak)}"
+            context.suspect(Check.NOISE_FLOOR, f"{cause}, so the ratio is flagged there")
+            result = add_flags(result, weak * np.uint16(Flag.OUT_OF_BAND))
+            result["peak_delay"].attrs[UNAFFECTED_BY] = int(Flag.OUT_OF_BAND)
         for data in spectra:
             result = add_flags(result, flags_of(data))
         return result

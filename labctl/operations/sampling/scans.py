@@ -17,7 +17,7 @@ from labctl.common.flags import Flag
 from labctl.common.lazy import xr
 from labctl.common.schema import Frequency, Time
 from labctl.common.units import show
-from labctl.datasets import FLAGS, UNCERTAINTY, add_flags, unit_of, with_unit
+from labctl.datasets import FLAGS, UNCERTAINTY, add_flags, along_column, unit_of, with_unit
 from labctl.operations.base import Context
 from labctl.operations.shapes import numbers, short
 from labctl.operations.uncertainty import values_of
@@ -46,6 +46,19 @@ def time_coordinate(dataset: xr.Dataset) -> xr.DataArray | None:
         if found:
             return min(found, key=lambda c: (c.name != wanted, c.name not in dataset.dims))
     return None
+
+
+def _with_time_axis(dataset: xr.Dataset) -> xr.Dataset:
+    """A table may have its times under another name, such as `t`, or in a column other than the first."""
+    if time_coordinate(dataset) is not None or len(dataset.sizes) != 1:
+        return dataset
+    (axis,) = dataset.sizes
+    named = [name for name, array in dataset.items() if str(name).lower() in ("time", "t") and array.ndim == 1]
+    if unit_of(dataset[axis]) == "s" and "time" not in dataset.variables:
+        return dataset.rename({axis: "time"})
+    if len(named) == 1 and unit_of(dataset[named[0]]) == "s":
+        return along_column(dataset, str(named[0]), "time")
+    return dataset
 
 
 def signals(dataset: xr.Dataset, axis: object) -> list[str]:
@@ -123,6 +136,7 @@ class Scan:
 
     @classmethod
     def of(cls, dataset: xr.Dataset) -> Scan:
+        dataset = _with_time_axis(dataset)
         time = time_coordinate(dataset)
         if time is None:
             axes = ", ".join(map(str, dataset.dims)) or "none"

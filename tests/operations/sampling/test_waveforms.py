@@ -6,6 +6,8 @@ from numpy.testing import assert_allclose
 
 from labctl.common.errors import InputError
 from labctl.common.flags import Flag
+from labctl.engine.expectations import judge
+from labctl.language.recipe import Expectation
 from support import SHARED, needs_shared, operate
 from support.waveforms import PS, against_frequency, gaussian, gaussian_spectrum, scan
 
@@ -130,12 +132,16 @@ def test_the_ratio_of_scans_whose_windows_differ():
     later = np.arange(430, 560, 0.5) * PS
     data = {"air": scan(TIME, PULSE), "slab": scan(later, 0.6 * gaussian(later, 480.3 * PS, 8 * PS))}
     result, warnings = operate("scan_ratio", data, input="slab", reference="air")
-    assert "flags" not in result  # they would fail an expectation on peak_delay
-    good = result.dropna("frequency")
+    good = result.isel(frequency=result["flags"].values == 0)
     assert_allclose(good.ratio, 0.6 * np.exp(-2j * np.pi * good.frequency * 30.3 * PS), atol=1e-6)
     assert good.frequency.max() == pytest.approx(140e9)  # the pulse is 40 dB down at 142 GHz
     assert result.peak_delay / PS == pytest.approx(30.3, abs=0.01)
     assert "145 GHz" in warnings[0]
+    assert judge(Expectation(dataset="d", variable="peak_delay", min="30 ps"), result)["passed"]
+    assert "flagged" in judge(Expectation(dataset="d", variable="ratio", min=0), result)["message"]
+    unchecked, warnings = operate("scan_ratio", data, input="slab", reference="air", skip_checks="noise_floor")
+    assert np.isfinite(result.ratio.sel(frequency=slice(145e9, 200e9))).all()
+    assert (unchecked.ratio.equals(result.ratio), "flags" in unchecked, warnings) == (True, False, [])
 
 
 @needs_shared
