@@ -32,14 +32,7 @@ def with_uneven_lines(vna, random, spread):
 
 def _kit(method, random):
     vna = analyser(random, grid(random, LINE_BAND if "trl" in method else 1e7))
-    data = with_uneven_lines(vna, random, 0.02)
-
-    def deserved(calibration):
-        device = vna.two_port(0.3j, 0.7, 0.7, -0.4)
-        corrected = correct(calibration, {"device": vna.measure(device)})[0]["s"].values
-        return {"line_phase"} if np.abs(corrected - device).max() > 0.05 else set()
-
-    return Case(method, data, keys(method), deserved=deserved if "trl" in method else lambda calibration: set())
+    return Case(method, with_uneven_lines(vna, random, 0.02), keys(method))
 
 
 for _method, _checks in CHECKS.items():
