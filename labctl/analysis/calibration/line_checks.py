@@ -11,7 +11,9 @@ from labctl.common.arrays import Array
 from labctl.common.units import SPEED_OF_LIGHT, show
 
 _AMPLE_MARGIN = float(np.sin(np.radians(50)))  # from here a line magnifies errors by under a third more than at 90°
-_ERROR_PER_NOISE = 6.0  # a corrected device's worst error, over the rms of S21 - S12 that the same noise leaves
+# A corrected device's worst error, over the rms of S21 - S12. Half of this covers pure noise, but would let errors of
+# 0.2 pass on a measured wafer.
+_ERROR_PER_NOISE = 6.0
 _NOISE_WINDOW = 25  # that rms is taken over this part of the sweep, since noise grows with frequency
 _DELAY_SPREAD = 0.03  # sound lines on one wafer differ by up to 2.5 % in delay per length
 _DELAY_SLACK = _DELAY_SPREAD / 3  # what is left of that about the solution, which leans on the longest lines
