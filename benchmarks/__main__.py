@@ -17,7 +17,16 @@ from benchmarks.harness import Row
 
 GROUPS = ("points", "real_time", "dialogue", "wire", "loading", "reading", "processing", "start_up", "scale")
 # These are slow, and each prints its own figures.
-BY_NAME = ("soak", "faulty_links", "histories", "long_queue", "flying_scan", "cmrr_coverage", "false_alarms")
+BY_NAME = (
+    "soak",
+    "faulty_links",
+    "histories",
+    "long_queue",
+    "flying_scan",
+    "cmrr_coverage",
+    "false_alarms",
+    "probe_solver",
+)
 FIGURES = Path(__file__).parents[1] / "docs" / "figures.md"
 _HEAD = "| What | Target | labctl | Beside it | Holds |\n|---|---|---|---|---|"
 _TABLE = re.compile(r"^\| What \| Target .*?^Measured on .*?$", re.MULTILINE | re.DOTALL)

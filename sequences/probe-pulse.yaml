@@ -3,7 +3,7 @@ description: Run with bench-probe.yaml.
 
 parameters:
   reference: 100 mV
-  table: models/litao3-probe.csv  # the simulated probe: use a field solver's table for yours
+  table: models/litao3-probe.csv  # the standard line and tip: labctl probe-table solves yours
   height: 5 um
   step: 0.2 ps
 
@@ -16,11 +16,12 @@ steps:
   - measure: {read: [lockin.x, lockin.y], as: known}
   - prompt: {text: Switch to pulses. Do not touch the probe., simulate: {drive: pulse}}
   - set: {lockin.time_constant: 300 ms}
-  - delay_scan: {stage: delay, lockin: lockin, from: 19 ps, to: 35 ps, step: $step, as: scan}
+  - delay_scan: {stage: delay, lockin: lockin, from: 19 ps, to: 45 ps, step: $step, as: scan}  # it rings for 20 ps
 
 process:
   # undisturbed vouches that nobody touched the probe at the second prompt.
   volts: {op: probe_scale, input: scan, reference: known, voltage: $reference, undisturbed: on}
   probe: {op: probe_model, table: $table, height: $height}
+  # A 1 ps pulse reaches beyond the band in which the table holds, so the result is flagged out_of_band.
   pulse: {op: deconvolve, input: volts, response: probe}
   figures: {op: pulse_figures, input: pulse}

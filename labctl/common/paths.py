@@ -1,5 +1,6 @@
 """File names as people write them in YAML, and the files that a stored run stands in for."""
 
+import importlib
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -22,6 +23,12 @@ def short_path(path: str | Path) -> str:
         return str(full.relative_to(Path.cwd()))
     except (ValueError, OSError):  # it may have been deleted under a guardian
         return str(full)
+
+
+def shipped_folder() -> Path:
+    """That of the starter sequences, their benches and their models."""
+    folders = importlib.import_module("labctl.sequences").__path__
+    return next(folder for folder in map(Path, folders) if folder.is_dir())
 
 
 class PathText(str):

@@ -51,6 +51,17 @@ def onto(array: xr.DataArray, frequency: ArrayLike, context: Context, what: str)
     return result.assign_coords(frequency=("frequency", wanted, {"units": "Hz"})).transpose(*array.dims)
 
 
+def flags_onto(flags: xr.DataArray, points: ArrayLike, axis: str = "frequency") -> xr.DataArray:
+    """For values interpolated to these points: the flags of the point that each lies on, or of the two around it."""
+    if axis not in flags.dims:
+        return flags
+    wanted, known = np.asarray(points, dtype=float), flags.sortby(axis)
+    below = np.searchsorted(known[axis].values, wanted * (1 + ROUNDING), side="right") - 1
+    above = np.searchsorted(known[axis].values, wanted * (1 - ROUNDING))
+    lower, upper = (known.isel({axis: side.clip(0, known.sizes[axis] - 1)}) for side in (below, above))
+    return lower.copy(data=lower.values | upper.values).assign_coords({axis: wanted})
+
+
 def common_band(frequency: ArrayLike, others: Mapping[str, ArrayLike], context: Context) -> Array:
     """Those of the frequencies that all the other grids, by name, cover. Warns of what is left out."""
     kept = np.asarray(frequency, dtype=float)

@@ -74,12 +74,12 @@ def test_a_picosecond_pulse_comes_back_in_volts_from_the_table_and_from_the_mode
         assert [figures.width / PS, figures.peak] == pytest.approx([1, 1], rel=0.05)
 
 
-def test_the_shipped_table_samples_the_scenes_model():
-    table = np.loadtxt(SHIPPED / "models/litao3-probe.csv", delimiter=",", skiprows=2).reshape(4, 21, 8)
-    for rows in table:
-        tip, frequency = Tip("LiTaO3", rows[0, 0] * 1e-6), np.arange(21) * 50e9
-        model = np.column_stack([*tip.loading(frequency)[:, :, 0].T, tip.response(frequency)])
-        assert abs(rows[:, 2::2] + 1j * rows[:, 3::2] - model).max() < 1e-4
+def test_the_signal_foreseen_at_another_height_is_what_the_probe_reads_there(probing):
+    assert not run(probing, "probe-height", frequency="5 GHz")
+    foreseen = probing.load("choice").signal.sel(height=1.5e-6).item()
+    probing.bench = probing.write("low.yaml", probing.bench.read_text().replace("height: 5 um", "height: 1.5 um"))
+    assert not run(probing, "probe-height", height="1.5 um")
+    assert 20 * np.log10(probing.load("known")["lockin.x"].item() / 0.1) == pytest.approx(foreseen, abs=0.3)
 
 
 @pytest.mark.parametrize("offset", ["10 Hz", "-10 Hz"])

@@ -1,6 +1,5 @@
 """labctl init and demo"""
 
-import importlib
 import itertools
 import os
 from pathlib import Path
@@ -9,6 +8,7 @@ import click
 
 from labctl.cli import base
 from labctl.cli.base import cli
+from labctl.common.paths import shipped_folder
 from labctl.common.text import plural
 
 # For each measurement: its sequence, its bench, and the exports of its datasets. Every one is also plotted.
@@ -21,14 +21,9 @@ _MAP = (
     "  bench-*.yaml     benches: the instruments, their addresses, and the limits of the device",
     "  other *.yaml     sequences: the first two lines of each say what it measures, and on which bench",
     "  lasers.csv       the list of devices that many-lasers.yaml goes through",
-    "  models/, parts/  netlists, a table and steps that the sequences use",
+    "  models/, parts/  netlists, tables and steps that the sequences use",
     "Try an N-port, a bias sweep or an electro-optic delay scan on simulated instruments:",
 )
-
-
-def _shipped() -> Path:
-    folders = importlib.import_module("labctl.sequences").__path__
-    return next(folder for folder in map(Path, folders) if folder.is_dir())
 
 
 def _free_name(folder: Path, stem: str, extension: str) -> Path:
@@ -42,7 +37,7 @@ def _free_name(folder: Path, stem: str, extension: str) -> Path:
 @click.argument("folder", default=".", type=click.Path(file_okay=False, path_type=Path))
 def init(folder: Path) -> None:
     """Copy the starter benches and sequences into a folder."""
-    shipped, copied = _shipped(), 0
+    shipped, copied = shipped_folder(), 0
     for source in sorted(file for file in shipped.rglob("*.*") if file.is_file()):
         target = folder / source.relative_to(shipped)
         if not target.exists():
@@ -79,7 +74,9 @@ def demo(out: Path) -> None:
     out.mkdir(parents=True, exist_ok=True)
     with Database(out / "labctl.db", create=True) as database:
         for sequence, bench, exports in _DEMO:
-            plan = base.load_plan(str(_shipped() / f"{sequence}.yaml"), str(_shipped() / f"{bench}.yaml"), {})
+            plan = base.load_plan(
+                str(shipped_folder() / f"{sequence}.yaml"), str(shipped_folder() / f"{bench}.yaml"), {}
+            )
             base.echo(
                 f"{plan.name}: {plan.forecast.points} points, {show_duration(plan.forecast.seconds)} on a real bench"
             )

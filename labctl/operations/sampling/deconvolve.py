@@ -16,6 +16,7 @@ from labctl.common.lazy import xr
 from labctl.common.schema import Number, Switch
 from labctl.datasets import add_flags, describe_bands, flags_of, merge_flags, s_parameters, unit_of, with_unit
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
+from labctl.operations.grids import flags_onto
 from labctl.operations.sampling.scans import Band, Scan, along, matched, phasor
 from labctl.operations.sampling.spectra import from_zero, on_frequency, s_between
 from labctl.operations.shapes import numbers, short
@@ -84,15 +85,19 @@ class Deconvolve(Operation):
 
         result = values_of(scan.data).drop_dims(scan.axis)
         result = result.assign_coords({scan.axis: (scan.axis, time - shift, {"units": "s"})})
+        power = np.zeros(frequency.size)
         for name in scan.signals:
             output, by = matched(along(to_frequency, scan.data[name], axis=scan.axis, new="frequency"), inverse)
             recovered = along(to_time, output * by, axis="frequency", new=scan.axis)
             result[name] = with_unit(recovered, _quotient(unit_of(scan.data[name]), unit_of(known)))
             result = add_flags(result, scan.data[name].isnull().any(scan.axis) * np.uint16(Flag.GAP))
-            if not context.drawing and short(name) != "y" and _reaches_beyond(output, by, held):
+            if context.drawing:
+                continue
+            power += _recovered_power(output, by)
+            if short(name) != "y" and _reaches_beyond(output, by, held):
                 beyond = f"{name} reaches beyond the response's band, {describe_bands(frequency, held)}"
                 context.suspect(Check.SIGNAL_BAND, f"{beyond}; that part is lost")
-        used = flags_of(given.sel(frequency=slice(*band)))
+        used = _flags_that_matter(flags_of(given.sel(frequency=slice(*band))), frequency, power)
         for flags in (merge_flags(flags_of(scan.data), [scan.axis]), merge_flags(used, ["frequency"])):
             result = add_flags(result, flags)
         return result.assign_attrs(band=band.tolist(), regularization=self.regularization)
@@ -129,10 +134,23 @@ def _quotient(above: str, below: str) -> str:
     return below.partition("/")[2] if below.partition("/")[0] == (above or "1") else f"{above or 1}/({below})"
 
 
+def _recovered_power(output: xr.DataArray, inverse: xr.DataArray) -> Array:
+    gain = (np.abs(inverse.values) ** 2).reshape(-1, inverse.shape[-1]).mean(axis=0)
+    return np.asarray(deconvolution.signal_power(output.values) * gain)
+
+
+def _flags_that_matter(flags: xr.DataArray, frequency: Array, power: Array) -> xr.DataArray:
+    """A response that is out of its band only where the signal has next to no power does the result no harm."""
+    beyond = np.uint16(Flag.OUT_OF_BAND)
+    if "frequency" not in flags.dims or not flags.size:
+        return flags
+    doubtful = flags_onto(merge_flags(flags & beyond, set(flags.dims) - {"frequency"}), frequency).values != 0
+    return flags & ~beyond if power[doubtful].sum() < _NOTABLE * power.sum() else flags
+
+
 def _reaches_beyond(output: xr.DataArray, inverse: xr.DataArray, held: Array) -> bool:
     """Whether the output has power outside the band, or the input is still strong at the band's top."""
-    power = deconvolution.signal_power(output.values)
-    recovered = power * (np.abs(inverse.values) ** 2).reshape(-1, held.size).mean(axis=0)
+    power, recovered = deconvolution.signal_power(output.values), _recovered_power(output, inverse)
     top = np.flatnonzero(held)[-1]
     at_edge = not held[-1] and recovered[int(_EDGE * top) :].max() > _NOTABLE * recovered.max()
     return bool(at_edge or power[~held].sum() > _NOTABLE * power.sum())

@@ -1,25 +1,33 @@
-"""An external probe's behaviour at one geometry, from a field solver's table."""
+"""An external probe's behaviour at a geometry, from a field solver's table."""
 
 from __future__ import annotations
 
+from typing import Annotated, Self
+
 import numpy as np
 import scipy
+from pydantic import Field, model_validator
 
 from labctl.analysis.heuristics import Check
 from labctl.analysis.sampling import deconvolution, fourier
 from labctl.common.arrays import Array
 from labctl.common.errors import InputError
 from labctl.common.lazy import xr
-from labctl.common.schema import Length
+from labctl.common.paths import shipped_folder
+from labctl.common.schema import Frequency, Length, Switch
 from labctl.common.units import show
-from labctl.datasets import unit_of
+from labctl.datasets import FLAGS, add_flags, flags_of, merge_flags, network_of_traces, unit_of
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
+from labctl.operations.grids import flags_onto, onto
 from labctl.operations.sampling.scans import Scan, along, show_range
 from labctl.operations.sampling.spectra import warn_if_invasive
 from labctl.operations.shapes import numbers
 
 GEOMETRY = ("strip", "gap", "height")
 TERMS = ("s11", "s21", "h")
+SHIPPED_TABLE = "models/litao3-lines.csv"
+# By these values, at 50 GHz and its four heights, we know copies of the table that release 0.1.0 shipped.
+_CLOSED_FORMS_S11 = (-0.0052 - 0.0701j, -0.0022 - 0.0456j, -0.0006 - 0.0248j, -0.0003 - 0.0157j)
 _SIGNAL_SHARE = 0.99  # of the power, as in the usual definition of occupied bandwidth
 
 
@@ -28,39 +36,98 @@ class ProbeModel(Operation):
     """A probe's `s11`, `s21` and response `h`, interpolated in a table and never extrapolated.
     Warns when the probe is invasive, or too slow for a signal."""
 
-    table: Input
-    """A row for each combination of whichever of strip, gap, height and frequency it has; complex s11, s21 or h."""
+    carries_flags = False
+
+    table: Input | None = None
+    """A row for each combination of whichever of strip, gap, height and frequency it has; complex s11, s21 or h.
+    By default the [shipped table](../probe-model.md) of a 200 x 200 x 20 µm LiTaO3 tip over GaAs."""
     strip: Length | None = None
     """The width of the line's centre strip."""
     gap: Length | None = None
     """The gap between strip and ground."""
     height: Length | None = None
     """The probe's height above the line."""
+    heights: Annotated[tuple[Length, ...], Field(min_length=1)] | None = None
+    """Several in its place, which become an axis."""
+    frequency: Frequency | None = None
+    """One frequency, in place of all that the table has."""
+    as_network: Switch = False
+    """Give the loading alone, as a symmetric two-port of no length, for `fit`, `connect` or a Touchstone file."""
     signal: Input | None = None
-    """A waveform, whose band the warnings then concern; by default they concern the whole table."""
+    """A waveform, whose band the warnings then concern; by default they concern every unflagged frequency."""
+
+    @model_validator(mode="after")
+    def _gives_height_once(self) -> Self:
+        if self.heights and self.height is not None:
+            raise InputError("give height or heights, not both")
+        return self
 
     def compute(self, context: Context) -> xr.Dataset:
-        model = _gridded(context.get(self.table))
-        for axis in GEOMETRY:
-            model = _at(model, axis, getattr(self, axis))
-        bandwidth = _bandwidth(model)
+        table = context.get(self.table or Input(file=shipped_folder() / SHIPPED_TABLE))
+        model = _gridded(table)
+        if not context.simulated and (table.attrs.get("simulated") or _is_from_closed_forms(model)):
+            context.warn(
+                "the table describes a simulated probe, by closed forms that do not hold for a real one; "
+                "solve yours with labctl probe-table, or leave out table to use the shipped solutions"
+            )
+        model = _at(_at(model, "strip", self.strip), "gap", self.gap)
+        if self.heights:
+            heights = sorted(set(self.heights))
+            model = xr.concat([_at(model, "height", height) for height in heights], "height")
+            model = model.assign_coords(height=("height", heights, {"units": "m"}))
+        else:
+            model = _at(model, "height", self.height)
+        figures = {axis: getattr(self, axis) for axis in GEOMETRY} | {"bandwidth": _bandwidth(model)}
+
         concerned = model
         if self.signal and "frequency" in model.dims:
-            top = _top_of(Scan.of(context.get(self.signal)))
-            limit, what = (bandwidth, "bandwidth") if bandwidth else (float(model["frequency"][-1]), "table")
-            if top > limit:
-                reach = f"the signal reaches {show(top, 'Hz', 3)}"
-                beyond = f"beyond the probe's {what}, which ends at {show(limit, 'Hz', 3)}"
-                context.suspect(Check.SIGNAL_BAND, f"{reach}, {beyond}")
-            concerned = model.isel(frequency=slice(int(np.searchsorted(model["frequency"], top)) + 1))
+            concerned = _within_signal(model, Scan.of(context.get(self.signal)), context)
+        if self.frequency is not None:
+            model = concerned = _at_frequency(model, self.frequency, context)
         if "s11" in model:
-            warn_if_invasive(concerned["s11"], context)
-        geometry = {axis: getattr(self, axis) for axis in GEOMETRY if getattr(self, axis) is not None}
-        return model.assign_attrs(geometry | ({"bandwidth": bandwidth} if bandwidth else {}))
+            warn_if_invasive(concerned["s11"].where(concerned[FLAGS] == 0), context)
+        result = add_flags(_two_port(model) if self.as_network else model.drop_vars(FLAGS), model[FLAGS])
+        if self.frequency is not None and not self.as_network:
+            result = result.squeeze("frequency")
+        return result.assign_attrs({name: value for name, value in figures.items() if value is not None})
+
+
+def _is_from_closed_forms(model: xr.Dataset) -> bool:
+    if "s11" not in model or set(model.dims) != {"height", "frequency"}:
+        return False
+    at_50_ghz = model["s11"].values[:, np.isclose(model["frequency"], 50e9)]
+    return bool(np.isclose(at_50_ghz.reshape(-1, 1), _CLOSED_FORMS_S11, rtol=0, atol=1e-9).any())
+
+
+def _within_signal(model: xr.Dataset, signal: Scan, context: Context) -> xr.Dataset:
+    """The part of the model that the signal reaches. Warns where that is more than the probe or its table can take."""
+    top, frequency, bandwidth = _top_of(signal), model["frequency"].values, _bandwidth(model)
+    limits = {"the probe's bandwidth": bandwidth} if bandwidth else {"the probe's table": float(frequency[-1])}
+    flagged = merge_flags(model[FLAGS], GEOMETRY).values != 0
+    if flagged.any():
+        limits["the band in which the table holds"] = float(frequency[max(flagged.argmax() - 1, 0)])
+    for what, limit in limits.items():
+        if top > limit:
+            beyond = f"beyond {what}, which ends at {show(limit, 'Hz', 3)}"
+            context.suspect(Check.SIGNAL_BAND, f"the signal reaches {show(top, 'Hz', 3)}, {beyond}")
+    return model.isel(frequency=slice(int(np.searchsorted(frequency, top)) + 1))
+
+
+def _at_frequency(model: xr.Dataset, wanted: float, context: Context) -> xr.Dataset:
+    if "frequency" not in model.dims:
+        raise InputError("the table does not say how the probe depends on frequency; leave that key out")
+    terms = {name: onto(term, [wanted], context, "the table") for name, term in model.drop_vars(FLAGS).items()}
+    return xr.Dataset(terms).assign({FLAGS: flags_onto(model[FLAGS], [wanted]).variable})
+
+
+def _two_port(model: xr.Dataset) -> xr.Dataset:
+    if not {"s11", "s21", "frequency"} <= set(model.variables):
+        raise InputError("as_network needs a table with s11 and s21 against frequency")
+    return network_of_traces({(out, into): model["s11" if out == into else "s21"] for out in "12" for into in "12"})
 
 
 def _gridded(table: xr.Dataset) -> xr.Dataset:
-    """The table on its own axes, whether it came as rows or as a grid."""
+    """The table and its flags on its own axes, whether it came as rows or as a grid."""
     found = {str(name).lower(): table[name] for name in table.variables}
     axes, terms = [a for a in (*GEOMETRY, "frequency") if a in found], [t for t in TERMS if t in found]
     if not axes or not terms:
@@ -76,7 +143,7 @@ def _gridded(table: xr.Dataset) -> xr.Dataset:
     for term in terms:
         if unit_of(found[term]) in ("dB", "deg"):
             raise InputError(f"the table's {term} is in {unit_of(found[term])}; give '{term}.re' and '{term}.im'")
-    flat = xr.broadcast(*(found[name] for name in (*axes, *terms)))
+    flags, *flat = xr.broadcast(flags_of(table), *(found[name] for name in (*axes, *terms)))
     columns = {name: array.values.ravel() for name, array in zip((*axes, *terms), flat, strict=True)}
     whole = np.isfinite(list(columns.values())).all(axis=0)
     ticks, places = zip(*(np.unique(columns[axis][whole], return_inverse=True) for axis in axes), strict=True)
@@ -97,6 +164,8 @@ def _gridded(table: xr.Dataset) -> xr.Dataset:
         grid = np.zeros(counts.shape, dtype=complex)
         grid[places] = columns[term][whole]
         model[term] = (axes, grid, {"units": unit_of(found[term])})
+    model[FLAGS] = (axes, np.zeros(counts.shape, np.uint16))
+    model[FLAGS].values[places] = flags.values.ravel()[whole]
     return model
 
 
@@ -114,9 +183,10 @@ def _at(model: xr.Dataset, axis: str, wanted: float | None) -> xr.Dataset:
         )
     if wanted is None or known.size == 1:
         return model.isel({axis: 0}, drop=True)
-    return xr.Dataset(
-        {name: along(lambda v: _between(known, v, wanted), term, axis=axis) for name, term in model.items()}
+    terms = xr.Dataset(
+        {name: along(lambda v: _between(known, v, wanted), model[name], axis=axis) for name in TERMS if name in model}
     )
+    return terms.assign({FLAGS: flags_onto(model[FLAGS], [wanted], axis).isel({axis: 0}, drop=True)})
 
 
 def _between(known: Array, values: Array, wanted: float) -> Array:
@@ -133,7 +203,7 @@ def _between(known: Array, values: Array, wanted: float) -> Array:
 
 def _bandwidth(model: xr.Dataset) -> float | None:
     """Where H first departs by 3 dB, up or down, from its value at the lowest frequency."""
-    if "h" not in model or "frequency" not in model.dims:
+    if "h" not in model or model["h"].dims != ("frequency",):
         return None
     departure = np.abs(20 * np.log10(np.abs(model["h"].values / model["h"].values[0])))
     for first in np.flatnonzero(departure > 3)[:1]:

@@ -13,9 +13,9 @@ from typing import Literal
 import numpy as np
 
 from labctl.common.lazy import xr
-from labctl.datasets import NETWORK_AXES, s_parameters, with_unit
+from labctl.datasets import NETWORK_AXES, add_flags, flags_of, merge_flags, s_parameters, with_unit
 from labctl.operations.base import OPERATIONS, Context, Input, Operation
-from labctl.operations.grids import common_band, onto
+from labctl.operations.grids import common_band, flags_onto, onto
 from labctl.operations.sampling.scans import matched
 from labctl.operations.sampling.spectra import s_between, warn_if_invasive
 from labctl.operations.shapes import numbers
@@ -26,6 +26,7 @@ class RemoveLoading(Operation):
     """Take the probe's own reflection out of the reflections measured with it.
     Transmissions stay, as the probe loads the incident and the transmitted wave alike."""
 
+    carries_flags = False
     monte_carlo = "mapped"
 
     input: Input
@@ -51,4 +52,5 @@ class RemoveLoading(Operation):
         warn_if_invasive(s11, context)
         unloaded = (s - s11) / (s21 * s12 + s22 * (s - s11)) if self.seen == "ahead" else s / s21
         corrected = unloaded.where(s["port_out"] == s["port_in"], s).transpose(..., *NETWORK_AXES)
-        return data.assign({s.name: with_unit(corrected, "")})
+        doubts = flags_onto(merge_flags(flags_of(probe), NETWORK_AXES[1:]), s["frequency"])
+        return add_flags(data.assign({s.name: with_unit(corrected, "")}), doubts)
