@@ -57,7 +57,7 @@ class Asking:
             return True
         if self.station.operate:
             if request.turn:
-                self.station.operate({"device": str(request.turn.row)})
+                self.station.operate({"listed_device": str(request.turn.row)})
             self.station.operate(request.connection)
         return False
 

@@ -77,7 +77,6 @@ class Scene:
     reference_frequency = 1370.0  # Hz, at a lock-in's reference input
     noise_density = 6e-9  # V/√Hz, at a lock-in's signal input
     wavelength = 850e-9  # m, of the light on a power meter
-    describes_device = False  # whether a prompt's `device` says what the device is, and not which one of a list
 
     def __init__(self, options: SimulationSpec, clock: Clock) -> None:
         self.options = options
@@ -134,8 +133,8 @@ class Scene:
     def operate(self, request: Mapping[str, Any]) -> None:
         if request:
             self.catch_up()
-            if set(request) == {"device"} and not self.describes_device:
-                self.mounted.append(str(request["device"]))
+            if set(request) == {"listed_device"}:
+                self.mounted.append(str(request["listed_device"]))
                 self.put_in(self.mounted[-1])
             else:
                 self.reconnect(request)

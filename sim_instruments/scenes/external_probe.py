@@ -134,7 +134,6 @@ class ExternalProbe(Scene):
         """d in the drive's waveform sin(x) + d·sin(2x), which shows in equivalent time."""
 
     options: Options
-    describes_device = True
     noise_density = 0.43e-6  # 1 mV/√Hz on the line, at a height of 2 µm
 
     def __init__(self, options: Options, clock: Clock) -> None:

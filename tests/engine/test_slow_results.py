@@ -52,7 +52,7 @@ def is_dark(simulators):
 
 
 def dim(simulators):
-    simulators.operate({"device": "dead"})
+    simulators.operate({"listed_device": "dead"})
 
 
 @pytest.mark.parametrize("step", [SET, ASK])
@@ -69,7 +69,7 @@ def test_a_pause_meanwhile_brings_back_no_level_that_was_put_off(lab, slowly):
         while not lab.events("paused") and time.monotonic() < give_up:
             simulators.scene.clock.sleep(0.1)
             time.sleep(0.02)
-        simulators.operate({"device": "early"})
+        simulators.operate({"listed_device": "early"})
 
     give_up = time.monotonic() + 30
     guards = "guards: [{test: meter.power < 1 uW and bias.current > 2.9 mA, action: pause, timeout: 100 h}]"

@@ -142,7 +142,7 @@ def test_check_warns_of_a_filter_that_would_round_the_waveform(probing):
 
 def test_the_whole_mismatch_procedure_finds_the_true_response_with_both_line_ends(lab):
     lab.bench = SHIPPED / "bench-photoreceiver.yaml"
-    warnings = run(lab, "photoreceiver-response", window="1.2 ns", repeats="3", points="79")
+    warnings = run(lab, "photoreceiver-response", window="1.2 ns", points="79")
     assert len(warnings) == 1
     assert "with_open: the scan ends before the echoes do" in warnings[0]
     with Bench(lab.bench).simulate(VirtualClock()) as simulators:

@@ -39,7 +39,7 @@ class Person:
         assert not self.simulators.report()["outputs"]["bias"]
         answer = self.answers.pop(0) if self.answers else ""
         if not answer and request.turn:
-            self.simulators.operate({"device": str(request.turn.row)})
+            self.simulators.operate({"listed_device": str(request.turn.row)})
         return answer
 
     def resume(self, lab):
