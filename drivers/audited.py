@@ -133,7 +133,7 @@ class Audited(Declared):
         """Compare what has just been read. What was read ahead of a measurement is not `vouching` for that."""
         changed = {}
         for name, value in found.items():
-            if name in self.held and not self._same(name, self.held[name], value):
+            if name in self.held and self.held[name] != value and not self._same(name, self.held[name], value):
                 changed[name] = value
             elif self.unchecked_since.pop(name, None) and not vouching:
                 self.unchecked_since[name] = self._point

@@ -98,7 +98,10 @@ class Declared:
 
     def is_on_in(self, state: State) -> bool:
         safe = self.safe_state
-        return any(state.get(name, safe[name]) != safe[name] for name in self.outputs)
+        for name in self.outputs:  # noqa: SIM110  a generator takes twice as long, several times at every point
+            if state.get(name, safe[name]) != safe[name]:
+                return True
+        return False
 
     def all_on_in(self, state: State) -> bool:
         return all(name in state and state[name] != self.safe_state[name] for name in self.outputs)

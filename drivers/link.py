@@ -135,7 +135,7 @@ class Link:
             while reply.count('"') % 2:  # a quoted string may hold a line feed
                 reply += " " + self._line(self.timeout)
             try:
-                if not re.sub(r'".*"', "", reply).isascii():  # only an error's quoted text may be more
+                if not reply.isascii() and not re.sub(r'".*"', "", reply).isascii():  # an error's text may be more
                     raise ValueError("not text")
                 return parse(reply)
             except ValueError as error:

@@ -233,6 +233,7 @@ class LockIn(Instrument):
             size = math.hypot(x, y)
             if flags & Flag.OVERLOAD:
                 overloaded, better, leap = scale, self._range_for(scale * leap), leap**2
+                self._recent.append(_AIM * better)  # a signal that has just leapt is likely to go on rising
             elif flags:
                 break
             else:

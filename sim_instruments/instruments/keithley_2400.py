@@ -167,6 +167,9 @@ class Keithley2400(SourceMeter):
     def over_voltage(self) -> float:
         return self._protection
 
+    def other_settings(self) -> object:
+        return self._protection, self._swept_to
+
     def level(self) -> float:
         if self._swept_to is not None:
             return self._swept_to

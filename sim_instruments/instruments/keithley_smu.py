@@ -126,8 +126,8 @@ class SourceMeter(Scpi):
         super().adjust(name, value)
 
     def settle(self) -> None:
-        if self._settled != (self.values, self.level(), self.over_voltage()):
-            self._settled = (dict(self.values), self.level(), self.over_voltage())
+        if self._settled != (self.values, self.other_settings()):
+            self._settled = (dict(self.values), self.other_settings())
             self.point = self._operating_point(self.limit()) if self.output else OperatingPoint()
             self.scene.drive(self.name, self.point.current)
             self.scene.hold(self.name, self.point.voltage if self.output and self._reaches_device() else None)
@@ -135,6 +135,10 @@ class SourceMeter(Scpi):
     def load_changed(self, entry: str) -> None:
         self._settled = ()
         self.settle()
+
+    def other_settings(self) -> object:
+        """Whatever bears on the output and is not among `values`."""
+        return self.over_voltage()
 
     def limit(self) -> float:
         """The compliance, or less on a low measuring range. Auto-ranging leaves that range only at a reading."""
@@ -167,8 +171,9 @@ class SourceMeter(Scpi):
 
     def _widest_limit(self) -> float:
         """The compliance, or less at the edge of the power envelope."""
-        corner = dict(zip(("volt", "curr"), self.ranges.corner, strict=True))
-        envelope = corner[self.limited] if abs(self.level()) > corner[self.sourced] else math.inf
+        volts, amperes = self.ranges.corner
+        sourced, limited = (amperes, volts) if self.mode == "CURR" else (volts, amperes)
+        envelope = limited if abs(self.level()) > sourced else math.inf
         return float(min(abs(self.of(self.limited, "limit")), envelope))
 
     def _reaches_device(self) -> bool:

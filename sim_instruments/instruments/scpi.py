@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from typing import Any, ClassVar
 
 from labctl.sim_instruments.instruments.base import INSTANT, Simulator
@@ -11,6 +12,15 @@ _BYTE = Integer(0, 255)
 _USER_REQUEST = 64
 _PIECES = {mark: re.compile(rf"""(?:"[^"]*"|'[^']*'|\([^)]*\)|[^{mark}])+""") for mark in ";,"}
 _HEADER = re.compile(r"([*@]?[\w:]+\??)(?:\s+(.*)|(['\"].*))?", re.DOTALL | re.ASCII)
+
+
+@lru_cache(maxsize=256)
+def _parse_command(unit: str) -> tuple[str, tuple[str, ...]]:
+    """Its upper-case header, and its parameters."""
+    match = _HEADER.fullmatch(unit)
+    if not match:
+        raise Refusal(-102)
+    return match[1].upper(), tuple(piece.strip() for piece in _PIECES[","].findall(match[2] or match[3] or ""))
 
 
 def block(payload: bytes) -> bytes:
@@ -177,15 +187,12 @@ class Scpi(Ieee488):
     def split(self, message: str) -> Iterator[tuple[str, list[str]]]:
         path = ""
         for unit in filter(None, map(str.strip, _PIECES[";"].findall(message))):
-            match = _HEADER.fullmatch(unit)
-            if not match:
-                raise Refusal(-102)
-            header = match[1].upper()
+            header, parameters = _parse_command(unit)
             if header[0] not in "*@":
                 header = header[1:] if header[0] == ":" else path + header
                 path = header[: header.rfind(":") + 1]
             self._note_completion()
-            yield header, [piece.strip() for piece in _PIECES[","].findall(match[2] or match[3] or "")]
+            yield header, list(parameters)
 
     def describe(self, refusal: Refusal, header: str) -> str:
         return str(refusal)
