@@ -127,6 +127,12 @@ class Declared:
             self._check_within(setting, value, self.limits.get(setting), "the bench's limits")
             self._check_within(setting, value, declared.bounds, "the instrument's range")
 
+    def check_unless_safe(self, settings: State) -> None:
+        """As `check` for each, except that a safe value may lie outside the limits."""
+        for name, value in settings.items():
+            if value != self.safe_state.get(name):
+                self.check(name, value)
+
     def check_state(self, state: State) -> None:
         """Refuse settings that do not go together."""
 

@@ -72,8 +72,7 @@ class Following(Surveyed):
         refused = []
         for name, value in found.items():
             try:
-                if value != self.safe_state.get(name):
-                    self.check(name, value)
+                self.check_unless_safe({name: value})
             except InputError:
                 refused.append(name)
         self._wanted = self.merge(self._wanted, found)

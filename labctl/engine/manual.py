@@ -118,16 +118,9 @@ def _parse(bench: Bench, assignments: Mapping[str, str]) -> dict[str, dict[str, 
             raise InputError(f"{target}: {error.cause}") from None
     for name, settings in changes.items():
         known = bench.instruments[name]
-        check_changes(known, settings)
+        known.check_unless_safe(settings)
         known.check_state(known.merge({}, settings))
     return changes
-
-
-def check_changes(known: Instrument, changes: State) -> None:
-    """Against the limits, outside which only a safe value may lie."""
-    for part, value in changes.items():
-        if value != known.safe_state.get(part):
-            known.check(part, value)
 
 
 def instruments_concerned(bench: Bench, changes: States) -> tuple[list[str], list[str]]:

@@ -64,9 +64,7 @@ def _checked(opening: States, run: Runner) -> States:
     for name, state in opening.items():
         instrument = run.instruments[name]
         checked[name] = instrument.merge({}, state)
-        for setting, value in checked[name].items():
-            if value != instrument.safe_state.get(setting):
-                instrument.check(setting, value)
+        instrument.check_unless_safe(checked[name])
     return checked
 
 

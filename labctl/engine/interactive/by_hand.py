@@ -8,7 +8,7 @@ from labctl.common.samples import Sample
 from labctl.drivers import Instrument, InstrumentError, State
 from labctl.engine.control import Stopped
 from labctl.engine.interactive.tenancy import MadeSafe, Tenancy
-from labctl.engine.manual import check_changes, check_needs, instruments_concerned
+from labctl.engine.manual import check_needs, instruments_concerned
 from labctl.engine.safety.shutdown import Unsafe
 
 
@@ -42,7 +42,7 @@ def change(tenancy: Tenancy, name: str, changes: State) -> None:
     """A change that fails or is interrupted leaves the instrument safe, and those that need it."""
     bench, known = tenancy.bench, tenancy.bench.instruments[name]
     merged = known.merge(tenancy.custody.instruments[name].wanted, changes)  # which gives a compliance its unit
-    check_changes(known, {setting: merged.get(setting, value) for setting, value in changes.items()})
+    known.check_unless_safe({setting: merged.get(setting, value) for setting, value in changes.items()})
     concerned, needed = instruments_concerned(bench, {name: changes})
     if changes == {"output": False} and concerned == [name]:
         _switch_off(tenancy, name)
